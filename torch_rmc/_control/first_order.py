@@ -1,0 +1,95 @@
+"""Linear costs in one dimension: the targets solve `Q-hat'(S) = unit cost`, once a step."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._model.moves import LinearMove
+from .._surrogates.base import Tensors
+from .movers import Mover, Offer
+from .q_function import QFunction
+
+_SCAN_POINTS = 257
+_ZOOM_POINTS = 33
+_MOST_TARGETS = 16
+
+
+class FirstOrder(Mover):
+    move: LinearMove
+
+    def __init__(self, q: QFunction, move: LinearMove, targets: Tensor) -> None:
+        super().__init__(q, move)
+        self.targets = targets
+        self.at_targets = q(targets[:, None])
+
+    def offer(self, x: Tensor) -> Offer:
+        move = self.move
+        moves = self.targets - x
+        values = self.at_targets - move.slope * moves
+        values = values.masked_fill(move.sign * moves <= 0, -math.inf)
+        if len(self.targets) > 1:
+            values, best = values.max(1, keepdim=True)
+            moves = moves.gather(1, best)
+        lower, upper = move.limits(self.q.k, x)
+        if move.integer:
+            return self.assess(x, *(z.clamp(lower, upper) for z in (moves.floor(), moves.ceil())))
+        z = moves.clamp(lower, upper)
+        reward = move.reward(self.q.k, x, z)
+        value = values[:, 0] + (reward + move.slope * z[:, 0])
+        return Offer(z, reward, value.masked_fill(z[:, 0] == 0, -math.inf))
+
+    def tensors(self) -> Tensors:
+        return {"targets": self.targets}
+
+
+def find_targets(q: QFunction, move: LinearMove, sites: Tensor) -> Tensor:
+    """Every local maximum of `Q-hat(y) − slope·y`, ends included, that some state would choose."""
+    low, high = (end.clamp(move.low, move.high) for end in (q.region.low, q.region.high))
+    origin = sites[0]
+    on_lattice = move.integer and bool(((sites - origin).frac() == 0).all())
+    if on_lattice:
+        low, high = origin + (low - origin).ceil(), origin + (high - origin).floor()
+
+    def snapped(y: Tensor) -> Tensor:
+        return (origin + (y - origin).round() if on_lattice else y).clamp(low, high)
+
+    def net(y: Tensor) -> Tensor:
+        return q(y.reshape(-1, 1)).view(y.shape) - move.slope * y
+
+    warp = q.region.warp
+    scan = warp.inverse(warp(low) + _fractions(low, _SCAN_POINTS) * (warp(high) - warp(low)))
+    scan = torch.cat([low, snapped(scan[1:-1]), high]).unique_consecutive()
+    peaks = _undominated_peaks(net(scan), move.sign)[:, None]
+    left, best, right = _with_neighbours(scan.expand(len(peaks), -1), peaks)
+    for _ in range(2):  # zooming needs no gradient, so it also finds kinks and steps
+        points = snapped(left.lerp(right, _fractions(low, _ZOOM_POINTS)))
+        left, best, right = _with_neighbours(points, net(points).argmax(1, keepdim=True))
+    if on_lattice:
+        return best[:, 0]
+    excess = q.gradient(torch.cat([left, right])) - move.slope
+    rising, falling = excess.split(len(left))
+    root = torch.where((rising > 0) & (falling < 0), rising / (rising - falling), 0.5)
+    both = torch.cat([left.lerp(right, root.nan_to_num(0.5)).clamp(low, high), best], 1)
+    values = net(both)
+    rounding = 16 * torch.finfo(values.dtype).eps * values[:, 1].abs()
+    interior = (rising[:, 0] > 0) & (falling[:, 0] < 0)
+    return torch.where(interior & (values[:, 0] >= values[:, 1] - rounding), *both.T)
+
+
+def _fractions(like: Tensor, count: int) -> Tensor:
+    return torch.linspace(0, 1, count, device=like.device, dtype=like.dtype)
+
+
+def _with_neighbours(points: Tensor, index: Tensor) -> tuple[Tensor, ...]:
+    around = torch.cat([index - 1, index, index + 1], 1).clamp(0, points.shape[1] - 1)
+    return points.gather(1, around).split(1, 1)
+
+
+def _undominated_peaks(values: Tensor, sign: int) -> Tensor:
+    """The peaks that beat everything further in the impulse's direction."""
+    ahead = values if sign > 0 else values.flip(0)
+    best_from_here = ahead.flip(0).cummax(0).values.flip(0)
+    behind = torch.cat([ahead[:1] - math.inf, ahead[:-1]])
+    peaks = ((ahead >= best_from_here) & (ahead > behind)).nonzero()[:_MOST_TARGETS, 0]
+    return peaks if sign > 0 else len(values) - 1 - peaks

@@ -1,0 +1,77 @@
+"""A mover gives one impulse's best offer in each state. The rule compares it with waiting."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._model.moves import Move
+from .._surrogates.base import Tensors
+from .q_function import QFunction
+from .search import search
+
+
+class Offer(NamedTuple):
+    z: Tensor
+    reward: Tensor
+    value: Tensor  # Q-hat(x + z) + κ, and minus infinity where there is no move
+
+
+class Mover(ABC):
+    def __init__(self, q: QFunction, move: Move) -> None:
+        self.q, self.move = q, move
+
+    @abstractmethod
+    def offer(self, x: Tensor) -> Offer: ...
+
+    def worth_asking(self, x: Tensor, to_beat: Tensor) -> Tensor | None:
+        """The states in which to ask for an offer, or `None` for all."""
+        return self.move.on_offer(self.q.k, x) if self.move.conditional else None
+
+    def tensors(self) -> Tensors:
+        return {}
+
+    def assess(self, x: Tensor, *moves: Tensor) -> Offer:
+        """The best of the given moves."""
+        best = None
+        for z in moves:
+            reward = self.move.reward(self.q.k, x, z)
+            value = self.q(self.move.apply(x, z)) + reward
+            offer = Offer(z, reward, value.masked_fill((z == 0).all(1), -math.inf))
+            best = offer if best is None else better_offer(best, offer)
+        assert best is not None
+        return best
+
+
+def better_offer(first: Offer, second: Offer) -> Offer:
+    wins = second.value > first.value
+    return Offer(
+        torch.where(wins[:, None], second.z, first.z),
+        torch.where(wins, second.reward, first.reward),
+        torch.where(wins, second.value, first.value),
+    )
+
+
+class FixedTarget(Mover):
+    def offer(self, x: Tensor) -> Offer:
+        z = self.move.limits(self.q.k, x)[0]
+        if not self.move.moves_all:
+            return self.assess(x, z)
+        reward = self.move.reward(self.q.k, x, z)
+        value = self.q(self.move.parameters[0][None]) + reward
+        return Offer(z, reward, value.masked_fill((z == 0).all(1), -math.inf))
+
+
+class DirectSearch(Mover):
+    def offer(self, x: Tensor) -> Offer:
+        return self.assess(x, search(self.q, self.move, x).z)
+
+
+class Idle(Mover):
+    """For an impulse that had no worthwhile move at any site."""
+
+    def offer(self, x: Tensor) -> Offer:
+        nothing = x.new_zeros(len(x))
+        return Offer(x.new_zeros(len(x), self.move.size), nothing, nothing - math.inf)

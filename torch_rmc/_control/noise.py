@@ -1,0 +1,66 @@
+"""Standard normal noise that is spread more evenly than independent draws."""
+
+import math
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from .._runtime import CPU, normal
+
+_BITS = SobolEngine.MAXBIT
+_WIDENING = {1: 1.5, 2: 1.3, 3: 1.15}
+_LARGEST = 5.2  # beyond it lies less than a millionth of the mass
+
+
+@lru_cache(maxsize=8)
+def _sobol_integers(count: int, dim: int, device: torch.device) -> Tensor:
+    with CPU:  # the engine works there alone; its table moves to the device once
+        points = SobolEngine(dim).draw(count, dtype=torch.float64)
+    return (points * 2**_BITS).to(device, torch.int32)
+
+
+def sobol_points(count: int, dim: int, like: Tensor) -> Tensor:
+    """The first points of the sequence, centred in their cells."""
+    return _sobol_integers(count, dim, like.device).to(like.dtype) / 2**_BITS + 0.5 / count
+
+
+def even_noise(like: Tensor, generator: torch.Generator, groups: int, rows: int, dim: int) -> Tensor:
+    """`(groups, rows, dim)` Sobol points with a random digital shift for each group.
+
+    Each row is exactly standard normal, neighbouring rows are stratified, and the groups are
+    independent of one another.
+    """
+    if dim == 0:
+        return like.new_zeros(groups, rows, 0)
+    table = _sobol_integers(1 << (rows - 1).bit_length(), dim, like.device)[:rows]
+    shift = torch.randint(
+        2**_BITS, (groups, 1, dim), generator=generator, device=like.device, dtype=torch.int32
+    )
+    centred = (table ^ shift).sub_(2 ** (_BITS - 1)).to(like.dtype).add_(0.5) / 2 ** (_BITS - 1)
+    inside = 1 - torch.finfo(like.dtype).eps
+    return centred.clamp_(-inside, inside).erfinv_().mul_(math.sqrt(2))
+
+
+def replicated_noise(
+    like: Tensor, generator: torch.Generator, sites: int, replicates: int, dim: int, even: bool
+) -> tuple[Tensor, Tensor]:
+    """Noise `(sites, replicates, dim)` and importance weights of mean one.
+
+    Even noise is stratified within each site, and antithetic in more than one dimension. In few
+    dimensions it is also drawn too wide and weighted back, so that the tails are well sampled.
+    """
+    if not even:
+        return normal(like, generator, sites, replicates, dim), like.new_ones(sites, replicates)
+    paired = dim > 1 and replicates % 2 == 0
+    drawn = replicates // 2 if paired else replicates
+    block = 1 << (drawn - 1).bit_length()
+    noise = even_noise(like, generator, 1, sites * block, dim).view(sites, block, dim)[:, :drawn]
+    if paired:
+        noise = torch.cat([noise, -noise], 1)
+    if dim not in _WIDENING or replicates < 4 * dim * dim:
+        return noise, like.new_ones(sites, replicates)
+    widening = _WIDENING[dim]
+    weights = widening**dim * ((1 - widening**2) / 2 * noise.square().sum(2)).exp()
+    return (noise * widening).clamp(-_LARGEST, _LARGEST), weights

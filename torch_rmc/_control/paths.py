@@ -1,0 +1,48 @@
+"""The one routine that moves paths forward, for training, evaluation and simulation alike."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._model.calls import checks_deferred
+from .._model.model import Model
+from .rule import Decision
+
+Decider = Callable[[int, Tensor], Decision]
+Draw = Callable[[Tensor, Decision], Tensor]  # the noise for states that have just decided
+
+
+class Period(NamedTuple):
+    k: int
+    before: Tensor
+    decision: Decision
+    after: Tensor
+    running: Tensor  # π·dt
+    following: Tensor
+
+    @property
+    def reward(self) -> Tensor:
+        return self.decision.reward + self.running
+
+
+def advance(model: Model, decide: Decider, k: int, x: Tensor, draw: Draw) -> Period:
+    """Act, earn the running reward, and move on."""
+    with checks_deferred():
+        decision = decide(k, x)
+        y = x + decision.z
+        return Period(k, x, decision, y, model.running(k, y), model.step(k, y, draw(y, decision)))
+
+
+def walk(
+    model: Model, decide: Decider, steps: Iterable[int], x: Tensor, draw: Draw
+) -> Iterator[Period]:
+    for k in steps:
+        period = advance(model, decide, k, x, draw)
+        yield period
+        x = period.following
+
+
+def never_act(k: int, x: Tensor) -> Decision:
+    return Decision(torch.zeros_like(x), x.new_zeros(len(x)), None)

@@ -1,0 +1,185 @@
+"""The direct search for the best impulse from each state, given that one acts.
+
+It scans several starts, climbs the gradient from the best, and finishes with probes that need
+no gradient. It never leaves the trained region unless the impulse's limits force it to.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._model.moves import LinearMove, Move
+from .noise import sobol_points
+from .q_function import QFunction, gradient_of
+
+_SCAN = [0, 1 / 1024, 1 / 256, 1 / 96, 1 / 48, *(i / 24 for i in range(1, 25))]
+_FEW_ITEMS = 3
+
+
+class Found(NamedTuple):
+    z: Tensor
+    value: Tensor  # Q-hat(x + z) + κ
+    wanted: Tensor  # each coordinate's best move, were it moved
+    item_gain: Tensor  # what moving each coordinate adds, given the others
+
+
+def reach(q: QFunction, move: Move, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The limits on `z`, narrowed to targets in the trained region."""
+    lower, upper = move.limits(q.k, x)
+    low, high = move.part(q.region.low - x), move.part(q.region.high - x)
+    if move.integer:
+        low, high = (low - 1e-9).ceil(), (high + 1e-9).floor()
+    return low.clamp(lower, upper), high.maximum(low).clamp(lower, upper)
+
+
+def search(q: QFunction, move: Move, x: Tensor, guess: Tensor | None = None) -> Found:
+    """`x` must be states in which `move` is on offer."""
+    rows = max(64, 2**21 // (max(move.size, 32) * x.shape[1])) * (8 if x.is_cuda else 1)
+    parts = []
+    for start in range(0, len(x), rows):
+        batch = _Search(q, move, x[start : start + rows])
+        hint = None if guess is None else guess[start : start + rows]
+        parts.append(batch.scalar() if move.size == 1 else batch.vector(hint))
+    return Found(*map(torch.cat, zip(*parts, strict=True)))
+
+
+class _Search:
+    def __init__(self, q: QFunction, move: Move, x: Tensor) -> None:
+        self.q, self.move, self.x = q, move, x
+        self.lower, self.upper = reach(q, move, x)
+        self.rest = self.allowed(torch.zeros_like(self.lower))
+        self.gradient_helps = True
+
+    def allowed(self, z: Tensor) -> Tensor:
+        if z.ndim == 2:
+            return self.move.allowed(z, self.lower, self.upper)
+        return self.move.allowed(z, self.lower[:, None], self.upper[:, None])
+
+    def values(self, z: Tensor) -> Tensor:
+        """The objective for moves `(n, m)`, or for several from each state, `(n, c, m)`."""
+        x = self.x if z.ndim == 2 else self.x.repeat_interleave(z.shape[1], 0)
+        flat = z.reshape(len(x), -1)
+        total = self.q(self.move.apply(x, flat)) + self.move.reward(self.q.k, x, flat)
+        return total.view(z.shape[:-1])
+
+    def spread(self, near: Tensor, far: Tensor, fractions: Tensor) -> Tensor:
+        """Moves whose targets lie at `fractions` of the way, on the region's own scale."""
+        warp, start = self.q.region.warp.select(self.move.index), self.move.part(self.x)[:, None]
+        first, last = warp(start + near[:, None]), warp(start + far[:, None])
+        z = warp.inverse(first + fractions * (last - first)) - start
+        z = torch.where(fractions == 0, near[:, None], torch.where(fractions == 1, far[:, None], z))
+        return self.allowed(z)
+
+    def scalar(self) -> Found:
+        far = torch.where(self.upper > self.rest, self.upper, self.lower)
+        starts = self.spread(self.rest, far, self.x.new_tensor(_SCAN)[:, None])[..., 0]
+        values = self.values(starts[..., None])
+        # The best peak away from zero: it varies smoothly with the state even where waiting wins.
+        padded = torch.nn.functional.pad(values, (1, 1), value=-math.inf)
+        peaks = (values >= padded[:, :-2]) & (values >= padded[:, 2:]) & (starts != 0)
+        best = values.masked_fill(~peaks, -math.inf).argmax(1, keepdim=True)
+        z, value = starts.gather(1, best), values.gather(1, best)[:, 0]
+        around = torch.cat([best - 1, best + 1], 1).clamp(0, len(_SCAN) - 1)
+        step = (starts.gather(1, around) - z).abs().amax(1, keepdim=True) * (z != 0)
+        z, value = self.better(z, value, self.climb(z, step / 2, 5))
+        z, value = self.polish(z, value, step, [-0.75, -0.5, -0.25, 0.25, 0.5, 0.75], 4, 1 / 4)
+        return Found(z, value, z, torch.zeros_like(z))
+
+    def vector(self, guess: Tensor | None) -> Found:
+        size, span = self.move.size, self.upper - self.lower
+        few = size <= _FEW_ITEMS
+        fractions = sobol_points(16 * size if few else 4, size, self.x)
+        diagonal = self.x.new_tensor([0.1, 0.3, 0.5, 0.7, 0.9])[:, None].expand(-1, size)
+        starts = self.spread(self.lower, self.upper, torch.cat([fractions, diagonal]))
+        if guess is not None:
+            starts = torch.cat([starts, self.allowed(guess)[:, None]], 1)
+        start, value = _best(starts, self.values(starts))
+        z = self.climb(start, span / 16, 14 if guess is not None else 28)
+        if isinstance(self.move, LinearMove) and not self.move.itemised:
+            z, value = self.refine(*self.better(start, value, z), span)
+            return Found(z, value, z, torch.zeros_like(z))
+        chosen, chosen_value = self.choose_items(z)
+        moved = chosen != self.rest
+        again = self.climb(chosen, span / 32 * moved, 8)
+        chosen, value = self.better(*self.better(chosen, chosen_value, again), start)
+        chosen, value = self.refine(chosen, value, span)
+        moved = chosen != self.rest
+        wanted = torch.where(moved, chosen, z)
+        change = self.changes(chosen, value, torch.where(moved, self.rest, wanted)[:, None])[:, 0]
+        return Found(chosen, value, wanted, torch.where(moved, -change, change))
+
+    def refine(self, z: Tensor, value: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+        """Probes cost an evaluation for each coordinate, so many coordinates get them sparingly."""
+        if self.move.size <= _FEW_ITEMS or not self.gradient_helps:
+            return self.polish(z, value, span / 6, [-1, -0.5, 0.5, 1], 7, 0.45)
+        if self.move.integer:
+            return self.polish(z, value, torch.ones_like(z), [-1, 1], 1, 1)
+        return z, value
+
+    def climb(self, z: Tensor, step: Tensor, iterations: int) -> Tensor:
+        """Resilient ascent. It uses the gradient's signs alone, so units and kinks do not matter."""
+        heading = torch.zeros_like(z)
+        for _ in range(iterations):
+            sign = self.gradient(z).nan_to_num(0).sign()
+            turn = sign * heading
+            step = step * torch.where(turn < 0, 0.5, torch.where(turn > 0, 1.2, 1.0))
+            z, heading = (z + sign * step).clamp(self.lower, self.upper), sign
+        return self.allowed(z)
+
+    def gradient(self, z: Tensor) -> Tensor:
+        model, move, k = self.q.model, self.move, self.q.k
+        with torch.enable_grad():
+            z = z.detach().requires_grad_()
+            # The user's rewards see whole units only, while the gradient passes through.
+            seen = z.detach().round() + (z - z.detach()) if move.integer else z
+            known = model.running(k, move.apply(self.x, seen)), move.reward(k, self.x, seen)
+            self.gradient_helps = known[1].requires_grad and (
+                known[0].requires_grad or model.problem.running_reward is None
+            )
+            return gradient_of(self.q.continuation(move.apply(self.x, z)) + known[0] + known[1], z)
+
+    def better(self, z: Tensor, value: Tensor, rival: Tensor) -> tuple[Tensor, Tensor]:
+        rival_value = self.values(rival)
+        wins = (rival_value > value) & (rival != 0).any(1)
+        return torch.where(wins[:, None], rival, z), torch.where(wins, rival_value, value)
+
+    def changes(self, z: Tensor, value: Tensor, options: Tensor) -> Tensor:
+        """What is gained by giving one coordinate at a time each of its `options`, `(n, a, m)`."""
+        alone = torch.eye(self.move.size, dtype=torch.bool, device=z.device)
+        trials = torch.where(alone, options[:, :, None], z[:, None, None])
+        return self.values(trials.flatten(1, 2)).view(options.shape) - value[:, None, None]
+
+    def improve(self, z: Tensor, value: Tensor, options: Tensor) -> tuple[Tensor, Tensor]:
+        """Make every change that helps, or only the best one if together they do worse."""
+        gain, choice = self.changes(z, value, options).max(1)
+        chosen = options.gather(1, choice[:, None])[:, 0]
+        top, coordinate = gain.max(1, keepdim=True)
+        single = torch.where(top > 0, z.scatter(1, coordinate, chosen.gather(1, coordinate)), z)
+        value = value + top[:, 0].clamp(min=0)
+        if self.move.size == 1:
+            return single, value
+        return self.better(single, value, torch.where(gain > 0, chosen, z))
+
+    def polish(
+        self, z: Tensor, value: Tensor, step: Tensor, probes: list[float], rounds: int, shrink: float
+    ) -> tuple[Tensor, Tensor]:
+        offsets = z.new_tensor(probes)[:, None]
+        for _ in range(rounds):
+            stride = step.clamp(min=1) if self.move.integer else step
+            z, value = self.improve(z, value, self.allowed(z[:, None] + offsets * stride[:, None]))
+            step = step * shrink
+        return z, value
+
+    def choose_items(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """Switch coordinates off and on by their marginal gains: no subsets are listed."""
+        z, value = wanted, self.values(wanted)
+        for _ in range(2):
+            z, value = self.improve(z, value, torch.where(z == wanted, self.rest, wanted)[:, None])
+        return z, value
+
+
+def _best(moves: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    value, index = values.max(1)
+    return moves[torch.arange(len(moves), device=moves.device), index], value

@@ -1,0 +1,28 @@
+"""The package's errors and warnings. Free of torch, so the command can use them at once."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class ModelError(ValueError):
+    """A function of the model, or a policy given as a function, returned something unusable."""
+
+
+class UnboundedError(ModelError):
+    """Ever larger impulses earn ever more, so no policy is best."""
+
+
+class StorageError(ValueError):
+    """A stored policy or checkpoint cannot be used."""
+
+
+class SolverWarning(UserWarning):
+    """There is reason to doubt a result. The message says what to change."""
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> ValueError:
+    """The error for a name that is not among `known`, with the nearest match."""
+    names = list(known)
+    nearest = difflib.get_close_matches(str(name), names, n=1, cutoff=0.4)
+    hint = f"; did you mean {nearest[0]!r}?" if nearest else "."
+    return ValueError(f"unknown {what} {name!r}{hint} Choose from: {', '.join(names) or 'none'}")

@@ -1,0 +1,240 @@
+"""What a policy earns on fresh paths, and the paths themselves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ._control.estimation import Estimates, default_paths, estimate, mean_and_stderr
+from ._control.paths import Decider, never_act, walk
+from ._control.q_function import chunk_rows
+from ._control.rule import Decision
+from ._grid.solution import GridSolution
+from ._model.arguments import States, as_states, whole
+from ._model.model import Model
+from ._model.problem import Problem
+from ._policy import Policy
+from ._runtime import normal, require_memory, resolve_device, stream
+from ._team import Team
+
+if TYPE_CHECKING:
+    from lightning_fabric import Fabric
+
+AnyPolicy = Policy | GridSolution | Callable[[int, Tensor], Any] | None
+
+
+def with_stderr(value: float, stderr: float) -> str:
+    """Both to the second digit of the standard error."""
+    if stderr <= 1e-12 * abs(value):
+        return f"{value:.8g} ± 0"
+    decimals = max(0, 1 - math.floor(math.log10(stderr)))
+    return f"{value:,.{decimals}f} ± {stderr:,.{decimals}f}"
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """`mean_impulse` is the mean of `|z|` in each coordinate, over the impulses that were made."""
+
+    value: float
+    stderr: float
+    impulses_per_path: float
+    mean_impulse: tuple[float, ...]
+    paths: int
+
+    def __str__(self) -> str:
+        value = with_stderr(self.value, self.stderr)
+        return f"value {value}, {self.impulses_per_path:.3g} impulses a path ({self.paths:,} paths)"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`difference` is `a.value − b.value`, and `stderr` is the standard error of that."""
+
+    difference: float
+    stderr: float
+    a: Evaluation
+    b: Evaluation
+
+    def __str__(self) -> str:
+        return f"difference {with_stderr(self.difference, self.stderr)}"
+
+
+@dataclass(frozen=True, repr=False)
+class Simulation:
+    """Independent paths. With `K` steps and `n` paths:
+
+    - `times`, `(K + 1,)`, and `states`, `(n, K + 1, d)`, before each step's impulse;
+    - `impulses`, `(n, K, d)`, zero where the path waits;
+    - `impulse_rewards` and `running_rewards` (`π·dt`), `(n, K)`, and `terminal_rewards`, `(n,)`,
+      all without discounting;
+    - `total_rewards`, `(n,)`, their discounted sum.
+    """
+
+    times: Tensor
+    states: Tensor
+    impulses: Tensor
+    impulse_rewards: Tensor
+    running_rewards: Tensor
+    terminal_rewards: Tensor
+    total_rewards: Tensor
+
+    @property
+    def acted(self) -> Tensor:
+        """`(n, K)`: whether each path made an impulse at each step."""
+        return (self.impulses != 0).any(2)
+
+    def impulse_times(self, path: int) -> Tensor:
+        """The times at which one path acted."""
+        return self.times[:-1][self.acted[path]]
+
+    def __repr__(self) -> str:
+        paths, steps, dim = self.impulses.shape
+        return f"Simulation({paths} paths, {steps} steps, dimension {dim})"
+
+
+@torch.no_grad()
+def evaluate(
+    problem: Problem,
+    policy: AnyPolicy,
+    *,
+    x0: States | None = None,
+    paths: int | None = None,
+    seed: int = 0,
+    device: str | torch.device | None = None,
+    fabric: Fabric | None = None,
+) -> Evaluation:
+    """The expected reward of `policy`, without bias, on noise that `solve` never saw.
+
+    `policy` may be a function `(k, x) -> z`, or `None` for never acting. `paths` is 32,768 by
+    default, and fewer for very long horizons.
+    """
+    return _evaluation(_estimate(problem, [policy], x0, paths, seed, device, fabric), 0)
+
+
+@torch.no_grad()
+def compare(
+    problem: Problem,
+    policy_a: AnyPolicy,
+    policy_b: AnyPolicy,
+    *,
+    x0: States | None = None,
+    paths: int | None = None,
+    seed: int = 0,
+    device: str | torch.device | None = None,
+    fabric: Fabric | None = None,
+) -> Comparison:
+    """How much more `policy_a` earns than `policy_b`, on common noise."""
+    found = _estimate(problem, [policy_a, policy_b], x0, paths, seed, device, fabric)
+    difference, stderr = mean_and_stderr(found.value[:, 0] - found.value[:, 1])
+    return Comparison(difference, stderr, _evaluation(found, 0), _evaluation(found, 1))
+
+
+@torch.no_grad()
+def simulate(
+    problem: Problem,
+    policy: AnyPolicy,
+    *,
+    x0: States | None = None,
+    paths: int = 100,
+    seed: int = 0,
+    device: str | torch.device | None = None,
+) -> Simulation:
+    """Independent paths under `policy`, kept whole."""
+    model = _model(problem, [policy], device)
+    start, count, steps = _start(model, x0), whole("paths", paths), model.steps
+    size = count * (steps + 1) * (2 * model.dim + 2) * start.element_size()
+    way_out = "Use fewer paths, or evaluate, which keeps none"
+    require_memory(f"keeping {count:,} paths of {steps:,} steps", size, way_out, model.device)
+    generator = stream(model.device, whole("seed", seed, least=0), "simulate")
+    states, impulses = (start.new_empty(count, n, model.dim) for n in (steps + 1, steps))
+    paid, running, terminal = (start.new_empty(count, *shape) for shape in ([steps], [steps], []))
+    states[:, 0], decide, chunk = start, _decider(model, policy), 4 * chunk_rows(model)
+
+    def draw(y: Tensor, decision: Decision) -> Tensor:
+        return normal(y, generator, len(y), model.noise_dim)
+
+    for rows in (slice(first, first + chunk) for first in range(0, count, chunk)):
+        for period in walk(model, decide, range(steps), states[rows, 0].clone(), draw):
+            k, decision = period.k, period.decision
+            states[rows, k + 1], impulses[rows, k] = period.following, decision.z
+            paid[rows, k], running[rows, k] = decision.reward, period.running
+        terminal[rows] = model.terminal(period.following)
+    order = torch.arange(steps + 1, device=model.device, dtype=model.dtype)
+    discounts = model.discount**order
+    total = paid @ discounts[:-1] + running @ discounts[:-1] + terminal * discounts[-1]
+    return Simulation(order * model.dt, states, impulses, paid, running, terminal, total)
+
+
+def _model(problem: Problem, policies: list[AnyPolicy], device: Any) -> Model:
+    solved = [policy for policy in policies if isinstance(policy, Policy)]
+    place = solved[0].device if solved and device is None else resolve_device(device)
+    model = Model(problem, place, solved[0].dtype if solved else torch.float64)
+    model.try_out()
+    return model
+
+
+def _start(model: Model, x0: States | None) -> Tensor:
+    start = model.x0[None] if x0 is None else as_states("x0", x0, model.x0)
+    if len(start) != 1:
+        raise ValueError(f"x0 must be one state of dimension {model.dim}, got {start.numel()} numbers")
+    return start[0]
+
+
+def _decider(model: Model, policy: AnyPolicy) -> Decider:
+    if policy is None:
+        return never_act
+    action: Any = getattr(policy, "action", policy)
+    if not callable(action):
+        raise TypeError(f"policy must be a Policy or a function (k, x) -> z, got {policy!r}")
+    if isinstance(policy, Policy):
+        _require_fit(model, policy)
+        moved = policy if policy.device == model.device else policy.to(model.device)
+        action = moved.action
+        if policy.problem is model.problem and policy.dtype == model.dtype:
+            return lambda k, x: moved._rule(k).decide(x)
+
+    def decide(k: int, x: Tensor) -> Decision:
+        z = model.moves_of(action, k, x)
+        return Decision(z, model.price(k, x, z), None)
+
+    return decide
+
+
+def _require_fit(model: Model, policy: Policy) -> None:
+    own = policy.problem
+    if own.dim != model.dim:
+        raise ValueError(f"the policy has dimension {own.dim}, and the problem {model.dim}")
+    if not policy.stationary and own.steps != model.steps:
+        raise ValueError(
+            f"the policy has {own.steps} steps, and the problem {model.steps}. "
+            "Only a policy solved with stationary=True serves other horizons"
+        )
+
+
+def _estimate(
+    problem: Problem,
+    policies: list[AnyPolicy],
+    x0: States | None,
+    paths: int | None,
+    seed: int,
+    device: Any,
+    fabric: Fabric | None,
+) -> Estimates:
+    team = Team(fabric)
+    model = _model(problem, policies, fabric.device if fabric and device is None else device)
+    count = default_paths(model) if paths is None else whole("paths", paths, least=2)
+    deciders = [_decider(model, policy) for policy in policies]
+    keys = (whole("seed", seed, least=0), "evaluate")
+    return estimate(model, deciders, _start(model, x0), count, keys, team)
+
+
+def _evaluation(found: Estimates, column: int) -> Evaluation:
+    impulses = float(found.impulses[:, column].mean())
+    sizes = found.moved[:, column].mean(0) / (impulses or 1)
+    value, stderr = mean_and_stderr(found.value[:, column])
+    return Evaluation(value, stderr, impulses, tuple(sizes.tolist()), found.paths)

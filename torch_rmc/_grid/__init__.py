@@ -1,0 +1,1 @@
+"""The grid dynamic programme. It depends on the model alone."""

@@ -1,0 +1,66 @@
+"""Axes that hold a policy's paths, when the user gives none."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._model.model import Model
+from .._runtime import normal, stream, uniform
+
+_PATHS = 384
+_WIDENING = 1.7
+_REACH = 0.3
+
+
+def visited_states(model: Model, action: Callable[[int, Tensor], Tensor] | None) -> Tensor:
+    """Paths with too much noise, late actions and odd impulses, and impulses well beyond them."""
+    generator = stream(model.device, "grid")
+    x, seen = model.x0.repeat(_PATHS, 1), []
+    late = uniform(x, generator, _PATHS, 1) < 0.3
+    for k in range(model.steps):
+        y = x
+        if action is not None:
+            y = x + action(k, x) * ~(late & (uniform(x, generator, _PATHS, 1) < 0.7))
+        for move in model.moves:
+            odd = move.on_offer(k, x) & (uniform(x, generator, _PATHS) < min(0.1, 1 / model.steps))
+            z = move.allowed(move.part(y.roll(1, 0) - x), *move.limits(k, x))
+            y = torch.where(odd[:, None], move.apply(x, z), y)
+        noise = (normal(x, generator, _PATHS, model.noise_dim) * _WIDENING).clamp(-5.5, 5.5)
+        seen += [x, y]
+        x = model.step(k, y, noise)
+    states = torch.cat([*seen, x])
+    low, high = states.amin(0), states.amax(0)
+    width = torch.where(high > low, high - low, high.abs().clamp(min=1))
+    ratio = (high / low).clamp(2, 1e4) ** _REACH
+    goals = (
+        torch.where(model.positive, low / ratio, low - _REACH * width),
+        torch.where(model.positive, high * ratio, high + _REACH * width),
+    )
+    beyond = []
+    for k, x in enumerate(seen[::2]):
+        for move in model.moves:
+            for goal in goals:
+                z = move.allowed(move.part(goal - x), *move.limits(k, x))
+                beyond.append(move.apply(x, z)[move.on_offer(k, x)][::8])
+    return torch.cat([states, *beyond])
+
+
+def axes_for(model: Model, states: Tensor, points: list[int]) -> list[Tensor]:
+    columns = zip(states.T, points, model.positive.tolist(), strict=True)
+    return [_axis(values, count, positive) for values, count, positive in columns]
+
+
+def _axis(values: Tensor, count: int, positive: bool) -> Tensor:
+    low, high, distinct = float(values.min()), float(values.max()), values.unique()
+    if bool((values.frac() == 0).all()) and high - low < 4 * count:
+        return torch.arange(low, high + 1, dtype=values.dtype, device=values.device)
+    if len(distinct) <= 12:
+        return distinct
+    steps = torch.linspace(0, 1, count, dtype=values.dtype, device=values.device)
+    if low > 0 and (positive or high > 30 * low and float(values.median()) < high / 4):
+        axis = low * (high / low) ** steps
+    else:
+        axis = low + (high - low) * steps
+    axis[-1] = high
+    return axis

@@ -1,0 +1,190 @@
+"""Dynamic programming on a grid: the optimum, and any policy's value, without sampling noise."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import SolverWarning
+from .._model.arguments import States, as_states, spread, step_index, whole
+from .._model.dynamics import Transition
+from .._model.model import Model
+from .._model.problem import Problem
+from .._runtime import require_memory
+from .axes import axes_for, visited_states
+from .intervention import TabulatedStep
+from .lattice import Expectation, Lattice
+
+_MOST_ROUNDS = 10
+_TOLERATED_ESCAPE = 1e-3
+
+
+class GridSolution:
+    """The exact answer up to the grid's resolution. It also serves as a policy.
+
+    Made by `solve_grid`.
+    """
+
+    def __init__(self, model: Model, axes: list[Tensor], nodes: list[int]) -> None:
+        self.problem, self._model, self._lattice = model.problem, model, Lattice(axes)
+        self._expectation = Expectation(model, self._lattice, nodes)
+        self._steps: list[TabulatedStep] = []
+        value = model.terminal(self._lattice.states)
+        self._escape = torch.zeros_like(value)
+        for k in reversed(range(model.steps)):
+            step = self._tabulate(k, value)
+            z, value = step.best(self._lattice.states)
+            self._escape = self._escape_from(k, self._lattice.states + z, self._escape)
+            self._steps.insert(0, step)
+
+    @property
+    def axes(self) -> list[Tensor]:
+        """The grid's nodes along each coordinate."""
+        return list(self._lattice.axes)
+
+    @property
+    def optimum(self) -> float:
+        """The optimal value at `x0`."""
+        return float(self.value(0, self._model.x0[None]))
+
+    def action(self, k: int, x: States) -> Tensor:
+        """The optimal impulse, `(n, d)`."""
+        return self._at(k).best(self._states(x))[0]
+
+    def value(self, k: int, x: States) -> Tensor:
+        """The optimal value, `(n,)`."""
+        return self._at(k).best(self._states(x))[1]
+
+    def q(self, k: int, x: States) -> Tensor:
+        """The value of waiting at step `k` and acting optimally afterwards, `(n,)`."""
+        return self._at(k).q(self._states(x))
+
+    def policy_value(self, policy: Any, x0: States | None = None) -> float:
+        """What a `Policy`, or a function `(k, x) -> z`, truly earns from `x0`."""
+        model, action = self._model, getattr(policy, "action", policy)
+        start = model.x0[None] if x0 is None else self._states(x0)
+        value = model.terminal(self._lattice.states)
+        escape = torch.zeros_like(value)
+        for k in reversed(range(model.steps)):
+            x = self._lattice.states if k else start
+            z = model.moves_of(action, k, x)
+            value = model.price(k, x, z) + self._tabulate(k, value).q(x + z)
+            escape = self._escape_from(k, x + z, escape)
+        _warn_of_escape("this policy's", float(escape[0]))
+        return float(value[0])
+
+    def regret(self, policy: Any, x0: States | None = None) -> float:
+        """`(optimum − the policy's true value) / |optimum|`."""
+        optimum = self.optimum if x0 is None else float(self.value(0, x0)[0])
+        if optimum == 0:
+            raise ValueError("the optimum is zero, so compare it with policy_value instead")
+        return (optimum - self.policy_value(policy, x0)) / abs(optimum)
+
+    def _at(self, k: int) -> TabulatedStep:
+        return self._steps[step_index(k, self._model.steps)]
+
+    def _states(self, x: States) -> Tensor:
+        return as_states("x", x, self._model.x0)
+
+    def _tabulate(self, k: int, following: Tensor) -> TabulatedStep:
+        continuation = self._model.discount * self._expectation(k, following)
+        return TabulatedStep(self._model, self._lattice, k, continuation)
+
+    def _escape_from(self, k: int, y: Tensor, later: Tensor) -> Tensor:
+        chance = (self._expectation.escape(k) + self._expectation(k, later)).clamp(0, 1)
+        return self._lattice.interpolate(chance, y).masked_fill(self._lattice.outside(y), 1)
+
+    def __repr__(self) -> str:
+        shape = "×".join(str(len(axis)) for axis in self.axes)
+        return f"GridSolution(optimum={self.optimum:.7g}, grid {shape})"
+
+
+def solve_grid(
+    problem: Problem,
+    *,
+    axes: Sequence[States] | None = None,
+    points: int | Sequence[int] | None = None,
+    nodes: int | Sequence[int] | None = None,
+) -> GridSolution:
+    """Solve a problem of one or two dimensions on a grid, on the CPU in float64.
+
+    `axes` gives each coordinate's nodes. Without them the solver finds a range that holds the
+    optimal paths, and puts `points` nodes along each coordinate. `nodes` is the number of
+    quadrature points for each noise: a transition that jumps in its noise needs thousands.
+    """
+    model = Model(problem)
+    counts = spread("points", (1201 if model.dim == 1 else 101) if points is None else points, model.dim)
+    counts = [whole("points", count, least=2) for count in counts]
+    if model.dim > 2:
+        raise ValueError(
+            f"the grid solver serves one or two dimensions, and this problem has {model.dim}: its "
+            f"grid would hold {math.prod(map(float, counts)):.1e} states, "
+            f"{8e-9 * math.prod(map(float, counts)):.1e} GB a step. "
+            "Use solve, or check a smaller version of the model"
+        )
+    with torch.no_grad():
+        model.try_out()
+        if axes is None:
+            _require_room(model, math.prod(counts), 1)
+            grid = _find_axes(model, counts)
+        else:
+            grid = _given_axes(model, axes)
+        size = math.prod(map(len, grid))
+        quadrature = _nodes(model, size, nodes)
+        _require_room(model, size, math.prod(quadrature))
+        solution = GridSolution(model, grid, quadrature)
+        escape = solution._lattice.interpolate(solution._escape, model.x0[None])
+    _warn_of_escape("the optimal", float(escape))
+    return solution
+
+
+def _require_room(model: Model, states: int, draws: int) -> None:
+    size = states * (8 * model.steps + 400 + 24 * draws * 4**model.dim)
+    require_memory(f"a grid of {states:,} states", size, "Use fewer points or nodes, or use solve")
+
+
+def _given_axes(model: Model, axes: Sequence[States]) -> list[Tensor]:
+    if len(axes) != model.dim:
+        raise ValueError(f"axes has {len(axes)} entries, expected one for each of {model.dim} coordinates")
+    grid = [as_states("axes", axis, model.x0[:1])[:, 0].unique() for axis in axes]
+    if Lattice([axis[[0, -1]] for axis in grid]).outside(model.x0[None]):
+        raise ValueError(f"axes must hold x0 = {model.x0.tolist()}")
+    return grid
+
+
+def _nodes(model: Model, states: int, given: int | Sequence[int] | None, work: float = 1) -> list[int]:
+    if given is not None:
+        return [whole("nodes", n, least=3) for n in spread("nodes", given, model.noise_dim)]
+    affordable = (work * 1.2e7 / 4**model.dim / states) ** (1 / max(model.noise_dim, 1))
+    most = 20001 if isinstance(model.problem.dynamics, Transition) else 121
+    least = {1: 41, 2: 15, 3: 9}.get(model.noise_dim, 5)
+    return [min(most, max(least, int(affordable) | 1))] * model.noise_dim
+
+
+def _find_axes(model: Model, counts: list[int]) -> list[Tensor]:
+    """Solve coarsely and follow the paths, until the grid holds them."""
+    action: Callable[[int, Tensor], Tensor] | None = None
+    coarse = [min(count, 161 if model.dim == 1 else 29) for count in counts]
+    states = visited_states(model, action)
+    for _ in range(_MOST_ROUNDS):
+        axes = axes_for(model, states, coarse)
+        size = math.prod(map(len, axes))
+        action = GridSolution(model, axes, _nodes(model, size, None, work=0.005)).action
+        before, states = states, visited_states(model, action)
+        old, new = (torch.where(model.positive, s.log(), s) for s in (before, states))
+        slack = 0.1 * (new.amax(0) - new.amin(0))
+        if ((new.amin(0) >= old.amin(0) - slack) & (new.amax(0) <= old.amax(0) + slack)).all():
+            return axes_for(model, states, counts)
+    raise ValueError(
+        f"no grid holds the optimal paths: they had reached {states.amin(0).tolist()} to "
+        f"{states.amax(0).tolist()}. The reward may be unbounded; if it is not, pass axes"
+    )
+
+
+def _warn_of_escape(whose: str, chance: float) -> None:
+    if chance > _TOLERATED_ESCAPE:
+        message = f"{chance:.1%} of {whose} paths leave the grid, so its value is off. Pass wider axes"
+        warnings.warn(message, SolverWarning, stacklevel=3)

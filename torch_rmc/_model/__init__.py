@@ -1,0 +1,1 @@
+"""The control problem. Nothing here knows of learning."""

@@ -1,0 +1,120 @@
+"""Calls into the user's functions, with their results checked."""
+
+import inspect
+import numbers
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import ModelError
+
+_Check = tuple[Tensor, Callable[[], None]]
+_pending: ContextVar[list[_Check] | None] = ContextVar("pending", default=None)
+_MOST_PENDING = 64  # a waiting check keeps its tensors alive
+
+
+def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call it, and put the usual first mistakes in plain words. Other errors pass unchanged."""
+    try:
+        return function(*arguments)
+    except (RuntimeError, TypeError) as error:
+        if cause := _known_cause(function, arguments, str(error)):
+            raise ModelError(f"{name} {cause}") from error
+        error.add_note(f"raised in {name}")
+        raise
+
+
+def _known_cause(function: Callable[..., Any], arguments: tuple[Any, ...], text: str) -> str:
+    if "numpy" in text.lower():
+        return (
+            "calls NumPy on a tensor, or mixes an array with one. "
+            "Expected torch functions, such as torch.sqrt for np.sqrt"
+        )
+    if "converted to Scalar" in text or "Boolean value of Tensor" in text or "scalars" in text:
+        return (
+            "treats a batch of states as one number. "
+            "Expected torch functions on the whole batch, such as torch.where for `if`"
+        )
+    if "same dtype" in text or ("Double" in text and "Float" in text):
+        return f"mixes float types ({text}). Convert its constants with `.to(x)`"
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError as error:
+        return f"must take {len(arguments)} arguments: {error}"
+    except ValueError:
+        pass  # built-in functions have no signature
+    return ""
+
+
+def shaped(name: str, result: Any, x: Tensor, *shape: int) -> Tensor:
+    """`result` in `shape`. A plain number stands for all, and nothing else is broadcast."""
+    if isinstance(result, numbers.Real):
+        return x.new_full(shape, float(result))
+    if not isinstance(result, Tensor):
+        kind = "a NumPy array" if hasattr(result, "__array__") else type(result).__name__
+        raise ModelError(f"{name} returned {kind}, expected a torch tensor of shape {shape}")
+    if result.shape != shape:
+        if (*result.shape, 1) != shape and result.shape != (*shape, 1):
+            raise ModelError(
+                f"{name} returned shape {tuple(result.shape)}, expected {shape} "
+                f"for {len(x)} states of dimension {x.shape[1]}"
+            )
+        result = result.reshape(shape)
+    return result.to(x)
+
+
+def require_finite(result: Tensor, explain: Callable[[int], str]) -> Tensor:
+    """Raise `explain(row)` for the first row that holds a NaN or an infinity."""
+
+    def inspect_rows() -> None:
+        bad = ~result.isfinite().reshape(len(result), -1).all(1)
+        if bad.any():
+            raise ModelError(explain(int(bad.nonzero()[0])))
+
+    check, pending = (result.detach().sum(), inspect_rows), _pending.get()
+    if pending is None:
+        _settle([check])
+    else:
+        pending.append(check)
+        if len(pending) >= _MOST_PENDING:
+            _settle(pending)
+    return result
+
+
+def finite(name: str, result: Tensor, k: int, x: Tensor, z: Tensor | None = None) -> Tensor:
+    def explain(row: int) -> str:
+        got = "NaN" if result[row].isnan().any() else "infinity"
+        impulse = "" if z is None else f" with impulse {z[row].tolist()}"
+        return (
+            f"{name} returned {got} at step {k} in state {x[row].tolist()}{impulse}, "
+            "expected finite numbers"
+        )
+
+    return require_finite(result, explain)
+
+
+@contextmanager
+def checks_deferred() -> Iterator[None]:
+    """Settle all finiteness checks on leaving, in one read from the device."""
+    if _pending.get() is not None:
+        yield
+        return
+    pending: list[_Check] = []
+    token = _pending.set(pending)
+    try:
+        yield
+    finally:  # also after a crash, whose true cause may be an earlier NaN
+        _pending.reset(token)
+        _settle(pending)
+
+
+def _settle(checks: list[_Check]) -> None:
+    due = checks.copy()
+    checks.clear()
+    if due and not torch.stack([total for total, _ in due]).sum().isfinite():
+        for _, inspect_rows in due:
+            inspect_rows()

@@ -1,0 +1,229 @@
+"""How the state moves between decisions, as a function of standard normal noise."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._errors import ModelError
+from .arguments import PerCoordinate, function, per_coordinate, spread, store, whole
+from .calls import call, shaped
+
+Matrix = float | Sequence[Sequence[float]]
+
+
+class Stepper(NamedTuple):
+    """Dynamics bound to a step length, a device and a dtype."""
+
+    noise_dim: int
+    step: Callable[[float, Tensor, Tensor], Tensor]
+
+
+class Dynamics(ABC):
+    def _check(self, dim: int) -> None:  # noqa: B027
+        """Raise unless the parameters suit a state of `dim` coordinates."""
+
+    @abstractmethod
+    def _bind(self, x0: Tensor, dt: float) -> Stepper: ...
+
+
+class _Gaussian(Dynamics):
+    """Dynamics with an exact transition that is driven by correlated Brownian motions."""
+
+    volatility: PerCoordinate
+    correlation: Matrix | None
+
+    def _validate(self, **parameters: Any) -> None:
+        kind = type(self).__name__
+        store(
+            self,
+            volatility=per_coordinate(f"{kind} volatility", self.volatility, least=0),
+            correlation=_correlation(f"{kind} correlation", self.correlation),
+            **{name: per_coordinate(f"{kind} {name}", v) for name, v in parameters.items()},
+        )
+
+    def _vector(self, name: str, dim: int) -> np.ndarray:
+        label = f"{type(self).__name__} {name} (x0 has dimension {dim})"
+        return np.array(spread(label, getattr(self, name), dim))
+
+    def _check(self, dim: int) -> None:
+        for name in vars(self).keys() - {"correlation"}:
+            self._vector(name, dim)
+        self._correlation_matrix(dim)
+
+    def _correlation_matrix(self, dim: int) -> np.ndarray:
+        name = f"{type(self).__name__} correlation"
+        matrix = np.array(0.0 if self.correlation is None else self.correlation)
+        if matrix.ndim == 0:
+            matrix = np.where(np.eye(dim, dtype=bool), 1.0, matrix)
+            _require_semidefinite(name, matrix)
+        if matrix.shape != (dim, dim):
+            raise ValueError(
+                f"{name} has shape {matrix.shape}, expected {(dim, dim)}: x0 has dimension {dim}"
+            )
+        return matrix
+
+    def _shocks(self, x0: Tensor, duration: float | np.ndarray) -> Tensor:
+        """The matrix that turns noise into a step's shocks. Steady coordinates take no noise."""
+        dim = len(x0)
+        volatility = self._vector("volatility", dim)
+        moving = np.flatnonzero(volatility)
+        covariance = (self._correlation_matrix(dim) * duration)[np.ix_(moving, moving)]
+        # The symmetric root is unique, and exists for a singular matrix too.
+        values, vectors = np.linalg.eigh(covariance)
+        root = np.zeros((len(moving), dim))
+        root[:, moving] = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        return x0.new_tensor(root * volatility)
+
+
+@dataclass(frozen=True)
+class GBM(_Gaussian):
+    """Geometric Brownian motion, `dX = drift·X dt + volatility·X dW`."""
+
+    drift: PerCoordinate
+    volatility: PerCoordinate
+    correlation: Matrix | None = None
+
+    def __post_init__(self) -> None:
+        self._validate(drift=self.drift)
+
+    def _bind(self, x0: Tensor, dt: float) -> Stepper:
+        drift, volatility = (self._vector(name, len(x0)) for name in ("drift", "volatility"))
+        growth, shocks = x0.new_tensor((drift - volatility**2 / 2) * dt), self._shocks(x0, dt)
+        return Stepper(len(shocks), lambda t, x, noise: x * (growth + noise @ shocks).exp())
+
+
+@dataclass(frozen=True)
+class BrownianMotion(_Gaussian):
+    """`dX = drift dt + volatility dW`."""
+
+    drift: PerCoordinate
+    volatility: PerCoordinate
+    correlation: Matrix | None = None
+
+    def __post_init__(self) -> None:
+        self._validate(drift=self.drift)
+
+    def _bind(self, x0: Tensor, dt: float) -> Stepper:
+        shift, shocks = x0.new_tensor(self._vector("drift", len(x0)) * dt), self._shocks(x0, dt)
+        return Stepper(len(shocks), lambda t, x, noise: x + shift + noise @ shocks)
+
+
+@dataclass(frozen=True)
+class OrnsteinUhlenbeck(_Gaussian):
+    """Mean reversion, `dX = rate·(mean − X) dt + volatility dW`."""
+
+    rate: PerCoordinate
+    mean: PerCoordinate
+    volatility: PerCoordinate
+    correlation: Matrix | None = None
+
+    def __post_init__(self) -> None:
+        per_coordinate("OrnsteinUhlenbeck rate", self.rate, least=0)
+        self._validate(rate=self.rate, mean=self.mean)
+
+    def _bind(self, x0: Tensor, dt: float) -> Stepper:
+        rate, mean = self._vector("rate", len(x0)), x0.new_tensor(self._vector("mean", len(x0)))
+        joint = rate[:, None] + rate
+        duration = np.where(joint > 0, -np.expm1(-joint * dt) / joint.clip(1e-300), dt)
+        pull, shocks = x0.new_tensor(-np.expm1(-rate * dt)), self._shocks(x0, duration)
+        return Stepper(len(shocks), lambda t, x, noise: x + pull * (mean - x) + noise @ shocks)
+
+
+@dataclass(frozen=True)
+class SDE(Dynamics):
+    """`dX = drift(t, X) dt + diffusion(t, X) dW`, by `substeps` Euler steps a period.
+
+    `drift` gives `(n, d)`. `diffusion` gives `(n, d)` for independent noises, or a matrix
+    `(n, d, m)` for `m` shared ones.
+    """
+
+    drift: Callable[[float, Tensor], Tensor | float]
+    diffusion: Callable[[float, Tensor], Tensor | float]
+    substeps: int = 1
+
+    def __post_init__(self) -> None:
+        function("SDE drift", self.drift, "(t, x)")
+        function("SDE diffusion", self.diffusion, "(t, x)")
+        store(self, substeps=whole("SDE substeps", self.substeps))
+
+    def _diffusion(self, t: float, x: Tensor) -> Tensor:
+        result = call("SDE diffusion", self.diffusion, t, x)
+        if not isinstance(result, Tensor) or result.ndim != 3:
+            return shaped("SDE diffusion", result, x, *x.shape)
+        if result.shape[:2] not in (x.shape, (1, x.shape[1])):
+            raise ModelError(
+                f"SDE diffusion returned shape {tuple(result.shape)}, "
+                f"expected ({len(x)}, {x.shape[1]}, m) for a matrix"
+            )
+        return result.to(x)
+
+    def _bind(self, x0: Tensor, dt: float) -> Stepper:
+        count, length = self.substeps, dt / self.substeps
+        width = self._diffusion(0.0, x0.repeat(len(x0) + 2, 1)).shape[-1]
+        # An orthogonal mix whose first noise is the whole period's increment: stratified noise
+        # then does its good where it matters most.
+        order = np.arange(count)
+        cosines = np.cos(np.pi * np.outer(order + 0.5, order) / count)
+        mix = x0.new_tensor(cosines / np.linalg.norm(cosines, axis=0) * math.sqrt(length))
+
+        def step(t: float, x: Tensor, noise: Tensor) -> Tensor:
+            for i, shock in enumerate((mix @ noise.reshape(len(x), count, width)).unbind(1)):
+                now = t + i * length
+                drift = shaped("SDE drift", call("SDE drift", self.drift, now, x), x, *x.shape)
+                scale = self._diffusion(now, x)
+                kick = scale * shock if scale.ndim == 2 else (scale * shock[:, None]).sum(2)
+                x = x + drift * length + kick
+            return x
+
+        return Stepper(count * width, step)
+
+
+@dataclass(frozen=True)
+class Transition(Dynamics):
+    """Any simulator: `step(t, x, noise)` is the next state, for normal noise `(n, noise_dim)`."""
+
+    step: Callable[[float, Tensor, Tensor], Tensor]
+    noise_dim: int
+
+    def __post_init__(self) -> None:
+        function("Transition step", self.step, "(t, x, noise)")
+        store(self, noise_dim=whole("Transition noise_dim", self.noise_dim, least=0))
+
+    def _bind(self, x0: Tensor, dt: float) -> Stepper:
+        def step(t: float, x: Tensor, noise: Tensor) -> Tensor:
+            # Copies, as simulators often update their arguments in place.
+            result = call("Transition step", self.step, t, x.clone(), noise.clone())
+            return shaped("Transition step", result, x, *x.shape)
+
+        return Stepper(self.noise_dim, step)
+
+
+def _correlation(name: str, value: Any) -> Matrix | None:
+    if value is None:
+        return None
+    try:
+        matrix = np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number or a square matrix, got {value!r}") from None
+    if not (np.abs(matrix) <= 1 + 1e-6).all():
+        raise ValueError(f"{name} must lie between -1 and 1, got {matrix.tolist()}")
+    if matrix.ndim == 0:
+        return float(matrix)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}")
+    if not np.allclose(matrix, matrix.T, atol=1e-6):
+        raise ValueError(f"{name} must be symmetric, got {matrix.tolist()}")
+    if not np.allclose(matrix.diagonal(), 1):
+        raise ValueError(f"{name} must have ones on its diagonal, got {matrix.diagonal().tolist()}")
+    _require_semidefinite(name, matrix)
+    return tuple(map(tuple, matrix.tolist()))
+
+
+def _require_semidefinite(name: str, matrix: np.ndarray) -> None:
+    if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-6:
+        raise ValueError(f"{name} must be positive semi-definite, but has eigenvalue {least:.3g}")

@@ -1,0 +1,178 @@
+"""The result of `solve`."""
+
+import math
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ._control.boundaries import Band, find_bands, in_words
+from ._control.rule import Rule
+from ._errors import StorageError
+from ._model.arguments import States, as_states, step_index
+from ._model.model import Model
+from ._model.problem import Problem
+from ._runtime import resolve_device, resolve_dtype
+from ._solver.diagnostics import Diagnostics
+from ._solver.exploration import rule_at
+from ._storage import files, fingerprint
+from ._storage.rules import pack, require_same_problem, unpack
+from ._surrogates.base import Surrogate, nested, within
+from ._surrogates.names import BUILT_IN, name_of
+
+
+@dataclass(frozen=True)
+class Boundaries:
+    """A one-dimensional policy by step: its bands of action, from low states to high."""
+
+    times: tuple[float, ...]
+    bands: tuple[tuple[Band, ...], ...]
+
+    def triggers(self, direction: str | None = None) -> list[float | None]:
+        """The outermost trigger at each step, or `None` at a step that never acts that way.
+
+        A policy that acts both ways needs the `direction`, `"up"` or `"down"`.
+        """
+        return [band and band.trigger for band in self._outermost(direction)]
+
+    def targets(self, direction: str | None = None) -> list[float | None]:
+        """The targets that go with `triggers`."""
+        return [band and band.target for band in self._outermost(direction)]
+
+    def _outermost(self, direction: str | None) -> list[Band | None]:
+        used = {band.direction for bands in self.bands for band in bands}
+        if direction not in ("up", "down") and (direction is not None or len(used) > 1):
+            raise ValueError(f"direction must be 'up' or 'down' here, got {direction!r}")
+        way = direction or min(used, default="up")
+        ordered = (bands if way == "up" else bands[::-1] for bands in self.bands)
+        return [next((b for b in bands if b.direction == way), None) for bands in ordered]
+
+
+class Policy:
+    """What to do at each step and state. Made by `solve` or `Policy.load`.
+
+    States may be lists, arrays or tensors of shape `(n, d)`. Results are tensors on the policy's
+    device, in its dtype.
+    """
+
+    def __init__(
+        self,
+        rules: list[Rule],
+        surrogate: Surrogate,
+        stationary: bool,
+        offset: float,
+        diagnostics: Diagnostics,
+    ) -> None:
+        self._rules, self._surrogate, self._offset = rules, surrogate, offset
+        self._model = rules[0].q.model
+        self.problem: Problem = self._model.problem
+        self.device: torch.device = self._model.device
+        self.dtype: torch.dtype = self._model.dtype
+        self.stationary = stationary
+        self.diagnostics = diagnostics
+
+    @torch.no_grad()
+    def action(self, k: int, x: States) -> Tensor:
+        """The impulse `z`, `(n, d)`: always allowed, and exactly zero where one waits."""
+        rule, x = self._rule(k), self._states(x)
+        return rule.decide(x).z if len(x) else x
+
+    @torch.no_grad()
+    def value(self, k: int, x: States) -> Tensor:
+        """V-hat, `(n,)`: the network's view. `evaluate` measures what the policy earns."""
+        x = self._states(x)
+        if k == self.problem.steps and not self.stationary:
+            return self._model.terminal(x)
+        return self._rule(k).value(x) + self._offset if len(x) else x[:, 0]
+
+    @torch.no_grad()
+    def q(self, k: int, x: States) -> Tensor:
+        """Q-hat, `(n,)`: the value of waiting at step `k`, with that period's running reward."""
+        return self._rule(k).q(self._states(x)) + self._offset
+
+    def q_gradient(self, k: int, x: States) -> Tensor:
+        """The gradient of Q-hat in the state, `(n, d)`, by autograd."""
+        return self._rule(k).q.gradient(self._states(x))
+
+    def region(self, k: int) -> tuple[Tensor, Tensor]:
+        """The low and the high corner of the box on which step `k` was trained."""
+        region = self._rule(k).q.region
+        return region.low.clone(), region.high.clone()
+
+    def boundaries(self) -> Boundaries:
+        """Triggers and targets by step, in one dimension. A stationary policy has one step."""
+        steps = range(len(self._rules))
+        times = tuple(k * self.problem.dt for k in steps)
+        return Boundaries(times, tuple(tuple(self._bands(k)) for k in steps))
+
+    def describe(self, k: int = 0) -> str:
+        """The rule at step `k` in words, in one dimension."""
+        return in_words(self._bands(k))
+
+    def to(self, device: str | torch.device) -> "Policy":
+        """A copy on another device."""
+        model = Model(self.problem, resolve_device(device), self.dtype)
+        rules = unpack(model, self._surrogate, pack(self._rules))
+        return Policy(rules, self._surrogate, self.stationary, self._offset, self.diagnostics)
+
+    @torch.no_grad()
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one safetensors file, atomically."""
+        header = {
+            "problem": fingerprint.outline(self._model, self.stationary),
+            "surrogate": name_of(self._surrogate),
+            "dtype": str(self.dtype),
+            "stationary": self.stationary,
+            "offset": self._offset,
+            "diagnostics": asdict(self.diagnostics),
+        }
+        answers = fingerprint.take(self._model, self._rules, self.stationary)
+        tensors = nested("rules", pack(self._rules)) | nested("problem", answers)
+        files.write(Path(path), "policy", header, tensors)
+
+    @staticmethod
+    @torch.no_grad()
+    def load(
+        path: str | os.PathLike[str],
+        problem: Problem,
+        *,
+        device: str | torch.device | None = None,
+        surrogate: Surrogate | None = None,
+    ) -> "Policy":
+        """Read a saved policy for the problem that it solved. Pass `surrogate` if it is your own."""
+        header, tensors = files.read(Path(path), "policy")
+        model = Model(problem, resolve_device(device), resolve_dtype(header["dtype"]))
+        require_same_problem(Path(path), model, header, tensors)
+        name = header["surrogate"]
+        surrogate = surrogate or (BUILT_IN[name]() if name in BUILT_IN else None)
+        if surrogate is None or name_of(surrogate) != name:
+            raise StorageError(f"{path} was fitted by the surrogate {name}: pass it as surrogate=")
+        found = header["diagnostics"]
+        diagnostics = Diagnostics(**found | {"warnings": tuple(found["warnings"])})
+        rules = unpack(model, surrogate, within("rules", tensors))
+        return Policy(rules, surrogate, header["stationary"], header["offset"], diagnostics)
+
+    def _rule(self, k: int) -> Rule:
+        steps = math.inf if self.stationary else self.problem.steps
+        return rule_at(self._rules, step_index(k, steps))
+
+    def _states(self, x: States) -> Tensor:
+        return as_states("x", x, self._model.x0)
+
+    @torch.no_grad()
+    def _bands(self, k: int) -> list[Band]:
+        if self.problem.dim != 1:
+            raise ValueError(
+                f"triggers and targets exist in one dimension, and this problem has "
+                f"{self.problem.dim}. Use action, or plots.action_region"
+            )
+        return find_bands(self._rule(k))
+
+    def __repr__(self) -> str:
+        steps = "stationary" if self.stationary else f"{self.problem.steps} steps"
+        return (
+            f"Policy(dimension {self.problem.dim}, {steps}, {name_of(self._surrogate)}, "
+            f"{self.device}, {len(self.diagnostics.warnings)} warnings)"
+        )

@@ -1,0 +1,82 @@
+"""Devices, precision, private random streams and memory limits."""
+
+import os
+import re
+import zlib
+from pathlib import Path
+
+import numpy as np
+import torch
+
+CPU = torch.device("cpu")
+
+
+def resolve_device(device: str | torch.device | None) -> torch.device:
+    """`None` is the CPU, and `"auto"` is CUDA where there is one."""
+    name = "cpu" if device is None else str(device)
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if not re.fullmatch(r"cpu|cuda(:\d+)?", name):
+        raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', got {name!r}")
+    found, count = torch.device(name), torch.cuda.device_count()
+    if found.type == "cuda" and (found.index or 0) >= count:
+        raise ValueError(
+            f"device {name!r} is not available: this PyTorch sees {count} CUDA devices. "
+            "Use 'cpu' or 'auto'"
+        )
+    return found
+
+
+def resolve_dtype(dtype: str | torch.dtype | None) -> torch.dtype:
+    name = "float64" if dtype is None else str(dtype).removeprefix("torch.")
+    if name not in ("float32", "float64"):
+        raise ValueError(f"dtype must be float32 or float64, got {dtype!r}")
+    return torch.float32 if name == "float32" else torch.float64
+
+
+def stream(device: torch.device, *keys: int | str) -> torch.Generator:
+    """A generator that depends on `keys` alone, so a resumed run draws the same numbers."""
+    entropy = [zlib.crc32(key.encode()) if isinstance(key, str) else key for key in keys]
+    seed = np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0]
+    return torch.Generator(device).manual_seed(int(seed) >> 1)
+
+
+def uniform(like: torch.Tensor, generator: torch.Generator, *shape: int) -> torch.Tensor:
+    return torch.rand(shape, generator=generator, device=like.device, dtype=like.dtype)
+
+
+def normal(like: torch.Tensor, generator: torch.Generator, *shape: int) -> torch.Tensor:
+    return torch.randn(shape, generator=generator, device=like.device, dtype=like.dtype)
+
+
+def pick(rows: torch.Tensor, count: int, generator: torch.Generator) -> torch.Tensor:
+    """`count` of the rows, drawn with replacement."""
+    return rows[torch.randint(len(rows), (count,), generator=generator, device=rows.device)]
+
+
+def thin(rows: torch.Tensor, most: int) -> torch.Tensor:
+    """At most `most` of the rows, evenly spread, with the first and the last."""
+    if len(rows) <= most:
+        return rows
+    return rows[torch.arange(most, device=rows.device) * (len(rows) - 1) // max(most - 1, 1)]
+
+
+def require_memory(what: str, size: float, way_out: str, device: torch.device = CPU) -> None:
+    """Refuse a request for `size` bytes if it would take over half of the device's memory."""
+    limit = _memory(device) / 2
+    if size > limit:
+        raise ValueError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and the limit here is "
+            f"{limit / 1e9:,.1f} GB. {way_out}"
+        )
+
+
+def _memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    if not hasattr(os, "sysconf"):
+        return 16e9  # Windows does not say
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    container = Path("/sys/fs/cgroup/memory.max")
+    allowed = container.read_text().strip() if container.exists() else ""
+    return min(total, int(allowed)) if allowed.isdigit() else total

@@ -1,0 +1,159 @@
+"""`solve`: checks the request, and joins the solver to progress, checkpoints and tracking."""
+
+from __future__ import annotations
+
+import os
+import time
+import warnings
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import torch
+from tqdm import tqdm
+
+from ._errors import SolverWarning
+from ._model.arguments import number, whole
+from ._model.model import Model
+from ._model.problem import Problem
+from ._policy import Policy
+from ._runtime import require_memory, resolve_device, resolve_dtype
+from ._solver import passes
+from ._solver.designs import Design, resolve_design
+from ._solver.diagnostics import diagnose, value_offset
+from ._solver.settings import Settings
+from ._storage.checkpoint import Checkpoint
+from ._surrogates.base import Surrogate
+from ._surrogates.names import resolve_surrogate
+from ._team import Team
+
+if TYPE_CHECKING:
+    from lightning_fabric import Fabric
+
+
+@torch.no_grad()
+def solve(
+    problem: Problem,
+    *,
+    seed: int = 0,
+    effort: float = 1,
+    surrogate: str | Surrogate = "mlp",
+    design: str | Design | None = None,
+    lookahead: int | Literal["full"] = 1,
+    stationary: bool = False,
+    z_hat: bool = True,
+    variance_reduction: bool = True,
+    control_variate: bool = True,
+    device: str | torch.device | None = None,
+    dtype: str | torch.dtype | None = None,
+    fabric: Fabric | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Policy:
+    """Find a near-optimal policy by regression Monte Carlo.
+
+    Args:
+        seed: The same seed gives the same policy on the same machine.
+        effort: Scales all budgets, about linearly in time.
+        surrogate: `"mlp"`, `"spline"`, `"gp"`, or a `Surrogate`.
+        design: Where to train: a `Design` or its kind. By default the solver finds out.
+        lookahead: The steps simulated before V-hat takes over, or `"full"`.
+        stationary: Find one rule for all times.
+        z_hat: `False` searches for the best impulse anew in every state, which is slow.
+        variance_reduction: `False` makes the replicates independent.
+        control_variate: `False` leaves longer look-aheads with their plain path rewards.
+        device: `"cpu"` (the default), `"cuda"`, `"cuda:N"` or `"auto"`.
+        dtype: Of states and rewards: float64 (the default) or float32.
+        fabric: A launched Lightning Fabric, whose ranks share the work.
+        log_dir: Log to TensorBoard, in a new `version_N` folder there.
+        checkpoint: A file to save the run in as it goes, and to resume from if it exists.
+        progress: Show a progress bar. By default only on a terminal.
+
+    Warns with `SolverWarning` for each of `policy.diagnostics.warnings`.
+    """
+    team = Team(fabric)
+    if isinstance(lookahead, str) and lookahead != "full":
+        raise ValueError(f"lookahead must be a number of steps or 'full', got {lookahead!r}")
+    settings = Settings(
+        Model(problem, _device(device, fabric), resolve_dtype(dtype)),
+        team,
+        whole("seed", seed, least=0),
+        number("effort", effort, positive=True),
+        resolve_surrogate(surrogate),
+        resolve_design(design),
+        "full" if lookahead == "full" else whole("lookahead", lookahead),
+        bool(stationary),
+        bool(z_hat),
+        bool(variance_reduction),
+        bool(control_variate),
+    )
+    _require_room(settings)
+    settings.model.try_out()
+    store = None if checkpoint is None else Checkpoint(Path(checkpoint), settings)
+    state = (store and store.load()) or passes.first_state(settings)
+    with ExitStack() as cleanup:
+        tracker = None
+        if log_dir is not None and team.leads:
+            from ._tracking import Tracker  # Lightning is slow to import
+
+            tracker = cleanup.enter_context(Tracker(Path(log_dir), settings))
+            tracker.catch_up(state)
+        hidden = None if progress is None and team.leads else not (progress and team.leads)
+        bar = cleanup.enter_context(tqdm(disable=hidden, leave=False, unit="step"))
+        started = time.perf_counter()
+
+        def on_step(latest: passes.State) -> None:
+            nonlocal state
+            state = latest
+            if store:
+                store.save_if_due(state)
+            if tracker:
+                tracker.step(state)
+            _show(bar, state)
+
+        try:
+            state = passes.run(settings, state, on_step)
+        finally:  # Ctrl-C loses only the step in hand
+            if store and state.records:
+                store.save(state)
+        diagnostics = diagnose(settings, state)
+        diagnostics = replace(diagnostics, solve_seconds=time.perf_counter() - started)
+        offset = value_offset(settings, state)
+        policy = Policy(state.rules, settings.surrogate, settings.stationary, offset, diagnostics)
+        if tracker:
+            tracker.finish(policy)
+    for message in diagnostics.warnings if team.leads else ():
+        warnings.warn(message, SolverWarning, stacklevel=3)
+    return policy
+
+
+def _device(device: str | torch.device | None, fabric: Fabric | None) -> torch.device:
+    if fabric is None:
+        return resolve_device(device)
+    if device not in (None, "auto") and resolve_device(device).type != fabric.device.type:
+        raise ValueError(f"device is {device!r}, but the fabric runs on {fabric.device}")
+    return resolve_device(fabric.device)
+
+
+def _require_room(settings: Settings) -> None:
+    model, design, budget = settings.model, settings.design, settings.budget(pilot=False)
+    for k in {0, 0 if settings.stationary else model.steps - 1}:
+        sites = design._count("sites", k, budget.sites)
+        if design.points is not None:
+            sites = len(design._points(k, model.x0))
+        settings.surrogate.check(model.dim, sites)
+        draws = design._count("replicates", k, budget.replicates)
+        size = (800 * sites + 400 * draws) * model.dim
+        what = f"a design of {sites:,} sites with {draws:,} replicates each"
+        require_memory(what, size, "Use fewer, or a lower effort", model.device)
+
+
+def _show(bar: tqdm, state: passes.State) -> None:
+    plan = state.plan
+    label = f"pass {plan.index + 1}" + (" (pilot)" if plan.pilot else "")
+    if not bar.disable and bar.desc != label:
+        bar.set_description_str(label, refresh=False)
+        bar.reset(plan.length)
+    bar.update(len(state.records) - bar.n)

@@ -1,0 +1,1 @@
+"""Designs, regression targets and the backward loop."""

@@ -1,0 +1,175 @@
+"""One step of the backward induction."""
+
+import time
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._control.first_order import FirstOrder, find_targets
+from .._control.movers import DirectSearch, FixedTarget, Mover
+from .._control.q_function import QFunction
+from .._control.region import Region
+from .._control.rule import Rule, needs_search
+from .._control.z_hat import ZHatReport, learn_z_hat
+from .._errors import ModelError
+from .._model.calls import shaped
+from .._model.moves import LinearMove, Move
+from .._runtime import thin
+from .._surrogates.base import Fitted, Sample
+from .._surrogates.mlp import MLP, Network
+from .._surrogates.warp import Warp
+from .designs import fill_cube
+from .pools import Pools
+from .settings import Budget, Settings
+from .targets import Targets
+
+_HELD_OUT_EVERY = 16
+
+
+@dataclass(frozen=True)
+class StepRecord:
+    """How one backward step went. Losses are mean squares, as shares of the targets' variance."""
+
+    k: int
+    q_loss: float
+    held_out_loss: float
+    z_loss: float
+    z_shortfall: float
+    iterations: int
+    seconds: float
+    value_at_x0: float
+    acting_share: float
+    drift: float  # the mean rise of the fitted expectation over that of the step after
+
+
+@dataclass(frozen=True)
+class Backward:
+    """The steps of one pass. They train on `pools`, or on the user's sites if that is `None`."""
+
+    settings: Settings
+    budget: Budget
+    pools: Pools | None
+    pilot: bool
+    index: int
+
+    def step(
+        self, k: int, count: int, later: list[Rule], lookahead: int, damping: float = 0
+    ) -> tuple[Rule, StepRecord]:
+        """The rule at step `k`, from those of the `later` steps. `count` steps came before it.
+
+        `damping` is the weight that stays with the previous Q-hat in a stationary iteration.
+        """
+        started, settings, team = time.perf_counter(), self.settings, self.settings.team
+        model, previous = settings.model, later[0] if later else None
+        generator = settings.shared_stream("fit", self.index, count)
+        sites, region = self._design(k, generator)
+
+        # C_k(y) = e^(−r·dt)·E[V_(k+1)(X_(k+1)) | y]
+        noise = settings.own_stream("targets", self.index, count)
+        replicates = self._count("replicates", k, self.budget.replicates)
+        targets = Targets(settings, k, later, lookahead, noise).at(team.mine(sites), replicates)
+        targets, drift = self._relative(sites, team.gather(targets), previous, damping)
+        continuation, losses = self._regress(sites, targets, region.warp, previous, generator)
+
+        # Q_k(y) = π(t_k, y)·dt + C_k(y)
+        q = QFunction(model, k, continuation, region)
+
+        # M_k(x) = max over z of Q_k(x + z) + κ(t_k, x, z)
+        earlier = previous.movers if previous else [None] * len(model.moves)
+        pairs = zip(model.moves, earlier, strict=True)
+        found = [self._mover(q, move, sites, mover, generator) for move, mover in pairs]
+
+        # V_k(x) = max(Q_k(x), M_k(x))
+        rule = Rule(q, [mover for mover, _ in found])
+
+        z, _, values = rule._decide(torch.cat([model.x0[None], thin(sites, 255)]))
+        z_hat = map(max, zip(*(report for _, report in found), strict=True))
+        seconds, acting = time.perf_counter() - started, float((z[1:] != 0).any(1).double().mean())
+        numbers = (*losses, *z_hat, continuation.iterations, seconds, float(values[0]), acting, drift)
+        return rule, StepRecord(k, *numbers)  # type: ignore[arg-type]
+
+    def _count(self, name: str, k: int, default: int) -> int:
+        return default if self.pilot else self.settings.design._count(name, k, default)
+
+    def _design(self, k: int, generator: torch.Generator) -> tuple[Tensor, Region]:
+        design, model = self.settings.design, self.settings.model
+        count = self._count("sites", k, self.budget.sites)
+        if design.points is not None:
+            sites = design._points(k, model.x0)
+        elif self.pools is None:
+            low, high = design._box(k, model.x0)
+            sites = low + fill_cube(design.kind, count, model.x0, generator) * (high - low)
+            if lattice := [i for move in model.moves if move.integer for i in move.coords]:
+                origin = model.x0[lattice]
+                sites[:, lattice] = origin + (sites[:, lattice] - origin).round()
+        else:
+            pool = self.pools.at(k)
+            if design.kind == "auto" or self.pilot:
+                return pool.draw(count, generator), pool.region
+            region, warp = pool.region, pool.region.warp
+            cube = fill_cube(design.kind, count, model.x0, generator)
+            return pool.snap(warp.inverse(warp(region.low) + cube * region.width(warp))), region
+        return sites, Region.around(sites, Warp.suited_to(sites, model.positive))
+
+    def _relative(
+        self, sites: Tensor, targets: Tensor, previous: Rule | None, damping: float
+    ) -> tuple[Tensor, float]:
+        """Stationary values may grow for ever, so only their differences are carried on."""
+        if not self.settings.stationary or previous is None:
+            return targets, 0
+        old = previous.q.continuation(sites)
+        change = targets - old
+        drift = change.quantile(0.5) if self.settings.few_dimensions else change.mean()
+        return old + (1 - damping) * (change - drift), float(drift)
+
+    def _regress(
+        self, x: Tensor, y: Tensor, warp: Warp, previous: Rule | None, generator: torch.Generator
+    ) -> tuple[Fitted, tuple[float, float]]:
+        """The fit, and its losses on the training sites and on held-out ones."""
+        settings = self.settings
+        held_out = torch.arange(len(x), device=x.device) % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
+        sample = Sample(x[~held_out], y[~held_out], generator, self.budget.effort, warp, settings.team)
+        fitted = settings.surrogate.fit(sample, previous.q.continuation if previous else None)
+        name = f"the {type(settings.surrogate).__name__} surrogate"
+        errors = (shaped(name, fitted(x), x, len(x)) - y).double().square()
+        if not errors.sum().isfinite():
+            raise ModelError(
+                f"{name} gave no finite fit to values between {float(y.min()):.3g} and "
+                f"{float(y.max()):.3g}"
+            )
+        floor = (100 * torch.finfo(y.dtype).eps * y.abs().max().double()) ** 2 + 1e-300
+        errors /= y.double().var() + floor
+        unseen = errors[held_out] if len(x) > _HELD_OUT_EVERY else errors
+        return fitted, (float(errors[~held_out].mean()), float(unseen.mean()))
+
+    def _mover(
+        self,
+        q: QFunction,
+        move: Move,
+        sites: Tensor,
+        previous: Mover | None,
+        generator: torch.Generator,
+    ) -> tuple[Mover, ZHatReport]:
+        settings = self.settings
+        if not needs_search(q.model, move):
+            if isinstance(move, LinearMove):
+                return FirstOrder(q, move, find_targets(q, move, sites)), ZHatReport()
+            return FixedTarget(q, move), ZHatReport()
+        if not settings.z_hat:
+            return DirectSearch(q, move), ZHatReport()
+
+        def fit(x: Tensor, y: Tensor, start: Network | None) -> Network:
+            sample = Sample(x, y, generator, self.budget.effort, q.region.warp, settings.team)
+            return self._z_hat_network().fit(sample, start)
+
+        searched = thin(sites, self.budget.searched)
+        return learn_z_hat(q, move, searched, previous, fit, settings.team)
+
+    def _z_hat_network(self) -> MLP:
+        """Smaller than Q-hat, as an error in the impulse costs only its square."""
+        surrogate = self.settings.surrogate
+        base = surrogate if isinstance(surrogate, MLP) else MLP()
+        if self.settings.few_dimensions:
+            return replace(base, width=12, depth=1, branches=None, iterations=None)
+        return replace(base, width=32, depth=1, branches=None, iterations=None)

@@ -1,0 +1,222 @@
+"""The passes of a run: explore under the last policy, then go backward on what was found.
+
+Cheap pilot passes repeat until the training regions hold the policy's own paths. One pass at
+full effort follows. A stationary run's passes each carry on from the rule before.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+
+from .._control.rule import Rule
+from .._errors import ModelError, UnboundedError
+from .._runtime import thin
+from .backward import Backward, StepRecord
+from .coverage import Coverage, survey
+from .exploration import PLAIN, Cloud, explore, rule_at
+from .pools import Pools
+from .settings import Settings
+
+_MOST_PILOTS = 12
+_EAGER_PILOTS = 4
+_MOST_FULL_PASSES = 3
+_FIRST_REACH, _USUAL_REACH, _REACH_IN_MANY = 0.5, 0.25, 0.1
+_STATIONARY_HORIZONS = 4
+
+
+@dataclass
+class Plan:
+    """The pass in hand, and all that later choices need to know of the passes before."""
+
+    index: int = 0
+    pilot: bool = True
+    length: int = 0
+    damping: float = 0
+    reach: list[list[float]] = field(default_factory=list)
+    full_passes: int = 0
+    iterations: int = 0  # in the passes before
+    values: list[float] = field(default_factory=list)  # at x0, after each pass
+    change: float | None = None  # of a stationary Q-hat over the last pass
+    outside: float = 0
+    edge: float = 0
+    finished: bool = False
+
+
+@dataclass
+class State:
+    """All that a run needs to go on. `rules` are this pass's, earliest step first."""
+
+    plan: Plan
+    guide: list[Rule] = field(default_factory=list)
+    rules: list[Rule] = field(default_factory=list)
+    records: list[StepRecord] = field(default_factory=list)
+
+
+def first_state(settings: Settings) -> State:
+    model = settings.model
+    plan = Plan(reach=[[_FIRST_REACH] * model.dim] * 2, pilot=not settings.design._placed)
+    plan.length = min(model.steps, 16) if settings.stationary else model.steps
+    return State(plan)
+
+
+def run(settings: Settings, state: State, on_step: Callable[[State], None]) -> State:
+    """`on_step` sees a new, consistent state after every step."""
+    cloud = None
+    while not state.plan.finished:
+        plan = state.plan
+        pools = None
+        budget = settings.budget(plan.pilot)
+        if not settings.design._placed:
+            cloud = cloud or _explore(settings, state.guide, plan.index, plan.iterations)
+            reach = settings.model.x0.new_tensor(plan.reach)
+            pools = Pools(settings, cloud, reach, budget.sites, plan.index)
+        backward = Backward(settings, budget, pools, plan.pilot, plan.index)
+        while len(state.records) < plan.length:
+            state = _step(backward, state)
+            on_step(state)
+        done = plan.iterations + plan.length
+        cloud = _explore(settings, state.rules, plan.index + 1, done)
+        state = _next_state(settings, state, cloud)
+    return state
+
+
+def _step(backward: Backward, state: State) -> State:
+    settings, plan, count = backward.settings, state.plan, len(state.records)
+    steps = settings.model.steps
+    if settings.stationary:
+        k, later, room = 0, state.rules or state.guide, min(steps, plan.iterations + count + 1)
+    else:
+        k, later, room = steps - 1 - count, state.rules, count + 1
+    lookahead = room if settings.lookahead == "full" else min(settings.lookahead, room)
+    rule, record = backward.step(k, count, later, 1 if plan.pilot else lookahead, plan.damping)
+    if settings.team.size > 1:  # unlike machines may round differently
+        mine = {name: tensor.cpu() for name, tensor in rule.tensors().items()}
+        tensors, record = settings.team.agree((mine, record))
+        rule = Rule.restore(settings.model, k, settings.surrogate, tensors)
+    rules = [rule] if settings.stationary else [rule, *state.rules]
+    return State(plan, state.guide, rules, [*state.records, record])
+
+
+def _explore(settings: Settings, guide: list[Rule], index: int, iterations: int) -> Cloud:
+    model, steps = settings.model, settings.model.steps
+    if settings.stationary:
+        steps = min(steps, max(32, 2 * iterations), 1024 if settings.few_dimensions else 128)
+    per_site = 16 if settings.few_dimensions or not settings.stationary else 4
+    paths = max(256 * min(model.dim, 2), per_site * settings.budget(False).sites // steps)
+    paths = min(paths, max(256, 2**24 // (steps * model.dim)))
+    eager = 0 < index <= _EAGER_PILOTS
+    cloud = explore(settings, guide, steps, paths, eager, settings.own_stream("explore", index))
+    if index == 0:
+        _require_some_impulse(settings, cloud)
+    return cloud
+
+
+def _require_some_impulse(settings: Settings, cloud: Cloud) -> None:
+    if (cloud.before != cloud.after).any():
+        return
+    for move in settings.model.moves:
+        for k, states in enumerate(cloud.before):
+            lower, upper = move.limits(k, states.flatten(0, 1))
+            if (lower <= upper).all(1).any():
+                return
+    raise ModelError(
+        f"the limits of {move.name} are crossed in every state that was reached, such as "
+        f"{states[0, 0].tolist()} at step {k}: lower {lower[0].tolist()}, upper {upper[0].tolist()}"
+    )
+
+
+def _next_state(settings: Settings, state: State, cloud: Cloud) -> State:
+    old, coverage = state.plan, survey(state.rules, cloud)
+    plan = Plan(
+        index=old.index + 1,
+        length=old.length,
+        full_passes=old.full_passes + (not old.pilot),
+        iterations=old.iterations + old.length,
+        values=[*old.values, state.records[-1].value_at_x0],
+        outside=coverage.outside,
+        edge=coverage.edge,
+    )
+    tempted = coverage.tempted & (plan.index < _EAGER_PILOTS)
+    plan.reach = _reach(settings, old, coverage.pressed | tempted)
+    held = coverage.edge < 0.02 and coverage.outside < 0.03
+    ready = held and not tempted.any() and not _too_wide(settings, state.rules, cloud)
+    if settings.stationary:
+        _plan_stationary(settings, state, plan, cloud, ready)
+    elif old.pilot:
+        enough = plan.index >= (1 if settings.few_dimensions else 2)
+        plan.pilot = not (ready and enough) and plan.index < _MOST_PILOTS
+    else:
+        plan.pilot = False
+        again = settings.few_dimensions and not settings.design._placed and not held
+        plan.finished = not again or plan.full_passes >= _MOST_FULL_PASSES
+    plan = settings.team.agree(plan)
+    if plan.index >= _MOST_PILOTS or (settings.stationary and plan.finished):
+        _require_bounded(settings, plan, coverage, state.rules)
+    return State(plan, [], state.rules, state.records) if plan.finished else State(plan, state.rules)
+
+
+def _reach(settings: Settings, old: Plan, pressed: torch.Tensor) -> list[list[float]]:
+    """Impulses explore ever further on a side where the targets keep ending at the edge."""
+    usual, most = (_USUAL_REACH, 16) if settings.few_dimensions else (_REACH_IN_MANY, 1)
+    before = settings.model.x0.new_tensor(old.reach)
+    return torch.where(pressed, (2 * before).clamp(0.5, most), usual).tolist()
+
+
+def _too_wide(settings: Settings, rules: list[Rule], cloud: Cloud) -> bool:
+    """Whether the policy was trained on so much more than its paths need that it is coarse."""
+    middle = len(cloud.before) // 2
+    region = rule_at(rules, middle).q.region
+    pools = Pools(settings, cloud, settings.model.x0, 0, 0)
+    needed = pools.span(middle).width(region.warp)
+    return bool(((region.width(region.warp) > 4 * needed) & (needed > 0)).any())
+
+
+def _plan_stationary(settings: Settings, state: State, plan: Plan, cloud: Cloud, ready: bool) -> None:
+    """Pilots run until Q-hat's shape is nearly still. Full passes go on until it is settled, and
+    the last is damped, which averages out noise and the cycles of a periodic system."""
+    old, steps, few = state.plan, settings.model.steps, settings.few_dimensions
+    plan.change = _change(state, cloud)
+    left = _STATIONARY_HORIZONS * steps - plan.iterations
+    plan.length = min(steps, plan.iterations, 256 if few else 48)
+    if old.pilot:
+        calm = ready and plan.change < 10 * settled_below(settings)
+        plan.pilot = not calm and left > 2 * plan.length and plan.index < (_MOST_PILOTS if few else 6)
+        return
+    plan.pilot = False
+    plan.finished = old.damping > 0
+    still = plan.change < settled_below(settings) and (ready or settings.design._placed)
+    if still or left < 2 * plan.length or plan.full_passes >= (_MOST_PILOTS if few else 2):
+        plan.damping = 0.5 if few else 0.75
+        plan.length = min(plan.length, 64)
+    if plan.finished:  # a damped pass moves less, so its change understates what is left
+        plan.change = plan.change / (1 - old.damping)
+
+
+def settled_below(settings: Settings) -> float:
+    return 0.01 if settings.few_dimensions else 0.1
+
+
+def _change(state: State, cloud: Cloud) -> float:
+    """How far Q-hat's shape moved over the pass, on the policy's states, relative to its spread."""
+    if not state.guide:
+        return math.inf
+    states = thin(torch.cat([cloud.before[:, :PLAIN], cloud.after[:, :PLAIN]]).flatten(0, 2), 4096)
+    new, old = (rules[0].q.continuation(states) for rules in (state.rules, state.guide))
+    return float(((new - old).std() / new.std()).nan_to_num(0))
+
+
+def _require_bounded(settings: Settings, plan: Plan, coverage: Coverage, rules: list[Rule]) -> None:
+    if settings.design._placed or plan.edge < 0.02 or len(plan.values) < 4:
+        return
+    first, *_, before, last = plan.values
+    if last > before and last - first > 100 * abs(plan.values[1] - first):
+        side, coordinate = coverage.pressed.nonzero()[0].tolist() if coverage.pressed.any() else (1, 0)
+        edge = float(rules[0].q.region.tensor()[side, coordinate])
+        raise UnboundedError(
+            f"the reward appears to be unbounded: ever larger impulses keep earning more. With "
+            f"coordinate {coordinate} taken to {edge:.3g}, the value at x0 had grown from "
+            f"{first:.3g} to {last:.3g}. Give the impulse bounds or limits, or check the signs "
+            "of its costs"
+        )

@@ -1,0 +1,30 @@
+"""Lists of rules as flat tensors, and the problem check that goes with reading them."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from .._control.rule import Rule
+from .._errors import StorageError
+from .._model.model import Model
+from .._surrogates.base import Surrogate, Tensors, nested, within
+from .fingerprint import difference
+
+
+def pack(rules: list[Rule]) -> Tensors:
+    return {
+        name: tensor for rule in rules for name, tensor in nested(str(rule.q.k), rule.tensors()).items()
+    }
+
+
+def unpack(model: Model, surrogate: Surrogate, tensors: Tensors) -> list[Rule]:
+    by_step: dict[int, Tensors] = defaultdict(dict)
+    for key, tensor in tensors.items():
+        k, name = key.split(".", 1)
+        by_step[int(k)][name] = tensor
+    return [Rule.restore(model, k, surrogate, by_step[k]) for k in sorted(by_step)]
+
+
+def require_same_problem(path: Path, model: Model, header: dict[str, Any], tensors: Tensors) -> None:
+    if cause := difference(model, header["problem"], within("problem", tensors)):
+        raise StorageError(f"{path} was made for a different problem: {cause}")

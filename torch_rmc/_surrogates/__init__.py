@@ -1,0 +1,1 @@
+"""Smooth functions fitted to data. Nothing here knows of control."""

@@ -1,0 +1,143 @@
+"""A multi-layer perceptron on standardised data, as a function of one flat weight vector.
+
+The output layer sees the inputs, the last hidden layer, and the branch units if there are any.
+A branch unit sees one coordinate alone, and feeds the first hidden layer too.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from .._runtime import normal, uniform
+
+
+class Weights(NamedTuple):
+    """Views into the flat vector. Each matrix has its bias as the last row."""
+
+    branch: Tensor  # (2, branches, inputs): slopes and offsets
+    hidden: list[Tensor]
+    output: Tensor
+
+
+@dataclass(frozen=True)
+class Layers:
+    inputs: int
+    outputs: int
+    width: int
+    depth: int
+    branches: int
+    tanh: bool
+
+    @property
+    def direct(self) -> int:
+        """The number of features that come before the hidden layers."""
+        return self.inputs * (1 + self.branches)
+
+    @cached_property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        fan_ins = [self.direct] + [self.width] * (self.depth - 1)
+        return [
+            (2, self.branches, self.inputs),
+            *((fan_in + 1, self.width) for fan_in in fan_ins),
+            (self.direct + self.width + 1, self.outputs),
+        ]
+
+    @cached_property
+    def size(self) -> int:
+        return sum(map(math.prod, self._shapes))
+
+    def unpack(self, flat: Tensor) -> Weights:
+        parts = flat.split([math.prod(shape) for shape in self._shapes])
+        branch, *hidden, output = (p.view(s) for p, s in zip(parts, self._shapes, strict=True))
+        return Weights(branch, hidden, output)
+
+    def initial(self, u: Tensor, generator: torch.Generator) -> Tensor:
+        """Weights of the zero function, with each unit's bend among the data `u`."""
+        flat = u.new_zeros(self.size)
+        weights = self.unpack(flat)
+        if self.branches:
+            order = torch.arange(self.branches, device=u.device, dtype=u.dtype)[:, None]
+            share = (order + 0.5) / self.branches
+            even = u.amin(0) + share * (u.amax(0) - u.amin(0))
+            knots = (even + 2 * u.sort(0).values[(share[:, 0] * len(u)).long()]) / 3
+            # Units that face outwards overlap little, which conditions the fit.
+            weights.branch[0] = torch.where(share < 0.5, -1, 1) * self.branches / 2
+            weights.branch[1] = -weights.branch[0] * knots
+        features = self._direct(weights, u)
+        for matrix in weights.hidden:
+            matrix[:-1] = normal(u, generator, len(matrix) - 1, self.width)
+            sums = features @ matrix[:-1]
+            gain = (2.5 if self.inputs == 1 else 1.5) / sums.std(0, correction=0).clamp(min=0.3)
+            order = torch.arange(self.width, device=u.device)
+            rows = ((order + uniform(u, generator, self.width)) * len(u) / self.width).long()
+            matrix[:-1] *= gain
+            matrix[-1] = -sums[rows.clamp(max=len(u) - 1), order] * gain
+            features = self._activate(torch.addmm(matrix[-1], features, matrix[:-1]))
+        return flat
+
+    def _activate(self, sums: Tensor) -> Tensor:
+        return sums.tanh() if self.tanh else softplus(sums)
+
+    def _slope(self, activation: Tensor) -> Tensor:
+        return 1 - activation.square() if self.tanh else 1 - (-activation).exp()
+
+    def _direct(self, weights: Weights, u: Tensor) -> Tensor:
+        if not self.branches:
+            return u
+        slopes, offsets = weights.branch
+        sums = torch.addcmul(offsets.flatten(), u.repeat(1, self.branches), slopes.flatten())
+        return torch.cat([u, self._activate(sums)], 1)
+
+    def activations(self, weights: Weights, u: Tensor) -> list[Tensor]:
+        """The direct features, then each hidden layer."""
+        found = [self._direct(weights, u)]
+        for matrix in weights.hidden:
+            found.append(self._activate(torch.addmm(matrix[-1], found[-1], matrix[:-1])))
+        return found
+
+    def read_out(self, weights: Weights, activations: list[Tensor]) -> Tensor:
+        linear = torch.addmm(weights.output[-1], activations[0], weights.output[: self.direct])
+        return torch.addmm(linear, activations[-1], weights.output[self.direct : -1])
+
+    def forward(self, weights: Weights, u: Tensor) -> Tensor:
+        return self.read_out(weights, self.activations(weights, u))
+
+    def output_features(self, activations: list[Tensor]) -> Tensor:
+        """What the output layer multiplies, bias included."""
+        return torch.cat([activations[0], activations[-1], torch.ones_like(activations[0][:, :1])], 1)
+
+    def jacobian(self, weights: Weights, activations: list[Tensor]) -> Tensor:
+        """`(n, outputs, size)`: each output's gradient in the weights. Needs `branches == 0`."""
+        features = self.output_features(activations)
+        identity = torch.eye(self.outputs, device=features.device, dtype=features.dtype)
+        blocks = [(features[:, None, :, None] * identity[:, None]).flatten(2)]
+        upstream = weights.output[self.direct : -1].T
+        for level in reversed(range(self.depth)):
+            delta = upstream * self._slope(activations[level + 1])[:, None]
+            matrix = (activations[level][:, None, :, None] * delta[:, :, None]).flatten(2)
+            blocks = [matrix, delta, *blocks]
+            if level:
+                upstream = delta @ weights.hidden[level][:-1].T
+        return torch.cat(blocks, 2)
+
+    def rescaled(
+        self, flat: Tensor, inputs: tuple[Tensor, Tensor], outputs: tuple[Tensor, Tensor]
+    ) -> Tensor:
+        """The same function on new scales, given as `(a, b)` with old input `a·new + b`, and
+        new output `a·old + b`."""
+        flat = flat.clone()
+        weights = self.unpack(flat)
+        stretch, shift = (part.to(flat) for part in inputs)
+        weights.branch[1] += weights.branch[0] * shift
+        weights.branch[0] *= stretch
+        for matrix in (weights.hidden[0], weights.output):
+            matrix[-1] += shift @ matrix[: self.inputs]
+            matrix[: self.inputs] *= stretch[:, None]
+        weights.output.mul_(outputs[0].to(flat))
+        weights.output[-1] += outputs[1].to(flat)
+        return flat

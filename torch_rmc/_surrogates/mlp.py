@@ -1,0 +1,180 @@
+"""The default surrogate: a small network that scales its own inputs and outputs."""
+
+from dataclasses import astuple, dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from .._errors import unknown
+from .._model.arguments import store, whole
+from .._runtime import require_memory
+from .base import Fitted, Sample, Surrogate, Tensors, location_and_scale
+from .layers import Layers
+from .training import Data, adam, levenberg_marquardt, solve_output_layer
+from .warp import Warp
+
+FEW_DIMENSIONS = 3
+_MOST_SECOND_ORDER_WEIGHTS = 1200
+_COLD_START_FACTOR = 8
+
+
+@dataclass
+class Network(Fitted):
+    layers: Layers
+    flat: Tensor
+    warp: Warp
+    x_mean: Tensor
+    x_scale: Tensor
+    y_mean: Tensor
+    y_scale: Tensor
+    iterations: int = 0
+
+    def __post_init__(self) -> None:
+        self._weights = self.layers.unpack(self.flat)
+
+    def standardise(self, x: Tensor) -> Tensor:
+        return ((self.warp(x) - self.x_mean) / self.x_scale).to(self.flat.dtype)
+
+    def outputs(self, x: Tensor) -> Tensor:
+        v = self.layers.forward(self._weights, self.standardise(x))
+        return torch.addcmul(self.y_mean, v.to(x.dtype), self.y_scale)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.outputs(x)[:, 0]
+
+    def rescaled_to(self, x: Tensor, y: Tensor) -> "Network":
+        """The same function, with the scaling that suits these data."""
+        x_mean, x_scale = location_and_scale(self.warp(x))
+        y_mean, y_scale = location_and_scale(y)
+        flat = self.layers.rescaled(
+            self.flat,
+            (x_scale / self.x_scale, (x_mean - self.x_mean) / self.x_scale),
+            (self.y_scale / y_scale, (self.y_mean - y_mean) / y_scale),
+        )
+        return Network(self.layers, flat, self.warp, x_mean, x_scale, y_mean, y_scale)
+
+    def tensors(self) -> Tensors:
+        return {
+            "layers": torch.tensor(astuple(self.layers), device=self.flat.device),
+            "weights": self.flat,
+            "inputs": torch.stack([self.warp.knee, self.x_mean, self.x_scale]),
+            "outputs": torch.stack([self.y_mean, self.y_scale]),
+        }
+
+    @staticmethod
+    def restore(tensors: Tensors) -> "Network":
+        layers = Layers(*tensors["layers"].tolist())
+        knee, x_mean, x_scale = tensors["inputs"]
+        y_mean, y_scale = tensors["outputs"]
+        return Network(layers, tensors["weights"], Warp(knee), x_mean, x_scale, y_mean, y_scale)
+
+
+@dataclass(frozen=True)
+class MLP(Surrogate):
+    """A softplus or tanh network. What is left `None` follows from the dimension and `effort`.
+
+    `branches` is the number of units that see each coordinate alone, and `iterations` the
+    optimiser's budget for a warm-started step.
+    """
+
+    width: int | None = None
+    depth: int | None = None
+    activation: Literal["softplus", "tanh"] = "softplus"
+    branches: int | None = None
+    iterations: int | None = None
+    warm_start: bool = True
+
+    def __post_init__(self) -> None:
+        if self.activation not in ("softplus", "tanh"):
+            raise unknown("MLP activation", self.activation, ("softplus", "tanh"))
+        for name, least in (("width", 1), ("depth", 1), ("branches", 0), ("iterations", 1)):
+            if getattr(self, name) is not None:
+                store(self, **{name: whole(f"MLP {name}", getattr(self, name), least)})
+
+    def restore(self, tensors: Tensors) -> Network:
+        return Network.restore(tensors)
+
+    def check(self, dim: int, sites: int) -> None:
+        layers = self._layers(dim, 1, 1)
+        size = 24 * sites * (layers.size if _second_order(layers) else dim)
+        require_memory(f"a network fit to {sites:,} sites", size, "Use fewer sites")
+
+    def fit(self, sample: Sample, previous: Fitted | None) -> Network:
+        x, y = sample.x, sample.y.reshape(len(sample.x), -1)
+        warp = sample._warp or Warp.suited_to(x)
+        inherited = self._warm_start(previous, warp, x, y) if self.warm_start else None
+        start = inherited or self._cold_start(sample, warp, y)
+        layers, flat = start.layers, start.flat
+        v = ((y - start.y_mean) / start.y_scale).to(flat.dtype)
+        data = Data(start.standardise(x), v, torch.ones_like(v[:, :1]))
+        expected = v
+        if inherited:  # values mostly shift from one step to the next
+            expected = layers.forward(layers.unpack(flat), data.u)
+            layers.unpack(flat).output[-1] += (v - expected).mean(0)
+        if layers.outputs == 1:
+            data = data._replace(root_weight=_root_weights(expected))
+        # Without warm starts every step gets a warm step's budget, so that the two compare.
+        cold = not inherited and (self.warm_start or previous is None)
+        budget = self.iterations or _iterations(layers, sample)
+        budget *= _COLD_START_FACTOR if cold else 1
+        if _second_order(layers):
+            # The normal equations need float64, whatever the run's precision.
+            precise = Data(*(part.double() for part in data))
+            best, budget = levenberg_marquardt(layers, flat.double(), precise, budget)
+            return replace(start, flat=best.to(flat.dtype), iterations=budget)
+        rate = 3e-3 if cold else 1e-3
+        flat = solve_output_layer(layers, flat, data, sample._team) if cold else flat
+        flat = adam(layers, flat, data, budget, rate, sample.generator, sample._team)
+        flat = solve_output_layer(layers, flat, data, sample._team)
+        return replace(start, flat=flat, iterations=budget)
+
+    def _layers(self, dim: int, outputs: int, effort: float) -> Layers:
+        growth = min(max(effort, 1), 27) ** (1 / 3)
+        if dim == 1:
+            width, depth, branches = round(16 * growth), 1, 0
+        elif dim <= FEW_DIMENSIONS:
+            width, depth, branches = round((10 + 2 * dim) * growth**0.5), 2, 0
+        else:
+            width, depth, branches = 16 * round(3 * growth**0.5), 2, 8
+        branches = branches if self.branches is None else self.branches
+        tanh = self.activation == "tanh"
+        return Layers(dim, outputs, self.width or width, self.depth or depth, branches, tanh)
+
+    def _cold_start(self, sample: Sample, warp: Warp, y: Tensor) -> Network:
+        layers = self._layers(sample.x.shape[1], y.shape[1], sample.effort)
+        bent = warp(sample.x)
+        x_mean, x_scale = location_and_scale(bent)
+        # Adam's noise is far above float32's, and float32 is twice as fast.
+        u = ((bent - x_mean) / x_scale).to(y.dtype if _second_order(layers) else torch.float32)
+        flat = layers.initial(u, sample.generator)
+        return Network(layers, flat, warp, x_mean, x_scale, *location_and_scale(y))
+
+    @staticmethod
+    def _warm_start(previous: Fitted | None, warp: Warp, x: Tensor, y: Tensor) -> Network | None:
+        if not isinstance(previous, Network) or previous.layers.outputs != y.shape[1]:
+            return None
+        if not torch.equal(previous.warp.logged, warp.logged):
+            return None
+        start = previous.rescaled_to(x, y)
+        # A function that is far off, as one fitted to a constant may be, is a poor start.
+        error = (start.outputs(x[::8]) - y[::8]) / start.y_scale
+        return start if (error - error.mean(0)).square().mean() < 4 else None
+
+
+def _second_order(layers: Layers) -> bool:
+    return not layers.branches and layers.size <= _MOST_SECOND_ORDER_WEIGHTS
+
+
+def _iterations(layers: Layers, sample: Sample) -> int:
+    if _second_order(layers):
+        return max(3, round(10 * sample.effort**0.4))
+    return max(30, round(len(sample.x) / 128))
+
+
+def _root_weights(values: Tensor) -> Tensor:
+    """Far-out values are fitted to relative accuracy, so that they do not crowd out the rest."""
+    distance = (values - values.median()).abs()
+    typical = torch.maximum(4 * distance.median(), distance.mean() / 2).clamp(min=1e-6)
+    weight = 1 / (1 + (distance / typical).square())
+    return (weight / weight.mean()).sqrt()

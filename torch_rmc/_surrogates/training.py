@@ -1,0 +1,105 @@
+"""Weighted least squares for a network: second order when it is tiny, Adam when it is not."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._team import Team
+from .layers import Layers
+
+_RIDGE = 1e-11  # keeps idle units from growing weights that would show beyond the data
+_STALL = 0.995
+_BATCH = 512
+
+
+class Data(NamedTuple):
+    """Standardised inputs and outputs, and the square root of each row's weight, `(n, 1)`."""
+
+    u: Tensor
+    v: Tensor
+    root_weight: Tensor
+
+
+def levenberg_marquardt(
+    layers: Layers, flat: Tensor, data: Data, iterations: int
+) -> tuple[Tensor, int]:
+    """The better weights, and the iterations used. It stops early once progress stalls."""
+    scale = data.root_weight / math.sqrt(len(data.u))
+
+    def assess(flat: Tensor) -> tuple[float, Tensor, list[Tensor]]:
+        weights = layers.unpack(flat)
+        activations = layers.activations(weights, data.u)
+        residual = ((data.v - layers.read_out(weights, activations)) * scale).flatten()
+        return float(residual @ residual + _RIDGE * (flat @ flat)), residual, activations
+
+    loss, residual, activations = assess(flat)
+    identity = torch.eye(len(flat), device=flat.device, dtype=flat.dtype)
+    damping, stalls, used = max(loss / 10, 1e-10), 0, 0
+    while used < iterations and stalls < 3:
+        used += 1
+        jacobian = layers.jacobian(layers.unpack(flat), activations)
+        jacobian = jacobian.mul_(scale[:, :, None]).flatten(0, 1)
+        curvature, pull = jacobian.T @ jacobian, residual @ jacobian - _RIDGE * flat
+        for _ in range(8):
+            factor, _ = torch.linalg.cholesky_ex(curvature.add(identity, alpha=damping + _RIDGE))
+            trial = flat + torch.cholesky_solve(pull[:, None], factor)[:, 0]
+            outcome = assess(trial)
+            if outcome[0] < loss:
+                stalls = stalls + 1 if outcome[0] > _STALL * loss else 0
+                flat, (loss, residual, activations) = trial, outcome
+                damping /= 4
+                break
+            damping = max(damping * 5, 1e-12)
+        else:
+            break
+    return flat, used
+
+
+def adam(
+    layers: Layers,
+    flat: Tensor,
+    data: Data,
+    iterations: int,
+    rate: float,
+    generator: torch.Generator,
+    team: Team,
+) -> Tensor:
+    """Minibatch steps, with a rate that rises briefly and then falls to zero.
+
+    Written out because `torch.optim` takes longer to import than a small solve takes to run.
+    """
+    flat = flat.clone().requires_grad_()
+    mean, square = torch.zeros_like(flat), torch.zeros_like(flat)
+    batch = _BATCH * (8 if flat.is_cuda else 1)
+    for step in range(1, iterations + 1):
+        rows = torch.randint(len(data.u), (batch,), generator=generator, device=flat.device)
+        u, v, root_weight = (part[team.mine(rows)] for part in data)
+        with torch.enable_grad():
+            residual = (layers.forward(layers.unpack(flat), u) - v) * root_weight
+            (gradient,) = torch.autograd.grad(residual.square().sum() / batch, flat)
+        gradient = team.total(gradient)
+        mean.lerp_(gradient, 0.1)
+        square.lerp_(gradient.square(), 0.01)
+        size = rate * min(step / 10, 1) * (1 - (step - 1) / iterations)
+        size *= math.sqrt(1 - 0.99**step) / (1 - 0.9**step)
+        flat.detach().addcdiv_(mean, square.sqrt().add_(1e-8), value=-size)
+    return flat.detach()
+
+
+def solve_output_layer(layers: Layers, flat: Tensor, data: Data, team: Team) -> Tensor:
+    """One damped, exact step on the output layer, which takes out the jitter that Adam leaves."""
+    flat = flat.clone()
+    weights = layers.unpack(flat)
+    count = len(weights.output)
+    moments = flat.new_zeros(count, count + layers.outputs, dtype=torch.float64)
+    for u, v, root_weight in zip(*(team.mine(part).split(4096) for part in data), strict=True):
+        activations = layers.activations(weights, u)
+        columns = [layers.output_features(activations), v - layers.read_out(weights, activations)]
+        table = torch.cat(columns, 1) * root_weight
+        moments += table[:, :count].T @ table
+    gram, pull = (team.total(moments) / len(data.u)).split([count, layers.outputs], 1)
+    damping = torch.diag(1e-5 * gram.diagonal() + 1e-4)
+    weights.output.add_(torch.linalg.solve(gram + damping, pull).to(flat))
+    return flat

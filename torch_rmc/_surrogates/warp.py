@@ -1,0 +1,52 @@
+"""A logarithmic scale for the coordinates that spread over orders of magnitude."""
+
+import torch
+from torch import Tensor
+
+from .._runtime import thin
+
+
+class Warp:
+    """`sign(x)·log(1 + |x|/knee)` in each coordinate, or `x` itself where the knee is zero."""
+
+    def __init__(self, knee: Tensor) -> None:
+        self.knee = knee
+        self.logged = knee > 0
+        self._any, self._all = bool(self.logged.any()), bool(self.logged.all())
+        self._scale = torch.where(self.logged, knee, 1)
+
+    @staticmethod
+    def suited_to(x: Tensor, positive: Tensor | None = None) -> "Warp":
+        """The scale on which `x` is least skewed. `positive` coordinates always get a log."""
+        least, x = x.amin(0), thin(x, 4096)
+        ordered = x.sort(0).values
+        low, middle = ordered[len(x) // 100], ordered[len(x) // 2]
+        knees = torch.stack([low / 100 * (least > 0), middle / 4 * (least >= 0), low * 0])
+        skews = torch.stack([_skew(Warp(knee)(x)) for knee in knees])
+        # A true log wins ties: products of such coordinates become sums.
+        skews += x.new_tensor([-0.1, 0.3, 0])[:, None]
+        knee = knees.gather(0, skews.argmin(0, keepdim=True))[0]
+        if positive is not None:
+            knee = torch.where(positive, torch.where(least > 0, knees[0], middle / 4), knee)
+        return Warp(knee.clamp(min=0))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if not self._any:
+            return x
+        scaled = x / self._scale
+        sign = torch.ones_like(scaled).copysign(scaled.detach())  # keeps the gradient at zero
+        bent = sign * (sign * scaled).log1p()
+        return bent if self._all else torch.where(self.logged, bent, x)
+
+    def inverse(self, u: Tensor) -> Tensor:
+        if not self._any:
+            return u
+        return torch.where(self.logged, u.abs().clamp(max=80).expm1().copysign(u) * self._scale, u)
+
+    def select(self, index: Tensor) -> "Warp":
+        return Warp(self.knee[index])
+
+
+def _skew(u: Tensor) -> Tensor:
+    centred = (u - u.mean(0)) / u.std(0, correction=0)
+    return centred.pow(3).mean(0).abs().nan_to_num(0)
