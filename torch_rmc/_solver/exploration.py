@@ -39,10 +39,9 @@ def explore(
     guide: list[Rule],
     steps: int,
     paths: int,
-    eager: bool,
     generator: torch.Generator,
 ) -> Cloud:
-    """`eager` paths also try the best impulse where it is not worth its cost yet."""
+    """Paths under the `guide`, or with stray impulses alone while there is none."""
     model, team = settings.model, settings.team
     count = max(4, team.share(paths // ROLES))
     role = torch.arange(ROLES, device=model.device).repeat_interleave(count)
@@ -52,23 +51,18 @@ def explore(
 
     def decide(k: int, x: Tensor) -> Decision:
         z = torch.zeros_like(x)
-        chance = uniform(x, generator, 3, len(x))
+        chance = uniform(x, generator, 2, len(x))
         if guide:
-            rule = rule_at(guide, k)
-            z = rule.decide(x).z * ((role < PROMPT) | (chance[0] < 0.3))[:, None]
-            if eager:
-                offer = rule.best_offer(x)
-                tries = (chance[1] < stray_rate / 2) & offer.value.isfinite()
-                z = torch.where(tries[:, None], offer.z, z)
+            z = rule_at(guide, k).decide(x).z * ((role < PROMPT) | (chance[0] < 0.3))[:, None]
         plain = torch.cat([x[: PLAIN * count], (x + z)[: PLAIN * count]])
         low, high = plain.amin(0), plain.amax(0)
-        strays = chance[2] < stray_rate
+        strays = chance[1] < stray_rate
         goal = low + uniform(x, generator, *x.shape) * (high - low)
         if not settings.few_dimensions and guide:
             # A box is too large to fill, so the paths scatter around the policy's own targets.
             near = scatter(x + z, plain.std(0), generator)
             goal = torch.where(model.positive & (near <= 0), x + z, near)
-            strays |= (z != 0).any(1) & (role >= PLAIN) & (chance[2] < 0.7)
+            strays |= (z != 0).any(1) & (role >= PLAIN) & (chance[1] < 0.7)
         z = torch.where(strays[:, None], towards(model, k, x, goal, generator), z)
         return Decision(z, x.new_zeros(len(x)), None)
 

@@ -20,7 +20,7 @@ from .pools import Pools
 from .settings import Settings
 
 _MOST_PILOTS = 12
-_EAGER_PILOTS = 4
+_EAGER_PILOTS = 4  # these also widen the region for impulses that do not pay yet
 _MOST_FULL_PASSES = 3
 _FIRST_REACH, _USUAL_REACH, _REACH_IN_MANY = 0.5, 0.25, 0.1
 _STATIONARY_HORIZONS = 4
@@ -106,8 +106,7 @@ def _explore(settings: Settings, guide: list[Rule], index: int, iterations: int)
     per_site = 16 if settings.few_dimensions or not settings.stationary else 4
     paths = max(256 * min(model.dim, 2), per_site * settings.budget(False).sites // steps)
     paths = min(paths, max(256, 2**24 // (steps * model.dim)))
-    eager = 0 < index <= _EAGER_PILOTS
-    cloud = explore(settings, guide, steps, paths, eager, settings.own_stream("explore", index))
+    cloud = explore(settings, guide, steps, paths, settings.own_stream("explore", index))
     if index == 0:
         _require_some_impulse(settings, cloud)
     return cloud

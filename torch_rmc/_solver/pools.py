@@ -9,7 +9,6 @@ from torch import Tensor
 from .._control.region import Region
 from .._model.model import Model
 from .._runtime import pick, thin, uniform
-from .._surrogates.mlp import FEW_DIMENSIONS
 from .._surrogates.warp import Warp
 from .exploration import PLAIN, PROMPT, Cloud, scatter, towards
 from .settings import Settings
@@ -17,6 +16,7 @@ from .settings import Settings
 _BLOCKS = 12
 _CELLS = (64, 20, 8)  # along each axis, by dimension
 _MARGIN = 0.15
+_LOG_WIDTH = 3  # on a log scale, margins are shares of at most this width
 _LONGEST_LOG_REACH = 4
 _MOST_REPEATS = 24
 
@@ -103,7 +103,7 @@ class Pools:
         guess = torch.where(logged | (span.high == 0), 1, span.high.abs())
         width = torch.where(width > 1e-9 * guess, width, guess)
         reach = torch.where(self.model.controlled, reach, _MARGIN)
-        below, above = torch.where(logged, (reach * width).clamp(max=_LONGEST_LOG_REACH), reach * width)
+        below, above = torch.where(logged, (reach * width.clamp(max=_LOG_WIDTH)).clamp(max=_LONGEST_LOG_REACH), reach * width)
         low = self.warp.inverse(self.warp(span.low) - below)
         low = torch.where(logged & (span.low > 0), span.low * (-below).exp(), low)
         low = torch.where(logged & (span.low == 0), 0, low)
@@ -152,10 +152,8 @@ def envelope(cloud: Cloud) -> Tensor:
         rows = rows[:, :: max(1, rows.shape[1] // 512)]
         rare = rows.shape[1] // 128 + 1
         ends += [rows.topk(rare, 1, largest=side).values[:, -1] for side in (False, True)]
-    # Targets count however rare they are, as the search must be able to reach them. In many
-    # dimensions the other paths' targets are scattered on purpose, and would inflate the box.
-    roles = PROMPT if cloud.before.shape[-1] <= FEW_DIMENSIONS else PLAIN
-    before, after = (states[:, :roles].flatten(1, 2) for states in (cloud.before, cloud.after))
+    # The policy's own targets count however rare they are, as the search must reach them.
+    before, after = (states[:, :PLAIN].flatten(1, 2) for states in (cloud.before, cloud.after))
     targets = torch.where(after != before, after, ends[0][:, None])
     table = torch.stack([*ends, targets.amin(1), targets.amax(1)], 1)
     return torch.stack([table.amin(1), table.amax(1)], 1)

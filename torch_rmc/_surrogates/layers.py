@@ -77,10 +77,10 @@ class Layers:
             rows = ((order + uniform(u, generator, self.width)) * len(u) / self.width).long()
             matrix[:-1] *= gain
             matrix[-1] = -sums[rows.clamp(max=len(u) - 1), order] * gain
-            features = self._activate(torch.addmm(matrix[-1], features, matrix[:-1]))
+            features = self.activate(torch.addmm(matrix[-1], features, matrix[:-1]))
         return flat
 
-    def _activate(self, sums: Tensor) -> Tensor:
+    def activate(self, sums: Tensor) -> Tensor:
         return sums.tanh() if self.tanh else softplus(sums)
 
     def _slope(self, activation: Tensor) -> Tensor:
@@ -91,13 +91,13 @@ class Layers:
             return u
         slopes, offsets = weights.branch
         sums = torch.addcmul(offsets.flatten(), u.repeat(1, self.branches), slopes.flatten())
-        return torch.cat([u, self._activate(sums)], 1)
+        return torch.cat([u, self.activate(sums)], 1)
 
     def activations(self, weights: Weights, u: Tensor) -> list[Tensor]:
         """The direct features, then each hidden layer."""
         found = [self._direct(weights, u)]
         for matrix in weights.hidden:
-            found.append(self._activate(torch.addmm(matrix[-1], found[-1], matrix[:-1])))
+            found.append(self.activate(torch.addmm(matrix[-1], found[-1], matrix[:-1])))
         return found
 
     def read_out(self, weights: Weights, activations: list[Tensor]) -> Tensor:

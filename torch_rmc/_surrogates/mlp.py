@@ -1,5 +1,6 @@
 """The default surrogate: a small network that scales its own inputs and outputs."""
 
+import math
 from dataclasses import astuple, dataclass, replace
 from typing import Literal
 
@@ -11,12 +12,14 @@ from .._model.arguments import store, whole
 from .._runtime import require_memory
 from .base import Fitted, Sample, Surrogate, Tensors, location_and_scale
 from .layers import Layers
+from .renewal import renew_units
 from .training import Data, adam, levenberg_marquardt, solve_output_layer
 from .warp import Warp
 
 FEW_DIMENSIONS = 3
 _MOST_SECOND_ORDER_WEIGHTS = 1200
 _COLD_START_FACTOR = 8
+_MOST_ROUNDS = 16
 
 
 @dataclass
@@ -28,6 +31,7 @@ class Network(Fitted):
     x_scale: Tensor
     y_mean: Tensor
     y_scale: Tensor
+    loss: float = 0
     iterations: int = 0
 
     def __post_init__(self) -> None:
@@ -52,12 +56,13 @@ class Network(Fitted):
             (x_scale / self.x_scale, (x_mean - self.x_mean) / self.x_scale),
             (self.y_scale / y_scale, (self.y_mean - y_mean) / y_scale),
         )
-        return Network(self.layers, flat, self.warp, x_mean, x_scale, y_mean, y_scale)
+        return Network(self.layers, flat, self.warp, x_mean, x_scale, y_mean, y_scale, self.loss)
 
     def tensors(self) -> Tensors:
         return {
             "layers": torch.tensor(astuple(self.layers), device=self.flat.device),
             "weights": self.flat,
+            "loss": self.flat.new_tensor(self.loss, dtype=torch.float64),
             "inputs": torch.stack([self.warp.knee, self.x_mean, self.x_scale]),
             "outputs": torch.stack([self.y_mean, self.y_scale]),
         }
@@ -67,7 +72,8 @@ class Network(Fitted):
         layers = Layers(*tensors["layers"].tolist())
         knee, x_mean, x_scale = tensors["inputs"]
         y_mean, y_scale = tensors["outputs"]
-        return Network(layers, tensors["weights"], Warp(knee), x_mean, x_scale, y_mean, y_scale)
+        scaling = (x_mean, x_scale, y_mean, y_scale)
+        return Network(layers, tensors["weights"], Warp(knee), *scaling, float(tensors["loss"]))
 
 
 @dataclass(frozen=True)
@@ -117,12 +123,10 @@ class MLP(Surrogate):
         # Without warm starts every step gets a warm step's budget, so that the two compare.
         cold = not inherited and (self.warm_start or previous is None)
         budget = self.iterations or _iterations(layers, sample)
-        budget *= _COLD_START_FACTOR if cold else 1
         if _second_order(layers):
-            # The normal equations need float64, whatever the run's precision.
-            precise = Data(*(part.double() for part in data))
-            best, budget = levenberg_marquardt(layers, flat.double(), precise, budget)
-            return replace(start, flat=best.to(flat.dtype), iterations=budget)
+            rounds = _MOST_ROUNDS if self.warm_start or cold else 1
+            return _fit_in_rounds(replace(start, flat=flat), data, budget, rounds, sample.generator)
+        budget *= _COLD_START_FACTOR if cold else 1
         rate = 3e-3 if cold else 1e-3
         flat = solve_output_layer(layers, flat, data, sample._team) if cold else flat
         flat = adam(layers, flat, data, budget, rate, sample.generator, sample._team)
@@ -158,8 +162,25 @@ class MLP(Surrogate):
             return None
         start = previous.rescaled_to(x, y)
         # A function that is far off, as one fitted to a constant may be, is a poor start.
-        error = (start.outputs(x[::8]) - y[::8]) / start.y_scale
-        return start if (error - error.mean(0)).square().mean() < 4 else None
+        error = (start.outputs(x[:4096]) - y[:4096]) / start.y_scale
+        return start if (error - error.mean(0)).square().mean() < 0.5 else None
+
+
+def _fit_in_rounds(
+    start: Network, data: Data, budget: int, rounds: int, generator: torch.Generator
+) -> Network:
+    """Go on until the fit is about as good as that of the step after, or stops improving."""
+    # The normal equations need float64, whatever the run's precision.
+    flat, data = start.flat.double(), Data(*(part.double() for part in data))
+    last, used = math.inf, 0
+    for _ in range(rounds):
+        flat = renew_units(start.layers, flat, data, generator)
+        flat, loss, more = levenberg_marquardt(start.layers, flat, data, budget)
+        used += more
+        if loss < 1.5 * start.loss or loss > 0.85 * last:
+            break
+        last = loss
+    return replace(start, flat=flat.to(start.flat.dtype), iterations=used, loss=loss)
 
 
 def _second_order(layers: Layers) -> bool:
@@ -168,13 +189,13 @@ def _second_order(layers: Layers) -> bool:
 
 def _iterations(layers: Layers, sample: Sample) -> int:
     if _second_order(layers):
-        return max(3, round(10 * sample.effort**0.4))
+        return max(3, round((5 if layers.depth == 1 else 10) * sample.effort**0.4))
     return max(30, round(len(sample.x) / 128))
 
 
 def _root_weights(values: Tensor) -> Tensor:
     """Far-out values are fitted to relative accuracy, so that they do not crowd out the rest."""
     distance = (values - values.median()).abs()
-    typical = torch.maximum(4 * distance.median(), distance.mean() / 2).clamp(min=1e-6)
+    typical = torch.maximum(2 * distance.median(), distance.mean() / 4).clamp(min=1e-6)
     weight = 1 / (1 + (distance / typical).square())
     return (weight / weight.mean()).sqrt()

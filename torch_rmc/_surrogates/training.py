@@ -9,7 +9,7 @@ from torch import Tensor
 from .._team import Team
 from .layers import Layers
 
-_RIDGE = 1e-11  # keeps idle units from growing weights that would show beyond the data
+RIDGE = 1e-10  # keeps units from cancelling with large weights, which would show beyond the data
 _STALL = 0.995
 _BATCH = 512
 
@@ -24,15 +24,18 @@ class Data(NamedTuple):
 
 def levenberg_marquardt(
     layers: Layers, flat: Tensor, data: Data, iterations: int
-) -> tuple[Tensor, int]:
-    """The better weights, and the iterations used. It stops early once progress stalls."""
+) -> tuple[Tensor, float, int]:
+    """The better weights, their loss and the iterations used. It stops early once progress stalls."""
     scale = data.root_weight / math.sqrt(len(data.u))
+
+    ridge = torch.zeros_like(flat)
+    layers.unpack(ridge).output[:-1] = RIDGE
 
     def assess(flat: Tensor) -> tuple[float, Tensor, list[Tensor]]:
         weights = layers.unpack(flat)
         activations = layers.activations(weights, data.u)
         residual = ((data.v - layers.read_out(weights, activations)) * scale).flatten()
-        return float(residual @ residual + _RIDGE * (flat @ flat)), residual, activations
+        return float(residual @ residual + (ridge * flat) @ flat), residual, activations
 
     loss, residual, activations = assess(flat)
     identity = torch.eye(len(flat), device=flat.device, dtype=flat.dtype)
@@ -41,9 +44,9 @@ def levenberg_marquardt(
         used += 1
         jacobian = layers.jacobian(layers.unpack(flat), activations)
         jacobian = jacobian.mul_(scale[:, :, None]).flatten(0, 1)
-        curvature, pull = jacobian.T @ jacobian, residual @ jacobian - _RIDGE * flat
+        curvature, pull = jacobian.T @ jacobian, residual @ jacobian - ridge * flat
         for _ in range(8):
-            factor, _ = torch.linalg.cholesky_ex(curvature.add(identity, alpha=damping + _RIDGE))
+            factor, _ = torch.linalg.cholesky_ex(curvature.add(identity, alpha=damping + RIDGE))
             trial = flat + torch.cholesky_solve(pull[:, None], factor)[:, 0]
             outcome = assess(trial)
             if outcome[0] < loss:
@@ -54,7 +57,7 @@ def levenberg_marquardt(
             damping = max(damping * 5, 1e-12)
         else:
             break
-    return flat, used
+    return flat, loss, used
 
 
 def adam(
