@@ -130,14 +130,15 @@ def harvest(d):
     """Take from a stock that is lost for good at zero, or fell it and start again."""
     drift, volatility, fee = d.about(0.4), d.about(0.3), d.fixed_cost(0.15)
     start = [d.x(15 if d.twist == "deep start" else d.about(0.8))]
-    if d.choose("absorbing", "absorbing", "reset") == "reset":
+    kind = d.choose("absorbing", "frozen", "reset")
+    if kind == "reset":
         felling = rmc.ResetImpulse(d.x(0.3), lambda t, x: d.money * (d.u(x) - 0.3 - fee))
         dynamics = rmc.OrnsteinUhlenbeck(drift, d.x(2), volatility * d.unit)
         return d.problem(dynamics, [felling], start)
 
     def step(t, x, noise):
         moved = x + d.unit * (drift * d.dt + volatility * math.sqrt(d.dt) * noise)
-        return moved.clamp(min=0) * (x > 0)
+        return torch.where(x > 0, moved.clamp(min=0) if kind == "absorbing" else moved, x)
 
     payout = rmc.LinearImpulse("down", fee * d.money, -d.money / d.unit, bounds=(0, None))
     return d.problem(rmc.Transition(step, 1), [payout], start, None, lambda x: 0.8 * d.money * d.u(x))

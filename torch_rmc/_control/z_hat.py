@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .._model.moves import LinearMove, Move
 from .._runtime import thin
-from .._surrogates.base import Tensors, nested, within
-from .._surrogates.mlp import FEW_DIMENSIONS, Network
+from .._surrogates.base import Tensors, location_and_scale, nested, within
+from .._surrogates.mlp import FEW_DIMENSIONS
+from .._surrogates.network import Network
 from .._team import Team
 from .movers import Idle, Mover, Offer
 from .q_function import QFunction
@@ -85,7 +86,7 @@ def learn_z_hat(
     move: Move,
     sites: Tensor,
     previous: Mover | None,
-    fit: Callable[[Tensor, Tensor, Network | None], Network],
+    fit: Callable[[Tensor, Tensor, Tensor, Network | None], Network],
     team: Team,
 ) -> tuple[Mover, ZHatReport]:
     x = sites[move.on_offer(q.k, sites)] if move.conditional else sites
@@ -100,8 +101,11 @@ def learn_z_hat(
     if not len(rows):
         return Idle(q, move), ZHatReport()
     labels = _labels(q, move, x[rows], Found(*(part[rows] for part in found)), gated)
-    network = fit(x[rows], labels, earlier.network if earlier else None)
-    loss = float(((network.outputs(x[rows]) - labels) / network.y_scale).square().mean())
+    # Targets that barely vary are fitted to the precision that matters, not to their own noise.
+    least_scale = torch.ones_like(labels[0])
+    least_scale[: move.size] = location_and_scale(move.part(q.region.warp(sites)))[1] / 2
+    network = fit(x[rows], labels, least_scale, earlier.network if earlier else None)
+    loss = float(((network.outputs(x[rows]) - labels) / network.scaling.y_scale).square().mean())
     mover = ZHat(q, move, network, ceiling=_ceiling(move, x, found))
     shortfall = _shortfall(mover, x, found, wait)
     if shortfall > _TOLERATED_SHORTFALL and x.shape[1] <= FEW_DIMENSIONS:

@@ -12,7 +12,7 @@ from .._model.moves import Move
 from .._runtime import thin
 from .lattice import Lattice
 
-_ZOOMS = 7
+_ZOOMS = 11
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._model.model import Model
 from .._runtime import thin
@@ -14,8 +15,10 @@ _NOISE_RANGE = 6.0
 
 
 class Lattice:
-    def __init__(self, axes: Sequence[Tensor]) -> None:
-        self.axes = list(axes)
+    """No interpolation crosses the `absorbing` levels, `(2, d)`, as values may jump there."""
+
+    def __init__(self, axes: Sequence[Tensor], absorbing: Tensor) -> None:
+        self.axes, self.absorbing = list(axes), absorbing.T.tolist()
         self.states = torch.cartesian_prod(*axes).view(-1, len(axes))
         self.low, self.high = self.states[0], self.states[-1]
 
@@ -25,9 +28,9 @@ class Lattice:
 
     def stencil(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Nodes and weights. Cubics, unlike lines, do not add to the variance of a step."""
-        index, weight = _stencil(self.axes[0], x[:, 0])
-        for axis, values in zip(self.axes[1:], x.T[1:], strict=True):
-            nodes, weights = _stencil(axis, values)
+        index, weight = _piecewise(self.axes[0], x[:, 0], *self.absorbing[0])
+        for i, axis in enumerate(self.axes[1:], 1):
+            nodes, weights = _piecewise(axis, x[:, i], *self.absorbing[i])
             index = (index[:, :, None] * len(axis) + nodes[:, None]).flatten(1)
             weight = (weight[:, :, None] * weights[:, None]).flatten(1)
         return index, weight
@@ -37,10 +40,24 @@ class Lattice:
         return torch.cat([(values[index] * weight).sum(1) for index, weight in parts])
 
 
-def _stencil(axis: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    order = min(4, len(axis))
+def _piecewise(axis: Tensor, x: Tensor, low: float, high: float) -> tuple[Tensor, Tensor]:
     x = x.clamp(axis[0], axis[-1])
-    first = (torch.searchsorted(axis, x) - 2).clamp(0, len(axis) - order)
+    index, weight = _stencil(axis, x, 0, len(axis))
+    if math.isinf(low) and math.isinf(high):
+        return index, weight
+    start, stop = int((axis <= low).sum()), int((axis < high).sum())
+    pieces = ((x <= low, 0, start), ((x > low) & (x < high), start, stop), (x >= high, stop, len(axis)))
+    for rows, first, last in pieces:
+        if first < last:
+            nodes, weights = _stencil(axis, x[rows], first, last)
+            missing = (0, index.shape[1] - nodes.shape[1])
+            index[rows], weight[rows] = pad(nodes, missing), pad(weights, missing)
+    return index, weight
+
+
+def _stencil(axis: Tensor, x: Tensor, start: int, stop: int) -> tuple[Tensor, Tensor]:
+    order = min(4, stop - start)
+    first = (torch.searchsorted(axis, x) - 2).clamp(start, stop - order)
     nodes = [axis[first + i] for i in range(order)]
     weights = [torch.ones_like(x) for _ in nodes]
     for i, node in enumerate(nodes):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._errors import SolverWarning
+from .._model.absorption import absorbing_levels
 from .._model.arguments import States, as_states, spread, step_index, whole
 from .._model.dynamics import Transition
 from .._model.model import Model
@@ -29,7 +30,9 @@ class GridSolution:
     """
 
     def __init__(self, model: Model, axes: list[Tensor], nodes: list[int]) -> None:
-        self.problem, self._model, self._lattice = model.problem, model, Lattice(axes)
+        self.problem, self._model = model.problem, model
+        states = torch.cartesian_prod(*axes).view(-1, model.dim)
+        self._lattice = Lattice(axes, absorbing_levels(model, states))
         self._expectation = Expectation(model, self._lattice, nodes)
         self._steps: list[TabulatedStep] = []
         value = model.terminal(self._lattice.states)
@@ -150,7 +153,7 @@ def _given_axes(model: Model, axes: Sequence[States]) -> list[Tensor]:
     if len(axes) != model.dim:
         raise ValueError(f"axes has {len(axes)} entries, expected one for each of {model.dim} coordinates")
     grid = [as_states("axes", axis, model.x0[:1])[:, 0].unique() for axis in axes]
-    if Lattice([axis[[0, -1]] for axis in grid]).outside(model.x0[None]):
+    if not all(len(a) and a[0] - 1e-6 * abs(x) <= x <= a[-1] + 1e-6 * abs(x) for a, x in zip(grid, model.x0, strict=True)):
         raise ValueError(f"axes must hold x0 = {model.x0.tolist()}")
     return grid
 

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,11 +14,13 @@ from .._control.region import Region
 from .._control.rule import Rule, needs_search
 from .._control.z_hat import ZHatReport, learn_z_hat
 from .._errors import ModelError
+from .._model.absorption import absorbing_levels
 from .._model.calls import shaped
 from .._model.moves import LinearMove, Move
 from .._runtime import thin
 from .._surrogates.base import Fitted, Sample
-from .._surrogates.mlp import MLP, Network
+from .._surrogates.mlp import MLP
+from .._surrogates.network import Network
 from .._surrogates.warp import Warp
 from .designs import fill_cube
 from .pools import Pools
@@ -123,13 +126,25 @@ class Backward:
         drift = change.quantile(0.5) if self.settings.few_dimensions else change.mean()
         return old + (1 - damping) * (change - drift), float(drift)
 
+    def _sample(self, x: Tensor, y: Tensor, warp: Warp, generator: torch.Generator) -> Sample:
+        effort, team = self.budget.effort, self.settings.team
+        return Sample(x, y, generator, effort, _warp=warp, _jumps=self._absorbing, _team=team)
+
+    @cached_property
+    def _absorbing(self) -> Tensor:
+        if self.pools is None:
+            states = self._design(0, self.settings.shared_stream("absorption"))[0]
+        else:
+            states = self.pools.states
+        return absorbing_levels(self.settings.model, states)
+
     def _regress(
         self, x: Tensor, y: Tensor, warp: Warp, previous: Rule | None, generator: torch.Generator
     ) -> tuple[Fitted, tuple[float, float]]:
         """The fit, and its losses on the training sites and on held-out ones."""
         settings = self.settings
         held_out = torch.arange(len(x), device=x.device) % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
-        sample = Sample(x[~held_out], y[~held_out], generator, self.budget.effort, warp, settings.team)
+        sample = self._sample(x[~held_out], y[~held_out], warp, generator)
         fitted = settings.surrogate.fit(sample, previous.q.continuation if previous else None)
         name = f"the {type(settings.surrogate).__name__} surrogate"
         errors = (shaped(name, fitted(x), x, len(x)) - y).double().square()
@@ -159,8 +174,8 @@ class Backward:
         if not settings.z_hat:
             return DirectSearch(q, move), ZHatReport()
 
-        def fit(x: Tensor, y: Tensor, start: Network | None) -> Network:
-            sample = Sample(x, y, generator, self.budget.effort, q.region.warp, settings.team)
+        def fit(x: Tensor, y: Tensor, least_scale: Tensor, start: Network | None) -> Network:
+            sample = replace(self._sample(x, y, q.region.warp, generator), _least_scale=least_scale)
             return self._z_hat_network().fit(sample, start)
 
         searched = thin(sites, self.budget.searched)

@@ -118,7 +118,8 @@ def _require_some_impulse(settings: Settings, cloud: Cloud) -> None:
     for move in settings.model.moves:
         for k, states in enumerate(cloud.before):
             lower, upper = move.limits(k, states.flatten(0, 1))
-            if (lower <= upper).all(1).any():
+            # A limit of zero with no room beyond it is no mistake.
+            if ((lower <= upper) | (lower == 0) | (upper == 0)).all(1).any():
                 return
     raise ModelError(
         f"the limits of {move.name} are crossed in every state that was reached, such as "

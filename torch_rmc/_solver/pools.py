@@ -1,6 +1,6 @@
 """From explored paths to the states that each step may train on."""
 
-import math
+import math, os
 from dataclasses import dataclass
 
 import torch
@@ -52,7 +52,8 @@ class Pools:
         self.model = settings.model
         self.steps = len(cloud.before)
         self.length = self.steps if settings.stationary else math.ceil(self.steps / _BLOCKS)
-        self.warp = Warp.suited_to(_rows(cloud.before, cloud.after, cloud.last), self.model.positive)
+        self.states = _rows(cloud.before, cloud.after, cloud.last)
+        self.warp = Warp.suited_to(self.states, self.model.positive)
         self.ends = envelope(cloud)
         self._made: dict[int, Pool] = {}
 
@@ -90,6 +91,8 @@ class Pools:
         else:
             filled = self._scatter(k, window, size, box, generator)
             wide = wide[: size // 2]
+            if self.settings.stationary and self.key > 0:
+                filled = filled[: int(size * float(os.environ.get('FILL', 0)))]
         states = torch.cat([local, wide, filled, seen[seen.argmin(0)], seen[seen.argmax(0)]])
         region = Region.around(states, self.warp)
         if not self.settings.few_dimensions:

@@ -24,6 +24,8 @@ class Sample:
     generator: torch.Generator
     effort: float = 1
     _warp: Warp | None = field(default=None, repr=False)
+    _jumps: Tensor | None = field(default=None, repr=False)  # (2, d): where y may jump
+    _least_scale: Tensor | None = field(default=None, repr=False)  # of each column of y
     _team: Team = field(default=ALONE, repr=False)
 
 

@@ -90,7 +90,7 @@ class Layers:
         if not self.branches:
             return u
         slopes, offsets = weights.branch
-        sums = torch.addcmul(offsets.flatten(), u.repeat(1, self.branches), slopes.flatten())
+        sums = torch.addcmul(offsets.flatten(), torch.cat([u] * self.branches, 1), slopes.flatten())
         return torch.cat([u, self.activate(sums)], 1)
 
     def activations(self, weights: Weights, u: Tensor) -> list[Tensor]:

@@ -1,7 +1,7 @@
 """The default surrogate: a small network that scales its own inputs and outputs."""
 
 import math
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -9,9 +9,10 @@ from torch import Tensor
 
 from .._errors import unknown
 from .._model.arguments import store, whole
-from .._runtime import require_memory
-from .base import Fitted, Sample, Surrogate, Tensors, location_and_scale
+from .._runtime import require_memory, thin
+from .base import Fitted, Sample, Surrogate, Tensors
 from .layers import Layers
+from .network import Features, Network, Scaling
 from .renewal import renew_units
 from .training import Data, adam, levenberg_marquardt, solve_output_layer
 from .warp import Warp
@@ -20,60 +21,6 @@ FEW_DIMENSIONS = 3
 _MOST_SECOND_ORDER_WEIGHTS = 1200
 _COLD_START_FACTOR = 8
 _MOST_ROUNDS = 16
-
-
-@dataclass
-class Network(Fitted):
-    layers: Layers
-    flat: Tensor
-    warp: Warp
-    x_mean: Tensor
-    x_scale: Tensor
-    y_mean: Tensor
-    y_scale: Tensor
-    loss: float = 0
-    iterations: int = 0
-
-    def __post_init__(self) -> None:
-        self._weights = self.layers.unpack(self.flat)
-
-    def standardise(self, x: Tensor) -> Tensor:
-        return ((self.warp(x) - self.x_mean) / self.x_scale).to(self.flat.dtype)
-
-    def outputs(self, x: Tensor) -> Tensor:
-        v = self.layers.forward(self._weights, self.standardise(x))
-        return torch.addcmul(self.y_mean, v.to(x.dtype), self.y_scale)
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.outputs(x)[:, 0]
-
-    def rescaled_to(self, x: Tensor, y: Tensor) -> "Network":
-        """The same function, with the scaling that suits these data."""
-        x_mean, x_scale = location_and_scale(self.warp(x))
-        y_mean, y_scale = location_and_scale(y)
-        flat = self.layers.rescaled(
-            self.flat,
-            (x_scale / self.x_scale, (x_mean - self.x_mean) / self.x_scale),
-            (self.y_scale / y_scale, (self.y_mean - y_mean) / y_scale),
-        )
-        return Network(self.layers, flat, self.warp, x_mean, x_scale, y_mean, y_scale, self.loss)
-
-    def tensors(self) -> Tensors:
-        return {
-            "layers": torch.tensor(astuple(self.layers), device=self.flat.device),
-            "weights": self.flat,
-            "loss": self.flat.new_tensor(self.loss, dtype=torch.float64),
-            "inputs": torch.stack([self.warp.knee, self.x_mean, self.x_scale]),
-            "outputs": torch.stack([self.y_mean, self.y_scale]),
-        }
-
-    @staticmethod
-    def restore(tensors: Tensors) -> "Network":
-        layers = Layers(*tensors["layers"].tolist())
-        knee, x_mean, x_scale = tensors["inputs"]
-        y_mean, y_scale = tensors["outputs"]
-        scaling = (x_mean, x_scale, y_mean, y_scale)
-        return Network(layers, tensors["weights"], Warp(knee), *scaling, float(tensors["loss"]))
 
 
 @dataclass(frozen=True)
@@ -108,17 +55,17 @@ class MLP(Surrogate):
 
     def fit(self, sample: Sample, previous: Fitted | None) -> Network:
         x, y = sample.x, sample.y.reshape(len(sample.x), -1)
-        warp = sample._warp or Warp.suited_to(x)
-        inherited = self._warm_start(previous, warp, x, y) if self.warm_start else None
-        start = inherited or self._cold_start(sample, warp, y)
+        features = Features.for_data(x, sample._warp or Warp.suited_to(x), sample._jumps)
+        inherited = _warm_start(previous, features, sample, y) if self.warm_start else None
+        start = inherited or self._cold_start(features, sample, y)
         layers, flat = start.layers, start.flat
-        v = ((y - start.y_mean) / start.y_scale).to(flat.dtype)
+        v = ((y - start.scaling.y_mean) / start.scaling.y_scale).to(flat.dtype)
         data = Data(start.standardise(x), v, torch.ones_like(v[:, :1]))
         expected = v
         if inherited:  # values mostly shift from one step to the next
             expected = layers.forward(layers.unpack(flat), data.u)
             layers.unpack(flat).output[-1] += (v - expected).mean(0)
-        if layers.outputs == 1:
+        if sample._least_scale is None:
             data = data._replace(root_weight=_root_weights(expected))
         # Without warm starts every step gets a warm step's budget, so that the two compare.
         cold = not inherited and (self.warm_start or previous is None)
@@ -145,25 +92,25 @@ class MLP(Surrogate):
         tanh = self.activation == "tanh"
         return Layers(dim, outputs, self.width or width, self.depth or depth, branches, tanh)
 
-    def _cold_start(self, sample: Sample, warp: Warp, y: Tensor) -> Network:
+    def _cold_start(self, features: Features, sample: Sample, y: Tensor) -> Network:
         layers = self._layers(sample.x.shape[1], y.shape[1], sample.effort)
-        bent = warp(sample.x)
-        x_mean, x_scale = location_and_scale(bent)
+        bent = features(sample.x)
+        scaling = Scaling.for_data(bent, y, sample._least_scale)
+        u = (bent - scaling.x_mean) / scaling.x_scale
         # Adam's noise is far above float32's, and float32 is twice as fast.
-        u = ((bent - x_mean) / x_scale).to(y.dtype if _second_order(layers) else torch.float32)
-        flat = layers.initial(u, sample.generator)
-        return Network(layers, flat, warp, x_mean, x_scale, *location_and_scale(y))
+        flat = layers.initial(u if _second_order(layers) else u.float(), sample.generator)
+        return Network(layers, flat, features, scaling)
 
-    @staticmethod
-    def _warm_start(previous: Fitted | None, warp: Warp, x: Tensor, y: Tensor) -> Network | None:
-        if not isinstance(previous, Network) or previous.layers.outputs != y.shape[1]:
-            return None
-        if not torch.equal(previous.warp.logged, warp.logged):
-            return None
-        start = previous.rescaled_to(x, y)
-        # A function that is far off, as one fitted to a constant may be, is a poor start.
-        error = (start.outputs(x[:4096]) - y[:4096]) / start.y_scale
-        return start if (error - error.mean(0)).square().mean() < 0.5 else None
+
+def _warm_start(previous: Fitted | None, features: Features, sample: Sample, y: Tensor) -> Network | None:
+    if not isinstance(previous, Network) or previous.layers.outputs != y.shape[1]:
+        return None
+    if not previous.features.alike(features):
+        return None
+    start = previous.rescaled(Scaling.for_data(previous.features(sample.x), y, sample._least_scale))
+    # A function that is far off, as one fitted to a constant may be, is a poor start.
+    error = (start.outputs(thin(sample.x, 1024)) - thin(y, 1024)) / start.scaling.y_scale
+    return start if error.var(0, correction=0).mean() < 0.5 else None
 
 
 def _fit_in_rounds(
@@ -190,7 +137,7 @@ def _second_order(layers: Layers) -> bool:
 def _iterations(layers: Layers, sample: Sample) -> int:
     if _second_order(layers):
         return max(3, round((5 if layers.depth == 1 else 10) * sample.effort**0.4))
-    return max(30, round(len(sample.x) / 128))
+    return max(8, round(len(sample.x) / 128))
 
 
 def _root_weights(values: Tensor) -> Tensor:
