@@ -28,6 +28,7 @@ from .settings import Budget, Settings
 from .targets import Targets
 
 _HELD_OUT_EVERY = 16
+_FEW_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -127,8 +128,17 @@ class Backward:
         return old + (1 - damping) * (change - drift), float(drift)
 
     def _sample(self, x: Tensor, y: Tensor, warp: Warp, generator: torch.Generator) -> Sample:
-        effort, team = self.budget.effort, self.settings.team
-        return Sample(x, y, generator, effort, _warp=warp, _jumps=self._absorbing, _team=team)
+        settings = self.settings
+        return Sample(
+            x,
+            y,
+            generator,
+            self.budget.effort,
+            _warp=warp,
+            _jumps=self._absorbing,
+            _errors_compound=settings.stationary or settings.model.steps > _FEW_STEPS,
+            _team=settings.team,
+        )
 
     @cached_property
     def _absorbing(self) -> Tensor:
@@ -176,15 +186,7 @@ class Backward:
 
         def fit(x: Tensor, y: Tensor, least_scale: Tensor, start: Network | None) -> Network:
             sample = replace(self._sample(x, y, q.region.warp, generator), _least_scale=least_scale)
-            return self._z_hat_network().fit(sample, start)
+            return (settings.surrogate if isinstance(settings.surrogate, MLP) else MLP()).fit(sample, start)
 
         searched = thin(sites, self.budget.searched)
         return learn_z_hat(q, move, searched, previous, fit, settings.team)
-
-    def _z_hat_network(self) -> MLP:
-        """Smaller than Q-hat, as an error in the impulse costs only its square."""
-        surrogate = self.settings.surrogate
-        base = surrogate if isinstance(surrogate, MLP) else MLP()
-        if self.settings.few_dimensions:
-            return replace(base, width=12, depth=1, branches=None, iterations=None)
-        return replace(base, width=32, depth=1, branches=None, iterations=None)

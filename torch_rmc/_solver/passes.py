@@ -179,19 +179,19 @@ def _plan_stationary(settings: Settings, state: State, plan: Plan, cloud: Cloud,
     old, steps, few = state.plan, settings.model.steps, settings.few_dimensions
     plan.change = _change(state, cloud)
     left = _STATIONARY_HORIZONS * steps - plan.iterations
-    plan.length = min(steps, plan.iterations, 256 if few else 48)
+    # In many dimensions the sites follow the policy closely, so they are renewed often.
+    plan.length = min(steps, plan.iterations, 256 if few else 16)
     if old.pilot:
         calm = ready and plan.change < 10 * settled_below(settings)
-        plan.pilot = not calm and left > 2 * plan.length and plan.index < (_MOST_PILOTS if few else 6)
+        plan.pilot = not calm and left > 2 * plan.length and plan.index < _MOST_PILOTS
         return
-    plan.pilot = False
-    plan.finished = old.damping > 0
+    plan.pilot, plan.finished = False, old.damping > 0
+    least, most = (1, 12) if few else (12, 32)
     still = plan.change < settled_below(settings) and (ready or settings.design._placed)
-    if still or left < 2 * plan.length or plan.full_passes >= (_MOST_PILOTS if few else 2):
-        plan.damping = 0.5 if few else 0.75
-        plan.length = min(plan.length, 64)
+    if (still and plan.full_passes >= least) or plan.full_passes >= most or left < 2 * plan.length:
+        plan.damping, plan.length = (0.5, min(plan.length, 64)) if few else (0.75, min(steps, 32))
     if plan.finished:  # a damped pass moves less, so its change understates what is left
-        plan.change = plan.change / (1 - old.damping)
+        plan.change = 2 * plan.change
 
 
 def settled_below(settings: Settings) -> float:

@@ -1,6 +1,6 @@
 """From explored paths to the states that each step may train on."""
 
-import math, os
+import math
 from dataclasses import dataclass
 
 import torch
@@ -91,8 +91,6 @@ class Pools:
         else:
             filled = self._scatter(k, window, size, box, generator)
             wide = wide[: size // 2]
-            if self.settings.stationary and self.key > 0:
-                filled = filled[: int(size * float(os.environ.get('FILL', 0)))]
         states = torch.cat([local, wide, filled, seen[seen.argmin(0)], seen[seen.argmax(0)]])
         region = Region.around(states, self.warp)
         if not self.settings.few_dimensions:

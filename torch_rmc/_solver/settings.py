@@ -62,7 +62,7 @@ class Settings:
             # With few steps each one carries more of the answer, and can have more of the time.
             plenty = 1 if self.stationary else min(4, max(1, (100 / model.steps) ** 0.6))
             sites = 2048 * math.sqrt(model.dim) * plenty * effort**0.6
-            draws = sites * 8 * plenty * effort**0.4
+            draws = sites * (16 if self.stationary else 8) * plenty * effort**0.4
             searched = sites / (16 if self.stationary else 4)
         if model.device.type == "cuda":
             sites, draws, searched = (_GPU_FACTOR * n for n in (sites, draws, searched))

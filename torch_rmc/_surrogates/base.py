@@ -25,8 +25,14 @@ class Sample:
     effort: float = 1
     _warp: Warp | None = field(default=None, repr=False)
     _jumps: Tensor | None = field(default=None, repr=False)  # (2, d): where y may jump
-    _least_scale: Tensor | None = field(default=None, repr=False)  # of each column of y
+    _least_scale: Tensor | None = field(default=None, repr=False)  # of Z-hat's outputs
+    # Over many steps a fit that follows its noise exactly can feed on its own errors.
+    _errors_compound: bool = field(default=False, repr=False)
     _team: Team = field(default=ALONE, repr=False)
+
+    @property
+    def _auxiliary(self) -> bool:
+        return self._least_scale is not None
 
 
 class Fitted(ABC):

@@ -1,4 +1,4 @@
-"""The default surrogate: a small network that scales its own inputs and outputs."""
+"""The default surrogate: a small network, and the choice of its shape and optimiser."""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,8 +19,10 @@ from .warp import Warp
 
 FEW_DIMENSIONS = 3
 _MOST_SECOND_ORDER_WEIGHTS = 1200
+_SITES_PER_WEIGHT = 8  # beyond this a large second-order fit costs more than it gains
 _COLD_START_FACTOR = 8
 _MOST_ROUNDS = 16
+_NARROW_MUST_WIN_BY = 3
 
 
 @dataclass(frozen=True)
@@ -49,67 +51,97 @@ class MLP(Surrogate):
         return Network.restore(tensors)
 
     def check(self, dim: int, sites: int) -> None:
-        layers = self._layers(dim, 1, 1)
+        layers = self._layers(dim, 1, 1, small=False)
         size = 24 * sites * (layers.size if _second_order(layers) else dim)
         require_memory(f"a network fit to {sites:,} sites", size, "Use fewer sites")
 
     def fit(self, sample: Sample, previous: Fitted | None) -> Network:
-        x, y = sample.x, sample.y.reshape(len(sample.x), -1)
-        features = Features.for_data(x, sample._warp or Warp.suited_to(x), sample._jumps)
-        inherited = _warm_start(previous, features, sample, y) if self.warm_start else None
-        start = inherited or self._cold_start(features, sample, y)
-        layers, flat = start.layers, start.flat
-        v = ((y - start.scaling.y_mean) / start.scaling.y_scale).to(flat.dtype)
-        data = Data(start.standardise(x), v, torch.ones_like(v[:, :1]))
-        expected = v
-        if inherited:  # values mostly shift from one step to the next
-            expected = layers.forward(layers.unpack(flat), data.u)
-            layers.unpack(flat).output[-1] += (v - expected).mean(0)
-        if sample._least_scale is None:
-            data = data._replace(root_weight=_root_weights(expected))
+        sample = replace(sample, y=sample.y.reshape(len(sample.x), -1))
+        features = Features.for_data(sample.x, sample._warp or Warp.suited_to(sample.x), sample._jumps)
+        start = _warm_start(previous, features, sample) if self.warm_start else None
+        fitted = self._train(start, sample, warm=True, patient=False) if start else None
+        if fitted and sample._team.agree(fitted.loss <= fitted.rival_loss):
+            return fitted
         # Without warm starts every step gets a warm step's budget, so that the two compare.
-        cold = not inherited and (self.warm_start or previous is None)
-        budget = self.iterations or _iterations(layers, sample)
-        if _second_order(layers):
-            rounds = _MOST_ROUNDS if self.warm_start or cold else 1
-            return _fit_in_rounds(replace(start, flat=flat), data, budget, rounds, sample.generator)
-        budget *= _COLD_START_FACTOR if cold else 1
-        rate = 3e-3 if cold else 1e-3
-        flat = solve_output_layer(layers, flat, data, sample._team) if cold else flat
-        flat = adam(layers, flat, data, budget, rate, sample.generator, sample._team)
-        flat = solve_output_layer(layers, flat, data, sample._team)
-        return replace(start, flat=flat, iterations=budget)
+        patient = self.warm_start or previous is None
 
-    def _layers(self, dim: int, outputs: int, effort: float) -> Layers:
+        def afresh(layers: Layers) -> Network:
+            return self._train(_cold_start(layers, features, sample), sample, False, patient)
+
+        layers = self._layers(sample.x.shape[1], sample.y.shape[1], sample.effort, sample._auxiliary)
+        usual, narrow = afresh(layers), self._narrow(layers, sample._auxiliary)
+        if narrow is None:
+            return usual
+        # A function of a few combinations of many coordinates is fitted far better by a narrow
+        # network and a second-order method. That one stays for as long as it is clearly ahead.
+        fitted = fitted or afresh(narrow)
+        ahead = sample._team.agree(_NARROW_MUST_WIN_BY * fitted.loss < usual.loss)
+        return replace(fitted, rival_loss=usual.loss) if ahead else usual
+
+    def _layers(self, dim: int, outputs: int, effort: float, small: bool) -> Layers:
+        """A `small` network is for Z-hat, as an error in the impulse costs only its square."""
         growth = min(max(effort, 1), 27) ** (1 / 3)
-        if dim == 1:
-            width, depth, branches = round(16 * growth), 1, 0
-        elif dim <= FEW_DIMENSIONS:
-            width, depth, branches = round((10 + 2 * dim) * growth**0.5), 2, 0
+        if dim > FEW_DIMENSIONS:
+            width, depth, branches = (32, 1, 8) if small else (16 * round(3 * growth**0.5), 2, 8)
+        elif small or dim == 1:
+            width, depth, branches = round((12 if small else 16) * growth), 1, 0
         else:
-            width, depth, branches = 16 * round(3 * growth**0.5), 2, 8
-        branches = branches if self.branches is None else self.branches
-        tanh = self.activation == "tanh"
-        return Layers(dim, outputs, self.width or width, self.depth or depth, branches, tanh)
+            width, depth, branches = round((10 + 2 * dim) * growth**0.5), 2, 0
+        if not small:
+            width, depth = self.width or width, self.depth or depth
+            branches = branches if self.branches is None else self.branches
+        return Layers(dim, outputs, width, depth, branches, self.activation == "tanh")
 
-    def _cold_start(self, features: Features, sample: Sample, y: Tensor) -> Network:
-        layers = self._layers(sample.x.shape[1], y.shape[1], sample.effort)
-        bent = features(sample.x)
-        scaling = Scaling.for_data(bent, y, sample._least_scale)
-        u = (bent - scaling.x_mean) / scaling.x_scale
-        # Adam's noise is far above float32's, and float32 is twice as fast.
-        flat = layers.initial(u if _second_order(layers) else u.float(), sample.generator)
-        return Network(layers, flat, features, scaling)
+    def _narrow(self, usual: Layers, small: bool) -> Layers | None:
+        chosen = not small and (self.width is not None or self.branches is not None)
+        if chosen or _second_order(usual) or usual.outputs > 1:
+            return None
+        narrow = replace(usual, width=6 if small else 12, branches=0)
+        return narrow if _second_order(narrow) else None
+
+    def _train(self, start: Network, sample: Sample, warm: bool, patient: bool) -> Network:
+        layers, flat, x, y = start.layers, start.flat.clone(), sample.x, sample.y
+        if _second_order(layers) and layers.inputs > FEW_DIMENSIONS:
+            x, y = (thin(part, max(2048, _SITES_PER_WEIGHT * layers.size)) for part in (x, y))
+        u, v = start.standardise(x), ((y - start.scaling.y_mean) / start.scaling.y_scale).to(flat)
+        expected = layers.forward(layers.unpack(flat), u) if warm else v
+        # Values mostly shift from one step to the next.
+        layers.unpack(flat).output[-1] += (v - expected).mean(0)
+        data = Data(u, v, torch.ones_like(v[:, :1]) if sample._auxiliary else _root_weights(expected))
+        budget = (not sample._auxiliary and self.iterations) or _iterations(layers, sample)
+        if _second_order(layers):
+            rounds = _MOST_ROUNDS if warm or patient else 1
+            return _fit_in_rounds(replace(start, flat=flat), data, budget, rounds, sample.generator)
+        budget *= _COLD_START_FACTOR if patient else 1
+        exact, team = sample._auxiliary or not sample._errors_compound, sample._team
+        if exact and not warm:
+            flat = solve_output_layer(layers, flat, data, team)
+        flat = adam(layers, flat, data, budget, 2e-3 if warm else 4e-3, sample.generator, team)
+        if exact:
+            flat = solve_output_layer(layers, flat, data, team)
+        u, v, root_weight = (thin(part, 2048) for part in data)
+        loss = float(((layers.forward(layers.unpack(flat), u) - v) * root_weight).square().mean())
+        return replace(start, flat=flat, iterations=budget, loss=loss)
 
 
-def _warm_start(previous: Fitted | None, features: Features, sample: Sample, y: Tensor) -> Network | None:
+def _cold_start(layers: Layers, features: Features, sample: Sample) -> Network:
+    bent = features(sample.x)
+    scaling = Scaling.for_data(bent, sample.y, sample._least_scale)
+    u = (bent - scaling.x_mean) / scaling.x_scale
+    # Adam's noise is far above float32's, and float32 is twice as fast.
+    flat = layers.initial(u if _second_order(layers) else u.float(), sample.generator)
+    return Network(layers, flat, features, scaling)
+
+
+def _warm_start(previous: Fitted | None, features: Features, sample: Sample) -> Network | None:
+    x, y = sample.x, sample.y
     if not isinstance(previous, Network) or previous.layers.outputs != y.shape[1]:
         return None
     if not previous.features.alike(features):
         return None
-    start = previous.rescaled(Scaling.for_data(previous.features(sample.x), y, sample._least_scale))
+    start = previous.rescaled(Scaling.for_data(previous.features(x), y, sample._least_scale))
     # A function that is far off, as one fitted to a constant may be, is a poor start.
-    error = (start.outputs(thin(sample.x, 1024)) - thin(y, 1024)) / start.scaling.y_scale
+    error = (start.outputs(thin(x, 1024)) - thin(y, 1024)) / start.scaling.y_scale
     return start if error.var(0, correction=0).mean() < 0.5 else None
 
 

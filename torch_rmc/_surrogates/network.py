@@ -1,5 +1,6 @@
 """A fitted network, with the scaling that frees it from the user's units."""
 
+import math
 from dataclasses import astuple, dataclass, replace
 from typing import NamedTuple
 
@@ -61,6 +62,7 @@ class Network(Fitted):
     features: Features
     scaling: Scaling
     loss: float = 0
+    rival_loss: float = math.inf  # what another shape of network reached, if one was tried
     iterations: int = 0
 
     def __post_init__(self) -> None:
@@ -91,7 +93,7 @@ class Network(Fitted):
         return {
             "layers": self.flat.new_tensor(astuple(self.layers), dtype=torch.int64),
             "weights": self.flat,
-            "loss": self.flat.new_tensor(self.loss, dtype=torch.float64),
+            "loss": self.flat.new_tensor([self.loss, self.rival_loss], dtype=torch.float64),
             "inputs": torch.stack([warp.knee, *self.scaling[:2]]),
             "outputs": torch.stack(self.scaling[2:]),
         } | ({} if jumps is None else {"jumps": jumps})
@@ -104,5 +106,5 @@ class Network(Fitted):
             tensors["weights"],
             Features(Warp(knee), tensors.get("jumps")),
             Scaling(*inputs, *tensors["outputs"]),
-            float(tensors["loss"]),
+            *tensors["loss"].tolist(),
         )

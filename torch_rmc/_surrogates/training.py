@@ -103,6 +103,6 @@ def solve_output_layer(layers: Layers, flat: Tensor, data: Data, team: Team) -> 
         table = torch.cat(columns, 1) * root_weight
         moments += table[:, :count].T @ table
     gram, pull = (team.total(moments) / len(data.u)).split([count, layers.outputs], 1)
-    damping = torch.diag(1e-5 * gram.diagonal() + 1e-4)
+    damping = torch.diag(1e-5 * gram.diagonal() + 1e-4 * max(1, 16 * count / len(data.u)) ** 2)
     weights.output.add_(torch.linalg.solve(gram + damping, pull).to(flat))
     return flat
