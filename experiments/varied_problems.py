@@ -46,7 +46,9 @@ class Draw:
         return None if u is None else self.origin + self.unit * u
 
     def fixed_cost(self, usual):
-        return {"never": 1e3, "always": 0, "no fixed cost": 0}.get(self.twist, 1) * self.about(usual)
+        return {"never": 1e3, "always": 0, "no fixed cost": 0}.get(self.twist, 1) * self.about(
+            usual
+        )
 
     def impulses(self, ways, fixed, unit_cost, bounds=(None, None), coords=None):
         """Linear, concave or convex costs, or a limit on the size."""
@@ -54,7 +56,9 @@ class Draw:
         low, high = map(self.x, bounds)
         if shape == "linear":
             costs = fixed * self.money, unit_cost * self.money / self.unit
-            return [rmc.LinearImpulse(way, *costs, coords=coords, bounds=(low, high)) for way in ways]
+            return [
+                rmc.LinearImpulse(way, *costs, coords=coords, bounds=(low, high)) for way in ways
+            ]
         power = {"concave": 0.8, "convex": 1.6, "capped": 1}[shape]
         cap = self.about(0.6) * self.unit if shape == "capped" else math.inf
 
@@ -97,7 +101,9 @@ def tracking(d):
     dynamics = {
         "brownian": rmc.BrownianMotion(drift, volatility),
         "reverting": rmc.OrnsteinUhlenbeck(d.about(0.4), d.origin + 5 * drift, volatility),
-        "seasonal": rmc.SDE(lambda t, x: drift * (1 + 2 * math.sin(2 * t)), lambda t, x: volatility),
+        "seasonal": rmc.SDE(
+            lambda t, x: drift * (1 + 2 * math.sin(2 * t)), lambda t, x: volatility
+        ),
         "jumps": rmc.Transition(jumps, 1),
     }[kind]
     bounds = (-0.2, 0.3) if d.choose("free", "free", "bounded") == "bounded" else (None, None)
@@ -141,7 +147,9 @@ def harvest(d):
         return torch.where(x > 0, moved.clamp(min=0) if kind == "absorbing" else moved, x)
 
     payout = rmc.LinearImpulse("down", fee * d.money, -d.money / d.unit, bounds=(0, None))
-    return d.problem(rmc.Transition(step, 1), [payout], start, None, lambda x: 0.8 * d.money * d.u(x))
+    return d.problem(
+        rmc.Transition(step, 1), [payout], start, None, lambda x: 0.8 * d.money * d.u(x)
+    )
 
 
 def two_coordinates(d):
@@ -156,7 +164,9 @@ def two_coordinates(d):
         return penalty(d.u(x) - x[:, 1])
 
     def switching(t, x, noise):
-        level = x[:, 0] + d.unit * (3 * drift * x[:, 1] * d.dt + volatility * d.dt**0.5 * noise[:, 0])
+        level = x[:, 0] + d.unit * (
+            3 * drift * x[:, 1] * d.dt + volatility * d.dt**0.5 * noise[:, 0]
+        )
         return torch.stack([level, torch.where(noise[:, 1] > 1.2, 1 - x[:, 1], x[:, 1])], 1)
 
     if kind == "count":
@@ -199,7 +209,11 @@ def generate(seed):
         level, running = 1e6 * money, problem.running_reward or (lambda t, x: 0)
         problem = replace(problem, running_reward=lambda t, x: level + running(t, x))
         constant = sum(level * dt * math.exp(-problem.discount_rate * k * dt) for k in range(steps))
-    return problem, f"{family.__name__}, {steps} steps, {draw.twist}, {', '.join(draw.tags)}", constant
+    return (
+        problem,
+        f"{family.__name__}, {steps} steps, {draw.twist}, {', '.join(draw.tags)}",
+        constant,
+    )
 
 
 def measure(seed):

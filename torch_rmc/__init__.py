@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 __version__ = "0.1.0"
 
 _NAMES = {
-    "_control.boundaries": ["Band"],
+    "_model.boundaries": ["Band", "Boundaries"],
     "_errors": ["ModelError", "SolverWarning", "StorageError", "UnboundedError"],
     "_evaluation": ["Comparison", "Evaluation", "Simulation", "compare", "evaluate", "simulate"],
     "_grid.solution": ["GridSolution", "solve_grid"],
     "_model.dynamics": ["GBM", "SDE", "BrownianMotion", "OrnsteinUhlenbeck", "Transition"],
     "_model.impulses": ["GeneralImpulse", "LinearImpulse", "ResetImpulse"],
     "_model.problem": ["Problem"],
-    "_policy": ["Boundaries", "Policy"],
+    "_policy": ["Policy"],
     "_solve": ["solve"],
     "_solver.designs": ["Design"],
     "_solver.diagnostics": ["Diagnostics"],
@@ -32,7 +32,6 @@ if _TYPE_CHECKING:
     from . import closed_forms as closed_forms
     from . import plots as plots
     from . import problems as problems
-    from ._control.boundaries import Band as Band
     from ._errors import ModelError as ModelError
     from ._errors import SolverWarning as SolverWarning
     from ._errors import StorageError as StorageError
@@ -45,6 +44,8 @@ if _TYPE_CHECKING:
     from ._evaluation import simulate as simulate
     from ._grid.solution import GridSolution as GridSolution
     from ._grid.solution import solve_grid as solve_grid
+    from ._model.boundaries import Band as Band
+    from ._model.boundaries import Boundaries as Boundaries
     from ._model.dynamics import GBM as GBM
     from ._model.dynamics import SDE as SDE
     from ._model.dynamics import BrownianMotion as BrownianMotion
@@ -54,7 +55,6 @@ if _TYPE_CHECKING:
     from ._model.impulses import LinearImpulse as LinearImpulse
     from ._model.impulses import ResetImpulse as ResetImpulse
     from ._model.problem import Problem as Problem
-    from ._policy import Boundaries as Boundaries
     from ._policy import Policy as Policy
     from ._solve import solve as solve
     from ._solver.designs import Design as Design

@@ -181,7 +181,9 @@ def _model(problem: Problem, policies: list[AnyPolicy], device: Any) -> Model:
 def _start(model: Model, x0: States | None) -> Tensor:
     start = model.x0[None] if x0 is None else as_states("x0", x0, model.x0)
     if len(start) != 1:
-        raise ValueError(f"x0 must be one state of dimension {model.dim}, got {start.numel()} numbers")
+        raise ValueError(
+            f"x0 must be one state of dimension {model.dim}, got {start.numel()} numbers"
+        )
     return start[0]
 
 

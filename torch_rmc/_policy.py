@@ -2,16 +2,16 @@
 
 import math
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from ._control.boundaries import Band, find_bands, in_words
 from ._control.rule import Rule
 from ._errors import StorageError
 from ._model.arguments import States, as_states, step_index
+from ._model.boundaries import Band, Boundaries, boundaries_of, find_bands, in_words
 from ._model.model import Model
 from ._model.problem import Problem
 from ._runtime import resolve_device, resolve_dtype
@@ -23,31 +23,9 @@ from ._surrogates.base import Surrogate, nested, within
 from ._surrogates.names import BUILT_IN, name_of
 
 
-@dataclass(frozen=True)
-class Boundaries:
-    """A one-dimensional policy by step: its bands of action, from low states to high."""
-
-    times: tuple[float, ...]
-    bands: tuple[tuple[Band, ...], ...]
-
-    def triggers(self, direction: str | None = None) -> list[float | None]:
-        """The outermost trigger at each step, or `None` at a step that never acts that way.
-
-        A policy that acts both ways needs the `direction`, `"up"` or `"down"`.
-        """
-        return [band and band.trigger for band in self._outermost(direction)]
-
-    def targets(self, direction: str | None = None) -> list[float | None]:
-        """The targets that go with `triggers`."""
-        return [band and band.target for band in self._outermost(direction)]
-
-    def _outermost(self, direction: str | None) -> list[Band | None]:
-        used = {band.direction for bands in self.bands for band in bands}
-        if direction not in ("up", "down") and (direction is not None or len(used) > 1):
-            raise ValueError(f"direction must be 'up' or 'down' here, got {direction!r}")
-        way = direction or min(used, default="up")
-        ordered = (bands if way == "up" else bands[::-1] for bands in self.bands)
-        return [next((b for b in bands if b.direction == way), None) for bands in ordered]
+@torch.no_grad()
+def bands_of(rule: Rule) -> list[Band]:
+    return find_bands(rule.q.model, lambda x: rule.decide(x).z, rule.q.region.diagonal(513))
 
 
 class Policy:
@@ -103,13 +81,11 @@ class Policy:
 
     def boundaries(self) -> Boundaries:
         """Triggers and targets by step, in one dimension. A stationary policy has one step."""
-        steps = range(len(self._rules))
-        times = tuple(k * self.problem.dt for k in steps)
-        return Boundaries(times, tuple(tuple(self._bands(k)) for k in steps))
+        return boundaries_of(self._model, map(bands_of, self._rules))
 
     def describe(self, k: int = 0) -> str:
         """The rule at step `k` in words, in one dimension."""
-        return in_words(self._bands(k))
+        return in_words(bands_of(self._rule(k)))
 
     def to(self, device: str | torch.device) -> "Policy":
         """A copy on another device."""
@@ -160,15 +136,6 @@ class Policy:
 
     def _states(self, x: States) -> Tensor:
         return as_states("x", x, self._model.x0)
-
-    @torch.no_grad()
-    def _bands(self, k: int) -> list[Band]:
-        if self.problem.dim != 1:
-            raise ValueError(
-                f"triggers and targets exist in one dimension, and this problem has "
-                f"{self.problem.dim}. Use action, or plots.action_region"
-            )
-        return find_bands(self._rule(k))
 
     def __repr__(self) -> str:
         steps = "stationary" if self.stationary else f"{self.problem.steps} steps"

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import time
 import warnings
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from tqdm import tqdm
@@ -73,24 +75,22 @@ def solve(
 
     Warns with `SolverWarning` for each of `policy.diagnostics.warnings`.
     """
-    team = Team(fabric)
-    if isinstance(lookahead, str) and lookahead != "full":
-        raise ValueError(f"lookahead must be a number of steps or 'full', got {lookahead!r}")
-    settings = Settings(
-        Model(problem, _device(device, fabric), resolve_dtype(dtype)),
-        team,
-        whole("seed", seed, least=0),
-        number("effort", effort, positive=True),
-        resolve_surrogate(surrogate),
-        resolve_design(design),
-        "full" if lookahead == "full" else whole("lookahead", lookahead),
-        bool(stationary),
-        bool(z_hat),
-        bool(variance_reduction),
-        bool(control_variate),
+    settings = checked_settings(
+        problem,
+        seed=seed,
+        effort=effort,
+        surrogate=surrogate,
+        design=design,
+        lookahead=lookahead,
+        stationary=stationary,
+        z_hat=z_hat,
+        variance_reduction=variance_reduction,
+        control_variate=control_variate,
+        device=device,
+        dtype=dtype,
+        fabric=fabric,
     )
-    _require_room(settings)
-    settings.model.try_out()
+    team = settings.team
     store = None if checkpoint is None else Checkpoint(Path(checkpoint), settings)
     state = (store and store.load()) or passes.first_state(settings)
     with ExitStack() as cleanup:
@@ -127,6 +127,31 @@ def solve(
     for message in diagnostics.warnings if team.leads else ():
         warnings.warn(message, SolverWarning, stacklevel=3)
     return policy
+
+
+def checked_settings(problem: Problem, **given: Any) -> Settings:
+    """Refuse a bad request before any work. Options left out have the defaults of `solve`."""
+    defaults = {name: p.default for name, p in inspect.signature(solve).parameters.items()}
+    options = SimpleNamespace(**defaults | given)
+    lookahead, team = options.lookahead, Team(options.fabric)
+    if isinstance(lookahead, str) and lookahead != "full":
+        raise ValueError(f"lookahead must be a number of steps or 'full', got {lookahead!r}")
+    settings = Settings(
+        Model(problem, _device(options.device, options.fabric), resolve_dtype(options.dtype)),
+        team,
+        whole("seed", options.seed, least=0),
+        number("effort", options.effort, positive=True),
+        resolve_surrogate(options.surrogate),
+        resolve_design(options.design),
+        "full" if lookahead == "full" else whole("lookahead", lookahead),
+        bool(options.stationary),
+        bool(options.z_hat),
+        bool(options.variance_reduction),
+        bool(options.control_variate),
+    )
+    _require_room(settings)
+    settings.model.try_out()
+    return settings
 
 
 def _device(device: str | torch.device | None, fabric: Fabric | None) -> torch.device:

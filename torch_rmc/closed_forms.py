@@ -119,7 +119,9 @@ def capacity(
         least = (p / trigger) ** (1 / (beta - alpha))
         if c >= least:
             return waiting(p, c)
-        return -best(lambda g: waiting(p, least * math.exp(g)) - (least * math.exp(g) - c) ** beta, 10).fun
+        return -best(
+            lambda g: waiting(p, least * math.exp(g)) - (least * math.exp(g) - c) ** beta, 10
+        ).fun
 
     return ClosedForm(trigger, trigger * math.exp((alpha - beta) * growth), value)
 

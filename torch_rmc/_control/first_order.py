@@ -9,6 +9,7 @@ from .._model.moves import LinearMove
 from .._surrogates.base import Tensors
 from .movers import Mover, Offer
 from .q_function import QFunction
+from .region import Region
 
 _SCAN_POINTS = 257
 _ZOOM_POINTS = 33
@@ -57,13 +58,13 @@ def find_targets(q: QFunction, move: LinearMove, sites: Tensor) -> Tensor:
     def net(y: Tensor) -> Tensor:
         return q(y.reshape(-1, 1)).view(y.shape) - move.slope * y
 
-    warp = q.region.warp
-    scan = warp.inverse(warp(low) + _fractions(low, _SCAN_POINTS) * (warp(high) - warp(low)))
-    scan = torch.cat([low, snapped(scan[1:-1]), high]).unique_consecutive()
+    scan = Region(low, high, q.region.warp).diagonal(_SCAN_POINTS)[:, 0]
+    scan = snapped(scan).unique_consecutive()
     peaks = _undominated_peaks(net(scan), move.sign)[:, None]
     left, best, right = _with_neighbours(scan.expand(len(peaks), -1), peaks)
+    fractions = torch.linspace(0, 1, _ZOOM_POINTS, device=low.device, dtype=low.dtype)
     for _ in range(2):  # zooming needs no gradient, so it also finds kinks and steps
-        points = snapped(left.lerp(right, _fractions(low, _ZOOM_POINTS)))
+        points = snapped(left.lerp(right, fractions))
         left, best, right = _with_neighbours(points, net(points).argmax(1, keepdim=True))
     if on_lattice:
         return best[:, 0]
@@ -75,10 +76,6 @@ def find_targets(q: QFunction, move: LinearMove, sites: Tensor) -> Tensor:
     rounding = 16 * torch.finfo(values.dtype).eps * values[:, 1].abs()
     interior = (rising[:, 0] > 0) & (falling[:, 0] < 0)
     return torch.where(interior & (values[:, 0] >= values[:, 1] - rounding), *both.T)
-
-
-def _fractions(like: Tensor, count: int) -> Tensor:
-    return torch.linspace(0, 1, count, device=like.device, dtype=like.dtype)
 
 
 def _with_neighbours(points: Tensor, index: Tensor) -> tuple[Tensor, ...]:

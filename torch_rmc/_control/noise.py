@@ -26,7 +26,9 @@ def sobol_points(count: int, dim: int, like: Tensor) -> Tensor:
     return _sobol_integers(count, dim, like.device).to(like.dtype) / 2**_BITS + 0.5 / count
 
 
-def even_noise(like: Tensor, generator: torch.Generator, groups: int, rows: int, dim: int) -> Tensor:
+def even_noise(
+    like: Tensor, generator: torch.Generator, groups: int, rows: int, dim: int
+) -> Tensor:
     """`(groups, rows, dim)` Sobol points with a random digital shift for each group.
 
     Each row is exactly standard normal, neighbouring rows are stratified, and the groups are

@@ -25,6 +25,14 @@ class Region:
     def width(self, warp: Warp) -> Tensor:
         return warp(self.high) - warp(self.low)
 
+    def diagonal(self, count: int) -> Tensor:
+        """States from the low corner to the high one, evenly spaced on the region's scale."""
+        fractions = torch.linspace(0, 1, count, device=self.low.device, dtype=self.low.dtype)
+        inner = self.warp.inverse(
+            self.warp(self.low).lerp(self.warp(self.high), fractions[1:-1, None])
+        )
+        return torch.cat([self.low[None], inner.clamp(self.low, self.high), self.high[None]])
+
     def tensor(self) -> Tensor:
         return torch.stack([self.low, self.high, self.warp.knee])
 

@@ -163,7 +163,13 @@ class _Search:
         return self.better(single, value, torch.where(gain > 0, chosen, z))
 
     def polish(
-        self, z: Tensor, value: Tensor, step: Tensor, probes: list[float], rounds: int, shrink: float
+        self,
+        z: Tensor,
+        value: Tensor,
+        step: Tensor,
+        probes: list[float],
+        rounds: int,
+        shrink: float,
     ) -> tuple[Tensor, Tensor]:
         offsets = z.new_tensor(probes)[:, None]
         for _ in range(rounds):

@@ -109,7 +109,9 @@ class _Search:
             z = move.allowed(wanted, self.lower[rows, None], self.upper[rows, None])
             barred = ((z - wanted).abs() > 0.5 * move.integer).any(2) | (z == 0).all(2)
             x = self.x[rows].repeat_interleave(len(targets), 0)
-            values = table[line[rows]] + move.reward(self.step.k, x, z.flatten(0, 1)).view(barred.shape)
+            values = table[line[rows]] + move.reward(self.step.k, x, z.flatten(0, 1)).view(
+                barred.shape
+            )
             choice = values.masked_fill(barred, -math.inf).argmax(1)
             best.append(z[torch.arange(len(z), device=z.device), choice])
         return torch.cat(best)

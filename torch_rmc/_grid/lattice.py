@@ -46,7 +46,11 @@ def _piecewise(axis: Tensor, x: Tensor, low: float, high: float) -> tuple[Tensor
     if math.isinf(low) and math.isinf(high):
         return index, weight
     start, stop = int((axis <= low).sum()), int((axis < high).sum())
-    pieces = ((x <= low, 0, start), ((x > low) & (x < high), start, stop), (x >= high, stop, len(axis)))
+    pieces = (
+        (x <= low, 0, start),
+        ((x > low) & (x < high), start, stop),
+        (x >= high, stop, len(axis)),
+    )
     for rows, first, last in pieces:
         if first < last:
             nodes, weights = _stencil(axis, x[rows], first, last)
@@ -111,7 +115,9 @@ class Expectation:
             starts = range(0, index.numel() + 1, index.numel() // len(states))
             entries = weight.flatten().numpy(), index.flatten().int().numpy(), starts
             blocks.append(sparse.csr_array(entries, shape=(len(states), size)))
-            escapes.append(self.lattice.outside(following).view(len(states), -1).double() @ self.weights)
+            escapes.append(
+                self.lattice.outside(following).view(len(states), -1).double() @ self.weights
+            )
         self._matrix, self._escape = sparse.vstack(blocks, format="csr"), torch.cat(escapes)
         self._made_for = sample
         return self._matrix

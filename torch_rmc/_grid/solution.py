@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,10 +12,11 @@ from torch import Tensor
 from .._errors import SolverWarning
 from .._model.absorption import absorbing_levels
 from .._model.arguments import States, as_states, spread, step_index, whole
+from .._model.boundaries import Boundaries, boundaries_of, find_bands
 from .._model.dynamics import Transition
 from .._model.model import Model
 from .._model.problem import Problem
-from .._runtime import require_memory
+from .._runtime import require_memory, thin
 from .axes import axes_for, visited_states
 from .intervention import TabulatedStep
 from .lattice import Expectation, Lattice
@@ -64,6 +66,12 @@ class GridSolution:
     def q(self, k: int, x: States) -> Tensor:
         """The value of waiting at step `k` and acting optimally afterwards, `(n,)`."""
         return self._at(k).q(self._states(x))
+
+    def boundaries(self) -> Boundaries:
+        """The optimal triggers and targets by step, in one dimension."""
+        model, scan = self._model, thin(self._lattice.states, 257)
+        actions = (partial(self.action, k) for k in range(model.steps))
+        return boundaries_of(model, (find_bands(model, action, scan) for action in actions))
 
     def policy_value(self, policy: Any, x0: States | None = None) -> float:
         """What a `Policy`, or a function `(k, x) -> z`, truly earns from `x0`."""
@@ -119,7 +127,9 @@ def solve_grid(
     quadrature points for each noise: a transition that jumps in its noise needs thousands.
     """
     model = Model(problem)
-    counts = spread("points", (1201 if model.dim == 1 else 101) if points is None else points, model.dim)
+    counts = spread(
+        "points", (1201 if model.dim == 1 else 101) if points is None else points, model.dim
+    )
     counts = [whole("points", count, least=2) for count in counts]
     if model.dim > 2:
         raise ValueError(
@@ -151,14 +161,21 @@ def _require_room(model: Model, states: int, draws: int) -> None:
 
 def _given_axes(model: Model, axes: Sequence[States]) -> list[Tensor]:
     if len(axes) != model.dim:
-        raise ValueError(f"axes has {len(axes)} entries, expected one for each of {model.dim} coordinates")
+        raise ValueError(
+            f"axes has {len(axes)} entries, expected one for each of {model.dim} coordinates"
+        )
     grid = [as_states("axes", axis, model.x0[:1])[:, 0].unique() for axis in axes]
-    if not all(len(a) and a[0] - 1e-6 * abs(x) <= x <= a[-1] + 1e-6 * abs(x) for a, x in zip(grid, model.x0, strict=True)):
+    if not all(
+        len(a) and a[0] - 1e-6 * abs(x) <= x <= a[-1] + 1e-6 * abs(x)
+        for a, x in zip(grid, model.x0, strict=True)
+    ):
         raise ValueError(f"axes must hold x0 = {model.x0.tolist()}")
     return grid
 
 
-def _nodes(model: Model, states: int, given: int | Sequence[int] | None, work: float = 1) -> list[int]:
+def _nodes(
+    model: Model, states: int, given: int | Sequence[int] | None, work: float = 1
+) -> list[int]:
     if given is not None:
         return [whole("nodes", n, least=3) for n in spread("nodes", given, model.noise_dim)]
     affordable = (work * 1.2e7 / 4**model.dim / states) ** (1 / max(model.noise_dim, 1))
@@ -189,5 +206,7 @@ def _find_axes(model: Model, counts: list[int]) -> list[Tensor]:
 
 def _warn_of_escape(whose: str, chance: float) -> None:
     if chance > _TOLERATED_ESCAPE:
-        message = f"{chance:.1%} of {whose} paths leave the grid, so its value is off. Pass wider axes"
+        message = (
+            f"{chance:.1%} of {whose} paths leave the grid, so its value is off. Pass wider axes"
+        )
         warnings.warn(message, SolverWarning, stacklevel=3)

@@ -33,7 +33,9 @@ def absorbing_levels(model: Model, states: Tensor) -> Tensor:
             if beyond.any():
                 dead = depth.masked_fill(~beyond, -math.inf).argmax()
                 spread_out = depth[beyond].min() < depth[dead]
-                levels[side, i] = _boundary(model, x[live], x[dead], i) if spread_out else x[dead, i]
+                levels[side, i] = (
+                    _boundary(model, x[live], x[dead], i) if spread_out else x[dead, i]
+                )
     return levels
 
 

@@ -105,7 +105,9 @@ class ResetMove(Move):
 
     def reward(self, k: int, x: Tensor, z: Tensor) -> Tensor:
         name = f"{self.name} reward"
-        return finite(name, shaped(name, call(name, self.function, k * self.dt, x), x, len(x)), k, x)
+        return finite(
+            name, shaped(name, call(name, self.function, k * self.dt, x), x, len(x)), k, x
+        )
 
 
 class GeneralMove(Move):

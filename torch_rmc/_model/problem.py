@@ -32,7 +32,9 @@ class Problem:
         x0 = per_coordinate("x0", self.x0)
         store(
             self,
-            impulses=tuple(self.impulses if isinstance(self.impulses, Sequence) else [self.impulses]),
+            impulses=tuple(
+                self.impulses if isinstance(self.impulses, Sequence) else [self.impulses]
+            ),
             x0=x0 if isinstance(x0, tuple) else (x0,),
             horizon=number("horizon", self.horizon, positive=True),
             steps=whole("steps", self.steps),

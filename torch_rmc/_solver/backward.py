@@ -90,7 +90,15 @@ class Backward:
         z, _, values = rule._decide(torch.cat([model.x0[None], thin(sites, 255)]))
         z_hat = map(max, zip(*(report for _, report in found), strict=True))
         seconds, acting = time.perf_counter() - started, float((z[1:] != 0).any(1).double().mean())
-        numbers = (*losses, *z_hat, continuation.iterations, seconds, float(values[0]), acting, drift)
+        numbers = (
+            *losses,
+            *z_hat,
+            continuation.iterations,
+            seconds,
+            float(values[0]),
+            acting,
+            drift,
+        )
         return rule, StepRecord(k, *numbers)  # type: ignore[arg-type]
 
     def _count(self, name: str, k: int, default: int) -> int:
@@ -186,7 +194,9 @@ class Backward:
 
         def fit(x: Tensor, y: Tensor, least_scale: Tensor, start: Network | None) -> Network:
             sample = replace(self._sample(x, y, q.region.warp, generator), _least_scale=least_scale)
-            return (settings.surrogate if isinstance(settings.surrogate, MLP) else MLP()).fit(sample, start)
+            return (settings.surrogate if isinstance(settings.surrogate, MLP) else MLP()).fit(
+                sample, start
+            )
 
         searched = thin(sites, self.budget.searched)
         return learn_z_hat(q, move, searched, previous, fit, settings.team)

@@ -129,7 +129,10 @@ def _warnings(settings: Settings, state: State, found: Diagnostics, scale: float
             f"{_MORE_EFFORT}, or pass z_hat=False"
         )
     rounding = 1e3 * torch.finfo(settings.model.dtype).eps * abs(found.network_value) + 1e-12
-    if abs(found.value_gap) > (0.005 if few else 0.02) * scale + 3.5 * found.simulated_stderr + rounding:
+    if (
+        abs(found.value_gap)
+        > (0.005 if few else 0.02) * scale + 3.5 * found.simulated_stderr + rounding
+    ):
         messages.append(
             f"the network values x0 at {found.network_value:.6g}, but the policy earns "
             f"{found.simulated_value:.6g} ± {found.simulated_stderr:.2g}. "

@@ -70,7 +70,9 @@ def explore(
         return (normal(y, generator, len(y), model.noise_dim) * widening).clamp(-4.5, 4.5)
 
     states = []
-    for period in walk(model, decide, [0] * steps if settings.stationary else range(steps), x, draw):
+    for period in walk(
+        model, decide, [0] * steps if settings.stationary else range(steps), x, draw
+    ):
         states += [period.before, period.after]
     table = torch.stack([*states, period.following]).view(-1, ROLES, count, model.dim)
     table = team.gather(table.movedim(2, 0).contiguous()).movedim(0, 2) if team.size > 1 else table

@@ -154,7 +154,9 @@ def _next_state(settings: Settings, state: State, cloud: Cloud) -> State:
     plan = settings.team.agree(plan)
     if plan.index >= _MOST_PILOTS or (settings.stationary and plan.finished):
         _require_bounded(settings, plan, coverage, state.rules)
-    return State(plan, [], state.rules, state.records) if plan.finished else State(plan, state.rules)
+    return (
+        State(plan, [], state.rules, state.records) if plan.finished else State(plan, state.rules)
+    )
 
 
 def _reach(settings: Settings, old: Plan, pressed: torch.Tensor) -> list[list[float]]:
@@ -173,7 +175,9 @@ def _too_wide(settings: Settings, rules: list[Rule], cloud: Cloud) -> bool:
     return bool(((region.width(region.warp) > 4 * needed) & (needed > 0)).any())
 
 
-def _plan_stationary(settings: Settings, state: State, plan: Plan, cloud: Cloud, ready: bool) -> None:
+def _plan_stationary(
+    settings: Settings, state: State, plan: Plan, cloud: Cloud, ready: bool
+) -> None:
     """Pilots run until Q-hat's shape is nearly still. Full passes go on until it is settled, and
     the last is damped, which averages out noise and the cycles of a periodic system."""
     old, steps, few = state.plan, settings.model.steps, settings.few_dimensions
@@ -212,7 +216,9 @@ def _require_bounded(settings: Settings, plan: Plan, coverage: Coverage, rules: 
         return
     first, *_, before, last = plan.values
     if last > before and last - first > 100 * abs(plan.values[1] - first):
-        side, coordinate = coverage.pressed.nonzero()[0].tolist() if coverage.pressed.any() else (1, 0)
+        side, coordinate = (
+            coverage.pressed.nonzero()[0].tolist() if coverage.pressed.any() else (1, 0)
+        )
         edge = float(rules[0].q.region.tensor()[side, coordinate])
         raise UnboundedError(
             f"the reward appears to be unbounded: ever larger impulses keep earning more. With "

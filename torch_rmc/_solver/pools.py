@@ -32,7 +32,9 @@ class Pool:
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         order = torch.arange(count, device=self.states.device)
         spots = (order + uniform(self.cumulative, generator, count)) / count * self.cumulative[-1]
-        return self.states[torch.searchsorted(self.cumulative, spots).clamp(max=len(self.states) - 1)]
+        return self.states[
+            torch.searchsorted(self.cumulative, spots).clamp(max=len(self.states) - 1)
+        ]
 
     def snap(self, points: Tensor) -> Tensor:
         """Give each coordinate the nearest value that occurs, so that flags and counts stay so."""
@@ -47,8 +49,16 @@ class Pools:
     `reach`, of shape `(2, d)`, is how far impulses explore below and above the paths, in widths.
     """
 
-    def __init__(self, settings: Settings, cloud: Cloud, reach: Tensor, sites: int, key: int) -> None:
-        self.settings, self.cloud, self.reach, self.sites, self.key = settings, cloud, reach, sites, key
+    def __init__(
+        self, settings: Settings, cloud: Cloud, reach: Tensor, sites: int, key: int
+    ) -> None:
+        self.settings, self.cloud, self.reach, self.sites, self.key = (
+            settings,
+            cloud,
+            reach,
+            sites,
+            key,
+        )
         self.model = settings.model
         self.steps = len(cloud.before)
         self.length = self.steps if settings.stationary else math.ceil(self.steps / _BLOCKS)
@@ -104,7 +114,11 @@ class Pools:
         guess = torch.where(logged | (span.high == 0), 1, span.high.abs())
         width = torch.where(width > 1e-9 * guess, width, guess)
         reach = torch.where(self.model.controlled, reach, _MARGIN)
-        below, above = torch.where(logged, (reach * width.clamp(max=_LOG_WIDTH)).clamp(max=_LONGEST_LOG_REACH), reach * width)
+        below, above = torch.where(
+            logged,
+            (reach * width.clamp(max=_LOG_WIDTH)).clamp(max=_LONGEST_LOG_REACH),
+            reach * width,
+        )
         low = self.warp.inverse(self.warp(span.low) - below)
         low = torch.where(logged & (span.low > 0), span.low * (-below).exp(), low)
         low = torch.where(logged & (span.low == 0), 0, low)
@@ -134,12 +148,16 @@ class Pools:
         pairs = torch.cat([self.cloud.before[window], self.cloud.after[window]], -1)
         pairs = pairs.flatten(0, 2)
         acted = pairs[(pairs[:, : self.model.dim] != pairs[:, self.model.dim :]).any(1)]
-        chosen = [pick(part, size // 2, generator) for part in (pairs, acted if len(acted) else pairs)]
+        chosen = [
+            pick(part, size // 2, generator) for part in (pairs, acted if len(acted) else pairs)
+        ]
         x, y = torch.cat(chosen).chunk(2, 1)
         goal = self.warp.inverse(scatter(self.warp(y), self.warp(y).std(0), generator))
         anywhere = self.warp(box.low) + uniform(x, generator, *x.shape) * box.width(self.warp)
         share = uniform(x, generator, len(x), 1) ** 3
-        goal = torch.where(uniform(x, generator, *x.shape) < share, self.warp.inverse(anywhere), goal)
+        goal = torch.where(
+            uniform(x, generator, *x.shape) < share, self.warp.inverse(anywhere), goal
+        )
         states = x + towards(self.model, k, x, goal.clamp(box.low, box.high), generator)
         return states[~box.outside(states)]
 

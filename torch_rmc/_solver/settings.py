@@ -61,7 +61,7 @@ class Settings:
         else:
             # With few steps each one carries more of the answer, and can have more of the time.
             plenty = 1 if self.stationary else min(4, max(1, (100 / model.steps) ** 0.6))
-            sites = 2048 * math.sqrt(model.dim) * plenty * effort**0.6
+            sites = 2048 * max(math.sqrt(model.dim), 2.5 * plenty) * effort**0.6
             draws = sites * (16 if self.stationary else 8) * plenty * effort**0.4
             searched = sites / (16 if self.stationary else 4)
         if model.device.type == "cuda":

@@ -104,7 +104,9 @@ def _design_summary(settings: Settings) -> str:
         return design.kind
     digest = hashlib.sha256()
     for k in range(1 if settings.stationary else settings.model.steps):
-        digest.update(repr([design._count(name, k, 0) for name in ("sites", "replicates")]).encode())
+        digest.update(
+            repr([design._count(name, k, 0) for name in ("sites", "replicates")]).encode()
+        )
         if design._placed:
             where = design._box(k, x0) if design.points is None else design._points(k, x0)
             digest.update(where.cpu().numpy().tobytes())

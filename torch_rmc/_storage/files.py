@@ -61,7 +61,9 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], Tensors]:
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
             "release reads. Upgrade torch-rmc"
         )
-    if not version.isdigit() or metadata.get("sha256") != _digest(metadata.get("header", ""), tensors):
+    if not version.isdigit() or metadata.get("sha256") != _digest(
+        metadata.get("header", ""), tensors
+    ):
         raise StorageError(f"{path} is damaged: its contents do not match their checksum")
     return json.loads(metadata["header"]), tensors
 

@@ -31,7 +31,9 @@ def outline(model: Model, stationary: bool) -> dict[str, Any]:
         "discount_rate": problem.discount_rate,
         "x0": list(problem.x0),
         "noise dimension": model.noise_dim,
-        "impulses": [f"{move.name} on {move.coords}" + " whole" * move.integer for move in model.moves],
+        "impulses": [
+            f"{move.name} on {move.coords}" + " whole" * move.integer for move in model.moves
+        ],
     }
 
 

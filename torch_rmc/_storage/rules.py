@@ -13,7 +13,9 @@ from .fingerprint import difference
 
 def pack(rules: list[Rule]) -> Tensors:
     return {
-        name: tensor for rule in rules for name, tensor in nested(str(rule.q.k), rule.tensors()).items()
+        name: tensor
+        for rule in rules
+        for name, tensor in nested(str(rule.q.k), rule.tensors()).items()
     }
 
 
@@ -25,6 +27,8 @@ def unpack(model: Model, surrogate: Surrogate, tensors: Tensors) -> list[Rule]:
     return [Rule.restore(model, k, surrogate, by_step[k]) for k in sorted(by_step)]
 
 
-def require_same_problem(path: Path, model: Model, header: dict[str, Any], tensors: Tensors) -> None:
+def require_same_problem(
+    path: Path, model: Model, header: dict[str, Any], tensors: Tensors
+) -> None:
     if cause := difference(model, header["problem"], within("problem", tensors)):
         raise StorageError(f"{path} was made for a different problem: {cause}")

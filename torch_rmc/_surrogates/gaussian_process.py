@@ -66,7 +66,9 @@ class GaussianProcess(Surrogate):
 
     def restore(self, tensors: Tensors) -> PosteriorMean:
         names = ("x_mean", "x_scale", "logs", "centres", "weights", "level")
-        return PosteriorMean(int(tensors["kernel"]), *(tensors[name] for name in names), iterations=0)
+        return PosteriorMean(
+            int(tensors["kernel"]), *(tensors[name] for name in names), iterations=0
+        )
 
     def fit(self, sample: Sample, previous: Fitted | None) -> PosteriorMean:
         kernel = _KERNELS.index(self.kernel)
@@ -119,5 +121,7 @@ def _most_likely(kernel: int, start: Tensor, u: Tensor, v: Tensor) -> tuple[Tens
     bounds = [(math.log(0.02), math.log(50))] * u.shape[1] + [(math.log(1e-10), math.log(10))]
 
     options = {"maxfun": 30, "ftol": 1e-4}
-    result = minimize(objective, start.tolist(), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    result = minimize(
+        objective, start.tolist(), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
     return u.new_tensor(result.x), result.nit

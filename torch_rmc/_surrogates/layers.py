@@ -109,7 +109,9 @@ class Layers:
 
     def output_features(self, activations: list[Tensor]) -> Tensor:
         """What the output layer multiplies, bias included."""
-        return torch.cat([activations[0], activations[-1], torch.ones_like(activations[0][:, :1])], 1)
+        return torch.cat(
+            [activations[0], activations[-1], torch.ones_like(activations[0][:, :1])], 1
+        )
 
     def jacobian(self, weights: Weights, activations: list[Tensor]) -> Tensor:
         """`(n, outputs, size)`: each output's gradient in the weights. Needs `branches == 0`."""

@@ -57,7 +57,9 @@ class MLP(Surrogate):
 
     def fit(self, sample: Sample, previous: Fitted | None) -> Network:
         sample = replace(sample, y=sample.y.reshape(len(sample.x), -1))
-        features = Features.for_data(sample.x, sample._warp or Warp.suited_to(sample.x), sample._jumps)
+        features = Features.for_data(
+            sample.x, sample._warp or Warp.suited_to(sample.x), sample._jumps
+        )
         start = _warm_start(previous, features, sample) if self.warm_start else None
         fitted = self._train(start, sample, warm=True, patient=False) if start else None
         if fitted and sample._team.agree(fitted.loss <= fitted.rival_loss):
@@ -68,7 +70,9 @@ class MLP(Surrogate):
         def afresh(layers: Layers) -> Network:
             return self._train(_cold_start(layers, features, sample), sample, False, patient)
 
-        layers = self._layers(sample.x.shape[1], sample.y.shape[1], sample.effort, sample._auxiliary)
+        layers = self._layers(
+            sample.x.shape[1], sample.y.shape[1], sample.effort, sample._auxiliary
+        )
         usual, narrow = afresh(layers), self._narrow(layers, sample._auxiliary)
         if narrow is None:
             return usual
@@ -107,7 +111,9 @@ class MLP(Surrogate):
         expected = layers.forward(layers.unpack(flat), u) if warm else v
         # Values mostly shift from one step to the next.
         layers.unpack(flat).output[-1] += (v - expected).mean(0)
-        data = Data(u, v, torch.ones_like(v[:, :1]) if sample._auxiliary else _root_weights(expected))
+        data = Data(
+            u, v, torch.ones_like(v[:, :1]) if sample._auxiliary else _root_weights(expected)
+        )
         budget = (not sample._auxiliary and self.iterations) or _iterations(layers, sample)
         if _second_order(layers):
             rounds = _MOST_ROUNDS if warm or patient else 1

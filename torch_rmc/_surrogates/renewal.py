@@ -32,7 +32,9 @@ def renew_units(layers: Layers, flat: Tensor, data: Data, generator: torch.Gener
         rows = gram[kept]
         factor = torch.linalg.cholesky_ex(rows[:, kept])[0]
         sides = torch.cat([identity, rows[:, count:]], 1)
-        inverse, explained = torch.linalg.solve_triangular(factor, sides, upper=False).tensor_split([count], 1)
+        inverse, explained = torch.linalg.solve_triangular(factor, sides, upper=False).tensor_split(
+            [count], 1
+        )
         output = torch.linalg.solve_triangular(factor.T, explained[:, _CANDIDATES:], upper=True)
         # The candidates and the targets, with what the kept units explain taken out.
         left = gram[count:, count:] - explained.T @ explained
@@ -53,7 +55,9 @@ def _candidates(
     """Units of all sharpnesses that bend where the errors are large, and their values."""
     directions = normal(inputs, generator, inputs.shape[1], _CANDIDATES)
     sums = inputs @ directions
-    gain = _SHARPEST ** uniform(inputs, generator, _CANDIDATES) / sums.std(0, correction=0).clamp(min=0.1)
+    gain = _SHARPEST ** uniform(inputs, generator, _CANDIDATES) / sums.std(0, correction=0).clamp(
+        min=0.1
+    )
     running = errors.sqrt().cumsum(0)
     rows = torch.searchsorted(running, uniform(inputs, generator, _CANDIDATES) * running[-1])
     bends = sums.gather(0, rows.clamp(max=len(sums) - 1)[None])[0]

@@ -95,10 +95,13 @@ def capacity(
 
     return rmc.Problem(
         dynamics=rmc.GBM(
-            [drift / factors] * factors + [-decay], [volatility / math.sqrt(factors)] * factors + [0]
+            [drift / factors] * factors + [-decay],
+            [volatility / math.sqrt(factors)] * factors + [0],
         ),
         impulses=[
-            rmc.GeneralImpulse(lambda t, x, z: -(z[:, 0] ** cost_exponent), lower=0, coords=[factors])
+            rmc.GeneralImpulse(
+                lambda t, x, z: -(z[:, 0] ** cost_exponent), lower=0, coords=[factors]
+            )
         ],
         running_reward=lambda t, x: profit(x),
         terminal_reward=lambda x: profit(x) / rate,

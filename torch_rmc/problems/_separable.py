@@ -73,7 +73,9 @@ def dividends(
 
     return rmc.Problem(
         dynamics=rmc.Transition(step, noise_dim=2 * d),
-        impulses=[rmc.LinearImpulse("down", unit_cost=-kept, item_cost=fee * kept, bounds=(0, None))],
+        impulses=[
+            rmc.LinearImpulse("down", unit_cost=-kept, item_cost=fee * kept, bounds=(0, None))
+        ],
         terminal_reward=lambda x: kept * (x - fee).clamp(min=0).sum(1),
         x0=[x0] * d,
         horizon=horizon,

@@ -84,7 +84,9 @@ def replenishment(
     def chosen(name: str, given: Any) -> Any:
         return _INSTANCES[instance][name] if given is None else given
 
-    yearly = [positive("yearly_demand", d) for d in np.ravel(chosen("yearly_demand", yearly_demand))]
+    yearly = [
+        positive("yearly_demand", d) for d in np.ravel(chosen("yearly_demand", yearly_demand))
+    ]
 
     def by_item(name: str, given: Any) -> list[float]:
         values = np.ravel(chosen(name, given))

@@ -1,13 +1,13 @@
 """Where a one-dimensional rule switches between waiting and acting."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .rule import Rule
+from .model import Model
 
-_SCAN_POINTS = 513
 _ZOOM_POINTS = 65
 
 
@@ -15,7 +15,7 @@ _ZOOM_POINTS = 65
 class Band:
     """One acts in the states from `low` to `high`, and moves to `target` from the `trigger`.
 
-    An infinite end means that the band runs to the edge of the trained region. The trigger is the
+    An infinite end means that the band runs to the edge of the region solved. The trigger is the
     end that faces the target. With whole units it is the last whole state that acts.
     """
 
@@ -26,29 +26,61 @@ class Band:
     target: float
 
 
-def find_bands(rule: Rule) -> list[Band]:
-    region, model = rule.q.region, rule.q.model
-    ends = torch.cat([region.low, region.high, model.x0])
-    on_lattice = all(move.integer for move in model.moves) and bool((ends.frac() == 0).all())
+@dataclass(frozen=True)
+class Boundaries:
+    """A one-dimensional policy by step: its bands of action, from low states to high."""
 
-    def between(low: Tensor, high: Tensor, count: int) -> Tensor:
-        fractions = torch.linspace(0, 1, count, device=low.device, dtype=low.dtype)
-        inner = region.warp.inverse(region.warp(low).lerp(region.warp(high), fractions[1:-1]))
-        points = torch.cat([low, inner.clamp(low, high), high])
-        return points.round() if on_lattice else points
+    times: tuple[float, ...]
+    bands: tuple[tuple[Band, ...], ...]
+
+    def triggers(self, direction: str | None = None) -> list[float | None]:
+        """The outermost trigger at each step, or `None` at a step that never acts that way.
+
+        A policy that acts both ways needs the `direction`, `"up"` or `"down"`.
+        """
+        return [band and band.trigger for band in self._outermost(direction)]
+
+    def targets(self, direction: str | None = None) -> list[float | None]:
+        """The targets that go with `triggers`."""
+        return [band and band.target for band in self._outermost(direction)]
+
+    def _outermost(self, direction: str | None) -> list[Band | None]:
+        used = {band.direction for bands in self.bands for band in bands}
+        if direction not in ("up", "down") and (direction is not None or len(used) > 1):
+            raise ValueError(f"direction must be 'up' or 'down' here, got {direction!r}")
+        way = direction or min(used, default="up")
+        ordered = (bands if way == "up" else bands[::-1] for bands in self.bands)
+        return [next((b for b in bands if b.direction == way), None) for bands in ordered]
+
+
+def boundaries_of(model: Model, bands: Iterable[list[Band]]) -> Boundaries:
+    found = tuple(map(tuple, bands))
+    return Boundaries(tuple(k * model.dt for k in range(len(found))), found)
+
+
+def find_bands(model: Model, action: Callable[[Tensor], Tensor], scan: Tensor) -> list[Band]:
+    """The bands that show among the rising states `scan`, `(n, 1)`, with their ends refined."""
+    if model.dim != 1:
+        raise ValueError(
+            f"triggers and targets exist in one dimension, and this problem has {model.dim}. "
+            "Use action, or plots.action_region"
+        )
+    ends = torch.cat([scan[0], scan[-1], model.x0])
+    on_lattice = all(move.integer for move in model.moves) and bool((ends.frac() == 0).all())
+    fractions = torch.linspace(0, 1, _ZOOM_POINTS, device=scan.device, dtype=scan.dtype)
 
     def signs(points: Tensor) -> Tensor:
-        return rule.decide(points[:, None]).z[:, 0].sign()
+        return action(points[:, None])[:, 0].sign()
 
     def last_acting(inside: Tensor, outside: Tensor, sign: float) -> Tensor:
         for _ in range(2):
-            points = between(inside.minimum(outside), inside.maximum(outside), _ZOOM_POINTS)
-            points = points if inside < outside else points.flip(0)
+            points = inside.lerp(outside, fractions)
+            points = points.round() if on_lattice else points
             run = int((signs(points) == sign).cumprod(0).sum().clamp(1, len(points) - 1))
             inside, outside = points[run - 1, None], points[run, None]
         return inside
 
-    scan = between(region.low, region.high, _SCAN_POINTS).unique_consecutive()[:, None]
+    scan = (scan.round() if on_lattice else scan).unique_consecutive()[:, None]
     runs, lengths = signs(scan[:, 0]).unique_consecutive(return_counts=True)
     bands, stop = [], 0
     for sign, length in zip(runs.tolist(), lengths.tolist(), strict=True):
@@ -65,7 +97,7 @@ def find_bands(rule: Rule) -> list[Band]:
                 -float("inf") if open_below else float(low),
                 float("inf") if open_above else float(high),
                 float(trigger),
-                float(trigger + rule.decide(trigger[None]).z[0]),
+                float(trigger + action(trigger[None])[0]),
             )
         )
     return bands

@@ -1,0 +1,71 @@
+"""The files of one run."""
+
+import json
+import re
+import shutil
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from .._errors import StorageError
+from .._storage.files import FORMAT_VERSION, write_atomically
+
+POLICY, CHECKPOINT = "policy.safetensors", "checkpoint.safetensors"
+SUMMARY, BOUNDARIES, FIGURES, LOGS = "summary.json", "boundaries.csv", "figures", "tensorboard"
+_REQUEST = "run.json"
+
+
+@dataclass(frozen=True)
+class Request:
+    """What was asked for: the problem's source, its `--set` pairs, and the options of `solve`."""
+
+    source: str
+    settings: list[str]
+    options: dict[str, Any]
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_atomically(path, (json.dumps(content, indent=2, default=repr) + "\n").encode())
+
+
+def write_request(folder: Path, request: Request) -> None:
+    write_json(folder / _REQUEST, {"format_version": FORMAT_VERSION} | asdict(request))
+
+
+def read_request(folder: Path) -> Request:
+    path = folder / _REQUEST
+    if not path.is_file():
+        raise FileNotFoundError(f"{folder} is not the folder of a run: it has no {_REQUEST}")
+    try:
+        content = json.loads(path.read_bytes())
+        newer = content["format_version"] > FORMAT_VERSION
+        request = None if newer else Request(*(content[key] for key in Request.__annotations__))
+    except (ValueError, KeyError, TypeError) as error:
+        raise StorageError(f"{path} is damaged: {error!r}") from None
+    if request is None:
+        raise StorageError(f"{path} has a newer format than this release reads. Upgrade torch-rmc")
+    return request
+
+
+def holds_run(folder: Path) -> bool:
+    return any((folder / name).exists() for name in (POLICY, CHECKPOINT, SUMMARY))
+
+
+def clear(folder: Path) -> None:
+    """Remove what a run writes, and nothing else."""
+    for name in (SUMMARY, POLICY, CHECKPOINT, BOUNDARIES):
+        (folder / name).unlink(missing_ok=True)
+    for log in (folder / LOGS).glob("version_*"):
+        shutil.rmtree(log)
+    from .. import plots
+
+    for name in plots.__all__:
+        (folder / FIGURES / f"{name}.png").unlink(missing_ok=True)
+
+
+def default_folder(name: str, latest: bool) -> Path:
+    """`runs/NAME-N` with the highest number there is, or with the next."""
+    pattern = re.compile(rf"{re.escape(name)}-(\d+)")
+    matches = (pattern.fullmatch(path.name) for path in Path("runs").glob("*"))
+    highest = max((int(match[1]) for match in matches if match), default=0)
+    return Path("runs") / f"{name}-{max(1, highest + (not latest))}"

@@ -1,0 +1,58 @@
+"""`torch-rmc evaluate` and `torch-rmc act`, which work on a stored run."""
+
+import sys
+import warnings
+from argparse import Namespace
+
+from .._errors import SolverWarning
+from .._evaluation import compare
+from .._policy import Policy
+from . import run_folder, sources
+from .report import print_result
+from .spreadsheet import read_states
+
+
+def evaluate(arguments: Namespace) -> None:
+    policy, request = _load(arguments)
+    seed = request.options.get("seed", 0) if arguments.seed is None else arguments.seed
+    result = compare(
+        policy.problem, policy, None, x0=arguments.x0, paths=arguments.paths, seed=seed
+    )
+    print_result(policy, result)
+    for message in policy.diagnostics.warnings:
+        warnings.warn(message, SolverWarning, stacklevel=1)
+
+
+def act(arguments: Namespace) -> None:
+    policy, _ = _load(arguments)
+    if arguments.step is None and not policy.stationary:
+        raise ValueError(f"this policy needs --step K, from 0 to {policy.problem.steps - 1}")
+    k, dim = arguments.step or 0, policy.problem.dim
+    states = read_states(arguments.states, dim, arguments.decimal)
+    moves = policy.action(k, states).tolist()
+
+    def columns(name: str) -> list[str]:
+        return [name] if dim == 1 else [f"{name}_{i}" for i in range(dim)]
+
+    def cells(values: list[float]) -> list[str]:
+        return [f"{value:z.10g}" for value in values]
+
+    print(",".join([*columns("state"), "action", *columns("impulse"), *columns("target")]))
+    for x, z in zip(states, moves, strict=True):
+        target = [start + move for start, move in zip(x, z, strict=True)]
+        print(",".join([*cells(x), "act" if any(z) else "wait", *cells(z), *cells(target)]))
+    if outside := int(policy._rule(k).q.region.outside(policy._states(states)).sum()):
+        note = f"{outside} of {len(states)} states lie outside the region trained at step {k}"
+        print(f"note: {note}", file=sys.stderr)
+
+
+def _load(arguments: Namespace) -> tuple[Policy, run_folder.Request]:
+    request, path = run_folder.read_request(arguments.folder), arguments.folder / run_folder.POLICY
+    if not path.exists():
+        raise FileNotFoundError(f"{arguments.folder} has no policy yet: finish it with --resume")
+    try:
+        settings = sources.parse_settings(request.settings)
+        problem = sources.load_problem(arguments.model or request.source, settings)
+    except sources.MissingModel as error:
+        raise FileNotFoundError(f"{error}. If it has moved, pass --model FILE.py:NAME") from None
+    return Policy.load(path, problem, device=arguments.device), request

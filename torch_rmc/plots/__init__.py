@@ -1,0 +1,23 @@
+"""Figures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them.
+
+`exact` overlays a known answer in black: a `GridSolution`, or where it says so a `ClosedForm`.
+"""
+
+from ._curves import boundaries, q_gradient, q_values, value_over_time
+from ._maps import action_region, target_map
+from ._overview import overview
+from ._paths import impulse_sizes, paths, paths_by_coordinate, phase_paths
+
+__all__ = [
+    "action_region",
+    "boundaries",
+    "impulse_sizes",
+    "overview",
+    "paths",
+    "paths_by_coordinate",
+    "phase_paths",
+    "q_gradient",
+    "q_values",
+    "target_map",
+    "value_over_time",
+]

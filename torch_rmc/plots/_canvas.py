@@ -1,0 +1,74 @@
+"""What all the figures share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from .._evaluation import Simulation, simulate
+from .._policy import Policy
+
+_LONGEST_RUN = 200
+
+
+def axes(ax: Axes | None, xlabel: str, ylabel: str, title: str) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel, title=title)
+    return ax
+
+
+def array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy()
+
+
+def state_name(coordinate: int, dim: int) -> str:
+    if not 0 <= coordinate < dim:
+        raise ValueError(f"coordinate {coordinate} is out of range, expected 0 to {dim - 1}")
+    return "state x" if dim == 1 else f"x[{coordinate}]"
+
+
+def pair_names(coords: Sequence[int], dim: int) -> tuple[str, str]:
+    if len(coords) != 2 or coords[0] == coords[1] or dim < 2:
+        raise ValueError(f"this figure needs two different coordinates of {dim}, got {coords}")
+    return state_name(coords[0], dim), state_name(coords[1], dim)
+
+
+def legend(ax: Axes) -> Axes:
+    """One entry for each label."""
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    if entries:
+        ax.legend(entries.values(), entries.keys(), fontsize="small")
+    return ax
+
+
+def sample_run(policy: Policy, paths: int = 200) -> Simulation:
+    """Paths under the policy. A stationary one needs only the start of a long horizon."""
+    problem = policy.problem
+    if policy.stationary and problem.steps > _LONGEST_RUN:
+        problem = replace(problem, steps=_LONGEST_RUN, horizon=_LONGEST_RUN * problem.dt)
+    return simulate(problem, policy, paths=paths)
+
+
+def axis_through(policy: Policy, k: int, states: Tensor, coordinate: int, count: int) -> Tensor:
+    """Values of one coordinate: where the `states` are and a little more, in the trained region.
+
+    A coordinate that takes few or whole values keeps to them.
+    """
+    values = states[:, coordinate].sort().values
+    distinct = values.unique_consecutive()
+    if len(distinct) <= 12:
+        return distinct
+    low, high = values[len(values) // 500], values[-1 - len(values) // 100]
+    least, most = (corner[coordinate] for corner in policy.region(k))
+    low, high = (
+        end.clamp(least, most) for end in (low - (high - low) / 6, high + (high - low) / 6)
+    )
+    line = torch.linspace(float(low), float(high), count, device=low.device, dtype=low.dtype)
+    return line.round().unique() if bool((values.frac() == 0).all()) else line

@@ -1,0 +1,100 @@
+"""What the policy does on a plane through two coordinates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+from torch import Tensor
+
+from .._grid.solution import GridSolution
+from .._model.arguments import States, as_states
+from .._policy import Policy
+from ._canvas import array, axes, axis_through, pair_names, sample_run
+
+_WAIT, _ACT = "#eeeeee", "#f0a35e"
+
+
+def action_region(
+    policy: Policy,
+    k: int = 0,
+    coords: Sequence[int] = (0, 1),
+    *,
+    at: States | None = None,
+    exact: GridSolution | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Where the policy acts at step `k`. Other coordinates stay `at` a state, by default a
+    typical one in which it waits."""
+    ax = axes(ax, *pair_names(coords, policy.problem.dim), _title("The action region", policy, k))
+    across, up, x = _plane(policy, k, coords, at)
+
+    def acts(z: Tensor) -> np.ndarray:
+        return array((z != 0).any(1)).reshape(len(up), len(across)).astype(float)
+
+    ax.pcolormesh(
+        across, up, acts(policy.action(k, x)), cmap=ListedColormap([_WAIT, _ACT]), vmin=0, vmax=1
+    )
+    handles: list = [Patch(color=_ACT, label="act"), Patch(color=_WAIT, label="wait")]
+    if exact and min(len(across), len(up)) > 1:
+        style = {"colors": "black", "linestyles": "--", "linewidths": 0.9}
+        ax.contour(across, up, acts(exact.action(k, x)), [0.5], **style)
+        handles += ax.plot([], [], "k--", linewidth=0.9, label="exact")
+    ax.legend(handles=handles, fontsize="small")
+    return ax
+
+
+def target_map(
+    policy: Policy,
+    k: int = 0,
+    coords: Sequence[int] = (0, 1),
+    *,
+    target: int | None = None,
+    at: States | None = None,
+    exact: GridSolution | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Where an impulse takes the coordinate `target`, by default the one that moves most.
+
+    States that wait are left blank.
+    """
+    ax = axes(ax, *pair_names(coords, policy.problem.dim), _title("Impulse targets", policy, k))
+    across, up, x = _plane(policy, k, coords, at)
+    z = policy.action(k, x)
+    moved = max(coords, key=lambda i: int((z[:, i] != 0).sum())) if target is None else target
+
+    def targets(z: Tensor) -> np.ndarray:
+        after = np.ma.masked_array(array(x + z.to(x))[:, moved], array((z == 0).all(1)))
+        return after.reshape(len(up), len(across))
+
+    mesh = ax.pcolormesh(across, up, targets(z))
+    bar = ax.figure.colorbar(mesh, ax=ax, label=f"x[{moved}] after the impulse")
+    if exact and min(len(across), len(up)) > 1:
+        style = {"levels": bar.get_ticks(), "linewidths": 0.9}
+        ax.contour(across, up, targets(z), colors="white", **style)
+        ax.contour(
+            across, up, targets(exact.action(k, x)), colors="black", linestyles="--", **style
+        )
+        ax.plot([], [], "k--", linewidth=0.9, label="exact levels (policy's in white)")
+        ax.legend(fontsize="small")
+    return ax
+
+
+def _title(what: str, policy: Policy, k: int) -> str:
+    when = "" if policy.stationary else f" at step {k}"
+    return what + when + ", other coordinates fixed" * (policy.problem.dim > 2)
+
+
+def _plane(
+    policy: Policy, k: int, coords: Sequence[int], at: States | None
+) -> tuple[np.ndarray, np.ndarray, Tensor]:
+    run = sample_run(policy)
+    after = (run.states[:, :-1] + run.impulses).flatten(0, 1)
+    states = torch.cat([run.states.flatten(0, 1), after])
+    across, up = (axis_through(policy, k, states, i, 120) for i in coords)
+    base = after.median(0).values if at is None else as_states("at", at, policy._model.x0)[0]
+    x = base.repeat(len(across) * len(up), 1)
+    x[:, [coords[1], coords[0]]] = torch.cartesian_prod(up, across)
+    return array(across), array(up), x

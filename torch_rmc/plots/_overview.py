@@ -1,0 +1,47 @@
+"""The figures that suit a policy."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from matplotlib.figure import Figure
+
+from .._grid.solution import GridSolution
+from .._policy import Policy
+from ._canvas import sample_run
+from ._curves import boundaries, q_gradient, q_values, value_over_time
+from ._maps import action_region, target_map
+from ._paths import impulse_sizes, paths, paths_by_coordinate, phase_paths
+
+if TYPE_CHECKING:
+    from ..closed_forms import ClosedForm
+
+
+def overview(
+    policy: Policy, *, exact: GridSolution | ClosedForm | None = None
+) -> dict[str, Figure]:
+    """Every figure that suits the policy's dimension, by name. None of them opens a window."""
+    dim, run = policy.problem.dim, sample_run(policy)
+    grid = exact if isinstance(exact, GridSolution) else None
+    drawings: dict[str, Any] = {"impulse_sizes": partial(impulse_sizes, run)}
+    if not policy.stationary:
+        drawings["value_over_time"] = partial(value_over_time, policy, exact=exact)
+    if dim == 1:
+        drawings["boundaries"] = partial(boundaries, policy, exact=exact)
+        drawings["q_values"] = partial(q_values, policy, exact=grid)
+        drawings["q_gradient"] = partial(q_gradient, policy, exact=grid)
+        drawings["paths"] = partial(paths, run)
+    else:
+        last_moved = policy._model.moves[0].coords[-1]
+        coords = (0, 1) if dim == 2 or last_moved == 0 else (0, last_moved)
+        k = 0 if policy.stationary else policy.problem.steps // 2
+        drawings["action_region"] = partial(action_region, policy, k, coords, exact=grid)
+        drawings["paths_by_coordinate"] = partial(paths_by_coordinate, run)
+        if dim == 2:
+            drawings["target_map"] = partial(target_map, policy, k, exact=grid)
+            drawings["paths"] = partial(phase_paths, run, 1 if policy.stationary else 4)
+    figures = {name: Figure(figsize=(6.4, 4.2), layout="constrained") for name in drawings}
+    for name, draw in drawings.items():
+        draw(ax=figures[name].subplots())
+    return figures
