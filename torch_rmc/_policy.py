@@ -117,7 +117,7 @@ class Policy:
         device: str | torch.device | None = None,
         surrogate: Surrogate | None = None,
     ) -> "Policy":
-        """Read a saved policy for the problem that it solved. Pass `surrogate` if it is your own."""
+        """Read a policy for the problem that it solved. Pass `surrogate` if it is your own."""
         header, tensors = files.read(Path(path), "policy")
         model = Model(problem, resolve_device(device), resolve_dtype(header["dtype"]))
         require_same_problem(Path(path), model, header, tensors)

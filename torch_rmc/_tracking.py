@@ -22,7 +22,7 @@ from ._storage.checkpoint import options
 class Tracker:
     """The horizontal axis counts backward steps: 0 is the last decision, `k = steps − 1`.
 
-    A stationary run counts its iterations. Pilot passes log the value at `x0` alone, under `pilot/`.
+    A stationary run counts its iterations. Pilot passes log only the value at `x0`, in `pilot/`.
     """
 
     def __init__(self, folder: Path, settings: Settings) -> None:

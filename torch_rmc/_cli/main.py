@@ -89,7 +89,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             output.reconfigure(errors="replace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
             warnings.simplefilter("always", SolverWarning)
             module = "solving" if arguments.command == "solve" else "stored"
             getattr(import_module(f".{module}", __package__), arguments.command)(arguments)

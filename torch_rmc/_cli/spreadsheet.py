@@ -28,7 +28,7 @@ class _LineError(ValueError):
 
 
 def read_states(path: Path, dim: int, decimal: str | None = None) -> list[list[float]]:
-    """One state a row. Blank rows, `#` comments, and titles or headers above the data are skipped."""
+    """One state a row. Blank rows, `#` comments, and titles and headers are skipped."""
     if not path.exists() or path.is_dir():
         raise FileNotFoundError(f"{path}: there is no such file")
     try:

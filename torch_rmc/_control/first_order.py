@@ -75,7 +75,7 @@ def find_targets(q: QFunction, move: LinearMove, sites: Tensor) -> Tensor:
     values = net(both)
     rounding = 16 * torch.finfo(values.dtype).eps * values[:, 1].abs()
     interior = (rising[:, 0] > 0) & (falling[:, 0] < 0)
-    return torch.where(interior & (values[:, 0] >= values[:, 1] - rounding), *both.T)
+    return torch.where(interior & (values[:, 0] >= values[:, 1] - rounding), both[:, 0], both[:, 1])
 
 
 def _with_neighbours(points: Tensor, index: Tensor) -> tuple[Tensor, ...]:

@@ -119,7 +119,7 @@ class _Search:
         return z, value
 
     def climb(self, z: Tensor, step: Tensor, iterations: int) -> Tensor:
-        """Resilient ascent. It uses the gradient's signs alone, so units and kinks do not matter."""
+        """Resilient ascent. It uses the gradient's signs alone, so the units do not matter."""
         heading = torch.zeros_like(z)
         for _ in range(iterations):
             sign = self.gradient(z).nan_to_num(0).sign()

@@ -61,7 +61,7 @@ def per_coordinate(
     return one(value)
 
 
-def spread(name: str, value: Any, size: int) -> list[float]:
+def spread(name: str, value: Any, size: int) -> list[Any]:
     """One number for each of `size` coordinates."""
     if not isinstance(value, Sequence):
         return [value] * size

@@ -38,11 +38,11 @@ class Boundaries:
 
         A policy that acts both ways needs the `direction`, `"up"` or `"down"`.
         """
-        return [band and band.trigger for band in self._outermost(direction)]
+        return [band.trigger if band else None for band in self._outermost(direction)]
 
     def targets(self, direction: str | None = None) -> list[float | None]:
         """The targets that go with `triggers`."""
-        return [band and band.target for band in self._outermost(direction)]
+        return [band.target if band else None for band in self._outermost(direction)]
 
     def _outermost(self, direction: str | None) -> list[Band | None]:
         used = {band.direction for bands in self.bands for band in bands}

@@ -116,7 +116,8 @@ def _warnings(settings: Settings, state: State, found: Diagnostics, scale: float
     if found.outside_share > (0.03 if few else 0.1):
         advice = wider or f"{_MORE_EFFORT}, or give a Design with a wider region"
         messages.append(
-            f"{found.outside_share:.0%} of the policy's states lie outside the trained region. {advice}"
+            f"{found.outside_share:.0%} of the policy's states lie outside the trained region. "
+            + advice
         )
     if found.fit_error > (0.05 if few else 0.5):
         messages.append(

@@ -67,7 +67,7 @@ def run(settings: Settings, state: State, on_step: Callable[[State], None]) -> S
     while not state.plan.finished:
         plan = state.plan
         pools = None
-        budget = settings.budget(plan.pilot)
+        budget = settings.budget(plan.pilot, late=plan.full_passes >= 6)
         if not settings.design._placed:
             cloud = cloud or _explore(settings, state.guide, plan.index, plan.iterations)
             reach = settings.model.x0.new_tensor(plan.reach)
@@ -184,22 +184,28 @@ def _plan_stationary(
     plan.change = _change(state, cloud)
     left = _STATIONARY_HORIZONS * steps - plan.iterations
     # In many dimensions the sites follow the policy closely, so they are renewed often.
-    plan.length = min(steps, plan.iterations, 256 if few else 16)
+    plan.length = min(
+        steps, plan.iterations, (256, 128, 128)[settings.model.dim - 1] if few else 16
+    )
     if old.pilot:
-        calm = ready and plan.change < 10 * settled_below(settings)
+        calm = ready and plan.change < 3 * settled_below(settings)
         plan.pilot = not calm and left > 2 * plan.length and plan.index < _MOST_PILOTS
         return
     plan.pilot, plan.finished = False, old.damping > 0
     least, most = (1, 12) if few else (12, 32)
-    still = plan.change < settled_below(settings) and (ready or settings.design._placed)
+    # Once the change stops falling, what is left of it is the noise of the fits.
+    floor = plan.change < settled_below(settings) and plan.change > 0.7 * (old.change or 0)
+    still = (floor or plan.change < settled_below(settings) / 3) and (
+        ready or settings.design._placed
+    )
     if (still and plan.full_passes >= least) or plan.full_passes >= most or left < 2 * plan.length:
         plan.damping, plan.length = (0.5, min(plan.length, 64)) if few else (0.75, min(steps, 32))
     if plan.finished:  # a damped pass moves less, so its change understates what is left
-        plan.change = 2 * plan.change
+        plan.change *= 1.5
 
 
 def settled_below(settings: Settings) -> float:
-    return 0.01 if settings.few_dimensions else 0.1
+    return 0.03 if settings.few_dimensions else 0.1
 
 
 def _change(state: State, cloud: Cloud) -> float:

@@ -166,10 +166,11 @@ def envelope(cloud: Cloud) -> Tensor:
     """`(steps, 2, d)`: the ends of the prompt paths at each step, without the rarest outliers."""
     following = torch.cat([cloud.before[1:], cloud.last])
     ends = []
-    for states in (cloud.before, cloud.after, following):
+    # States that have yet to decide count for less: far-out ones act, and need no Q-hat for that.
+    for states, one_in in ((cloud.after, 128), (cloud.before, 16), (following, 16)):
         rows = states[:, :PROMPT].flatten(1, 2)
         rows = rows[:, :: max(1, rows.shape[1] // 512)]
-        rare = rows.shape[1] // 128 + 1
+        rare = rows.shape[1] // one_in + 1
         ends += [rows.topk(rare, 1, largest=side).values[:, -1] for side in (False, True)]
     # The policy's own targets count however rare they are, as the search must reach them.
     before, after = (states[:, :PLAIN].flatten(1, 2) for states in (cloud.before, cloud.after))

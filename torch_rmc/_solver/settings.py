@@ -50,8 +50,11 @@ class Settings:
     def own_stream(self, *keys: int | str) -> torch.Generator:
         return stream(self.model.device, self.seed, "rank", self.team.rank, *keys)
 
-    def budget(self, pilot: bool) -> Budget:
-        """Pilot passes only have to find the training region, so they get a small share."""
+    def budget(self, pilot: bool, late: bool = False) -> Budget:
+        """Pilot passes only have to find the training region, so they get a small share.
+
+        The `late` passes of a stationary run leave their noise in the rule, so they draw more.
+        """
         model = self.model
         effort = self.effort * (_PILOT_SHARE if pilot else 1)
         if self.few_dimensions:
@@ -62,7 +65,7 @@ class Settings:
             # With few steps each one carries more of the answer, and can have more of the time.
             plenty = 1 if self.stationary else min(4, max(1, (100 / model.steps) ** 0.6))
             sites = 2048 * max(math.sqrt(model.dim), 2.5 * plenty) * effort**0.6
-            draws = sites * (16 if self.stationary else 8) * plenty * effort**0.4
+            draws = sites * ((32 if late else 16) if self.stationary else 8) * plenty * effort**0.4
             searched = sites / (16 if self.stationary else 4)
         if model.device.type == "cuda":
             sites, draws, searched = (_GPU_FACTOR * n for n in (sites, draws, searched))

@@ -80,7 +80,7 @@ class Checkpoint:
 def options(settings: Settings) -> dict[str, Any]:
     """The settings that shape the result, as plain values."""
     surrogate = settings.surrogate
-    given = vars(surrogate) if is_dataclass(surrogate) else {}
+    given: dict[str, Any] = vars(surrogate) if is_dataclass(surrogate) else {}
     # Settings that are unset stay out, so that new ones do not orphan old checkpoints.
     details = [f"{name}={value!r}" for name, value in given.items() if value is not None]
     return {

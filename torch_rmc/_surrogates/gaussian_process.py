@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -65,10 +65,8 @@ class GaussianProcess(Surrogate):
         require_memory(f"a Gaussian process on {sites:,} sites", 48 * sites**2, way_out)
 
     def restore(self, tensors: Tensors) -> PosteriorMean:
-        names = ("x_mean", "x_scale", "logs", "centres", "weights", "level")
-        return PosteriorMean(
-            int(tensors["kernel"]), *(tensors[name] for name in names), iterations=0
-        )
+        fields: dict[str, Any] = tensors | {"kernel": int(tensors["kernel"])}
+        return PosteriorMean(**fields)
 
     def fit(self, sample: Sample, previous: Fitted | None) -> PosteriorMean:
         kernel = _KERNELS.index(self.kernel)

@@ -25,7 +25,7 @@ class Data(NamedTuple):
 def levenberg_marquardt(
     layers: Layers, flat: Tensor, data: Data, iterations: int
 ) -> tuple[Tensor, float, int]:
-    """The better weights, their loss and the iterations used. It stops early once progress stalls."""
+    """The better weights, their loss and the iterations used. It stops once progress stalls."""
     scale = data.root_weight / math.sqrt(len(data.u))
 
     ridge = torch.zeros_like(flat)

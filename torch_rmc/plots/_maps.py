@@ -1,6 +1,7 @@
 """What the policy does on a plane through two coordinates."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,7 +40,7 @@ def action_region(
     )
     handles: list = [Patch(color=_ACT, label="act"), Patch(color=_WAIT, label="wait")]
     if exact and min(len(across), len(up)) > 1:
-        style = {"colors": "black", "linestyles": "--", "linewidths": 0.9}
+        style: dict[str, Any] = {"colors": "black", "linestyles": "--", "linewidths": 0.9}
         ax.contour(across, up, acts(exact.action(k, x)), [0.5], **style)
         handles += ax.plot([], [], "k--", linewidth=0.9, label="exact")
     ax.legend(handles=handles, fontsize="small")
@@ -72,7 +73,7 @@ def target_map(
     mesh = ax.pcolormesh(across, up, targets(z))
     bar = ax.figure.colorbar(mesh, ax=ax, label=f"x[{moved}] after the impulse")
     if exact and min(len(across), len(up)) > 1:
-        style = {"levels": bar.get_ticks(), "linewidths": 0.9}
+        style: dict[str, Any] = {"levels": bar.get_ticks(), "linewidths": 0.9}
         ax.contour(across, up, targets(z), colors="white", **style)
         ax.contour(
             across, up, targets(exact.action(k, x)), colors="black", linestyles="--", **style

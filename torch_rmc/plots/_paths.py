@@ -19,7 +19,7 @@ def paths(
     ax = axes(ax, "time t", name, "Controlled paths")
     for path in range(min(count, len(simulation.states))):
         times, states, acts = _trace(simulation, path)
-        _draw(ax, times, states[:, coordinate], acts.any(1))
+        _draw(ax, times, states[:, coordinate], acts.max(1))
     return _with_dot_legend(ax)
 
 
@@ -34,7 +34,7 @@ def phase_paths(
     ax = axes(ax, *pair_names(coords, simulation.states.shape[2]), "Controlled paths")
     for path in range(min(count, len(simulation.states))):
         _, states, acts = _trace(simulation, path)
-        _draw(ax, states[:, coords[0]], states[:, coords[1]], acts.any(1))
+        _draw(ax, states[:, coords[0]], states[:, coords[1]], acts.max(1))
     ax.plot(*array(simulation.states[0, 0])[list(coords)], "k*", markersize=10, label="start")
     return _with_dot_legend(ax)
 
@@ -81,7 +81,7 @@ def impulse_sizes(simulation: Simulation, *, ax: Axes | None = None) -> Axes:
 
 
 def _trace(simulation: Simulation, path: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each time twice, for the states before and after its impulse, and where the impulses start."""
+    """Each time twice, for the states before and after its impulse, and where impulses start."""
     states, impulses = array(simulation.states[path]), array(simulation.impulses[path])
     impulses = np.vstack([impulses, 0 * impulses[:1]])
     both = np.stack([states, states + impulses], 1).reshape(-1, states.shape[1])
