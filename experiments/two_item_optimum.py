@@ -30,7 +30,9 @@ def exact_cost(problem, policy=None):
     moves, beyond = [], []
     for law, cost in zip(laws, order.unit_cost, strict=True):
         ends = torch.arange(size)[:, None] - torch.arange(len(law))
-        moves.append(law.new_zeros(size, size).scatter_add(1, ends.clamp(min=0), law.expand(size, -1)))
+        moves.append(
+            law.new_zeros(size, size).scatter_add(1, ends.clamp(min=0), law.expand(size, -1))
+        )
         beyond.append(cost * ends.clamp(max=0).double() @ law)
     running = problem.running_reward(0, STATES).view(size, size) * problem.dt
     worth = (STATES @ STATES.new_tensor(order.unit_cost)).view(size, size)
@@ -63,4 +65,6 @@ if __name__ == "__main__":
             policy = rmc.solve(problem, seed=seed, stationary=True)
             cost, found = exact_cost(problem, policy), policy.diagnostics
             timing = f"{found.solve_seconds:.0f} s"
-            print(f"  seed {seed}: {cost:.2f}, {cost / optimum - 1:.3%} above, {timing}", flush=True)
+            print(
+                f"  seed {seed}: {cost:.2f}, {cost / optimum - 1:.3%} above, {timing}", flush=True
+            )

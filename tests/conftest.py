@@ -1,0 +1,29 @@
+import os
+
+import matplotlib
+import pytest
+import torch
+
+import torch_rmc as rmc
+
+matplotlib.use("Agg")
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_CUDA)])
+def device(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def investment():
+    return rmc.problems.investment()
+
+
+@pytest.fixture(scope="session")
+def investment_policy(investment):
+    return rmc.solve(investment)

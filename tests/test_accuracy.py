@@ -1,0 +1,68 @@
+"""The stated regret targets, with default settings."""
+
+import numpy as np
+import pytest
+import torch
+from models import case
+
+import torch_rmc as rmc
+
+pytestmark = pytest.mark.filterwarnings("error::torch_rmc.SolverWarning")
+
+
+def regret(name, **options):
+    problem, grid = case(name)
+    return grid.regret(rmc.solve(problem, **options).to("cpu"))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize(
+    ("name", "target"), [("investment", 1e-4), ("forest", 2e-4), ("capacity", 5e-4)]
+)
+def test_the_three_case_studies(name, target, dtype, device):
+    assert regret(name, dtype=dtype, device=device) <= target * (2 if dtype == "float32" else 1)
+
+
+def test_cash(device):
+    assert regret("cash", device=device) <= 1e-3
+
+
+@pytest.mark.parametrize(
+    ("options", "target"),
+    [({"surrogate": "gp"}, 1e-3), ({"surrogate": "spline", "lookahead": "full"}, 3e-3)],
+)
+def test_the_papers_surrogates_on_forest(options, target):
+    assert regret("forest", **options) <= target
+
+
+def test_triggers_and_targets(investment_policy):
+    found, exact = investment_policy.boundaries(), case("investment")[1].boundaries()
+    for levels, limit in (("targets", 0.005), ("triggers", 0.03)):
+        ratio = np.divide(getattr(found, levels)()[:90], getattr(exact, levels)()[:90])
+        assert np.sqrt(np.mean((ratio - 1) ** 2)) <= limit
+    assert investment_policy.describe() in {"below 9.8, raise to 58.3", "below 9.7, raise to 58.3"}
+
+
+def test_autograd_agrees_with_finite_differences(investment_policy):
+    x = torch.linspace(8, 200, 30, dtype=torch.float64)[:, None]
+    slope = (investment_policy.q(5, x + 1e-4) - investment_policy.q(5, x - 1e-4)) / 2e-4
+    assert torch.allclose(investment_policy.q_gradient(5, x)[:, 0], slope, atol=1e-6)
+
+
+def test_the_first_order_condition_holds_at_every_target(investment_policy):
+    for k, target in enumerate(investment_policy.boundaries().targets()):
+        assert float(investment_policy.q_gradient(k, [[target]])) == pytest.approx(1, abs=1e-6)
+
+
+def test_far_beyond_the_trained_region_the_policy_is_sensible(investment_policy):
+    for k in (0, 50, 99):
+        x = torch.tensor([[1e-9], [0.01], [1], [1e5], [1e12]], dtype=torch.float64)
+        y = (x + investment_policy.action(k, x))[:, 0]
+        assert ((y[:3] > 55) & (y[:3] < 70)).all()
+        assert torch.equal(y[3:], x[3:, 0])
+    forest = rmc.solve(rmc.problems.forest())
+    assert forest.action(0, [1e6, 30, -30, -1e6])[:, 0].tolist() == [-1e6, -30, 0, 0]
+
+
+def test_the_policy_serves_other_starts(investment_policy):
+    assert case("investment")[1].regret(investment_policy, x0=[10]) <= 1e-4

@@ -1,0 +1,127 @@
+import csv
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torch_rmc as rmc
+from torch_rmc._cli.main import main
+
+MODEL = """
+import torch_rmc as rmc
+
+def make(volatility=1.0):
+    return rmc.problems.forest(volatility=volatility, horizon=1, steps=4)
+
+problem = make()
+
+def crashing():
+    return rmc.Problem(**vars(problem) | {"running_reward": lambda t, x: x[:, 3]})
+
+def misshapen():
+    return rmc.Problem(**vars(problem) | {"running_reward": lambda t, x: x @ x.T})
+"""
+QUICK = "--no-tensorboard --no-figures --paths 512"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("model.py").write_text(MODEL)
+
+    def run(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+def test_help_and_list_do_not_import_torch():
+    code = "import sys; from torch_rmc._cli.main import main; main(['list']); print('torch' in sys.modules)"
+    *names, imported = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+    assert sorted(line.split()[0] for line in names) == rmc.problems.__all__
+    assert imported == "False"
+
+
+def test_a_whole_run(run):
+    code, out, err = run("solve investment")
+    assert code == 0 and "raise to 58.3" in out and "gain over never acting" in out
+    assert "pass" in err and "warning" not in err
+    folder = Path("runs/investment-1")
+    summary = json.loads((folder / "summary.json").read_text())
+    assert summary["value"] == pytest.approx(122.3418, abs=4 * summary["stderr"])
+    assert summary["gain_over_never_acting"] == pytest.approx(122.3418 - 115.6, abs=0.5)
+    assert summary["processes"] == 1 and summary["solve_seconds"] > 0
+    with (folder / "boundaries.csv").open() as file:
+        assert float(list(csv.DictReader(file))[99]["trigger"]) == pytest.approx(24.82, abs=0.1)
+    assert (folder / "figures/boundaries.png").read_bytes().startswith(b"\x89PNG")
+    assert list(folder.glob("tensorboard/version_0/events.*"))
+    assert run(f"evaluate {folder}")[1].splitlines()[0] == out.splitlines()[0]
+
+
+def test_a_users_model_from_solve_to_act(run, monkeypatch):
+    assert run(f"solve model.py:make --set volatility=2 --out mine {QUICK}")[0] == 0
+    Path("states.csv").write_bytes("Plan\nheight\n0,5\n\n4,25\n".encode("utf-16"))
+    monkeypatch.chdir("mine")
+    code, out, _ = run("act . --step 1 ../states.csv")
+    assert out.splitlines() == ["state,action,impulse,target", "0.5,wait,0,0.5", "4.25,act,-4.25,0"]
+    assert "step 4 is out of range" in run("act . --step 4 ../states.csv")[2]
+    Path("../model.py").rename("moved.py")
+    assert "pass --model" in run("evaluate .")[2]
+    assert run("evaluate . --model moved.py:make --x0 3 --paths 512")[1].split()[1].startswith("2.")
+
+
+def test_a_run_is_never_overwritten_unasked(run):
+    solve = f"solve model.py:problem {QUICK}"
+    run(solve), run(f"{solve} --seed 5")
+    policy = Path("runs/model-2/policy.safetensors")
+    before = policy.read_bytes()
+    for extra, message in [
+        ("", "already holds a run"),
+        ("--resume --seed 1", "seed=5, and this one has seed=1"),
+        ("--overwrite --effort -1", "effort must be positive"),
+    ]:
+        code, _, err = run(f"{solve} --out runs/model-2 {extra}")
+        assert code == 1 and message in err and policy.read_bytes() == before
+    assert "runs/model-2" in run(f"{solve} --resume")[1]
+    Path("runs/model-2/notes.txt").write_text("mine")
+    assert run(f"{solve} --out runs/model-2 --overwrite")[0] == 0
+    assert json.loads(Path("runs/model-2/run.json").read_text())["options"].get("seed") is None
+    assert Path("runs/model-2/notes.txt").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solv forest", "did you mean 'solve'"),
+        ("solve investmnt", "did you mean 'investment'"),
+        ("solve forest --set volatilty=1", "did you mean 'volatility'"),
+        ("solve forest --set volatility=0,3", "expects a number"),
+        ("solve forest --set volatility", "KEY=VALUE"),
+        ("solve forest --seed x", "--seed"),
+        ("solve forest --device cuda:99", "not available"),
+        ("solve model.py:problme", "did you mean 'problem'"),
+        ("solve model.py:problem --set volatility=1", "is a fixed Problem"),
+        ("solve model.py:make --set volatility=-1", "line 5: BrownianMotion volatility must not"),
+        ("solve model.py:misshapen", "running_reward returned shape"),
+        ("solve missing.py:problem", "no such model file"),
+        ("evaluate nowhere", "not the folder of a run"),
+    ],
+)
+def test_a_failure_is_one_line(run, line, message):
+    code, out, err = run(line)
+    assert code != 0 and out == "" and err.count("\n") == 1 and message in err
+    assert not Path("runs").exists()
+
+
+def test_an_error_in_the_users_file_gets_its_traceback(run):
+    code, _, err = run("solve model.py:crashing")
+    assert code == 1 and 'model.py", line 10' in err and "IndexError" in err
+    assert "torch_rmc/" not in err
+    Path("broken.py").write_text("problem = (")
+    assert "SyntaxError" in run("solve broken.py")[2]

@@ -1,0 +1,102 @@
+"""What can be proved about GPU runs without a GPU."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from models import SMALL, assert_same_actions, level, random_states
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_rmc as rmc
+from torch_rmc._control.paths import advance
+
+DYNAMICS = [
+    rmc.GBM(-0.2, 0.3),
+    rmc.OrnsteinUhlenbeck(0.5, -1, 0.4),
+    rmc.SDE(lambda t, x: -0.4, lambda t, x: 0.5 + 0 * x[:, :, None], substeps=2),
+    rmc.Transition(lambda t, x, noise: x - 0.2 + 0.3 * noise, 1),
+]
+RUNS = [
+    *((make(), {}) for make in SMALL.values()),
+    *((level(dynamics=dynamics, x0=[0.5]), {}) for dynamics in DYNAMICS),
+    (SMALL["general"](), {"z_hat": False, "lookahead": 2}),
+    (level(), {"surrogate": "spline", "design": "sobol"}),
+    (SMALL["vector"](), {"surrogate": "spline", "design": "stratified"}),
+    (level(), {"surrogate": "gp", "design": "halton", "dtype": "float32"}),
+    (rmc.problems.replenishment(steps=2), {"stationary": True}),
+    (rmc.problems.dividends(d=4, steps=2), {"dtype": "float32"}),
+]
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+@pytest.mark.parametrize(("problem", "options"), RUNS)
+def test_no_tensor_is_made_on_the_default_device(problem, options, tmp_path):
+    def run():
+        policy = rmc.solve(problem, effort=0.02, device="cpu", **options)
+        policy.save(tmp_path / "policy")
+        loaded = rmc.Policy.load(tmp_path / "policy", problem, device="cpu")
+        words = loaded.describe() if problem.dim == 1 else None
+        total = rmc.simulate(problem, loaded, paths=4).total_rewards.tolist()
+        return rmc.compare(problem, loaded, None, paths=128), total, words
+
+    with torch.device("meta"):
+        guarded = run()
+    assert guarded == run()
+
+
+class HostReads(TorchDispatchMode):
+    SYNCHRONISING = (
+        "_local_scalar_dense",
+        "nonzero",
+        "masked_select",
+        "unique",
+        "aten.equal",
+        "is_nonzero",
+    )
+
+    def __init__(self):
+        super().__init__()
+        self.count = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        name = str(function)
+        masks = "aten.index" in name and isinstance(arguments[1], list | tuple)
+        masks = masks and any(i is not None and i.dtype == torch.bool for i in arguments[1])
+        self.count += masks or any(word in name for word in self.SYNCHRONISING)
+        return function(*arguments, **keywords or {})
+
+
+def test_the_counter_sees_every_kind_of_read():
+    x = torch.ones(3)
+    with HostReads() as reads:
+        x.sum().item(), x.nonzero(), x[x > 0], bool(x[0])
+    assert reads.count == 4
+
+
+LIMITED = rmc.GeneralImpulse(lambda t, x, z: -0.5, lower=0, upper=lambda t, x: 1 - x)
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+@pytest.mark.parametrize(
+    ("problem", "options", "most"),
+    [
+        *((make(), {}, 2) for make in SMALL.values()),
+        (SMALL["general"](), {"z_hat": False}, 2),
+        (replace(level(), impulses=[LIMITED]), {}, 4),
+        (rmc.problems.replenishment(steps=8), {"stationary": True}, 4),
+    ],
+)
+def test_a_step_of_the_paths_reads_back_only_a_few_times(problem, options, most):
+    policy = rmc.solve(problem, effort=0.05, **options)
+    model, x = policy._model, random_states(problem, 2000, 5).round()
+    noise = torch.zeros(len(x), model.noise_dim, dtype=x.dtype)
+    with HostReads() as reads:
+        advance(model, lambda k, x: policy._rule(k).decide(x), 0, x, lambda y, decision: noise)
+    assert 0 < reads.count <= most
+
+
+def test_a_policy_moves_between_devices(device, tmp_path):
+    policy = rmc.solve(SMALL["general"](), device=device)
+    assert policy.action(0, [[-2]]).device.type == device
+    policy.save(tmp_path / "policy")
+    assert_same_actions(policy.to("cpu"), rmc.Policy.load(tmp_path / "policy", policy.problem))

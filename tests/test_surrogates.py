@@ -1,0 +1,76 @@
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.interpolate import make_smoothing_spline
+
+import torch_rmc as rmc
+from torch_rmc._control.noise import replicated_noise
+from torch_rmc._surrogates.layers import Layers
+from torch_rmc._surrogates.network import Scaling
+
+
+def sample(function, dim, count=400, noise=0.0):
+    generator = torch.Generator().manual_seed(0)
+    x = 4 * torch.rand(count, dim, generator=generator, dtype=torch.float64) - 2
+    return rmc.Sample(x, function(x) + noise * torch.randn(count, generator=generator), generator)
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.sampled_from([1, 2, 5]), st.floats(0.2, 5), st.floats(-3, 3))
+def test_rescaling_keeps_the_function(dim, stretch, shift):
+    data = sample(lambda x: x.sin().sum(1), dim, 200)
+    network = rmc.MLP(iterations=1).fit(data, None)
+    moved = network.rescaled(
+        Scaling.for_data(stretch * data.x + shift, shift - data.y[:, None] / stretch, None)
+    )
+    assert not torch.equal(moved.flat, network.flat)
+    assert torch.allclose(moved(data.x), network(data.x), atol=1e-3 if dim > 3 else 1e-8)
+
+
+@pytest.mark.parametrize(("depth", "outputs", "tanh"), [(1, 1, False), (2, 3, False), (3, 2, True)])
+def test_the_jacobian_agrees_with_autograd(depth, outputs, tanh):
+    layers, data = Layers(2, outputs, 4, depth, 0, tanh), sample(lambda x: x[:, 0], 2, 7)
+    flat = torch.randn(layers.size, generator=data.generator, dtype=torch.float64)
+    weights = layers.unpack(flat)
+    expected = torch.autograd.functional.jacobian(
+        lambda w: layers.forward(layers.unpack(w), data.x), flat
+    )
+    assert torch.allclose(layers.jacobian(weights, layers.activations(weights, data.x)), expected)
+
+
+def test_a_warm_start_follows_a_new_kink():
+    first = None
+    for function in (
+        lambda x: 0 * x[:, 0],
+        lambda x: x[:, 0],
+        lambda x: x[:, 0] + (x[:, 0] - 1).relu(),
+    ):
+        data = sample(function, 1)
+        first = rmc.MLP().fit(data, first)
+    assert (first(data.x) - data.y).abs().max() < 0.01
+
+
+def test_the_spline_agrees_with_scipys():
+    data = sample(lambda x: (2 * x[:, 0]).sin(), 1, 80, noise=0.1)
+    order = data.x[:, 0].argsort()
+    reference = make_smoothing_spline(data.x[order, 0].numpy(), data.y[order].numpy())
+    found = rmc.Spline().fit(data, None)(data.x)
+    assert found.tolist() == pytest.approx(reference(data.x[:, 0]).tolist(), abs=0.01)
+
+
+def test_the_gaussian_process_learns_length_scales_and_noise():
+    data = sample(lambda x: (3 * x[:, 0]).sin(), 2, 300, noise=0.1)
+    fitted = rmc.GaussianProcess().fit(data, None)
+    assert fitted.logs[1] > fitted.logs[0] + 2
+    assert float((fitted(data.x) - data.y).std()) == pytest.approx(0.1, rel=0.15)
+
+
+@pytest.mark.parametrize(("dim", "replicates"), [(1, 32), (1, 20), (2, 64), (6, 8)])
+def test_replicated_noise_is_unbiased_and_tight(dim, replicates):
+    like, generator = torch.zeros(1, dtype=torch.float64), torch.Generator().manual_seed(0)
+    noise, weights = replicated_noise(like, generator, 4096, replicates, dim, True)
+    values = (0.3 * noise.sum(2) / dim**0.5).exp()
+    means = (values * weights).sum(1) / weights.sum(1)
+    assert float(means.mean()) == pytest.approx(1.04603, abs=0.01 if replicates == 20 else 1e-3)
+    assert means.std() < 0.32 / replicates**0.5 / (1 if replicates == 20 else 2)

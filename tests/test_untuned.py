@@ -1,0 +1,179 @@
+"""Awkward models, with default settings."""
+
+import math
+import re
+from dataclasses import replace
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from models import concave_cost, level, pair, small
+
+import torch_rmc as rmc
+
+
+def absorbed(t, x, noise):
+    return (x + 0.2 + 0.2 * noise).clamp(min=0) * (x > 0)
+
+
+def frozen(t, x, noise):
+    return torch.where(x > 0, x + 0.2 + 0.2 * noise, x)
+
+
+def payouts(step):
+    payout = rmc.LinearImpulse("down", 0.1, -1, bounds=(0, None))
+    return level([payout], dynamics=rmc.Transition(step, 1), x0=[1], running_reward=None)
+
+
+def regimes(t, x, noise):
+    assert ((x[:, 1] == 0) | (x[:, 1] == 1)).all()
+    regime = torch.where(noise[:, 0].abs() > 1.3, 1 - x[:, 1], x[:, 1])
+    return torch.stack([x[:, 0] - 0.6 * x[:, 1] + 0.3 * noise[:, 0], regime], 1)
+
+
+def first_of_two(impulse, dynamics, second):
+    return level([impulse], dynamics=dynamics, x0=[0, second], steps=4)
+
+
+STEADY_SECOND = rmc.BrownianMotion([-0.4, 0], [0.5, 0])
+FIRST_UP = rmc.LinearImpulse("up", 0.5, 0.2, coords=[0])
+TWO_IMPULSES_LEFT = rmc.GeneralImpulse(
+    lambda t, x, z: -0.1 - 0.1 * z[:, 0],
+    lower=[0, -1],
+    upper=lambda t, x: torch.stack([5 + 0 * x[:, 1], x[:, 1].sign() - 2], 1),
+)
+CASES = {
+    "one step": level(steps=1, horizon=1, x0=[-2]),
+    "no noise": level(dynamics=rmc.BrownianMotion(-0.6, 0)),
+    "deep in the action region": level(x0=[-300]),
+    "a target far from the start": level(
+        running_reward=lambda t, x: -((x[:, 0] / 500 - 1) ** 2) * 900
+    ),
+    "never act": level([rmc.GeneralImpulse(lambda t, x, z: -1e3 - z[:, 0].abs())]),
+    "always act": level([rmc.LinearImpulse("up"), rmc.LinearImpulse("down", 0, 0.01)]),
+    "bounds": level([rmc.LinearImpulse("up", 0.2, 0.1, bounds=(-0.1, 0.05))]),
+    "whole units off the lattice": level([rmc.LinearImpulse("up", 0.3, 0.1, integer=True)]),
+    "capped size": level([rmc.GeneralImpulse(concave_cost, 0, 0.6)], x0=[-2]),
+    "a cost with no gradient": level(
+        [rmc.GeneralImpulse(lambda t, x, z: -0.3 * (z[:, 0] * 2).ceil(), 0)]
+    ),
+    "a cost that depends on time": level([rmc.GeneralImpulse(lambda t, x, z: -t - z[:, 0] ** 2)]),
+    "two peaks": level(running_reward=lambda t, x: (3 * x[:, 0]).cos() - 0.1 * (x[:, 0] - 2) ** 2),
+    "absorbed": payouts(absorbed),
+    "frozen where it lands": payouts(frozen),
+    "a constant coordinate": first_of_two(FIRST_UP, STEADY_SECOND, 7),
+    "a regime": first_of_two(FIRST_UP, rmc.Transition(regimes, 1), 1),
+    "a count of impulses": first_of_two(TWO_IMPULSES_LEFT, STEADY_SECOND, 2),
+    "a reset of one coordinate": pair([rmc.ResetImpulse(0.2, lambda t, x: -0.5, coords=[1])]),
+    "general vector": pair([rmc.GeneralImpulse(lambda t, x, z: -0.3 - 0.2 * (z != 0).sum(1), 0)]),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_regret(name):
+    problem = CASES[name]
+    policy = rmc.solve(problem)
+    points = 51 if problem.dim == 2 and problem.x0[1] == 0 else 1201 if "deep" in name else 601
+    grid = rmc.solve_grid(problem, points=points)
+    assert abs(grid.regret(policy)) < 1e-3
+    assert not policy.diagnostics.warnings
+
+
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(
+    st.floats(-4, 8), st.floats(-4, 8), st.sampled_from([0, -50, 1000]), st.sampled_from([0, 1e7])
+)
+def test_units_origin_and_a_constant_reward_change_nothing(log_unit, log_money, origin, constant):
+    unit, money = 10**log_unit, 10**log_money
+    problem = level(
+        [rmc.LinearImpulse("up", 0.5 * money, 0.2 * money / unit)],
+        dynamics=rmc.BrownianMotion(-0.4 * unit, 0.5 * unit),
+        running_reward=lambda t, x: money * (constant - (x[:, 0] / unit - origin) ** 2),
+        x0=[origin * unit],
+    )
+    policy = rmc.solve(problem)
+    regret = small("linear")[1].regret(lambda k, x: policy.action(k, (x + origin) * unit) / unit)
+    assert regret < 1e-4
+
+
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(
+    st.sampled_from(["up", "down"]),
+    st.floats(-2, 0.5),
+    st.floats(0, 3),
+    st.booleans(),
+    st.booleans(),
+)
+def test_actions_are_always_allowed(direction, low, width, integer, vector):
+    impulse = rmc.LinearImpulse(direction, 0.1, 0.1, bounds=(low, low + width), integer=integer)
+    problem = pair([impulse], steps=2) if vector else level([impulse])
+    policy = rmc.solve(problem, effort=0.1)
+    noise = torch.randn(3, 300, problem.dim, generator=torch.Generator().manual_seed(0))
+    x = (noise.double() * torch.tensor([1, 10, 1e4])[:, None, None]).flatten(0, 1)
+    z = policy.action(0, x)
+    landed = (x + z)[z != 0]
+    assert (z >= 0).all() if direction == "up" else (z <= 0).all()
+    assert (landed >= low - 1e-8 * integer).all() and (landed <= low + width + 1e-8 * integer).all()
+    assert not integer or torch.equal(z, z.round())
+
+
+def test_rewards_see_only_states_that_can_occur():
+    def profit(t, x):
+        assert (x > 0).all()
+        return x[:, 0].sqrt()
+
+    def stock_cost(t, x):
+        assert torch.equal(x, x.round())
+        return stocks.running_reward(t, x)
+
+    sale = rmc.LinearImpulse("down", 0.1, -2)
+    selling = level([sale], dynamics=rmc.GBM(0.2, 0.8), x0=[1], running_reward=profit)
+    assert rmc.solve(selling).action(0, [[20]]) < 0
+    stocks = rmc.problems.replenishment("2D_CaseLMM", fixed_cost=2, steps=6)
+    assert (
+        rmc.solve(replace(stocks, running_reward=stock_cost), effort=0.2)
+        .action(0, [[-9, -9]])
+        .all()
+    )
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        level(running_reward=lambda t, x: x[:, 0]),
+        level([rmc.LinearImpulse("down", 1, -1)], running_reward=None),
+        level(
+            [rmc.GeneralImpulse(concave_cost, 0)],
+            dynamics=rmc.GBM(0, 0.2),
+            x0=[1],
+            running_reward=lambda t, x: x,
+        ),
+    ],
+)
+def test_an_unbounded_reward_is_reported(problem):
+    with pytest.raises(rmc.UnboundedError, match="unbounded.*bounds"):
+        rmc.solve(problem)
+
+
+@pytest.mark.parametrize(
+    ("options", "figure", "message"),
+    [
+        ({"design": rmc.Design("lattice", (-2, -0.2))}, "edge_share", "at the edge.*Widen"),
+        ({"design": rmc.Design("lattice", (0.1, 0.6))}, "outside_share", "outside the trained"),
+        ({"design": rmc.Design(replicates=1)}, "fit_error", "held-out.*more replicates"),
+    ],
+)
+def test_a_poor_run_warns_and_says_what_to_change(options, figure, message):
+    with pytest.warns(rmc.SolverWarning) as caught:
+        found = rmc.solve(level(), **options).diagnostics
+    assert getattr(found, figure) > 0.03
+    assert [str(warning.message) for warning in caught] == list(found.warnings)
+    assert any(re.search(message, text) for text in found.warnings)
+
+
+def test_a_good_run_has_small_diagnostics(investment_policy):
+    found = investment_policy.diagnostics
+    assert max(found.fit_error, found.outside_share, found.edge_share) < 0.005
+    assert math.isclose(found.network_value, 122.3418, abs_tol=0.02)
+    assert abs(found.value_gap) < 4 * found.simulated_stderr
