@@ -61,7 +61,8 @@ class Biased(rmc.MLP):
     def fit(self, sample, previous):
         fitted = super().fit(sample, previous)
         return type(fitted).restore(
-            fitted.tensors() | {"outputs": fitted.tensors()["outputs"] + torch.tensor([[1], [0]])}
+            fitted.tensors()
+            | {"outputs": fitted.tensors()["outputs"] + torch.tensor([[0], [1], [0]])}
         )
 
 

@@ -75,7 +75,7 @@ def _delimiter(lines: list[tuple[int, str]], dim: int, decimal: str | None) -> s
         return "," if not numeric or any("," in line for line in numeric) else " "
     # In one column a comma is a decimal mark, or it sets off a column that should not be there.
     commas = [line.strip().strip(",").count(",") for line in numeric]
-    if not any(commas):
+    if not any(commas) or (decimal != "comma" and any("." in line for line in numeric)):
         return ","
     text = [line for line in bare if line not in numeric]
     if decimal is None and all(commas) and not (text and "," not in text[-1]) and max(commas) == 1:
@@ -87,11 +87,7 @@ def _delimiter(lines: list[tuple[int, str]], dim: int, decimal: str | None) -> s
             f"{line.strip()!r} is either two columns, where the state has dimension 1, or has a "
             "decimal comma. For the latter pass --decimal comma",
         )
-    return (
-        None
-        if decimal == "comma" or not any("." in line for line in numeric) and max(commas) == 1
-        else ","
-    )
+    return None if decimal == "comma" or max(commas) == 1 else ","
 
 
 def _split(lines: list[tuple[int, str]], delimiter: str | None) -> list[Row]:

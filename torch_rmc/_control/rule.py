@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -45,8 +46,7 @@ class Rule:
         offer = self.best_offer(x, wait)
         acts = offer.value > wait
         # Beyond the trained region Q-hat is a guess. Whoever would act at its edge acts there too.
-        region = self.q.region
-        edge = torch.where(self.q.model.controlled, x.clamp(region.low, region.high), x)
+        edge = x.clamp(*self._far_edges)
         doubtful = ((edge != x).any(1) & ~acts).nonzero()[:, 0]
         if len(doubtful):
             beyond, edge = x[doubtful], edge[doubtful]
@@ -60,6 +60,12 @@ class Rule:
             torch.where(acts, offer.reward, 0),
             torch.where(acts, offer.value, wait),
         )
+
+    @cached_property
+    def _far_edges(self) -> tuple[Tensor, Tensor]:
+        """The region's edges from beyond which some impulse leads back."""
+        region, (lowered, raised) = self.q.region, self.q.model.pushed
+        return region.low.where(raised, -math.inf), region.high.where(lowered, math.inf)
 
     def best_offer(self, x: Tensor, to_beat: Tensor | None = None) -> Offer:
         """The best impulse given that one acts. Offers below `to_beat` may be left out."""

@@ -31,8 +31,15 @@ class Model:
             for index, impulse in enumerate(problem.impulses)
             for move in bind(impulse, index, self.x0, self.dt)
         ]
-        controlled = {i for move in self.moves for i in move.coords}
-        self.controlled = torch.tensor([i in controlled for i in range(self.dim)], device=device)
+        pushed = [
+            [
+                any(i in move.coords and move.sign != -way for move in self.moves)
+                for i in range(self.dim)
+            ]
+            for way in (-1, 1)
+        ]
+        self.pushed = torch.tensor(pushed, device=device)  # (2, d): lowered and raised by impulses
+        self.controlled = self.pushed.any(0)
         self.positive = (self.x0 > 0) & isinstance(problem.dynamics, GBM)
 
     def running(self, k: int, y: Tensor) -> Tensor:

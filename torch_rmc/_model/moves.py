@@ -18,6 +18,7 @@ _WHOLE_SLACK = 1e-9
 class Move(ABC):
     """Here `z` has one column for each coordinate that the impulse controls."""
 
+    sign = 0  # 1 if it only raises, and -1 if it only lowers
     integer = False
     conditional = False  # whether some states allow no move at all
 
@@ -50,6 +51,10 @@ class Move(ABC):
         """Whether each state allows some move other than zero."""
         lower, upper = self.limits(k, x)
         return (lower <= upper).all(1) & ((lower != 0) | (upper != 0)).any(1)
+
+    def crossed(self, k: int, x: Tensor) -> Tensor:
+        """Whether the user's limits contradict each other in each state."""
+        return x.new_zeros(len(x), dtype=torch.bool)
 
     def allowed(self, z: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         """The allowed move that is nearest to `z`."""
@@ -128,9 +133,17 @@ class GeneralMove(Move):
         finite(name, torch.where(result.isinf(), 0, result), k, x)
         return result
 
+    def _given_limits(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        lower, upper = self.parameters
+        return self._limit("lower", lower, k, x), self._limit("upper", upper, k, x)
+
+    def crossed(self, k: int, x: Tensor) -> Tensor:
+        lower, upper = self._given_limits(k, x)
+        # A limit of zero with no room beyond it is no mistake.
+        return ((lower > upper) & (lower != 0) & (upper != 0)).any(1)
+
     def _limits(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        lower = self._limit("lower", self.parameters[0], k, x)
-        upper = self._limit("upper", self.parameters[1], k, x)
+        lower, upper = self._given_limits(k, x)
         return (
             lower.clamp(min=0) if self.sign > 0 else lower,
             upper.clamp(max=0) if self.sign < 0 else upper,

@@ -28,7 +28,6 @@ from .settings import Budget, Settings
 from .targets import Targets
 
 _HELD_OUT_EVERY = 16
-_FEW_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class StepRecord:
     seconds: float
     value_at_x0: float
     acting_share: float
-    drift: float  # the mean rise of the fitted expectation over that of the step after
+    drift: float  # what one more period adds to the values of a stationary rule
 
 
 @dataclass(frozen=True)
@@ -74,6 +73,7 @@ class Backward:
         replicates = self._count("replicates", k, self.budget.replicates)
         targets = Targets(settings, k, later, lookahead, noise).at(team.mine(sites), replicates)
         targets, drift = self._relative(sites, team.gather(targets), previous, damping)
+        drift /= sum(model.discount**ahead for ahead in range(lookahead))
         continuation, losses = self._regress(sites, targets, region.warp, previous, generator)
 
         # Q_k(y) = π(t_k, y)·dt + C_k(y)
@@ -144,7 +144,9 @@ class Backward:
             self.budget.effort,
             _warp=warp,
             _jumps=self._absorbing,
-            _errors_compound=settings.stationary or settings.model.steps > _FEW_STEPS,
+            _errors_compound=settings.errors_compound,
+            _precise=settings.variance_reduction
+            and (settings.control_variate or settings.lookahead == 1),
             _team=settings.team,
         )
 

@@ -10,7 +10,7 @@ from .._control.estimation import estimate, mean_and_stderr
 from .._model.model import Model
 from .._runtime import normal
 from .exploration import rule_at
-from .passes import State, settled_below
+from .passes import State
 from .settings import Settings
 
 _PATHS = 4096
@@ -69,9 +69,8 @@ def diagnose(settings: Settings, state: State) -> Diagnostics:
     )
     if settings.stationary:
         change = plan.change if plan.change is not None and math.isfinite(plan.change) else None
-        settled = change is not None and change < settled_below(settings)
         average = stationary_drift(state) / model.dt if model.discount == 1 else None
-        found = replace(found, settled=settled, last_change=change, average_reward=average)
+        found = replace(found, settled=plan.settled, last_change=change, average_reward=average)
     warnings = _warnings(settings, state, found, max(abs(simulated), spread))
     return settings.team.agree(replace(found, warnings=tuple(warnings)))
 

@@ -47,13 +47,13 @@ def explore(
     role = torch.arange(ROLES, device=model.device).repeat_interleave(count)
     x = model.x0.expand(len(role), -1).clone()
     widening = 1 + (role >= PLAIN).to(x)[:, None] * (0.5 if settings.few_dimensions else 0.2)
-    stray_rate = (role >= PLAIN) * min(0.3, 3 / steps)
+    stray_rate = ((role >= PLAIN) & (role < ROLES - 1)) * min(0.3, 3 / steps)
 
     def decide(k: int, x: Tensor) -> Decision:
         z = torch.zeros_like(x)
         chance = uniform(x, generator, 2, len(x))
         if guide:
-            z = rule_at(guide, k).decide(x).z * ((role < PROMPT) | (chance[0] < 0.3))[:, None]
+            z = rule_at(guide, k).decide(x).z * awake(x, chance[0])[:, None]
         plain = torch.cat([x[: PLAIN * count], (x + z)[: PLAIN * count]])
         low, high = plain.amin(0), plain.amax(0)
         strays = chance[1] < stray_rate
@@ -65,6 +65,16 @@ def explore(
             strays |= (z != 0).any(1) & (role >= PLAIN) & (chance[1] < 0.7)
         z = torch.where(strays[:, None], towards(model, k, x, goal, generator), z)
         return Decision(z, x.new_zeros(len(x)), None)
+
+    def awake(x: Tensor, chance: Tensor) -> Tensor:
+        late = chance < 0.3
+        if settings.few_dimensions:
+            # Some wait until they leave the others' range. That fills the corners of the region,
+            # where an error in Q-hat would otherwise make waiting look best and spread from there.
+            low, high = x[: PROMPT * count].aminmax(dim=0)
+            beyond = (((x < low) | (x > high)) & model.controlled).any(1)
+            late = late & (beyond | (role == PROMPT))
+        return (role < PROMPT) | late
 
     def draw(y: Tensor, decision: Decision) -> Tensor:
         return (normal(y, generator, len(y), model.noise_dim) * widening).clamp(-4.5, 4.5)

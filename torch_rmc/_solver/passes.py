@@ -12,6 +12,7 @@ import torch
 
 from .._control.rule import Rule
 from .._errors import ModelError, UnboundedError
+from .._model.model import Model
 from .._runtime import thin
 from .backward import Backward, StepRecord
 from .coverage import Coverage, survey
@@ -22,7 +23,7 @@ from .settings import Settings
 _MOST_PILOTS = 12
 _EAGER_PILOTS = 4  # these also widen the region for impulses that do not pay yet
 _MOST_FULL_PASSES = 3
-_FIRST_REACH, _USUAL_REACH, _REACH_IN_MANY = 0.5, 0.25, 0.1
+_PILOT_REACH, _USUAL_REACH, _REACH_IN_MANY = 0.5, 0.25, 0.1
 _STATIONARY_HORIZONS = 4
 
 
@@ -38,9 +39,12 @@ class Plan:
     full_passes: int = 0
     iterations: int = 0  # in the passes before
     values: list[float] = field(default_factory=list)  # at x0, after each pass
+    extents: list[float] = field(default_factory=list)  # of the first step's region, likewise
+    fastest: float = 0  # the largest change an iteration so far
     change: float | None = None  # of a stationary Q-hat over the last pass
     outside: float = 0
     edge: float = 0
+    settled: bool = False
     finished: bool = False
 
 
@@ -56,7 +60,8 @@ class State:
 
 def first_state(settings: Settings) -> State:
     model = settings.model
-    plan = Plan(reach=[[_FIRST_REACH] * model.dim] * 2, pilot=not settings.design._placed)
+    reach = _REACH_IN_MANY if settings.cautious else _PILOT_REACH
+    plan = Plan(reach=[[reach] * model.dim] * 2, pilot=not settings.design._placed)
     plan.length = min(model.steps, 16) if settings.stationary else model.steps
     return State(plan)
 
@@ -108,23 +113,17 @@ def _explore(settings: Settings, guide: list[Rule], index: int, iterations: int)
     paths = min(paths, max(256, 2**24 // (steps * model.dim)))
     cloud = explore(settings, guide, steps, paths, settings.own_stream("explore", index))
     if index == 0:
-        _require_some_impulse(settings, cloud)
+        _require_uncrossed(model, cloud)
     return cloud
 
 
-def _require_some_impulse(settings: Settings, cloud: Cloud) -> None:
-    if (cloud.before != cloud.after).any():
-        return
-    for move in settings.model.moves:
-        for k, states in enumerate(cloud.before):
-            lower, upper = move.limits(k, states.flatten(0, 1))
-            # A limit of zero with no room beyond it is no mistake.
-            if ((lower <= upper) | (lower == 0) | (upper == 0)).all(1).any():
-                return
-    raise ModelError(
-        f"the limits of {move.name} are crossed in every state that was reached, such as "
-        f"{states[0, 0].tolist()} at step {k}: lower {lower[0].tolist()}, upper {upper[0].tolist()}"
-    )
+def _require_uncrossed(model: Model, cloud: Cloud) -> None:
+    for move in model.moves:
+        if all(move.crossed(k, x.flatten(0, 1)).all() for k, x in enumerate(cloud.before)):
+            raise ModelError(
+                f"the limits of {move.name} are crossed in every state that was reached, such as "
+                f"{model.x0.tolist()} at step 0: expected lower to be at most upper"
+            )
 
 
 def _next_state(settings: Settings, state: State, cloud: Cloud) -> State:
@@ -135,11 +134,12 @@ def _next_state(settings: Settings, state: State, cloud: Cloud) -> State:
         full_passes=old.full_passes + (not old.pilot),
         iterations=old.iterations + old.length,
         values=[*old.values, state.records[-1].value_at_x0],
+        extents=[*old.extents, _extent(state.rules[0])],
+        fastest=old.fastest,
         outside=coverage.outside,
         edge=coverage.edge,
     )
     tempted = coverage.tempted & (plan.index < _EAGER_PILOTS)
-    plan.reach = _reach(settings, old, coverage.pressed | tempted)
     held = coverage.edge < 0.02 and coverage.outside < 0.03
     ready = held and not tempted.any() and not _too_wide(settings, state.rules, cloud)
     if settings.stationary:
@@ -151,6 +151,7 @@ def _next_state(settings: Settings, state: State, cloud: Cloud) -> State:
         plan.pilot = False
         again = settings.few_dimensions and not settings.design._placed and not held
         plan.finished = not again or plan.full_passes >= _MOST_FULL_PASSES
+    plan.reach = _reach(settings, old, plan.pilot, coverage.pressed | tempted)
     plan = settings.team.agree(plan)
     if plan.index >= _MOST_PILOTS or (settings.stationary and plan.finished):
         _require_bounded(settings, plan, coverage, state.rules)
@@ -159,11 +160,24 @@ def _next_state(settings: Settings, state: State, cloud: Cloud) -> State:
     )
 
 
-def _reach(settings: Settings, old: Plan, pressed: torch.Tensor) -> list[list[float]]:
+def _reach(settings: Settings, old: Plan, pilot: bool, pressed: torch.Tensor) -> list[list[float]]:
     """Impulses explore ever further on a side where the targets keep ending at the edge."""
-    usual, most = (_USUAL_REACH, 16) if settings.few_dimensions else (_REACH_IN_MANY, 1)
-    before = settings.model.x0.new_tensor(old.reach)
-    return torch.where(pressed, (2 * before).clamp(0.5, most), usual).tolist()
+    if settings.few_dimensions:
+        # A stationary run has no first pass over the whole horizon to show it distant peaks.
+        wide = _PILOT_REACH * (2 if settings.stationary else 1)
+        usual, least, most = wide if pilot else _USUAL_REACH, wide, 16
+    else:
+        usual, least, most = _REACH_IN_MANY, 0.15 if settings.cautious else _PILOT_REACH, 2
+    growth = 1.5 if settings.cautious else 2
+    further = (growth * settings.model.x0.new_tensor(old.reach)).clamp(least, most)
+    return torch.where(pressed, further, usual).tolist()
+
+
+def _extent(rule: Rule) -> float:
+    """The log of the region's volume, in the coordinates that impulses move."""
+    region = rule.q.region
+    widths = (region.high - region.low)[rule.q.model.controlled]
+    return float(widths[widths > 0].log().sum())
 
 
 def _too_wide(settings: Settings, rules: list[Rule], cloud: Cloud) -> bool:
@@ -181,31 +195,28 @@ def _plan_stationary(
     """Pilots run until Q-hat's shape is nearly still. Full passes go on until it is settled, and
     the last is damped, which averages out noise and the cycles of a periodic system."""
     old, steps, few = state.plan, settings.model.steps, settings.few_dimensions
-    plan.change = _change(state, cloud)
+    plan.change = change = _change(state, cloud) * (1.5 if old.damping else 1)
+    tolerance, pace = 0.03 if few else 0.1, change / old.length
+    # With a short time step all changes are small, so they must also have died down.
+    died_down = pace < old.fastest / 3 or settings.model.discount**plan.iterations < 0.05
+    plan.settled = change < tolerance and (died_down or change < 1e-6)
+    plan.fastest = max(old.fastest, pace if state.guide else 0)
     left = _STATIONARY_HORIZONS * steps - plan.iterations
     # In many dimensions the sites follow the policy closely, so they are renewed often.
     plan.length = min(
         steps, plan.iterations, (256, 128, 128)[settings.model.dim - 1] if few else 16
     )
     if old.pilot:
-        calm = ready and plan.change < 3 * settled_below(settings)
+        calm = ready and change < 3 * tolerance and plan.index >= 3
         plan.pilot = not calm and left > 2 * plan.length and plan.index < _MOST_PILOTS
         return
     plan.pilot, plan.finished = False, old.damping > 0
-    least, most = (1, 12) if few else (12, 32)
     # Once the change stops falling, what is left of it is the noise of the fits.
-    floor = plan.change < settled_below(settings) and plan.change > 0.7 * (old.change or 0)
-    still = (floor or plan.change < settled_below(settings) / 3) and (
-        ready or settings.design._placed
-    )
+    at_floor = change < tolerance / 3 or change > 0.7 * (old.change or 0)
+    still = plan.settled and at_floor and (ready or settings.design._placed)
+    least, most = (1, 12) if few else (12, 32)
     if (still and plan.full_passes >= least) or plan.full_passes >= most or left < 2 * plan.length:
         plan.damping, plan.length = (0.5, min(plan.length, 64)) if few else (0.75, min(steps, 32))
-    if plan.finished:  # a damped pass moves less, so its change understates what is left
-        plan.change *= 1.5
-
-
-def settled_below(settings: Settings) -> float:
-    return 0.03 if settings.few_dimensions else 0.1
 
 
 def _change(state: State, cloud: Cloud) -> float:
@@ -221,7 +232,8 @@ def _require_bounded(settings: Settings, plan: Plan, coverage: Coverage, rules: 
     if settings.design._placed or plan.edge < 0.02 or len(plan.values) < 4:
         return
     first, *_, before, last = plan.values
-    if last > before and last - first > 100 * abs(plan.values[1] - first):
+    runaway = plan.extents[-1] > plan.extents[0] + math.log(100)
+    if runaway and last > before and last - first > 100 * abs(plan.values[1] - first):
         side, coordinate = (
             coverage.pressed.nonzero()[0].tolist() if coverage.pressed.any() else (1, 0)
         )

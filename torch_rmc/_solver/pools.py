@@ -64,7 +64,7 @@ class Pools:
         self.length = self.steps if settings.stationary else math.ceil(self.steps / _BLOCKS)
         self.states = _rows(cloud.before, cloud.after, cloud.last)
         self.warp = Warp.suited_to(self.states, self.model.positive)
-        self.ends = envelope(cloud)
+        self.ends = envelope(cloud, PROMPT)
         self._made: dict[int, Pool] = {}
 
     def at(self, k: int) -> Pool:
@@ -103,10 +103,20 @@ class Pools:
             wide = wide[: size // 2]
         states = torch.cat([local, wide, filled, seen[seen.argmin(0)], seen[seen.argmax(0)]])
         region = Region.around(states, self.warp)
+        if self.settings.cautious:
+            region = self._trusted(region, window)
         if not self.settings.few_dimensions:
             order = uniform(states, generator, len(states)).argsort()
             return Pool(states[order], states.new_ones(len(states)).double().cumsum(0), region)
         return _evened(states, len(local), region)
+
+    def _trusted(self, region: Region, window: slice) -> Region:
+        """Targets move only a little past the policy's own in a pass, and so stay amid data."""
+        ends = envelope(self.cloud, PLAIN)[window]
+        near = self._grown(Region(ends[:, 0].amin(0), ends[:, 1].amax(0), self.warp), self.reach)
+        lowered, raised = self.model.pushed
+        low, high = near.low.maximum(region.low), near.high.minimum(region.high)
+        return Region(low.where(lowered, region.low), high.where(raised, region.high), self.warp)
 
     def _grown(self, span: Region, reach: Tensor) -> Region:
         logged = self.warp.logged
@@ -162,13 +172,13 @@ class Pools:
         return states[~box.outside(states)]
 
 
-def envelope(cloud: Cloud) -> Tensor:
-    """`(steps, 2, d)`: the ends of the prompt paths at each step, without the rarest outliers."""
+def envelope(cloud: Cloud, roles: int) -> Tensor:
+    """`(steps, 2, d)`: the ends of the first roles' paths, without the rarest outliers."""
     following = torch.cat([cloud.before[1:], cloud.last])
     ends = []
     # States that have yet to decide count for less: far-out ones act, and need no Q-hat for that.
     for states, one_in in ((cloud.after, 128), (cloud.before, 16), (following, 16)):
-        rows = states[:, :PROMPT].flatten(1, 2)
+        rows = states[:, :roles].flatten(1, 2)
         rows = rows[:, :: max(1, rows.shape[1] // 512)]
         rare = rows.shape[1] // one_in + 1
         ends += [rows.topk(rare, 1, largest=side).values[:, -1] for side in (False, True)]

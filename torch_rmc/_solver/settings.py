@@ -14,6 +14,7 @@ from .._team import Team
 from .designs import Design
 
 _PILOT_SHARE = 0.2
+_FEW_STEPS = 30
 _GPU_FACTOR = 4
 
 
@@ -42,6 +43,16 @@ class Settings:
     @property
     def few_dimensions(self) -> bool:
         return self.model.dim <= FEW_DIMENSIONS
+
+    @property
+    def errors_compound(self) -> bool:
+        """Whether there are steps enough for a fit to feed on its own errors."""
+        return self.stationary or self.model.steps > _FEW_STEPS
+
+    @property
+    def cautious(self) -> bool:
+        """Whether a search could add up the network's noise over many coordinates and steps."""
+        return self.errors_compound and max(move.size for move in self.model.moves) > FEW_DIMENSIONS
 
     def shared_stream(self, *keys: int | str) -> torch.Generator:
         """The same numbers on every rank."""

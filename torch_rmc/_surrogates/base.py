@@ -28,6 +28,7 @@ class Sample:
     _least_scale: Tensor | None = field(default=None, repr=False)  # of Z-hat's outputs
     # Over many steps a fit that follows its noise exactly can feed on its own errors.
     _errors_compound: bool = field(default=False, repr=False)
+    _precise: bool = field(default=False, repr=False)  # whether y has little noise
     _team: Team = field(default=ALONE, repr=False)
 
     @property

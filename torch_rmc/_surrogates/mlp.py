@@ -15,7 +15,7 @@ from .layers import Layers
 from .network import Features, Network, Scaling
 from .renewal import renew_units
 from .training import Data, adam, levenberg_marquardt, solve_output_layer
-from .warp import Warp
+from .warp import Warp, skew
 
 FEW_DIMENSIONS = 3
 _MOST_SECOND_ORDER_WEIGHTS = 1200
@@ -60,27 +60,41 @@ class MLP(Surrogate):
         features = Features.for_data(
             sample.x, sample._warp or Warp.suited_to(sample.x), sample._jumps
         )
-        start = _warm_start(previous, features, sample) if self.warm_start else None
-        fitted = self._train(start, sample, warm=True, patient=False) if start else None
-        if fitted and sample._team.agree(fitted.loss <= fitted.rival_loss):
-            return fitted
+        link = _link(previous, features, sample)
+        sample = replace(sample, y=link(sample.y))
+        start = _warm_start(previous, features, link, sample) if self.warm_start else None
         # Without warm starts every step gets a warm step's budget, so that the two compare.
         patient = self.warm_start or previous is None
+        usual = self._layers(sample.x.shape[1], sample.y.shape[1], sample.effort, sample._auxiliary)
+        narrow = self._narrow(usual, sample._auxiliary) if len(sample.x) >= 64 else None
 
-        def afresh(layers: Layers) -> Network:
-            return self._train(_cold_start(layers, features, sample), sample, False, patient)
+        def afresh(layers: Layers, sample: Sample) -> Network:
+            return self._train(_cold_start(layers, features, link, sample), sample, False, patient)
 
-        layers = self._layers(
-            sample.x.shape[1], sample.y.shape[1], sample.effort, sample._auxiliary
-        )
-        usual, narrow = afresh(layers), self._narrow(layers, sample._auxiliary)
+        if start and math.isinf(start.rival_error):
+            return self._train(start, sample, True, False)
+        if not sample._auxiliary and bool((sample.y == sample.y[0]).all()):
+            return _cold_start(usual, features, link, sample)
         if narrow is None:
-            return usual
+            return afresh(usual, sample)
+
         # A function of a few combinations of many coordinates is fitted far better by a narrow
         # network and a second-order method. That one stays for as long as it is clearly ahead.
-        fitted = fitted or afresh(narrow)
-        ahead = sample._team.agree(_NARROW_MUST_WIN_BY * fitted.loss < usual.loss)
-        return replace(fitted, rival_loss=usual.loss) if ahead else usual
+        judged = torch.arange(len(sample.x), device=sample.x.device) % 10 == 0
+        rest = replace(sample, x=sample.x[~judged], y=sample.y[~judged])
+
+        def error(network: Network) -> float:
+            misses = (
+                link(network.outputs(sample.x[judged])) - sample.y[judged]
+            ) / network.scaling.y_scale
+            return sample._team.agree(float(misses.square().mean()))
+
+        contender = self._train(start, rest, True, False) if start else afresh(narrow, rest)
+        if start and error(contender) <= start.rival_error:
+            return contender
+        rival = afresh(usual, rest)
+        ahead = _NARROW_MUST_WIN_BY * error(contender) < error(rival)
+        return replace(contender, rival_error=error(rival)) if ahead else rival
 
     def _layers(self, dim: int, outputs: int, effort: float, small: bool) -> Layers:
         """A `small` network is for Z-hat, as an error in the impulse costs only its square."""
@@ -106,7 +120,8 @@ class MLP(Surrogate):
     def _train(self, start: Network, sample: Sample, warm: bool, patient: bool) -> Network:
         layers, flat, x, y = start.layers, start.flat.clone(), sample.x, sample.y
         if _second_order(layers) and layers.inputs > FEW_DIMENSIONS:
-            x, y = (thin(part, max(2048, _SITES_PER_WEIGHT * layers.size)) for part in (x, y))
+            most = max(2048, round(_SITES_PER_WEIGHT * layers.size * sample.effort**0.6))
+            x, y = thin(x, most), thin(y, most)
         u, v = start.standardise(x), ((y - start.scaling.y_mean) / start.scaling.y_scale).to(flat)
         expected = layers.forward(layers.unpack(flat), u) if warm else v
         # Values mostly shift from one step to the next.
@@ -120,34 +135,55 @@ class MLP(Surrogate):
             return _fit_in_rounds(replace(start, flat=flat), data, budget, rounds, sample.generator)
         budget *= _COLD_START_FACTOR if patient else 1
         exact, team = sample._auxiliary or not sample._errors_compound, sample._team
+        rate = (2e-3 if warm else 4e-3) * min(1, 12 / layers.inputs) ** 0.5
         if exact and not warm:
             flat = solve_output_layer(layers, flat, data, team)
-        flat = adam(layers, flat, data, budget, 2e-3 if warm else 4e-3, sample.generator, team)
+        flat = adam(layers, flat, data, budget, rate, sample.generator, team)
         if exact:
             flat = solve_output_layer(layers, flat, data, team)
-        u, v, root_weight = (thin(part, 2048) for part in data)
-        loss = float(((layers.forward(layers.unpack(flat), u) - v) * root_weight).square().mean())
-        return replace(start, flat=flat, iterations=budget, loss=loss)
+        return replace(start, flat=flat, iterations=budget)
 
 
-def _cold_start(layers: Layers, features: Features, sample: Sample) -> Network:
+def _link(previous: Fitted | None, features: Features, sample: Sample) -> Warp:
+    """Values that spread over orders of magnitude along a log scale are fitted on one too. Powers
+    then become planes, which a network fits closely and extends sensibly."""
+    y, own = thin(sample.y, 2048), previous.link if isinstance(previous, Network) else None
+    plain = Warp(torch.zeros_like(y[0]))
+    if own and own.knee.shape != plain.knee.shape:
+        own = None
+    was_logged = own is not None and bool(own.logged.any())
+    if not sample._auxiliary and sample._precise and features.warp.logged.any():
+        least, most = sample.y.aminmax()
+        if least * most > 0:
+            size = y.abs()
+            logged = own if own and was_logged else Warp(size.amin(0) / 100)
+            # The margins differ, so that a close call does not cost a cold start at every step.
+            spread_out = size.max() > (2 if was_logged else 5) * size.min()
+            if spread_out and skew(logged(y)) < skew(y) + (0.5 if was_logged else -0.5):
+                return logged
+    return own if own and not was_logged else plain
+
+
+def _cold_start(layers: Layers, features: Features, link: Warp, sample: Sample) -> Network:
     bent = features(sample.x)
     scaling = Scaling.for_data(bent, sample.y, sample._least_scale)
     u = (bent - scaling.x_mean) / scaling.x_scale
     # Adam's noise is far above float32's, and float32 is twice as fast.
     flat = layers.initial(u if _second_order(layers) else u.float(), sample.generator)
-    return Network(layers, flat, features, scaling)
+    return Network(layers, flat, features, scaling, link)
 
 
-def _warm_start(previous: Fitted | None, features: Features, sample: Sample) -> Network | None:
+def _warm_start(
+    previous: Fitted | None, features: Features, link: Warp, sample: Sample
+) -> Network | None:
     x, y = sample.x, sample.y
     if not isinstance(previous, Network) or previous.layers.outputs != y.shape[1]:
         return None
-    if not previous.features.alike(features):
+    if not previous.features.alike(features) or previous.link is not link:
         return None
     start = previous.rescaled(Scaling.for_data(previous.features(x), y, sample._least_scale))
     # A function that is far off, as one fitted to a constant may be, is a poor start.
-    error = (start.outputs(thin(x, 1024)) - thin(y, 1024)) / start.scaling.y_scale
+    error = (link(start.outputs(thin(x, 1024))) - thin(y, 1024)) / start.scaling.y_scale
     return start if error.var(0, correction=0).mean() < 0.5 else None
 
 

@@ -61,8 +61,9 @@ class Network(Fitted):
     flat: Tensor
     features: Features
     scaling: Scaling
+    link: Warp  # the scale on which the outputs are fitted
     loss: float = 0
-    rival_loss: float = math.inf  # what another shape of network reached, if one was tried
+    rival_error: float = math.inf  # what another shape of network reached, if one was tried
     iterations: int = 0
 
     def __post_init__(self) -> None:
@@ -73,7 +74,8 @@ class Network(Fitted):
 
     def outputs(self, x: Tensor) -> Tensor:
         v = self.layers.forward(self._weights, self.standardise(x))
-        return torch.addcmul(self.scaling.y_mean, v.to(x.dtype), self.scaling.y_scale)
+        y = torch.addcmul(self.scaling.y_mean, v.to(x.dtype), self.scaling.y_scale)
+        return self.link.inverse(y)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.outputs(x)[:, 0]
@@ -93,18 +95,19 @@ class Network(Fitted):
         return {
             "layers": self.flat.new_tensor(astuple(self.layers), dtype=torch.int64),
             "weights": self.flat,
-            "loss": self.flat.new_tensor([self.loss, self.rival_loss], dtype=torch.float64),
+            "loss": self.flat.new_tensor([self.loss, self.rival_error], dtype=torch.float64),
             "inputs": torch.stack([warp.knee, *self.scaling[:2]]),
-            "outputs": torch.stack(self.scaling[2:]),
+            "outputs": torch.stack([self.link.knee, *self.scaling[2:]]),
         } | ({} if jumps is None else {"jumps": jumps})
 
     @staticmethod
     def restore(tensors: Tensors) -> "Network":
-        knee, *inputs = tensors["inputs"]
+        (knee, *inputs), (link, *outputs) = tensors["inputs"], tensors["outputs"]
         return Network(
             Layers(*tensors["layers"].tolist()),
             tensors["weights"],
             Features(Warp(knee), tensors.get("jumps")),
-            Scaling(*inputs, *tensors["outputs"]),
+            Scaling(*inputs, *outputs),
+            Warp(link),
             *tensors["loss"].tolist(),
         )

@@ -1,5 +1,7 @@
 """A logarithmic scale for the coordinates that spread over orders of magnitude."""
 
+from copy import copy
+
 import torch
 from torch import Tensor
 
@@ -22,7 +24,7 @@ class Warp:
         ordered = x.sort(0).values
         low, middle = ordered[len(x) // 100], ordered[len(x) // 2]
         knees = torch.stack([low / 100 * (least > 0), middle / 4 * (least >= 0), low * 0])
-        skews = torch.stack([_skew(Warp(knee)(x)) for knee in knees])
+        skews = torch.stack([skew(Warp(knee)(x)) for knee in knees])
         # A true log wins ties: products of such coordinates become sums.
         skews += x.new_tensor([-0.1, 0.3, 0])[:, None]
         knee = knees.gather(0, skews.argmin(0, keepdim=True))[0]
@@ -41,12 +43,22 @@ class Warp:
     def inverse(self, u: Tensor) -> Tensor:
         if not self._any:
             return u
-        return torch.where(self.logged, u.abs().clamp(max=80).expm1().copysign(u) * self._scale, u)
+        sign = torch.ones_like(u).copysign(u.detach())
+        grown = sign * (sign * u).clamp(max=60).expm1() * self._scale
+        return grown if self._all else torch.where(self.logged, grown, u)
 
     def select(self, index: Tensor) -> "Warp":
-        return Warp(self.knee[index])
+        """The warp of some coordinates, made without a read from the device."""
+        part = copy(self)
+        part.knee, part.logged, part._scale = (
+            self.knee[index],
+            self.logged[index],
+            self._scale[index],
+        )
+        return part
 
 
-def _skew(u: Tensor) -> Tensor:
+def skew(u: Tensor) -> Tensor:
+    """The size of each column's skewness."""
     centred = (u - u.mean(0)) / u.std(0, correction=0)
     return centred.pow(3).mean(0).abs().nan_to_num(0)
