@@ -1,6 +1,5 @@
 """Small problems and their grid solutions, shared by the tests."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,16 +10,16 @@ import torch_rmc as rmc
 
 def level(impulses=None, **changes):
     """Keep a drifting level near zero."""
-    problem = rmc.Problem(
-        dynamics=rmc.BrownianMotion(-0.4, 0.5),
-        impulses=impulses or [rmc.LinearImpulse("up", 0.5, 0.2)],
-        running_reward=lambda t, x: -(x[:, 0] ** 2),
-        x0=[0.0],
-        horizon=3,
-        steps=6,
-        discount_rate=0.1,
-    )
-    return replace(problem, **changes)
+    parts = {
+        "dynamics": rmc.BrownianMotion(-0.4, 0.5),
+        "impulses": impulses or [rmc.LinearImpulse("up", 0.5, 0.2)],
+        "running_reward": lambda t, x: -(x[:, 0] ** 2),
+        "x0": [0.0],
+        "horizon": 3,
+        "steps": 6,
+        "discount_rate": 0.1,
+    }
+    return rmc.Problem(**parts | changes)
 
 
 def concave_cost(t, x, z):

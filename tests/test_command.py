@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from models import case
 
 import torch_rmc as rmc
 from torch_rmc._cli.main import main
@@ -42,7 +43,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def test_help_and_list_do_not_import_torch():
-    code = "import sys; from torch_rmc._cli.main import main; main(['list']); print('torch' in sys.modules)"
+    code = "import sys, torch_rmc._cli.main as m; m.main(['list']); print('torch' in sys.modules)"
     *names, imported = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
     assert sorted(line.split()[0] for line in names) == rmc.problems.__all__
     assert imported == "False"
@@ -55,7 +56,8 @@ def test_a_whole_run(run):
     folder = Path("runs/investment-1")
     summary = json.loads((folder / "summary.json").read_text())
     assert summary["value"] == pytest.approx(122.3418, abs=4 * summary["stderr"])
-    assert summary["gain_over_never_acting"] == pytest.approx(122.3418 - 115.6, abs=0.5)
+    never = case("investment")[1].policy_value(lambda k, x: 0 * x)
+    assert summary["gain_over_never_acting"] == pytest.approx(122.3418 - never, abs=0.1)
     assert summary["processes"] == 1 and summary["solve_seconds"] > 0
     with (folder / "boundaries.csv").open() as file:
         assert float(list(csv.DictReader(file))[99]["trigger"]) == pytest.approx(24.82, abs=0.1)

@@ -75,8 +75,10 @@ def test_a_full_lookahead_does_not_inherit_later_errors():
 
 
 def test_the_warm_start_fits_better_on_the_same_budget():
-    problem = rmc.problems.forest(steps=20)
-    warm, cold = (rmc.solve(problem, surrogate=rmc.MLP(warm_start=w)) for w in (True, False))
+    problem = rmc.problems.capacity(horizon=6, steps=12, x0=(1, 8))
+    warm, cold = (
+        rmc.solve(problem, surrogate=rmc.MLP(warm_start=w), effort=0.2) for w in (True, False)
+    )
     assert cold.diagnostics.fit_error > 1.5 * warm.diagnostics.fit_error
 
 

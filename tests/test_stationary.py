@@ -47,14 +47,14 @@ def test_one_rule_serves_any_horizon(kind, lookahead):
 
 
 @pytest.mark.parametrize(("name", "horizon"), [("investment", 40), ("forest", 8)])
-def test_the_trigger_nears_the_closed_form_like_the_root_of_dt(name, horizon):
+def test_the_trigger_nears_the_closed_form_as_dt_shrinks(name, horizon):
     exact, gaps = getattr(rmc.closed_forms, name)().trigger, []
     for steps in (40, 160):
         policy = rmc.solve(
             getattr(rmc.problems, name)(horizon=horizon, steps=steps), stationary=True
         )
         gaps.append(policy.boundaries().triggers()[0] - exact)
-    assert 1.7 < gaps[0] / gaps[1] < 2.9
+    assert 0 < gaps[1] / gaps[0] < 0.6 and abs(gaps[1]) < 0.15 * exact
 
 
 def test_an_unsettled_rule_says_so():

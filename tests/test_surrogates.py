@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -51,12 +52,17 @@ def test_a_warm_start_follows_a_new_kink():
     assert (first(data.x) - data.y).abs().max() < 0.01
 
 
-def test_the_spline_agrees_with_scipys():
+def test_the_spline_is_scipys_at_the_best_cross_validation_score():
     data = sample(lambda x: (2 * x[:, 0]).sin(), 1, 80, noise=0.1)
     order = data.x[:, 0].argsort()
-    reference = make_smoothing_spline(data.x[order, 0].numpy(), data.y[order].numpy())
-    found = rmc.Spline().fit(data, None)(data.x)
-    assert found.tolist() == pytest.approx(reference(data.x[:, 0]).tolist(), abs=0.01)
+    x, y, found = data.x[order, 0].numpy(), data.y[order].numpy(), rmc.Spline().fit(data, None)
+    gaps, scores = [], []
+    for penalty in np.logspace(-3, 0, 61):
+        hat = make_smoothing_spline(x, np.eye(len(x)), lam=penalty)(x)
+        gaps.append(np.abs(hat @ y - found(data.x[order]).numpy()).max())
+        scores.append(np.square(y - hat @ y).sum() / (len(x) - hat.trace()) ** 2)
+    assert min(gaps) < 2e-3
+    assert scores[np.argmin(gaps)] < 1.005 * min(scores)
 
 
 def test_the_gaussian_process_learns_length_scales_and_noise():

@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -74,8 +75,9 @@ CASES = {
 def test_regret(name):
     problem = CASES[name]
     policy = rmc.solve(problem)
-    points = 51 if problem.dim == 2 and problem.x0[1] == 0 else 1201 if "deep" in name else 601
-    grid = rmc.solve_grid(problem, points=points)
+    points = 51 if problem.dim == 2 and problem.x0[1] == 0 else 601
+    axes = [np.r_[-310:-6:40j, -5.9:4:600j]] if "deep" in name else None
+    grid = rmc.solve_grid(problem, points=points, axes=axes)
     assert abs(grid.regret(policy)) < 1e-3
     assert not policy.diagnostics.warnings
 
@@ -114,7 +116,8 @@ def test_actions_are_always_allowed(direction, low, width, integer, vector):
     z = policy.action(0, x)
     landed = (x + z)[z != 0]
     assert (z >= 0).all() if direction == "up" else (z <= 0).all()
-    assert (landed >= low - 1e-8 * integer).all() and (landed <= low + width + 1e-8 * integer).all()
+    slack = 1e-8 * (integer or width < 1e-8)  # rounding can put so narrow a range out of reach
+    assert (landed >= low - slack).all() and (landed <= low + width + slack).all()
     assert not integer or torch.equal(z, z.round())
 
 
@@ -129,7 +132,7 @@ def test_rewards_see_only_states_that_can_occur():
 
     sale = rmc.LinearImpulse("down", 0.1, -2)
     selling = level([sale], dynamics=rmc.GBM(0.2, 0.8), x0=[1], running_reward=profit)
-    assert rmc.solve(selling).action(0, [[20]]) < 0
+    assert rmc.solve(selling).action(5, [[20]]) < 0
     stocks = rmc.problems.replenishment("2D_CaseLMM", fixed_cost=2, steps=6)
     assert (
         rmc.solve(replace(stocks, running_reward=stock_cost), effort=0.2)

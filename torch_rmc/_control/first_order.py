@@ -44,7 +44,7 @@ class FirstOrder(Mover):
         return {"targets": self.targets}
 
 
-def find_targets(q: QFunction, move: LinearMove, sites: Tensor) -> Tensor:
+def find_targets(q: QFunction, move: LinearMove, sites: Tensor, rough: bool) -> Tensor:
     """Every local maximum of `Q-hat(y) − slope·y`, ends included, that some state would choose."""
     low, high = (end.clamp(move.low, move.high) for end in (q.region.low, q.region.high))
     origin = sites[0]
@@ -63,10 +63,12 @@ def find_targets(q: QFunction, move: LinearMove, sites: Tensor) -> Tensor:
     peaks = _undominated_peaks(net(scan), move.sign)[:, None]
     left, best, right = _with_neighbours(scan.expand(len(peaks), -1), peaks)
     fractions = torch.linspace(0, 1, _ZOOM_POINTS, device=low.device, dtype=low.dtype)
-    for _ in range(2):  # zooming needs no gradient, so it also finds kinks and steps
+    for _ in range(
+        1 if rough else 2
+    ):  # zooming needs no gradient, so it also finds kinks and steps
         points = snapped(left.lerp(right, fractions))
         left, best, right = _with_neighbours(points, net(points).argmax(1, keepdim=True))
-    if on_lattice:
+    if on_lattice or rough:
         return best[:, 0]
     excess = q.gradient(torch.cat([left, right])) - move.slope
     rising, falling = excess.split(len(left))

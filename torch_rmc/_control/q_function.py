@@ -18,11 +18,10 @@ class QFunction:
     region: Region
 
     def __call__(self, y: Tensor) -> Tensor:
-        parts = [
-            self.model.running(self.k, part) + self.continuation(part)
-            for part in y.split(chunk_rows(self.model))
-        ]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        rows = chunk_rows(self.model)
+        if len(y) > rows:
+            return torch.cat([self(part) for part in y.split(rows)])
+        return self.model.running(self.k, y) + self.continuation(y)
 
     def gradient(self, y: Tensor) -> Tensor:
         with torch.enable_grad():

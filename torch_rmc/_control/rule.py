@@ -11,6 +11,7 @@ from torch import Tensor
 from .._model.model import Model
 from .._model.moves import LinearMove, Move, ResetMove
 from .._surrogates.base import Surrogate, Tensors, nested, within
+from .common_target import CommonTarget
 from .first_order import FirstOrder
 from .movers import DirectSearch, FixedTarget, Idle, Mover, Offer, better_offer
 from .q_function import QFunction, chunk_rows
@@ -111,7 +112,8 @@ def _ask(mover: Mover, x: Tensor, where: Tensor | None) -> Offer:
     return whole
 
 
-_KINDS = (FixedTarget, FirstOrder, ZHat, DirectSearch, Idle)  # stored files hold these positions
+# Stored files hold these positions.
+_KINDS = (FixedTarget, FirstOrder, ZHat, DirectSearch, Idle, CommonTarget)
 
 
 def _restore(q: QFunction, move: Move, tensors: Tensors) -> Mover:
@@ -120,4 +122,6 @@ def _restore(q: QFunction, move: Move, tensors: Tensors) -> Mover:
         return ZHat.restore(q, move, tensors)
     if kind is FirstOrder and isinstance(move, LinearMove):
         return FirstOrder(q, move, tensors["targets"])
+    if kind is CommonTarget and isinstance(move, LinearMove):
+        return CommonTarget(q, move, tensors["target"])
     return kind(q, move)  # type: ignore[call-arg, arg-type]

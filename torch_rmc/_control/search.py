@@ -50,7 +50,6 @@ class _Search:
         self.q, self.move, self.x = q, move, x
         self.lower, self.upper = reach(q, move, x)
         self.rest = self.allowed(torch.zeros_like(self.lower))
-        self.gradient_helps = True
 
     def allowed(self, z: Tensor) -> Tensor:
         if z.ndim == 2:
@@ -79,12 +78,17 @@ class _Search:
         # The best peak away from zero: it varies smoothly with the state even where waiting wins.
         padded = torch.nn.functional.pad(values, (1, 1), value=-math.inf)
         peaks = (values >= padded[:, :-2]) & (values >= padded[:, 2:]) & (starts != 0)
-        best = values.masked_fill(~peaks, -math.inf).argmax(1, keepdim=True)
-        z, value = starts.gather(1, best), values.gather(1, best)[:, 0]
-        around = torch.cat([best - 1, best + 1], 1).clamp(0, len(_SCAN) - 1)
-        step = (starts.gather(1, around) - z).abs().amax(1, keepdim=True) * (z != 0)
-        z, value = self.better(z, value, self.climb(z, step / 2, 5))
-        z, value = self.polish(z, value, step, [-0.75, -0.5, -0.25, 0.25, 0.5, 0.75], 4, 1 / 4)
+        # The best on the scan need not be the best once refined, as with a cost in steps.
+        tries = 1 if self.x.shape[1] > _FEW_ITEMS else 3 if self.x.shape[1] == 1 else 2
+        ranked, best = values.masked_fill(~peaks, -math.inf).topk(tries, 1)
+        best = torch.where(ranked.isfinite(), best, best[:, :1] * ranked[:, :1].isfinite())
+        z, value = starts.gather(1, best), values.gather(1, best).flatten()
+        gaps = [(starts.gather(1, (best + i).clamp(0, len(_SCAN) - 1)) - z).abs() for i in (-1, 1)]
+        z, step = z.view(-1, 1), (torch.maximum(*gaps) * (z != 0)).view(-1, 1)
+        each = _Search(self.q, self.move, self.x.repeat_interleave(tries, 0))
+        z, value = each.better(z, value, each.climb(z, step / 2, 4))
+        z, value = each.polish(z, value, step, [-2 / 3, -1 / 3, 1 / 3, 2 / 3], 5, 1 / 3)
+        z, value = _best(z.view(-1, tries, 1), value.view(-1, tries))
         return Found(z, value, z, torch.zeros_like(z))
 
     def vector(self, guess: Tensor | None) -> Found:
@@ -112,7 +116,7 @@ class _Search:
 
     def refine(self, z: Tensor, value: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
         """Probes cost an evaluation for each coordinate, so many coordinates get them sparingly."""
-        if self.move.size <= _FEW_ITEMS or not self.gradient_helps:
+        if self.move.size <= _FEW_ITEMS or not self.has_gradient(z):
             return self.polish(z, value, span / 6, [-1, -0.5, 0.5, 1], 7, 0.45)
         if self.move.integer:
             return self.polish(z, value, torch.ones_like(z), [-1, 1], 1, 1)
@@ -135,10 +139,17 @@ class _Search:
             # The user's rewards see whole units only, while the gradient passes through.
             seen = z.detach().round() + (z - z.detach()) if move.integer else z
             known = model.running(k, move.apply(self.x, seen)), move.reward(k, self.x, seen)
-            self.gradient_helps = known[1].requires_grad and (
-                known[0].requires_grad or model.problem.running_reward is None
-            )
             return gradient_of(self.q.continuation(move.apply(self.x, z)) + known[0] + known[1], z)
+
+    def has_gradient(self, z: Tensor) -> bool:
+        """Whether the user's rewards give the ascent anything to go by."""
+        model, move, k = self.q.model, self.move, self.q.k
+        with torch.enable_grad():
+            z = z.detach().requires_grad_()
+            known = [] if isinstance(move, LinearMove) else [move.reward(k, self.x, z)]
+            if model.problem.running_reward is not None:
+                known.append(model.running(k, move.apply(self.x, z)))
+            return all(gradient_of(values, z).any() for values in known)
 
     def better(self, z: Tensor, value: Tensor, rival: Tensor) -> tuple[Tensor, Tensor]:
         rival_value = self.values(rival)

@@ -14,6 +14,7 @@ from .._surrogates.base import Tensors, location_and_scale, nested, within
 from .._surrogates.mlp import FEW_DIMENSIONS
 from .._surrogates.network import Network
 from .._team import Team
+from .common_target import CommonTarget, has_common_target
 from .movers import Idle, Mover, Offer
 from .q_function import QFunction
 from .search import Found, reach, search
@@ -37,8 +38,6 @@ class ZHat(Mover):
     network: Network
     # Sites and their best moves. They are kept where those jump, which a smooth fit would smear.
     examples: Tensor | None = None
-    # The most that `Q-hat(y) − slope·y` reaches. It rules out acting without asking the network.
-    ceiling: Tensor | None = None
 
     def __post_init__(self) -> None:
         self._warp = self.q.region.warp.select(self.move.index)
@@ -63,22 +62,14 @@ class ZHat(Mover):
         allowed = (torch.where(z == 0, rest, self.move.allowed(z, lower, upper)) for z in moves)
         return self.assess(x, *allowed)
 
-    def worth_asking(self, x: Tensor, to_beat: Tensor) -> Tensor | None:
-        on_offer = super().worth_asking(x, to_beat)
-        if self.ceiling is None or not isinstance(self.move, LinearMove):
-            return on_offer
-        hopeful = self.ceiling + x @ self.move.slope - self.move.fixed_cost > to_beat
-        return hopeful if on_offer is None else hopeful & on_offer
-
     def tensors(self) -> Tensors:
-        extras = {"examples": self.examples, "ceiling": self.ceiling}
-        kept = {name: tensor for name, tensor in extras.items() if tensor is not None}
-        return nested("network", self.network.tensors()) | kept
+        examples = {} if self.examples is None else {"examples": self.examples}
+        return nested("network", self.network.tensors()) | examples
 
     @staticmethod
     def restore(q: QFunction, move: Move, tensors: Tensors) -> "ZHat":
         network = Network.restore(within("network", tensors))
-        return ZHat(q, move, network, tensors.get("examples"), tensors.get("ceiling"))
+        return ZHat(q, move, network, tensors.get("examples"))
 
 
 def learn_z_hat(
@@ -93,6 +84,11 @@ def learn_z_hat(
     if not len(x):
         return Idle(q, move), ZHatReport()
     earlier = previous if isinstance(previous, ZHat) else None
+    if isinstance(move, LinearMove) and has_common_target(move):
+        common, shortfall = _common_target(q, move, x, previous)
+        # In many dimensions, much of what the search finds beyond it is the network's noise.
+        if team.agree(shortfall < (_TOLERATED_SHORTFALL if x.shape[1] <= FEW_DIMENSIONS else 0.01)):
+            return common, ZHatReport(0, shortfall)
     found = _shared_search(q, move, x, earlier, team)
     wait = q(x)
     gain = (found.value - wait) * (found.z != 0).any(1)
@@ -106,7 +102,7 @@ def learn_z_hat(
     least_scale[: move.size] = location_and_scale(move.part(q.region.warp(sites)))[1] / 2
     network = fit(x[rows], labels, least_scale, earlier.network if earlier else None)
     loss = float(((network.outputs(x[rows]) - labels) / network.scaling.y_scale).square().mean())
-    mover = ZHat(q, move, network, ceiling=_ceiling(move, x, found))
+    mover = ZHat(q, move, network)
     shortfall = _shortfall(mover, x, found, wait)
     if shortfall > _TOLERATED_SHORTFALL and x.shape[1] <= FEW_DIMENSIONS:
         examples = thin(torch.cat([x, found.z], 1)[rows], _MOST_EXAMPLES)
@@ -155,15 +151,20 @@ def _labels(q: QFunction, move: Move, x: Tensor, found: Found, gated: bool) -> T
     return torch.cat([targets, (found.item_gain / cost).masked_fill(still, -1).asinh()], 1)
 
 
-def _ceiling(move: Move, x: Tensor, found: Found) -> Tensor | None:
-    if not isinstance(move, LinearMove) or not move.moves_all or move.itemised:
-        return None
-    if not (found.z != 0).all(1).any():  # then no site has seen the unconstrained best
-        return None
-    return (found.value - x @ move.slope).max() + move.fixed_cost
+def _common_target(
+    q: QFunction, move: LinearMove, x: Tensor, previous: Mover | None
+) -> tuple[CommonTarget, float]:
+    """The mover that needs no network, and its shortfall against the search."""
+    earlier = previous.target if isinstance(previous, CommonTarget) else None
+    mover = CommonTarget.find(q, move, x, earlier)
+    wait = q(x)
+    acting = (mover.offer(x).value - wait).topk(min(len(x), max(len(x) // 4, 8))).indices
+    rows = thin(acting, 128 if x.shape[1] <= FEW_DIMENSIONS else 24)
+    found = search(q, move, x[rows], mover.target - x[rows])
+    return mover, _shortfall(mover, x[rows], found, wait[rows])
 
 
-def _shortfall(mover: ZHat, x: Tensor, found: Found, wait: Tensor) -> float:
+def _shortfall(mover: Mover, x: Tensor, found: Found, wait: Tensor) -> float:
     """What Z-hat loses against the search, as a share of what the impulses cost and gain."""
     acts = (found.value > wait) & (found.z != 0).any(1)
     if not acts.any():

@@ -10,11 +10,12 @@ from .._runtime import normal, stream, uniform
 
 _PATHS = 384
 _WIDENING = 1.7
-_REACH = 0.3
 
 
-def visited_states(model: Model, action: Callable[[int, Tensor], Tensor] | None) -> Tensor:
-    """Paths with too much noise, late actions and odd impulses, and impulses well beyond them."""
+def visited_states(
+    model: Model, action: Callable[[int, Tensor], Tensor] | None, reach: float = 0.3
+) -> Tensor:
+    """Paths with too much noise, late actions and odd impulses, and impulses `reach` widths on."""
     generator = stream(model.device, "grid")
     x, seen = model.x0.repeat(_PATHS, 1), []
     late = uniform(x, generator, _PATHS, 1) < 0.3
@@ -32,10 +33,10 @@ def visited_states(model: Model, action: Callable[[int, Tensor], Tensor] | None)
     states = torch.cat([*seen, x])
     low, high = states.amin(0), states.amax(0)
     width = torch.where(high > low, high - low, high.abs().clamp(min=1))
-    ratio = (high / low).clamp(2, 1e4) ** _REACH
+    ratio = (high / low).clamp(2, 1e4) ** min(reach, 1)
     goals = (
-        torch.where(model.positive, low / ratio, low - _REACH * width),
-        torch.where(model.positive, high * ratio, high + _REACH * width),
+        torch.where(model.positive, low / ratio, low - reach * width),
+        torch.where(model.positive, high * ratio, high + reach * width),
     )
     beyond = []
     for k, x in enumerate(seen[::2]):

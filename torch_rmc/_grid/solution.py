@@ -189,15 +189,18 @@ def _find_axes(model: Model, counts: list[int]) -> list[Tensor]:
     action: Callable[[int, Tensor], Tensor] | None = None
     coarse = [min(count, 161 if model.dim == 1 else 29) for count in counts]
     states = visited_states(model, action)
-    for _ in range(_MOST_ROUNDS):
+    for failures in range(_MOST_ROUNDS):
         axes = axes_for(model, states, coarse)
         size = math.prod(map(len, axes))
         action = GridSolution(model, axes, _nodes(model, size, None, work=0.005)).action
         before, states = states, visited_states(model, action)
         old, new = (torch.where(model.positive, s.log(), s) for s in (before, states))
         slack = 0.1 * (new.amax(0) - new.amin(0))
-        if ((new.amin(0) >= old.amin(0) - slack) & (new.amax(0) <= old.amax(0) + slack)).all():
+        held = (new.amin(0) >= old.amin(0) - slack) & (new.amax(0) <= old.amax(0) + slack)
+        if held.all():
             return axes_for(model, states, counts)
+        if failures:
+            states = visited_states(model, action, reach=2.0 ** (failures - 1))
     raise ValueError(
         f"no grid holds the optimal paths: they had reached {states.amin(0).tolist()} to "
         f"{states.amax(0).tolist()}. The reward may be unbounded; if it is not, pass axes"

@@ -55,14 +55,12 @@ class Backward:
     pools: Pools | None
     pilot: bool
     index: int
+    damping: float  # the weight that a stationary iteration leaves with the Q-hat before it
 
     def step(
-        self, k: int, count: int, later: list[Rule], lookahead: int, damping: float = 0
+        self, k: int, count: int, later: list[Rule], lookahead: int
     ) -> tuple[Rule, StepRecord]:
-        """The rule at step `k`, from those of the `later` steps. `count` steps came before it.
-
-        `damping` is the weight that stays with the previous Q-hat in a stationary iteration.
-        """
+        """The rule at step `k`, from those of the `later` steps. `count` steps came before it."""
         started, settings, team = time.perf_counter(), self.settings, self.settings.team
         model, previous = settings.model, later[0] if later else None
         generator = settings.shared_stream("fit", self.index, count)
@@ -72,7 +70,7 @@ class Backward:
         noise = settings.own_stream("targets", self.index, count)
         replicates = self._count("replicates", k, self.budget.replicates)
         targets = Targets(settings, k, later, lookahead, noise).at(team.mine(sites), replicates)
-        targets, drift = self._relative(sites, team.gather(targets), previous, damping)
+        targets, drift = self._relative(sites, team.gather(targets), previous)
         drift /= sum(model.discount**ahead for ahead in range(lookahead))
         continuation, losses = self._regress(sites, targets, region.warp, previous, generator)
 
@@ -125,7 +123,7 @@ class Backward:
         return sites, Region.around(sites, Warp.suited_to(sites, model.positive))
 
     def _relative(
-        self, sites: Tensor, targets: Tensor, previous: Rule | None, damping: float
+        self, sites: Tensor, targets: Tensor, previous: Rule | None
     ) -> tuple[Tensor, float]:
         """Stationary values may grow for ever, so only their differences are carried on."""
         if not self.settings.stationary or previous is None:
@@ -133,7 +131,7 @@ class Backward:
         old = previous.q.continuation(sites)
         change = targets - old
         drift = change.quantile(0.5) if self.settings.few_dimensions else change.mean()
-        return old + (1 - damping) * (change - drift), float(drift)
+        return old + (1 - self.damping) * (change - drift), float(drift)
 
     def _sample(self, x: Tensor, y: Tensor, warp: Warp, generator: torch.Generator) -> Sample:
         settings = self.settings
@@ -147,6 +145,7 @@ class Backward:
             _errors_compound=settings.errors_compound,
             _precise=settings.variance_reduction
             and (settings.control_variate or settings.lookahead == 1),
+            _pace=1 - self.damping,
             _team=settings.team,
         )
 
@@ -189,7 +188,7 @@ class Backward:
         settings = self.settings
         if not needs_search(q.model, move):
             if isinstance(move, LinearMove):
-                return FirstOrder(q, move, find_targets(q, move, sites)), ZHatReport()
+                return FirstOrder(q, move, find_targets(q, move, sites, self.pilot)), ZHatReport()
             return FixedTarget(q, move), ZHatReport()
         if not settings.z_hat:
             return DirectSearch(q, move), ZHatReport()

@@ -25,6 +25,7 @@ _EAGER_PILOTS = 4  # these also widen the region for impulses that do not pay ye
 _MOST_FULL_PASSES = 3
 _PILOT_REACH, _USUAL_REACH, _REACH_IN_MANY = 0.5, 0.25, 0.1
 _STATIONARY_HORIZONS = 4
+_DAMPING, _DAMPING_IN_MANY = [0.5], [0.5] * 4 + [0.75] * 5
 
 
 @dataclass
@@ -37,6 +38,7 @@ class Plan:
     damping: float = 0
     reach: list[list[float]] = field(default_factory=list)
     full_passes: int = 0
+    damped_passes: int = 0
     iterations: int = 0  # in the passes before
     values: list[float] = field(default_factory=list)  # at x0, after each pass
     extents: list[float] = field(default_factory=list)  # of the first step's region, likewise
@@ -72,12 +74,12 @@ def run(settings: Settings, state: State, on_step: Callable[[State], None]) -> S
     while not state.plan.finished:
         plan = state.plan
         pools = None
-        budget = settings.budget(plan.pilot, late=plan.full_passes >= 6)
+        budget = settings.budget(plan.pilot, late=plan.damping > 0)
         if not settings.design._placed:
             cloud = cloud or _explore(settings, state.guide, plan.index, plan.iterations)
             reach = settings.model.x0.new_tensor(plan.reach)
             pools = Pools(settings, cloud, reach, budget.sites, plan.index)
-        backward = Backward(settings, budget, pools, plan.pilot, plan.index)
+        backward = Backward(settings, budget, pools, plan.pilot, plan.index, plan.damping)
         while len(state.records) < plan.length:
             state = _step(backward, state)
             on_step(state)
@@ -95,7 +97,7 @@ def _step(backward: Backward, state: State) -> State:
     else:
         k, later, room = steps - 1 - count, state.rules, count + 1
     lookahead = room if settings.lookahead == "full" else min(settings.lookahead, room)
-    rule, record = backward.step(k, count, later, 1 if plan.pilot else lookahead, plan.damping)
+    rule, record = backward.step(k, count, later, 1 if plan.pilot else lookahead)
     if settings.team.size > 1:  # unlike machines may round differently
         mine = {name: tensor.cpu() for name, tensor in rule.tensors().items()}
         tensors, record = settings.team.agree((mine, record))
@@ -193,7 +195,7 @@ def _plan_stationary(
     settings: Settings, state: State, plan: Plan, cloud: Cloud, ready: bool
 ) -> None:
     """Pilots run until Q-hat's shape is nearly still. Full passes go on until it is settled, and
-    the last is damped, which averages out noise and the cycles of a periodic system."""
+    the last are damped, which averages out noise and the cycles of a periodic system."""
     old, steps, few = state.plan, settings.model.steps, settings.few_dimensions
     plan.change = change = _change(state, cloud) * (1.5 if old.damping else 1)
     tolerance, pace = 0.03 if few else 0.1, change / old.length
@@ -210,13 +212,17 @@ def _plan_stationary(
         calm = ready and change < 3 * tolerance and plan.index >= 3
         plan.pilot = not calm and left > 2 * plan.length and plan.index < _MOST_PILOTS
         return
-    plan.pilot, plan.finished = False, old.damping > 0
+    plan.pilot, spent = False, left < 2 * plan.length
     # Once the change stops falling, what is left of it is the noise of the fits.
     at_floor = change < tolerance / 3 or change > 0.7 * (old.change or 0)
     still = plan.settled and at_floor and (ready or settings.design._placed)
-    least, most = (1, 12) if few else (12, 32)
-    if (still and plan.full_passes >= least) or plan.full_passes >= most or left < 2 * plan.length:
-        plan.damping, plan.length = (0.5, min(plan.length, 64)) if few else (0.75, min(steps, 32))
+    least, most = (1, 12) if few else (5, 24)
+    if old.damping or spent or plan.full_passes >= (least if still else most):
+        schedule = _DAMPING if few else _DAMPING_IN_MANY
+        plan.damped_passes = old.damped_passes + (old.damping > 0)
+        plan.finished = plan.damped_passes >= (1 if spent else len(schedule))
+        plan.damping = schedule[min(plan.damped_passes, len(schedule) - 1)]
+        plan.length = min(plan.length, 64)
 
 
 def _change(state: State, cloud: Cloud) -> float:

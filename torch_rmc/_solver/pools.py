@@ -81,8 +81,12 @@ class Pools:
 
     def span(self, k: int) -> Region:
         """Where the paths around step `k` go, with no margin."""
-        ends = self.ends[self.window(k // self.length * self.length)]
-        return Region(ends[:, 0].amin(0), ends[:, 1].amax(0), self.warp)
+        return self._around(self.ends, k // self.length * self.length)
+
+    def _around(self, ends: Tensor, start: int) -> Region:
+        # A start far from where the policy keeps its paths concerns the first block alone.
+        first = [] if start else [self.model.x0[None]]
+        return Region.around(torch.cat([ends[self.window(start)].flatten(0, 1), *first]), self.warp)
 
     def _make(self, start: int) -> Pool:
         cloud, window, span = self.cloud, self.window(start), self.span(start)
@@ -104,16 +108,15 @@ class Pools:
         states = torch.cat([local, wide, filled, seen[seen.argmin(0)], seen[seen.argmax(0)]])
         region = Region.around(states, self.warp)
         if self.settings.cautious:
-            region = self._trusted(region, window)
+            region = self._trusted(region, start)
         if not self.settings.few_dimensions:
             order = uniform(states, generator, len(states)).argsort()
             return Pool(states[order], states.new_ones(len(states)).double().cumsum(0), region)
         return _evened(states, len(local), region)
 
-    def _trusted(self, region: Region, window: slice) -> Region:
+    def _trusted(self, region: Region, start: int) -> Region:
         """Targets move only a little past the policy's own in a pass, and so stay amid data."""
-        ends = envelope(self.cloud, PLAIN)[window]
-        near = self._grown(Region(ends[:, 0].amin(0), ends[:, 1].amax(0), self.warp), self.reach)
+        near = self._grown(self._around(envelope(self.cloud, PLAIN), start), self.reach)
         lowered, raised = self.model.pushed
         low, high = near.low.maximum(region.low), near.high.minimum(region.high)
         return Region(low.where(lowered, region.low), high.where(raised, region.high), self.warp)
@@ -177,7 +180,7 @@ def envelope(cloud: Cloud, roles: int) -> Tensor:
     following = torch.cat([cloud.before[1:], cloud.last])
     ends = []
     # States that have yet to decide count for less: far-out ones act, and need no Q-hat for that.
-    for states, one_in in ((cloud.after, 128), (cloud.before, 16), (following, 16)):
+    for states, one_in in ((cloud.after, 128), (following, 16)):
         rows = states[:, :roles].flatten(1, 2)
         rows = rows[:, :: max(1, rows.shape[1] // 512)]
         rare = rows.shape[1] // one_in + 1

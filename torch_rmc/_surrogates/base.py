@@ -29,6 +29,7 @@ class Sample:
     # Over many steps a fit that follows its noise exactly can feed on its own errors.
     _errors_compound: bool = field(default=False, repr=False)
     _precise: bool = field(default=False, repr=False)  # whether y has little noise
+    _pace: float = field(default=1, repr=False)  # the share of y that is new since the last fit
     _team: Team = field(default=ALONE, repr=False)
 
     @property

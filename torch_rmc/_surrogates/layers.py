@@ -48,11 +48,15 @@ class Layers:
         ]
 
     @cached_property
+    def _sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self._shapes]
+
+    @property
     def size(self) -> int:
-        return sum(map(math.prod, self._shapes))
+        return sum(self._sizes)
 
     def unpack(self, flat: Tensor) -> Weights:
-        parts = flat.split([math.prod(shape) for shape in self._shapes])
+        parts = flat.split_with_sizes(self._sizes)
         branch, *hidden, output = (p.view(s) for p, s in zip(parts, self._shapes, strict=True))
         return Weights(branch, hidden, output)
 

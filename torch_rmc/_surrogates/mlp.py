@@ -135,7 +135,7 @@ class MLP(Surrogate):
             return _fit_in_rounds(replace(start, flat=flat), data, budget, rounds, sample.generator)
         budget *= _COLD_START_FACTOR if patient else 1
         exact, team = sample._auxiliary or not sample._errors_compound, sample._team
-        rate = (2e-3 if warm else 4e-3) * min(1, 12 / layers.inputs) ** 0.5
+        rate = (2e-3 if warm else 4e-3) * (min(1, 12 / layers.inputs) * sample._pace) ** 0.5
         if exact and not warm:
             flat = solve_output_layer(layers, flat, data, team)
         flat = adam(layers, flat, data, budget, rate, sample.generator, team)
@@ -147,21 +147,21 @@ class MLP(Surrogate):
 def _link(previous: Fitted | None, features: Features, sample: Sample) -> Warp:
     """Values that spread over orders of magnitude along a log scale are fitted on one too. Powers
     then become planes, which a network fits closely and extends sensibly."""
-    y, own = thin(sample.y, 2048), previous.link if isinstance(previous, Network) else None
-    plain = Warp(torch.zeros_like(y[0]))
-    if own and own.knee.shape != plain.knee.shape:
+    own = previous.link if isinstance(previous, Network) else None
+    if own and len(own.knee) != sample.y.shape[1]:
         own = None
-    was_logged = own is not None and bool(own.logged.any())
-    if not sample._auxiliary and sample._precise and features.warp.logged.any():
-        least, most = sample.y.aminmax()
-        if least * most > 0:
-            size = y.abs()
-            logged = own if own and was_logged else Warp(size.amin(0) / 100)
-            # The margins differ, so that a close call does not cost a cold start at every step.
-            spread_out = size.max() > (2 if was_logged else 5) * size.min()
-            if spread_out and skew(logged(y)) < skew(y) + (0.5 if was_logged else -0.5):
+    was_logged = own is not None and own.bends
+    if not sample._auxiliary and sample._precise and features.warp.bends:
+        least, most = map(float, sample.y.aminmax())
+        # The margins differ, so that a close call does not cost a cold start at every step.
+        ratio, lead = (2, -0.5) if was_logged else (5, 0.5)
+        if least * most > 0 and max(most / least, least / most) > ratio:
+            y = thin(sample.y, 2048)
+            logged = own if own and was_logged else Warp(y.abs().amin(0) / 100)
+            bent, straight = skew(torch.cat([logged(y), y], 1)).tolist()
+            if bent < straight - lead:
                 return logged
-    return own if own and not was_logged else plain
+    return own if own and not was_logged else Warp(torch.zeros_like(sample.y[0]))
 
 
 def _cold_start(layers: Layers, features: Features, link: Warp, sample: Sample) -> Network:
@@ -194,11 +194,15 @@ def _fit_in_rounds(
     # The normal equations need float64, whatever the run's precision.
     flat, data = start.flat.double(), Data(*(part.double() for part in data))
     last, used = math.inf, 0
-    for _ in range(rounds):
-        flat = renew_units(start.layers, flat, data, generator)
+    for attempt in range(rounds):
+        if attempt or not start.loss:
+            flat = renew_units(start.layers, flat, data, generator)
         flat, loss, more = levenberg_marquardt(start.layers, flat, data, budget)
         used += more
-        if loss < 1.5 * start.loss or loss > 0.85 * last:
+        if loss < 1.5 * start.loss:
+            loss = min(loss, 1.05 * start.loss)  # the standard must not slip step by step
+            break
+        if loss > 0.85 * last:
             break
         last = loss
     return replace(start, flat=flat.to(start.flat.dtype), iterations=used, loss=loss)
@@ -210,7 +214,7 @@ def _second_order(layers: Layers) -> bool:
 
 def _iterations(layers: Layers, sample: Sample) -> int:
     if _second_order(layers):
-        return max(3, round((5 if layers.depth == 1 else 10) * sample.effort**0.4))
+        return max(2, round((4 if layers.depth == 1 else 10) * sample.effort**0.4))
     return max(8, round(len(sample.x) / 128))
 
 

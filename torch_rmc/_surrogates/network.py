@@ -62,7 +62,7 @@ class Network(Fitted):
     features: Features
     scaling: Scaling
     link: Warp  # the scale on which the outputs are fitted
-    loss: float = 0
+    loss: float = 0  # the standard for the next fit to meet
     rival_error: float = math.inf  # what another shape of network reached, if one was tried
     iterations: int = 0
 

@@ -108,8 +108,10 @@ def _smooth(basis: Tensor, at_centres: Tensor, y: Tensor) -> Tensor:
     penalties = torch.logspace(-10, 5, 76, device=y.device, dtype=y.dtype)
     kept = singular.square() / (singular.square() + penalties[:, None])
     error = (rest - (kept * scores) @ left.T).square().sum(1)
-    freedom = (len(y) - plane.shape[1] - kept.sum(1)).clamp(min=1e-6)
-    penalty = penalties[(error / freedom.square()).argmin()]
+    freedom = len(y) - plane.shape[1] - kept.sum(1)
+    # Near interpolation the score is zero over zero, and says nothing.
+    score = (error / freedom.square()).masked_fill(freedom < len(y) / 5, torch.inf)
+    penalty = penalties[score.argmin()]
     bends = whiten @ ((scores * singular / (singular.square() + penalty)) @ right)
     return torch.cat([bends, project @ (y - kernel @ bends)])
 

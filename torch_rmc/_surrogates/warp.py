@@ -14,7 +14,7 @@ class Warp:
     def __init__(self, knee: Tensor) -> None:
         self.knee = knee
         self.logged = knee > 0
-        self._any, self._all = bool(self.logged.any()), bool(self.logged.all())
+        self.bends, self._all = bool(self.logged.any()), bool(self.logged.all())
         self._scale = torch.where(self.logged, knee, 1)
 
     @staticmethod
@@ -33,7 +33,7 @@ class Warp:
         return Warp(knee.clamp(min=0))
 
     def __call__(self, x: Tensor) -> Tensor:
-        if not self._any:
+        if not self.bends:
             return x
         scaled = x / self._scale
         sign = torch.ones_like(scaled).copysign(scaled.detach())  # keeps the gradient at zero
@@ -41,7 +41,7 @@ class Warp:
         return bent if self._all else torch.where(self.logged, bent, x)
 
     def inverse(self, u: Tensor) -> Tensor:
-        if not self._any:
+        if not self.bends:
             return u
         sign = torch.ones_like(u).copysign(u.detach())
         grown = sign * (sign * u).clamp(max=60).expm1() * self._scale
