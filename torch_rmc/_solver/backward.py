@@ -58,7 +58,7 @@ class Backward:
     damping: float  # the weight that a stationary iteration leaves with the Q-hat before it
 
     def step(
-        self, k: int, count: int, later: list[Rule], lookahead: int
+        self, k: int, count: int, later: list[Rule], lookahead: int, afresh: bool
     ) -> tuple[Rule, StepRecord]:
         """The rule at step `k`, from those of the `later` steps. `count` steps came before it."""
         started, settings, team = time.perf_counter(), self.settings, self.settings.team
@@ -72,7 +72,8 @@ class Backward:
         targets = Targets(settings, k, later, lookahead, noise).at(team.mine(sites), replicates)
         targets, drift = self._relative(sites, team.gather(targets), previous)
         drift /= sum(model.discount**ahead for ahead in range(lookahead))
-        continuation, losses = self._regress(sites, targets, region.warp, previous, generator)
+        start = None if afresh else previous
+        continuation, losses = self._regress(sites, targets, region.warp, start, generator)
 
         # Q_k(y) = π(t_k, y)·dt + C_k(y)
         q = QFunction(model, k, continuation, region)
@@ -144,6 +145,7 @@ class Backward:
             _jumps=self._absorbing,
             _errors_compound=settings.errors_compound,
             _precise=settings.variance_reduction
+            and not settings.cautious
             and (settings.control_variate or settings.lookahead == 1),
             _pace=1 - self.damping,
             _team=settings.team,

@@ -54,13 +54,13 @@ def explore(
         chance = uniform(x, generator, 2, len(x))
         if guide:
             z = rule_at(guide, k).decide(x).z * awake(x, chance[0])[:, None]
-        plain = torch.cat([x[: PLAIN * count], (x + z)[: PLAIN * count]])
+        plain = (x + z)[: PLAIN * count]
         low, high = plain.amin(0), plain.amax(0)
         strays = chance[1] < stray_rate
         goal = low + uniform(x, generator, *x.shape) * (high - low)
         if not settings.few_dimensions and guide:
             # A box is too large to fill, so the paths scatter around the policy's own targets.
-            near = scatter(x + z, plain.std(0), generator)
+            near = scatter(x + z, torch.cat([x[: PLAIN * count], plain]).std(0), generator)
             goal = torch.where(model.positive & (near <= 0), x + z, near)
             strays |= (z != 0).any(1) & (role >= PLAIN) & (chance[1] < 0.7)
         z = torch.where(strays[:, None], towards(model, k, x, goal, generator), z)

@@ -97,7 +97,11 @@ def _step(backward: Backward, state: State) -> State:
     else:
         k, later, room = steps - 1 - count, state.rules, count + 1
     lookahead = room if settings.lookahead == "full" else min(settings.lookahead, room)
-    rule, record = backward.step(k, count, later, 1 if plan.pilot else lookahead)
+    # A wide network's units sit where its first data were, and a stationary run leaves those
+    # states far behind. So it starts afresh now and then, until the region has been found.
+    moving = plan.index % 2 == 0 if plan.pilot else plan.full_passes == 0
+    afresh = settings.stationary and not settings.few_dimensions and count == 0 and moving
+    rule, record = backward.step(k, count, later, 1 if plan.pilot else lookahead, afresh)
     if settings.team.size > 1:  # unlike machines may round differently
         mine = {name: tensor.cpu() for name, tensor in rule.tensors().items()}
         tensors, record = settings.team.agree((mine, record))
@@ -144,6 +148,8 @@ def _next_state(settings: Settings, state: State, cloud: Cloud) -> State:
     tempted = coverage.tempted & (plan.index < _EAGER_PILOTS)
     held = coverage.edge < 0.02 and coverage.outside < 0.03
     ready = held and not tempted.any() and not _too_wide(settings, state.rules, cloud)
+    if settings.cautious:  # among many coordinates, noise alone presses a few against the edge
+        ready = bool(coverage.pressed.sum() < settings.model.controlled.sum() / 4)
     if settings.stationary:
         _plan_stationary(settings, state, plan, cloud, ready)
     elif old.pilot:
@@ -216,7 +222,7 @@ def _plan_stationary(
     # Once the change stops falling, what is left of it is the noise of the fits.
     at_floor = change < tolerance / 3 or change > 0.7 * (old.change or 0)
     still = plan.settled and at_floor and (ready or settings.design._placed)
-    least, most = (1, 12) if few else (5, 24)
+    least, most = (1, 12) if few else (5, 12)
     if old.damping or spent or plan.full_passes >= (least if still else most):
         schedule = _DAMPING if few else _DAMPING_IN_MANY
         plan.damped_passes = old.damped_passes + (old.damping > 0)
@@ -229,7 +235,7 @@ def _change(state: State, cloud: Cloud) -> float:
     """How far Q-hat's shape moved over the pass, on the policy's states, relative to its spread."""
     if not state.guide:
         return math.inf
-    states = thin(torch.cat([cloud.before[:, :PLAIN], cloud.after[:, :PLAIN]]).flatten(0, 2), 4096)
+    states = thin(cloud.after[:, :PLAIN].flatten(0, 2), 4096)
     new, old = (rules[0].q.continuation(states) for rules in (state.rules, state.guide))
     return float(((new - old).std() / new.std()).nan_to_num(0))
 

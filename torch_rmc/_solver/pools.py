@@ -84,9 +84,11 @@ class Pools:
         return self._around(self.ends, k // self.length * self.length)
 
     def _around(self, ends: Tensor, start: int) -> Region:
-        # A start far from where the policy keeps its paths concerns the first block alone.
-        first = [] if start else [self.model.x0[None]]
-        return Region.around(torch.cat([ends[self.window(start)].flatten(0, 1), *first]), self.warp)
+        span, x0 = Region.around(ends[self.window(start)].flatten(0, 1), self.warp), self.model.x0
+        whole = Region(span.low.minimum(x0), span.high.maximum(x0), self.warp)
+        # A start that the policy leaves at once is covered only if that costs little resolution.
+        near = (whole.width(self.warp) <= 4 * span.width(self.warp)) | (span.low == span.high)
+        return whole if start == 0 and near.all() else span
 
     def _make(self, start: int) -> Pool:
         cloud, window, span = self.cloud, self.window(start), self.span(start)

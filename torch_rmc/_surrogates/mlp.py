@@ -66,7 +66,11 @@ class MLP(Surrogate):
         # Without warm starts every step gets a warm step's budget, so that the two compare.
         patient = self.warm_start or previous is None
         usual = self._layers(sample.x.shape[1], sample.y.shape[1], sample.effort, sample._auxiliary)
-        narrow = self._narrow(usual, sample._auxiliary) if len(sample.x) >= 64 else None
+        narrow = (
+            self._narrow(usual, sample._auxiliary)
+            if sample._precise and len(sample.x) >= 64
+            else None
+        )
 
         def afresh(layers: Layers, sample: Sample) -> Network:
             return self._train(_cold_start(layers, features, link, sample), sample, False, patient)

@@ -1,0 +1,116 @@
+"""Speed and memory. Run one part at a time on an otherwise idle machine.
+
+python experiments/speed.py actions | memory | scaling | products | command | processes
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import torch
+
+import torch_rmc as rmc
+
+
+def seconds(function, *arguments, **keywords):
+    started = time.perf_counter()
+    function(*arguments, **keywords)
+    return time.perf_counter() - started
+
+
+def actions():
+    """On states from the policy's own paths."""
+    for problem, stationary in (
+        (rmc.problems.investment(), False),
+        (rmc.problems.replenishment(steps=32), True),
+    ):
+        policy = rmc.solve(problem, stationary=stationary)
+        x = rmc.simulate(problem, policy, paths=10**6 // problem.steps).states.flatten(0, 1)
+        best = min(seconds(policy.action, 0, x) for _ in range(5))
+        print(f"dimension {problem.dim}: {len(x) / best / 1e6:.1f} million states a second")
+
+
+def measured(sites=None, steps=100, paths=None):
+    problem, solve = rmc.problems.investment(steps=steps), rmc.solve
+    policy = solve(problem, design=rmc.Design(sites=sites))
+    spent = (
+        seconds(rmc.evaluate, problem, policy, paths=paths)
+        if paths
+        else policy.diagnostics.solve_seconds
+    )
+    return f"{spent:.1f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
+
+
+def in_fresh_process(**size):
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:
+        print(size, fresh.submit(measured, **size).result(), flush=True)
+
+
+def memory():
+    in_fresh_process(paths=10**7)
+
+
+def scaling():
+    for name, size in (("sites", 1000), ("steps", 100), ("paths", 10**5)):
+        in_fresh_process(**{name: size})
+        in_fresh_process(**{name: 10 * size})
+
+
+def products():
+    """A solve cut to 16 iterations, as the profiler keeps every operation."""
+    problem = rmc.problems.replenishment(steps=4)
+    with torch.profiler.profile(with_flops=True) as profile:
+        rmc.solve(problem, stationary=True)
+    events = profile.key_averages()
+    matrix = [event for event in events if event.key in ("aten::mm", "aten::addmm", "aten::bmm")]
+    spent = sum(event.self_cpu_time_total for event in matrix)
+    square = torch.randn(2048, 2048)
+    plain = 2 * 2048**3 / min(seconds(torch.mm, square, square) for _ in range(5))
+    print(
+        f"matrix products: {spent / 1e6 / seconds(rmc.solve, problem, stationary=True):.0%} of the "
+        f"time, at {sum(event.flops for event in matrix) / spent / 1e3:.0f} GFLOP/s; "
+        f"a plain torch.mm: {plain / 1e9:.0f} GFLOP/s"
+    )
+
+
+def run_command(line, **variables):
+    with tempfile.TemporaryDirectory() as folder:
+        words = [sys.executable, "-m", "torch_rmc", *line.split()]
+        options = {
+            "cwd": folder,
+            "env": os.environ | variables,
+            "capture_output": True,
+            "check": True,
+        }
+        spent = seconds(subprocess.run, words, **options)
+        return spent, [json.loads(path.read_text()) for path in Path(folder).rglob("summary.json")]
+
+
+def command():
+    for line in ("--help", "solve investment"):
+        print(f"{line}: {run_command(line)[0]:.2f} s")
+
+
+def processes():
+    line = "solve replenishment --set steps=32 --no-tensorboard --no-figures --devices"
+    for count in (1, 2):
+        (run,) = run_command(f"{line} {count}", OMP_NUM_THREADS="1")[1]
+        print(
+            f"{count}: {run['solve_seconds']:.1f} s, value {run['value']:.1f} ± {run['stderr']:.1f}"
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", rmc.SolverWarning)
+    parts = {
+        part.__name__: part for part in (actions, memory, scaling, products, command, processes)
+    }
+    for name in sys.argv[1:] or parts:
+        parts[name]()
