@@ -44,6 +44,7 @@ class StepRecord:
     value_at_x0: float
     acting_share: float
     drift: float  # what one more period adds to the values of a stationary rule
+    rise: float  # what this iteration added to their level
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,7 @@ class Backward:
         noise = settings.own_stream("targets", self.index, count)
         replicates = self._count("replicates", k, self.budget.replicates)
         targets = Targets(settings, k, later, lookahead, noise).at(team.mine(sites), replicates)
-        targets, drift = self._relative(sites, team.gather(targets), previous)
-        drift /= sum(model.discount**ahead for ahead in range(lookahead))
+        targets, drift, rise = self._relative(sites, team.gather(targets), previous)
         start = None if afresh else previous
         continuation, losses = self._regress(sites, targets, region.warp, start, generator)
 
@@ -87,18 +87,18 @@ class Backward:
         rule = Rule(q, [mover for mover, _ in found])
 
         z, _, values = rule._decide(torch.cat([model.x0[None], thin(sites, 255)]))
-        z_hat = map(max, zip(*(report for _, report in found), strict=True))
-        seconds, acting = time.perf_counter() - started, float((z[1:] != 0).any(1).double().mean())
-        numbers = (
+        return rule, StepRecord(
+            k,
             *losses,
-            *z_hat,
-            continuation.iterations,
-            seconds,
-            float(values[0]),
-            acting,
-            drift,
+            z_loss=max(report.loss for _, report in found),
+            z_shortfall=max(report.shortfall for _, report in found),
+            iterations=continuation.iterations,
+            seconds=time.perf_counter() - started,
+            value_at_x0=float(values[0]),
+            acting_share=float((z[1:] != 0).any(1).double().mean()),
+            drift=drift / sum(model.discount**ahead for ahead in range(lookahead)),
+            rise=rise,
         )
-        return rule, StepRecord(k, *numbers)  # type: ignore[arg-type]
 
     def _count(self, name: str, k: int, default: int) -> int:
         return default if self.pilot else self.settings.design._count(name, k, default)
@@ -125,14 +125,20 @@ class Backward:
 
     def _relative(
         self, sites: Tensor, targets: Tensor, previous: Rule | None
-    ) -> tuple[Tensor, float]:
-        """Stationary values may grow for ever, so only their differences are carried on."""
+    ) -> tuple[Tensor, float, float]:
+        """A stationary iteration's targets, their common drift, and how much of it they keep.
+
+        Values that could grow for ever, or to a level far above their differences, keep none.
+        """
         if not self.settings.stationary or previous is None:
-            return targets, 0
-        old = previous.q.continuation(sites)
+            return targets, 0, 0
+        model, old = self.settings.model, previous.q.continuation(sites)
         change = targets - old
-        drift = change.quantile(0.5) if self.settings.few_dimensions else change.mean()
-        return old + (1 - self.damping) * (change - drift), float(drift)
+        drift = float(change.median() if self.settings.few_dimensions else change.mean())
+        # On a log scale the level is part of the shape.
+        kept = drift if model.discount < 1 and previous.q.region.warp.bends else 0
+        pace = 1 - self.damping
+        return old + pace * (change - drift + kept), drift, pace * kept
 
     def _sample(self, x: Tensor, y: Tensor, warp: Warp, generator: torch.Generator) -> Sample:
         settings = self.settings

@@ -50,7 +50,13 @@ def stationary_drift(state: State) -> float:
 def value_offset(settings: Settings, state: State) -> float:
     """The constant that turns a stationary rule's relative values into true ones."""
     discount = settings.model.discount
-    return stationary_drift(state) / (1 - discount) if settings.stationary and discount < 1 else 0
+    if not settings.stationary or discount == 1:
+        return 0
+    risen, offsets = 0.0, []
+    for record in reversed(state.records[len(state.records) // 2 :]):
+        risen += record.rise
+        offsets.append(record.drift / (1 - discount) - risen)
+    return fmean(offsets)
 
 
 def diagnose(settings: Settings, state: State) -> Diagnostics:
@@ -106,7 +112,7 @@ def _warnings(settings: Settings, state: State, found: Diagnostics, scale: float
     few, placed = settings.few_dimensions, settings.design._placed
     wider = "Widen the design, or use the automatic one" if placed else None
     messages = []
-    if found.edge_share > 0.02:
+    if found.edge_share > 0.02 * max(move.size for move in settings.model.moves):
         advice = wider or "If larger impulses always pay, the reward is unbounded: add bounds"
         messages.append(
             f"{found.edge_share:.0%} of the impulses end at the edge of the trained region, "

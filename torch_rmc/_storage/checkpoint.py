@@ -31,6 +31,7 @@ class Checkpoint:
         settings = self.settings
         stored: Any = None
         if settings.team.leads and self.path.exists():
+            files.discard_partial_files(self.path)
             try:
                 stored = files.read(self.path, "checkpoint")
             except StorageError as error:

@@ -1,5 +1,6 @@
 """One versioned safetensors file with a JSON header, written whole or not at all."""
 
+import glob
 import hashlib
 import json
 import os
@@ -29,6 +30,12 @@ def write_atomically(path: Path, content: bytes) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def discard_partial_files(path: Path) -> None:
+    """Remove what a writer of `path` left behind when it was killed."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        partial.unlink()
 
 
 def write(path: Path, kind: str, header: dict[str, Any], tensors: Tensors) -> None:

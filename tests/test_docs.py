@@ -1,0 +1,37 @@
+"""The examples in the README and the guide run as written."""
+
+import re
+from pathlib import Path
+
+import torch_rmc as rmc
+from torch_rmc._cli.main import main
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+def test_the_readmes_example(capsys):
+    exec(blocks("README.md", "python")[0], {})
+    assert capsys.readouterr().out.startswith("value 122.3")
+
+
+def test_the_guide(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    code, names = blocks("docs/guide.md", "python"), {}
+    for block in code:
+        exec(block, names)
+    Path("model.py").write_text(code[0])
+    Path("states.csv").write_text("-1\n3\n")
+    for line in blocks("docs/guide.md", "sh")[0].splitlines():
+        assert main(line.split()[1:]) == 0
+    rows = capsys.readouterr().out.splitlines()[-2:]
+    assert [row.split(",")[1] for row in rows] == ["act", "wait"]
+
+
+def test_the_docs_name_everything_public():
+    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
+    names = [*rmc.__all__, *rmc.plots.__all__, *rmc.problems.__all__]
+    assert [name for name in names if f"`{name}" not in text and f".{name}" not in text] == []
