@@ -61,6 +61,8 @@ def start(tmp_path, monkeypatch):
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
                 start_new_session=True,
+                # A shell's background jobs ignore Ctrl-C, and their children would too.
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
             )
         )
         return started[-1]

@@ -25,6 +25,7 @@ from ._solver import passes
 from ._solver.designs import Design, resolve_design
 from ._solver.diagnostics import diagnose, value_offset
 from ._solver.settings import Settings
+from ._solver.state import State
 from ._storage.checkpoint import Checkpoint
 from ._surrogates.base import Surrogate
 from ._surrogates.names import resolve_surrogate
@@ -104,7 +105,7 @@ def solve(
         bar = cleanup.enter_context(tqdm(disable=hidden, leave=False, unit="step"))
         started = time.perf_counter()
 
-        def on_step(latest: passes.State) -> None:
+        def on_step(latest: State) -> None:
             nonlocal state
             state = latest
             if store:
@@ -175,7 +176,7 @@ def _require_room(settings: Settings) -> None:
         require_memory(what, size, "Use fewer, or a lower effort", model.device)
 
 
-def _show(bar: tqdm, state: passes.State) -> None:
+def _show(bar: tqdm, state: State) -> None:
     plan = state.plan
     label = f"pass {plan.index + 1}" + (" (pilot)" if plan.pilot else "")
     if not bar.disable and bar.desc != label:

@@ -14,8 +14,8 @@ from ._errors import ModelError, SolverWarning
 from ._model.boundaries import boundaries_of
 from ._policy import Policy, bands_of
 from ._solver.backward import StepRecord
-from ._solver.passes import State
 from ._solver.settings import Settings
+from ._solver.state import State
 from ._storage.checkpoint import options
 
 

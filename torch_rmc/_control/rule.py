@@ -31,16 +31,16 @@ class Rule:
     movers: list[Mover]
 
     def decide(self, x: Tensor) -> Decision:
-        return Decision(*self._in_chunks(x))
+        return Decision(*self.outcome(x))
 
     def value(self, x: Tensor) -> Tensor:
-        return self._in_chunks(x)[2]
+        return self.outcome(x).value
 
-    def _in_chunks(self, x: Tensor) -> tuple[Tensor, ...]:
+    def outcome(self, x: Tensor) -> Offer:
         rows = 4 * chunk_rows(self.q.model)
         if len(x) <= rows:
             return self._decide(x)
-        return tuple(map(torch.cat, zip(*map(self._decide, x.split(rows)), strict=True)))
+        return Offer(*map(torch.cat, zip(*map(self._decide, x.split(rows)), strict=True)))
 
     def _decide(self, x: Tensor) -> Offer:
         wait = self.q(x)

@@ -40,6 +40,8 @@ class Model:
         ]
         self.pushed = torch.tensor(pushed, device=device)  # (2, d): lowered and raised by impulses
         self.controlled = self.pushed.any(0)
+        counted = {i for move in self.moves if move.integer for i in move.coords}
+        self.whole = torch.tensor([i in counted for i in range(self.dim)], device=device)
         self.positive = (self.x0 > 0) & isinstance(problem.dynamics, GBM)
 
     def running(self, k: int, y: Tensor) -> Tensor:

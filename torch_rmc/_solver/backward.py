@@ -28,6 +28,7 @@ from .settings import Budget, Settings
 from .targets import Targets
 
 _HELD_OUT_EVERY = 16
+_SITES_AT_A_JUMP = 4
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class Backward:
         # V_k(x) = max(Q_k(x), M_k(x))
         rule = Rule(q, [mover for mover, _ in found])
 
-        z, _, values = rule._decide(torch.cat([model.x0[None], thin(sites, 255)]))
+        z, _, values = rule.outcome(torch.cat([model.x0[None], thin(sites, 255)]))
         return rule, StepRecord(
             k,
             *losses,
@@ -117,7 +118,11 @@ class Backward:
         else:
             pool = self.pools.at(k)
             if design.kind == "auto" or self.pilot:
-                return pool.draw(count, generator), pool.region
+                sites = pool.draw(count, generator)
+                if self._absorbing.isfinite().any():  # no neighbour tells the value past a jump
+                    rare = pool.absorbed(self._absorbing, _SITES_AT_A_JUMP * model.dim, generator)
+                    sites = torch.cat([sites, rare])
+                return sites, pool.region
             region, warp = pool.region, pool.region.warp
             cube = fill_cube(design.kind, count, model.x0, generator)
             return pool.snap(warp.inverse(warp(region.low) + cube * region.width(warp))), region
@@ -162,7 +167,7 @@ class Backward:
         if self.pools is None:
             states = self._design(0, self.settings.shared_stream("absorption"))[0]
         else:
-            states = self.pools.states
+            states = self.pools.footprint.states
         return absorbing_levels(self.settings.model, states)
 
     def _regress(

@@ -54,5 +54,7 @@ def _cut_short(rule: Rule, x: Tensor, z: Tensor) -> Tensor:
     room_above = highest > y.maximum(region.high) + (region.high - inner_high)
     # On a log scale zero is never reached, and this close to it is as good.
     room_below &= ~(warp.logged & (region.low >= 0) & (region.low < 1e-6 * region.high))
-    low, high = (z < 0) & (y <= inner_low), (z > 0) & (y >= inner_high)
+    whole = rule.q.model.whole
+    low = (z < 0) & ((y <= inner_low) | whole & (y - 1 < region.low))
+    high = (z > 0) & ((y >= inner_high) | whole & (y + 1 > region.high))
     return torch.stack([low & room_below, high & room_above], 1)

@@ -10,8 +10,8 @@ from .._control.estimation import estimate, mean_and_stderr
 from .._model.model import Model
 from .._runtime import normal
 from .exploration import rule_at
-from .passes import State
 from .settings import Settings
+from .state import State
 
 _PATHS = 4096
 _LONGEST_STATIONARY_CHECK = 256

@@ -6,58 +6,24 @@ full effort follows. A stationary run's passes each carry on from the rule befor
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import torch
 
 from .._control.rule import Rule
 from .._errors import ModelError, UnboundedError
 from .._model.model import Model
-from .._runtime import thin
-from .backward import Backward, StepRecord
+from .backward import Backward
 from .coverage import Coverage, survey
-from .exploration import PLAIN, Cloud, explore, rule_at
+from .exploration import Cloud, explore, rule_at
+from .footprint import Footprint
 from .pools import Pools
 from .settings import Settings
+from .settling import plan_stationary
+from .state import MOST_PILOTS, Plan, State
 
-_MOST_PILOTS = 12
 _EAGER_PILOTS = 4  # these also widen the region for impulses that do not pay yet
 _MOST_FULL_PASSES = 3
 _PILOT_REACH, _USUAL_REACH, _REACH_IN_MANY = 0.5, 0.25, 0.1
-_STATIONARY_HORIZONS = 4
-_DAMPING, _DAMPING_IN_MANY = [0.5], [0.5] * 4 + [0.75] * 5
-
-
-@dataclass
-class Plan:
-    """The pass in hand, and all that later choices need to know of the passes before."""
-
-    index: int = 0
-    pilot: bool = True
-    length: int = 0
-    damping: float = 0
-    reach: list[list[float]] = field(default_factory=list)
-    full_passes: int = 0
-    damped_passes: int = 0
-    iterations: int = 0  # in the passes before
-    values: list[float] = field(default_factory=list)  # at x0, after each pass
-    extents: list[float] = field(default_factory=list)  # of the first step's region, likewise
-    fastest: float = 0  # the largest change an iteration so far
-    change: float | None = None  # of a stationary Q-hat over the last pass
-    outside: float = 0
-    edge: float = 0
-    settled: bool = False
-    finished: bool = False
-
-
-@dataclass
-class State:
-    """All that a run needs to go on. `rules` are this pass's, earliest step first."""
-
-    plan: Plan
-    guide: list[Rule] = field(default_factory=list)
-    rules: list[Rule] = field(default_factory=list)
-    records: list[StepRecord] = field(default_factory=list)
 
 
 def first_state(settings: Settings) -> State:
@@ -78,7 +44,7 @@ def run(settings: Settings, state: State, on_step: Callable[[State], None]) -> S
         if not settings.design._placed:
             cloud = cloud or _explore(settings, state.guide, plan.index, plan.iterations)
             reach = settings.model.x0.new_tensor(plan.reach)
-            pools = Pools(settings, cloud, reach, budget.sites, plan.index)
+            pools = Pools(Footprint(settings, cloud), reach, budget.sites, plan.index)
         backward = Backward(settings, budget, pools, plan.pilot, plan.index, plan.damping)
         while len(state.records) < plan.length:
             state = _step(backward, state)
@@ -151,17 +117,17 @@ def _next_state(settings: Settings, state: State, cloud: Cloud) -> State:
     if settings.cautious:  # among many coordinates, noise alone presses a few against the edge
         ready = bool(coverage.pressed.sum() < settings.model.controlled.sum() / 4)
     if settings.stationary:
-        _plan_stationary(settings, state, plan, cloud, ready)
+        plan_stationary(settings, state, plan, cloud, ready)
     elif old.pilot:
         enough = plan.index >= (1 if settings.few_dimensions else 2)
-        plan.pilot = not (ready and enough) and plan.index < _MOST_PILOTS
+        plan.pilot = not (ready and enough) and plan.index < MOST_PILOTS
     else:
         plan.pilot = False
         again = settings.few_dimensions and not settings.design._placed and not held
         plan.finished = not again or plan.full_passes >= _MOST_FULL_PASSES
     plan.reach = _reach(settings, old, plan.pilot, coverage.pressed | tempted)
     plan = settings.team.agree(plan)
-    if plan.index >= _MOST_PILOTS or (settings.stationary and plan.finished):
+    if plan.index >= MOST_PILOTS or (settings.stationary and plan.finished):
         _require_bounded(settings, plan, coverage, state.rules)
     return (
         State(plan, [], state.rules, state.records) if plan.finished else State(plan, state.rules)
@@ -173,11 +139,11 @@ def _reach(settings: Settings, old: Plan, pilot: bool, pressed: torch.Tensor) ->
     if settings.few_dimensions:
         # A stationary run has no first pass over the whole horizon to show it distant peaks.
         wide = _PILOT_REACH * (2 if settings.stationary else 1)
-        usual, least, most = wide if pilot else _USUAL_REACH, wide, 16
+        usual, least, most = wide if pilot else _USUAL_REACH, wide, 1e6
     else:
         usual, least, most = _REACH_IN_MANY, 0.15 if settings.cautious else _PILOT_REACH, 2
-    growth = 1.5 if settings.cautious else 2
-    further = (growth * settings.model.x0.new_tensor(old.reach)).clamp(least, most)
+    reach = settings.model.x0.new_tensor(old.reach)
+    further = (reach * (1.5 if settings.cautious else reach.clamp(2, 4))).clamp(least, most)
     return torch.where(pressed, further, usual).tolist()
 
 
@@ -192,52 +158,8 @@ def _too_wide(settings: Settings, rules: list[Rule], cloud: Cloud) -> bool:
     """Whether the policy was trained on so much more than its paths need that it is coarse."""
     middle = len(cloud.before) // 2
     region = rule_at(rules, middle).q.region
-    pools = Pools(settings, cloud, settings.model.x0, 0, 0)
-    needed = pools.span(middle).width(region.warp)
+    needed = Footprint(settings, cloud).span(middle).width(region.warp)
     return bool(((region.width(region.warp) > 4 * needed) & (needed > 0)).any())
-
-
-def _plan_stationary(
-    settings: Settings, state: State, plan: Plan, cloud: Cloud, ready: bool
-) -> None:
-    """Pilots run until Q-hat's shape is nearly still. Full passes go on until it is settled, and
-    the last are damped, which averages out noise and the cycles of a periodic system."""
-    old, steps, few = state.plan, settings.model.steps, settings.few_dimensions
-    plan.change = change = _change(state, cloud) * (1.5 if old.damping else 1)
-    tolerance, pace = 0.03 if few else 0.1, change / old.length
-    # With a short time step all changes are small, so they must also have died down.
-    died_down = pace < old.fastest / 3 or settings.model.discount**plan.iterations < 0.05
-    plan.settled = change < tolerance and (died_down or change < 1e-6)
-    plan.fastest = max(old.fastest, pace if state.guide else 0)
-    left = _STATIONARY_HORIZONS * steps - plan.iterations
-    # In many dimensions the sites follow the policy closely, so they are renewed often.
-    plan.length = min(
-        steps, plan.iterations, (256, 128, 128)[settings.model.dim - 1] if few else 16
-    )
-    if old.pilot:
-        calm = ready and change < 3 * tolerance and plan.index >= 3
-        plan.pilot = not calm and left > 2 * plan.length and plan.index < _MOST_PILOTS
-        return
-    plan.pilot, spent = False, left < 2 * plan.length
-    # Once the change stops falling, what is left of it is the noise of the fits.
-    at_floor = change < tolerance / 3 or change > 0.7 * (old.change or 0)
-    still = plan.settled and at_floor and (ready or settings.design._placed)
-    least, most = (1, 12) if few else (5, 12)
-    if old.damping or spent or plan.full_passes >= (least if still else most):
-        schedule = _DAMPING if few else _DAMPING_IN_MANY
-        plan.damped_passes = old.damped_passes + (old.damping > 0)
-        plan.finished = plan.damped_passes >= (1 if spent else len(schedule))
-        plan.damping = schedule[min(plan.damped_passes, len(schedule) - 1)]
-        plan.length = min(plan.length, 64)
-
-
-def _change(state: State, cloud: Cloud) -> float:
-    """How far Q-hat's shape moved over the pass, on the policy's states, relative to its spread."""
-    if not state.guide:
-        return math.inf
-    states = thin(cloud.after[:, :PLAIN].flatten(0, 2), 4096)
-    new, old = (rules[0].q.continuation(states) for rules in (state.rules, state.guide))
-    return float(((new - old).std() / new.std()).nan_to_num(0))
 
 
 def _require_bounded(settings: Settings, plan: Plan, coverage: Coverage, rules: list[Rule]) -> None:

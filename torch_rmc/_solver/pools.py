@@ -1,6 +1,5 @@
 """From explored paths to the states that each step may train on."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -9,11 +8,9 @@ from torch import Tensor
 from .._control.region import Region
 from .._model.model import Model
 from .._runtime import pick, thin, uniform
-from .._surrogates.warp import Warp
-from .exploration import PLAIN, PROMPT, Cloud, scatter, towards
-from .settings import Settings
+from .exploration import PLAIN, PROMPT, scatter, towards
+from .footprint import Footprint, rows_of
 
-_BLOCKS = 12
 _CELLS = (64, 20, 8)  # along each axis, by dimension
 _MARGIN = 0.15
 _LOG_WIDTH = 3  # on a log scale, margins are shares of at most this width
@@ -36,6 +33,12 @@ class Pool:
             torch.searchsorted(self.cumulative, spots).clamp(max=len(self.states) - 1)
         ]
 
+    def absorbed(self, levels: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """`count` states at each absorbing level that the pool reaches, however rarely."""
+        sides = torch.cat([self.states <= levels[0], self.states >= levels[1]], 1)
+        found = [pick(self.states[rows], count, generator) for rows in sides.T if rows.any()]
+        return torch.cat([self.states[:0], *found])
+
     def snap(self, points: Tensor) -> Tensor:
         """Give each coordinate the nearest value that occurs, so that flags and counts stay so."""
         values = self.states.T.sort(1).values.contiguous()
@@ -49,56 +52,27 @@ class Pools:
     `reach`, of shape `(2, d)`, is how far impulses explore below and above the paths, in widths.
     """
 
-    def __init__(
-        self, settings: Settings, cloud: Cloud, reach: Tensor, sites: int, key: int
-    ) -> None:
-        self.settings, self.cloud, self.reach, self.sites, self.key = (
-            settings,
-            cloud,
-            reach,
-            sites,
-            key,
-        )
-        self.model = settings.model
-        self.steps = len(cloud.before)
-        self.length = self.steps if settings.stationary else math.ceil(self.steps / _BLOCKS)
-        self.states = _rows(cloud.before, cloud.after, cloud.last)
-        self.warp = Warp.suited_to(self.states, self.model.positive)
-        self.ends = envelope(cloud, PROMPT)
+    def __init__(self, footprint: Footprint, reach: Tensor, sites: int, key: int) -> None:
+        self.footprint, self.reach, self.sites, self.key = footprint, reach, sites, key
+        self.settings, self.cloud, self.warp = footprint.settings, footprint.cloud, footprint.warp
+        self.model = self.settings.model
         self._made: dict[int, Pool] = {}
 
     def at(self, k: int) -> Pool:
-        block = k // self.length
-        if block not in self._made:
-            self._made = {block: self._make(block * self.length)}
-        return self._made[block]
-
-    def window(self, start: int) -> slice:
-        """The steps whose paths a block learns from. Early steps borrow from later ones, so the
-        policy also serves starts other than `x0`."""
-        behind, ahead = max(3, self.steps // 10), max(5, self.steps // 4)
-        return slice(max(0, start - behind), start + self.length + ahead)
-
-    def span(self, k: int) -> Region:
-        """Where the paths around step `k` go, with no margin."""
-        return self._around(self.ends, k // self.length * self.length)
-
-    def _around(self, ends: Tensor, start: int) -> Region:
-        span, x0 = Region.around(ends[self.window(start)].flatten(0, 1), self.warp), self.model.x0
-        whole = Region(span.low.minimum(x0), span.high.maximum(x0), self.warp)
-        # A start that the policy leaves at once is covered only if that costs little resolution.
-        near = (whole.width(self.warp) <= 4 * span.width(self.warp)) | (span.low == span.high)
-        return whole if start == 0 and near.all() else span
+        start = self.footprint.block_start(k)
+        if start not in self._made:
+            self._made = {start: self._make(start)}
+        return self._made[start]
 
     def _make(self, start: int) -> Pool:
-        cloud, window, span = self.cloud, self.window(start), self.span(start)
+        cloud, window, span = self.cloud, self.footprint.window(start), self.footprint.span(start)
         generator = self.settings.shared_stream("pool", self.key, start)
         k = 0 if self.settings.stationary else start
         size = self.sites * (8 if self.settings.few_dimensions else 3)
-        near = slice(start, start + self.length + 1)
-        local = pick(_rows(cloud.before[near, :PROMPT], cloud.after[near]), size, generator)
-        extra = [cloud.last] if self.steps < 3 else []
-        seen = _rows(cloud.before[window], cloud.after[window], *extra)
+        near = slice(start, start + self.footprint.length + 1)
+        local = pick(rows_of(cloud.before[near, :PROMPT], cloud.after[near]), size, generator)
+        extra = [cloud.last] if self.footprint.steps < 3 else []
+        seen = rows_of(cloud.before[window], cloud.after[window], *extra)
         seen = seen[~self._grown(span, torch.full_like(self.reach, _MARGIN)).outside(seen)]
         wide, box = pick(seen, size, generator), self._grown(span, self.reach)
         local = local[~box.outside(local)]
@@ -118,7 +92,7 @@ class Pools:
 
     def _trusted(self, region: Region, start: int) -> Region:
         """Targets move only a little past the policy's own in a pass, and so stay amid data."""
-        near = self._grown(self._around(envelope(self.cloud, PLAIN), start), self.reach)
+        near = self._grown(self.footprint.of_roles(PLAIN, start), self.reach)
         lowered, raised = self.model.pushed
         low, high = near.low.maximum(region.low), near.high.minimum(region.high)
         return Region(low.where(lowered, region.low), high.where(raised, region.high), self.warp)
@@ -137,7 +111,12 @@ class Pools:
         low = self.warp.inverse(self.warp(span.low) - below)
         low = torch.where(logged & (span.low > 0), span.low * (-below).exp(), low)
         low = torch.where(logged & (span.low == 0), 0, low)
-        return Region(low, self.warp.inverse(self.warp(span.high) + above), self.warp)
+        high = self.warp.inverse(self.warp(span.high) + above)
+        # In whole units, a margin of less than one is none.
+        low = torch.where(self.model.whole & ~logged, low.minimum(span.low - 1), low)
+        return Region(
+            low, torch.where(self.model.whole, high.maximum(span.high + 1), high), self.warp
+        )
 
     def _fill_box(self, k: int, starts: Tensor, box: Region, generator: torch.Generator) -> Tensor:
         """Impulses to random goals all over the box. Those of limited size are repeated."""
@@ -175,27 +154,6 @@ class Pools:
         )
         states = x + towards(self.model, k, x, goal.clamp(box.low, box.high), generator)
         return states[~box.outside(states)]
-
-
-def envelope(cloud: Cloud, roles: int) -> Tensor:
-    """`(steps, 2, d)`: the ends of the first roles' paths, without the rarest outliers."""
-    following = torch.cat([cloud.before[1:], cloud.last])
-    ends = []
-    # States that have yet to decide count for less: far-out ones act, and need no Q-hat for that.
-    for states, one_in in ((cloud.after, 128), (following, 16)):
-        rows = states[:, :roles].flatten(1, 2)
-        rows = rows[:, :: max(1, rows.shape[1] // 512)]
-        rare = rows.shape[1] // one_in + 1
-        ends += [rows.topk(rare, 1, largest=side).values[:, -1] for side in (False, True)]
-    # The policy's own targets count however rare they are, as the search must reach them.
-    before, after = (states[:, :PLAIN].flatten(1, 2) for states in (cloud.before, cloud.after))
-    targets = torch.where(after != before, after, ends[0][:, None])
-    table = torch.stack([*ends, targets.amin(1), targets.amax(1)], 1)
-    return torch.stack([table.amin(1), table.amax(1)], 1)
-
-
-def _rows(*tables: Tensor) -> Tensor:
-    return torch.cat([table.flatten(0, 2) for table in tables])
 
 
 def _still_positive(model: Model, states: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from typing import Any
 
 from .._errors import StorageError
 from .._solver.backward import StepRecord
-from .._solver.passes import Plan, State
 from .._solver.settings import Settings
+from .._solver.state import Plan, State
 from .._surrogates.base import Tensors, nested, within
 from .._surrogates.names import name_of
 from . import files, fingerprint

@@ -39,7 +39,11 @@ def discard_partial_files(path: Path) -> None:
 
 
 def write(path: Path, kind: str, header: dict[str, Any], tensors: Tensors) -> None:
-    own = {name: t.detach().to(CPU, copy=True).contiguous() for name, t in tensors.items()}
+    # `contiguous()` would leave a single element with its old stride.
+    own = {
+        name: torch.empty(t.shape, dtype=t.dtype, device=CPU).copy_(t.detach())
+        for name, t in tensors.items()
+    }
     text = json.dumps(header)
     metadata = {
         "format": f"torch-rmc {kind}",

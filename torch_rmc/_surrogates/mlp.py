@@ -1,6 +1,7 @@
 """The default surrogate: a small network, and the choice of its shape and optimiser."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -22,7 +23,7 @@ _MOST_SECOND_ORDER_WEIGHTS = 1200
 _SITES_PER_WEIGHT = 8  # beyond this a large second-order fit costs more than it gains
 _COLD_START_FACTOR = 8
 _MOST_ROUNDS = 16
-_NARROW_MUST_WIN_BY = 3
+_NARROW_MUST_WIN_BY, _REMATCH_AT = 3, 4  # ratios of mean squared errors
 
 
 @dataclass(frozen=True)
@@ -63,42 +64,53 @@ class MLP(Surrogate):
         link = _link(previous, features, sample)
         sample = replace(sample, y=link(sample.y))
         start = _warm_start(previous, features, link, sample) if self.warm_start else None
+        usual = self._layers(sample.x.shape[1], sample.y.shape[1], sample.effort, sample._auxiliary)
+        narrow = self._narrow(usual, sample)
         # Without warm starts every step gets a warm step's budget, so that the two compare.
         patient = self.warm_start or previous is None
-        usual = self._layers(sample.x.shape[1], sample.y.shape[1], sample.effort, sample._auxiliary)
-        narrow = (
-            self._narrow(usual, sample._auxiliary)
-            if sample._precise and len(sample.x) >= 64
-            else None
-        )
 
         def afresh(layers: Layers, sample: Sample) -> Network:
             return self._train(_cold_start(layers, features, link, sample), sample, False, patient)
 
-        if start and math.isinf(start.rival_error):
-            return self._train(start, sample, True, False)
-        if not sample._auxiliary and bool((sample.y == sample.y[0]).all()):
+        if not start and not sample._auxiliary and bool((sample.y == sample.y[0]).all()):
             return _cold_start(usual, features, link, sample)
         if narrow is None:
-            return afresh(usual, sample)
+            return self._train(start, sample, True, False) if start else afresh(usual, sample)
+        return self._contest(start, usual, narrow, sample, afresh)
 
-        # A function of a few combinations of many coordinates is fitted far better by a narrow
-        # network and a second-order method. That one stays for as long as it is clearly ahead.
+    def _contest(
+        self,
+        start: Network | None,
+        usual: Layers,
+        narrow: Layers,
+        sample: Sample,
+        afresh: Callable[[Layers, Sample], Network],
+    ) -> Network:
+        """A function of a few combinations of many coordinates is fitted far better by a narrow
+        network and a second-order method. That one is taken where it is clearly ahead. The winner
+        stays until its error has grown enough to call the result into doubt."""
         judged = torch.arange(len(sample.x), device=sample.x.device) % 10 == 0
         rest = replace(sample, x=sample.x[~judged], y=sample.y[~judged])
 
         def error(network: Network) -> float:
-            misses = (
-                link(network.outputs(sample.x[judged])) - sample.y[judged]
-            ) / network.scaling.y_scale
-            return sample._team.agree(float(misses.square().mean()))
+            misses = network.link(network.outputs(sample.x[judged])) - sample.y[judged]
+            return sample._team.agree(float((misses / network.scaling.y_scale).square().mean()))
 
-        contender = self._train(start, rest, True, False) if start else afresh(narrow, rest)
-        if start and error(contender) <= start.rival_error:
-            return contender
-        rival = afresh(usual, rest)
-        ahead = _NARROW_MUST_WIN_BY * error(contender) < error(rival)
-        return replace(contender, rival_error=error(rival)) if ahead else rival
+        if start is None:
+            wide, contender = afresh(usual, rest), afresh(narrow, rest)
+        elif _second_order(start.layers):
+            contender = self._train(start, rest, True, False)
+            if error(contender) <= start.rival_error:
+                return contender
+            wide = afresh(usual, rest)
+        else:
+            wide = self._train(start, sample, True, False)
+            if error(wide) <= _REMATCH_AT * start.loss:
+                return wide
+            wide, contender = self._train(wide, rest, True, True), afresh(narrow, rest)
+        if _NARROW_MUST_WIN_BY * error(contender) < error(wide):
+            return replace(contender, rival_error=error(wide))
+        return replace(wide, loss=error(wide))
 
     def _layers(self, dim: int, outputs: int, effort: float, small: bool) -> Layers:
         """A `small` network is for Z-hat, as an error in the impulse costs only its square."""
@@ -114,9 +126,12 @@ class MLP(Surrogate):
             branches = branches if self.branches is None else self.branches
         return Layers(dim, outputs, width, depth, branches, self.activation == "tanh")
 
-    def _narrow(self, usual: Layers, small: bool) -> Layers | None:
+    def _narrow(self, usual: Layers, sample: Sample) -> Layers | None:
+        small = sample._auxiliary
         chosen = not small and (self.width is not None or self.branches is not None)
         if chosen or _second_order(usual) or usual.outputs > 1:
+            return None
+        if not sample._precise or len(sample.x) < 64:
             return None
         narrow = replace(usual, width=6 if small else 12, branches=0)
         return narrow if _second_order(narrow) else None
