@@ -42,7 +42,8 @@ def test_one_column(tmp_path, content):
     [
         ("5,5\n7,25", 1, "line 1: '5,5' is either two columns.*--decimal comma"),
         ("1.234;5", 2, "line 1: '1.234' may have a decimal or a thousands mark"),
-        ("a,b\n1,2\n\n3", 2, "line 4: got 1 columns"),
+        ("a,b\n1,2\n\n3", 2, "line 4: got 1 column"),
+        ("x\nabout 5.5\n7", 1, "line 2: got 'about 5.5'"),
         ("a,b\n1.5,2.5", 1, "line 2: got 2 columns"),
         ("a,b\n1,2\n,3", 2, "line 3: got an empty cell"),
         ("x\n5o\n7", 1, "line 2: got '5o'"),

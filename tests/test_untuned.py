@@ -82,6 +82,12 @@ def test_regret(name):
     assert not policy.diagnostics.warnings
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_an_absorbing_level_that_paths_keep_clear_of_is_worth_nothing(seed):
+    policy = rmc.solve(replace(payouts(absorbed), x0=[3]), seed=seed, effort=0.1)
+    assert max(abs(float(policy.value(k, [[0]]))) for k in range(6)) < 0.01
+
+
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(
     st.floats(-4, 8), st.floats(-4, 8), st.sampled_from([0, -50, 1000]), st.sampled_from([0, 1e7])

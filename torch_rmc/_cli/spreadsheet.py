@@ -20,6 +20,7 @@ _NUMERIC = re.compile(r"[+-]?[.,]?\d[\d.,' ]*([eE][+-]?\d+)?")
 _FAILED_NUMBER = re.compile(
     r"[^\w#]*\d.*|[+-]?(nan|inf|infinity|n/?a|null|none)|#[A-Z/0]+[!?]?", re.I
 )
+_HOLDS_DECIMAL = re.compile(r"(\S+\s+|[^\w\s]*)[+-]?\d+[.,]\d+")  # such as "about 5.5"
 
 
 class _LineError(ValueError):
@@ -108,19 +109,19 @@ def _data_rows(rows: list[Row], dim: int) -> list[Row]:
         if len(filled) >= dim and all(map(_NUMERIC.fullmatch, filled)):
             break
         # A mistyped first state must not pass for a header.
-        if not any(map(_FAILED_NUMBER.fullmatch, filled)):
+        loose_number = len(filled) == dim and all(map(_HOLDS_DECIMAL.fullmatch, filled))
+        if not loose_number and not any(map(_FAILED_NUMBER.fullmatch, filled)):
             start = position + 1
     rows = rows[start:]
     if not rows:
-        raise ValueError(f"it holds no states, expected rows of {dim} numbers")
+        raise ValueError(f"it holds no states, expected rows of {dim} number{'s' * (dim > 1)}")
     indent = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)
     trimmed = []
     for line, cells in rows:
         cells = cells[indent : max(i for i, cell in enumerate(cells) if cell) + 1]
         if len(cells) != dim:
-            raise _LineError(
-                line, f"got {len(cells)} columns {cells}, and the state has dimension {dim}"
-            )
+            got = f"{len(cells)} column{'s' * (len(cells) > 1)} {cells}"
+            raise _LineError(line, f"got {got}, and the state has dimension {dim}")
         trimmed.append((line, cells))
     return trimmed
 

@@ -8,6 +8,7 @@ from .settings import Settings
 from .state import MOST_PILOTS, Plan, State
 
 _STATIONARY_HORIZONS = 4
+_FEWEST_TO_SHOW_A_TREND = 24  # iterations
 _DAMPING, _DAMPING_IN_MANY = [0.5], [0.5] * 4 + [0.75] * 5
 
 
@@ -20,7 +21,8 @@ def plan_stationary(
     plan.change = change = _change(state, cloud) * (1.5 if old.damping else 1)
     tolerance, pace = 0.03 if few else 0.1, change / old.length
     # With a short time step all changes are small, so they must also have died down.
-    died_down = pace < old.fastest / 3 or settings.model.discount**plan.iterations < 0.05
+    slowed = pace < old.fastest / 3 and plan.iterations >= _FEWEST_TO_SHOW_A_TREND
+    died_down = slowed or settings.model.discount**plan.iterations < 0.05
     plan.settled = change < tolerance and (died_down or change < 1e-6)
     plan.fastest = max(old.fastest, pace if state.guide else 0)
     left = _STATIONARY_HORIZONS * steps - plan.iterations
