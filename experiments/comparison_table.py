@@ -8,7 +8,7 @@ from pathlib import Path
 RESULTS = Path(__file__).parents[1] / "docs" / "results"
 # Abbas Turki, Grenard, Kharroubi, Li and Ocello: github.com/AurelienGrenard/Impulse-control
 PUBLISHED_REGRET = {"harvesting-6": "4.0%", "dividends-6": "2.8%"}
-# Ata, van Eekelen and Zhong: their network's cost, its standard error, and the best heuristic's cost
+# Ata, van Eekelen and Zhong: their network's cost, its standard error, and the best heuristic's
 PUBLISHED_COST = {
     "12D_CaseLLL": (6236.6, 3.9, 6230.6),
     "12D_CaseMMM": (16637.2, 35.2, 17508.7),
@@ -24,7 +24,8 @@ the machine. The published networks were trained on GPUs, and were not run again
 ## Problems with a known optimum
 
 Published figures are from Abbas Turki, Grenard, Kharroubi, Li and Ocello, "Neural Regression and
-Randomized Optimization for Impulse Control" (github.com/AurelienGrenard/Impulse-control at 572eba7).
+Randomized Optimization for Impulse Control"
+(github.com/AurelienGrenard/Impulse-control at 572eba7).
 
 | Problem | Regret | Published | Seeds | Effort | Threads | Solve | Memory |
 |---|---|---|---|---|---|---|---|"""
@@ -33,8 +34,8 @@ REPLENISHMENT = """
 
 The cost of 10,000 weeks. Published figures are from Ata, van Eekelen and Zhong, "A Computational
 Method for Solving the Stochastic Joint Replenishment Problem in High Dimensions"
-(github.com/wvaneeke/DeepSJRP at b0e0cd9). A difference within two combined standard errors is a tie.
-We have no standard errors for the heuristics, so those verdicts use ours alone.
+(github.com/wvaneeke/DeepSJRP at b0e0cd9). A difference within two combined standard errors is a
+tie. We have no standard errors for the heuristics, so those verdicts use ours alone.
 
 | Instance | Cost | Published network | Best heuristic | Seeds | Effort | Threads | Solve | Memory |
 |---|---|---|---|---|---|---|---|---|"""
@@ -64,9 +65,10 @@ for case, group in groupby(rows, lambda row: row["case"]):
     else:
         instance = case.split("-")[1]
         network, network_stderr, heuristic = PUBLISHED_COST[instance]
+        outcome = verdict(-value, stderr, network, network_stderr)
         costs.append(
             f"| {instance} | {-value:,.0f} ± {stderr:.0f} "
-            f"| {network:,.0f} ± {network_stderr:.0f}: {verdict(-value, stderr, network, network_stderr)} "
+            f"| {network:,.0f} ± {network_stderr:.0f}: {outcome} "
             f"| {heuristic:,.0f}: {verdict(-value, stderr, heuristic, 0)} | {tail}"
         )
 (RESULTS / "comparison.md").write_text("\n".join([*known, *costs, ""]), "utf-8")

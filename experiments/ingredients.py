@@ -2,7 +2,8 @@
 
     python experiments/ingredients.py [--seeds 3]
 
-`capacity` is cut to 12 steps of half a year and starts from (1, 8), since a run without Z-hat is slow.
+`capacity` is cut to 12 steps of half a year and starts from (1, 8), since a run without Z-hat
+is slow.
 """
 
 import argparse
