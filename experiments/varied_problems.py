@@ -1,6 +1,6 @@
 """Regret on a seeded draw of varied one- and two-dimensional problems, with default settings.
 
-    python experiments/varied_problems.py --first 1000 --count 60
+    python experiments/varied_problems.py --first 3000 --count 60
 
 Regret is the loss against the grid solver, over |optimum|. A constant added to the reward is
 taken out of that optimum first. Where the optimum is under a tenth of the gain over never
@@ -66,10 +66,10 @@ class Draw:
             return -self.money * (fixed + unit_cost * (z[:, 0] / self.unit).abs() ** power)
 
         def lower(t, x):
-            return -cap if low is None else (low - x[:, 0]).clamp(min=-cap)
+            return -cap if low is None else (low - x[:, 0]).clamp(-cap, cap)
 
         def upper(t, x):
-            return cap if high is None else (high - x[:, 0]).clamp(max=cap)
+            return cap if high is None else (high - x[:, 0]).clamp(-cap, cap)
 
         limits = lower if "down" in ways else 0, upper if "up" in ways else 0
         return [rmc.GeneralImpulse(reward, *limits, coords=coords)]
@@ -238,7 +238,7 @@ def measure(seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=1000, help="the first problem's seed")
+    parser.add_argument("--first", type=int, default=3000, help="the first problem's seed")
     parser.add_argument("--count", type=int, default=60)
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
