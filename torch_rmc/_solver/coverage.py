@@ -16,6 +16,7 @@ _SURVEYED_STEPS = 25
 class Coverage(NamedTuple):
     outside: float  # the share of states, after the decision, beyond the region
     edge: float  # the share of impulses that the region's edge cut short
+    edge_by_coordinate: float  # the same, counting each coordinate that is moved
     pressed: Tensor  # (2, d): the sides at which that happens
     tempted: Tensor  # the same for the best impulses of states that wait
 
@@ -24,17 +25,19 @@ def survey(rules: list[Rule], cloud: Cloud) -> Coverage:
     before, after = (states[:, :PLAIN].flatten(1, 2) for states in (cloud.before, cloud.after))
     regions = [rule_at(rules, k).q.region for k in range(len(before))]
     outside = torch.stack([region.outside(y) for region, y in zip(regions, after, strict=True)])
-    cut, acts = [], []
+    cut, moves = [], []
     for k in thin(torch.arange(len(before), device=before.device), _SURVEYED_STEPS).tolist():
         rule, x = rule_at(rules, k), before[k]
         offer = rule.best_offer(x)
         cut.append(_cut_short(rule, x, offer.z) & offer.value.isfinite()[:, None, None])
-        acts.append((after[k] != x).any(1))
-    sides, acting = torch.cat(cut).double(), torch.cat(acts)
+        moves.append(after[k] != x)
+    sides, moved = torch.cat(cut).double(), torch.cat(moves)
+    acting = moved.any(1)
     impulses = max(int(acting.sum()), 1)
     return Coverage(
         float(outside.double().mean()),
         float(sides[acting].amax((1, 2)).sum()) / impulses,
+        float(sides.amax(1)[moved].sum()) / max(int(moved.sum()), 1),
         sides[acting].sum(0) / impulses > 0.02,
         sides.mean(0) > 0.05,
     )

@@ -112,7 +112,8 @@ def _warnings(settings: Settings, state: State, found: Diagnostics, scale: float
     few, placed = settings.few_dimensions, settings.design._placed
     wider = "Widen the design, or use the automatic one" if placed else None
     messages = []
-    if found.edge_share > 0.02 * max(move.size for move in settings.model.moves):
+    # A cautious run keeps its region tight, so noise alone presses a few targets against it.
+    if found.edge_share > (0.25 if settings.cautious else 0.02):
         advice = wider or "If larger impulses always pay, the reward is unbounded: add bounds"
         messages.append(
             f"{found.edge_share:.0%} of the impulses end at the edge of the trained region, "

@@ -109,7 +109,7 @@ def _next_state(settings: Settings, state: State, cloud: Cloud) -> State:
         extents=[*old.extents, _extent(state.rules[0])],
         fastest=old.fastest,
         outside=coverage.outside,
-        edge=coverage.edge,
+        edge=coverage.edge_by_coordinate,
     )
     tempted = coverage.tempted & (plan.index < _EAGER_PILOTS)
     held = coverage.edge < 0.02 and coverage.outside < 0.03
@@ -163,7 +163,7 @@ def _too_wide(settings: Settings, rules: list[Rule], cloud: Cloud) -> bool:
 
 
 def _require_bounded(settings: Settings, plan: Plan, coverage: Coverage, rules: list[Rule]) -> None:
-    if settings.design._placed or plan.edge < 0.02 or len(plan.values) < 4:
+    if settings.design._placed or plan.edge < 0.02 / settings.model.dim or len(plan.values) < 4:
         return
     first, *_, before, last = plan.values
     runaway = plan.extents[-1] > plan.extents[0] + math.log(100)

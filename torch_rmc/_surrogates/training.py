@@ -12,6 +12,7 @@ from .layers import Layers
 RIDGE = 1e-10  # keeps units from cancelling with large weights, which would show beyond the data
 _STALL = 0.995
 _BATCH = 512
+_GRAM_BLOCK = 192
 
 
 class Data(NamedTuple):
@@ -44,7 +45,7 @@ def levenberg_marquardt(
         used += 1
         jacobian = layers.jacobian(layers.unpack(flat), activations)
         jacobian = jacobian.mul_(scale[:, :, None]).flatten(0, 1)
-        curvature, pull = jacobian.T @ jacobian, residual @ jacobian - ridge * flat
+        curvature, pull = _lower_gram(jacobian), residual @ jacobian - ridge * flat
         for _ in range(8):
             factor, _ = torch.linalg.cholesky_ex(curvature.add(identity, alpha=damping + RIDGE))
             trial = flat + torch.cholesky_solve(pull[:, None], factor)[:, 0]
@@ -58,6 +59,18 @@ def levenberg_marquardt(
         else:
             break
     return flat, loss, used
+
+
+def _lower_gram(matrix: Tensor) -> Tensor:
+    """`matrixᵀ·matrix`. A large one lacks the blocks above its diagonal, which Cholesky ignores."""
+    size = matrix.shape[1]
+    if size <= 2 * _GRAM_BLOCK:
+        return matrix.T @ matrix
+    gram = matrix.new_zeros(size, size)
+    for start in range(0, size, _GRAM_BLOCK):
+        block = slice(start, start + _GRAM_BLOCK)
+        gram[start:, block] = matrix[:, start:].T @ matrix[:, block]
+    return gram
 
 
 def adam(
