@@ -81,3 +81,10 @@ def test_the_grid_nears_the_closed_form_as_dt_shrinks():
         problem = rmc.problems.forest(drift=0.2, horizon=18, steps=steps)
         gaps.append(exact - rmc.solve_grid(problem, axes=[np.linspace(-14, 7, 421)]).optimum)
     assert math.log(gaps[0] / gaps[1], 4) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_deterministic_coordinate_that_ends_on_the_edge_does_not_leave():
+    problem = rmc.problems.capacity(horizon=4, steps=8, x0=(1, 400))
+    axes = [np.geomspace(0.4, 2.5, 21), np.geomspace(400 * np.exp(-0.4001), 400, 6)]
+    assert not rmc.solve_grid(problem, axes=axes).action(0, [[1, 400]]).any()

@@ -70,3 +70,9 @@ def test_a_problem_that_depends_on_time_is_flagged():
     )
     with pytest.warns(rmc.SolverWarning, match="depends on time"):
         rmc.solve(seasonal, stationary=True)
+
+
+def test_a_short_time_step_does_not_stop_the_rule_on_its_way():
+    policy = rmc.solve(rmc.problems.investment(horizon=40, steps=800), stationary=True)
+    (band,) = policy.boundaries().bands[0]
+    assert band.target == pytest.approx(rmc.closed_forms.investment().target, rel=0.01)

@@ -1,4 +1,4 @@
-"""Axes that hold a policy's paths, when the user gives none."""
+"""Axes that hold a policy's paths: finding them, and checking the ones in use."""
 
 from collections.abc import Callable
 
@@ -7,8 +7,9 @@ from torch import Tensor
 
 from .._model.model import Model
 from .._runtime import normal, stream, uniform
+from .lattice import Lattice
 
-_PATHS = 384
+_PATHS, _CHECKING_PATHS = 384, 4096
 _WIDENING = 1.7
 
 
@@ -45,6 +46,23 @@ def visited_states(
                 z = move.allowed(move.part(goal - x), *move.limits(k, x))
                 beyond.append(move.apply(x, z)[move.on_offer(k, x)][::8])
     return torch.cat([states, *beyond])
+
+
+def escaping_share(
+    model: Model, lattice: Lattice, action: Callable[[int, Tensor], Tensor], start: Tensor
+) -> float:
+    """The share of simulated paths that leave. The grid's own estimate can be too high, since
+    interpolation spreads even a deterministic coordinate."""
+    generator, x = stream(model.device, "escape"), start.repeat(_CHECKING_PATHS, 1)
+    for k in range(model.steps):
+        y = x + model.moves_of(action, k, x)
+        y = y[~lattice.outside(y)]
+        if len(y):
+            y = model.step(k, y, normal(y, generator, len(y), model.noise_dim))
+        x = y[~lattice.outside(y)]
+        if not len(x):
+            break
+    return 1 - len(x) / _CHECKING_PATHS
 
 
 def axes_for(model: Model, states: Tensor, points: list[int]) -> list[Tensor]:

@@ -17,7 +17,7 @@ from .._model.dynamics import Transition
 from .._model.model import Model
 from .._model.problem import Problem
 from .._runtime import require_memory, thin
-from .axes import axes_for, visited_states
+from .axes import axes_for, escaping_share, visited_states
 from .intervention import TabulatedStep
 from .lattice import Expectation, Lattice
 
@@ -84,7 +84,8 @@ class GridSolution:
             z = model.moves_of(action, k, x)
             value = model.price(k, x, z) + self._tabulate(k, value).q(x + z)
             escape = self._escape_from(k, x + z, escape)
-        _warn_of_escape("this policy's", float(escape[0]))
+        if escape[0] > _TOLERATED_ESCAPE:
+            _warn_of_escape("this policy's", escaping_share(model, self._lattice, action, start))
         return float(value[0])
 
     def regret(self, policy: Any, x0: States | None = None) -> float:
@@ -150,7 +151,9 @@ def solve_grid(
         _require_room(model, size, math.prod(quadrature))
         solution = GridSolution(model, grid, quadrature)
         escape = solution._lattice.interpolate(solution._escape, model.x0[None])
-    _warn_of_escape("the optimal", float(escape))
+        if escape > _TOLERATED_ESCAPE:
+            share = escaping_share(model, solution._lattice, solution.action, model.x0[None])
+            _warn_of_escape("the optimal", share)
     return solution
 
 

@@ -35,8 +35,11 @@ def plan_stationary(
         plan.pilot = not calm and left > 2 * plan.length and plan.index < MOST_PILOTS
         return
     plan.pilot, spent = False, left < 2 * plan.length
-    # Once the change stops falling, what is left of it is the noise of the fits.
-    at_floor = change < tolerance / 3 or change > 0.7 * (old.change or 0)
+    # Once the change stops falling, what is left of it is noise or a cycle. But a pass that is
+    # twice as long as the last may show as much change while the rule is still on its way.
+    noise = 10 * math.sqrt(state.records[-1].held_out_loss)
+    comparable = old.length < old.iterations or change < noise
+    at_floor = change < tolerance / 3 or (comparable and change > 0.7 * (old.change or 0))
     still = plan.settled and at_floor and (ready or settings.design._placed)
     least, most = (1, 12) if few else (5, 12)
     if old.damping or spent or plan.full_passes >= (least if still else most):
