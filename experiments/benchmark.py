@@ -35,9 +35,8 @@ if __name__ == "__main__":
     for name, solved in policies.items():
         grid = rmc.solve_grid(solved[0].problem, axes=AXES[name])
         regret = max(map(grid.regret, solved))
-        print(
-            f"{name}: optimum {grid.optimum:.7g}, regret {regret:.5%}, {max(seconds[name]):.2f} s"
-        )
+        times = f"{min(seconds[name]):.2f} to {max(seconds[name]):.2f} s"
+        print(f"{name}: optimum {grid.optimum:.7g}, regret {regret:.5%}, {times}")
         if name == "investment":
             exact, found = grid.boundaries(), [policy.boundaries() for policy in solved]
             target = max(rms_error(each.targets(), exact.targets()) for each in found)

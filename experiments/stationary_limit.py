@@ -12,7 +12,7 @@ import torch_rmc as rmc
 STEP_LENGTHS = {
     "investment": (0.8, 0.2, 0.05),
     "forest": (0.1, 0.025, 0.00625),
-    "capacity": (2, 1, 0.5, 0.25),
+    "capacity": (2, 1, 0.5),
 }
 HORIZONS = {"investment": 40, "forest": 8, "capacity": 60}
 

@@ -29,6 +29,7 @@ from .targets import Targets
 
 _HELD_OUT_EVERY = 16
 _SITES_AT_A_JUMP = 4
+_PILOT_LOSS = 3e-7  # a pilot only has to show where the paths go
 
 
 @dataclass(frozen=True)
@@ -159,6 +160,7 @@ class Backward:
             and not settings.cautious
             and (settings.control_variate or settings.lookahead == 1),
             _pace=1 - self.damping,
+            _good_enough=_PILOT_LOSS if self.pilot and not settings.stationary else 0,
             _team=settings.team,
         )
 

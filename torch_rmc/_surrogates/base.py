@@ -30,6 +30,7 @@ class Sample:
     _errors_compound: bool = field(default=False, repr=False)
     _precise: bool = field(default=False, repr=False)  # whether y has little noise
     _pace: float = field(default=1, repr=False)  # the share of y that is new since the last fit
+    _good_enough: float = field(default=0, repr=False)  # a loss at which the fit may stop
     _team: Team = field(default=ALONE, repr=False)
 
     @property

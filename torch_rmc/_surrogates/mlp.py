@@ -151,7 +151,7 @@ class MLP(Surrogate):
         budget = (not sample._auxiliary and self.iterations) or _iterations(layers, sample)
         if _second_order(layers):
             rounds = _MOST_ROUNDS if warm or patient else 1
-            return _fit_in_rounds(replace(start, flat=flat), data, budget, rounds, sample.generator)
+            return _fit_in_rounds(replace(start, flat=flat), data, budget, rounds, sample)
         budget *= _COLD_START_FACTOR if patient else 1
         exact, team = sample._auxiliary or not sample._errors_compound, sample._team
         rate = (2e-3 if warm else 4e-3) * (min(1, 12 / layers.inputs) * sample._pace) ** 0.5
@@ -206,22 +206,22 @@ def _warm_start(
     return start if error.var(0, correction=0).mean() < 0.5 else None
 
 
-def _fit_in_rounds(
-    start: Network, data: Data, budget: int, rounds: int, generator: torch.Generator
-) -> Network:
+def _fit_in_rounds(start: Network, data: Data, budget: int, rounds: int, sample: Sample) -> Network:
     """Go on until the fit is about as good as that of the step after, or stops improving."""
     # The normal equations need float64, whatever the run's precision.
     flat, data = start.flat.double(), Data(*(part.double() for part in data))
     last, used = math.inf, 0
     for attempt in range(rounds):
         if attempt or not start.loss:
-            flat = renew_units(start.layers, flat, data, generator)
-        flat, loss, more = levenberg_marquardt(start.layers, flat, data, budget)
+            flat = renew_units(start.layers, flat, data, sample.generator)
+        flat, loss, more = levenberg_marquardt(
+            start.layers, flat, data, budget, sample._good_enough
+        )
         used += more
         if loss < 1.5 * start.loss:
             loss = min(loss, 1.05 * start.loss)  # the standard must not slip step by step
             break
-        if loss > 0.85 * last:
+        if loss > 0.85 * last or loss < sample._good_enough:
             break
         last = loss
     return replace(start, flat=flat.to(start.flat.dtype), iterations=used, loss=loss)

@@ -12,7 +12,7 @@ from .layers import Layers
 RIDGE = 1e-10  # keeps units from cancelling with large weights, which would show beyond the data
 _STALL = 0.995
 _BATCH = 512
-_GRAM_BLOCK = 192
+_GRAM_BLOCK = 96
 
 
 class Data(NamedTuple):
@@ -24,7 +24,7 @@ class Data(NamedTuple):
 
 
 def levenberg_marquardt(
-    layers: Layers, flat: Tensor, data: Data, iterations: int
+    layers: Layers, flat: Tensor, data: Data, iterations: int, good_enough: float
 ) -> tuple[Tensor, float, int]:
     """The better weights, their loss and the iterations used. It stops once progress stalls."""
     scale = data.root_weight / math.sqrt(len(data.u))
@@ -41,19 +41,23 @@ def levenberg_marquardt(
     loss, residual, activations = assess(flat)
     identity = torch.eye(len(flat), device=flat.device, dtype=flat.dtype)
     damping, stalls, used = max(loss / 10, 1e-10), 0, 0
-    while used < iterations and stalls < 3:
+    while used < iterations and stalls < 3 and (loss > good_enough or not used):
         used += 1
         jacobian = layers.jacobian(layers.unpack(flat), activations)
         jacobian = jacobian.mul_(scale[:, :, None]).flatten(0, 1)
         curvature, pull = _lower_gram(jacobian), residual @ jacobian - ridge * flat
         for _ in range(8):
             factor, _ = torch.linalg.cholesky_ex(curvature.add(identity, alpha=damping + RIDGE))
-            trial = flat + torch.cholesky_solve(pull[:, None], factor)[:, 0]
+            step = torch.cholesky_solve(pull[:, None], factor)[:, 0]
+            trial = flat + step
             outcome = assess(trial)
             if outcome[0] < loss:
                 stalls = stalls + 1 if outcome[0] > _STALL * loss else 0
+                # Nielsen's rule: damp less as far as the step gained what it promised.
+                promised = float(step @ pull.add(step, alpha=damping + RIDGE))
+                kept = (loss - outcome[0]) / max(promised, loss - outcome[0])
+                damping *= max(1 / 4, 1 - (2 * kept - 1) ** 3)
                 flat, (loss, residual, activations) = trial, outcome
-                damping /= 4
                 break
             damping = max(damping * 5, 1e-12)
         else:
