@@ -1,6 +1,7 @@
 """Calls into the user's functions, with their results checked."""
 
 import inspect
+import math
 import numbers
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -115,6 +116,7 @@ def checks_deferred() -> Iterator[None]:
 def _settle(checks: list[_Check]) -> None:
     due = checks.copy()
     checks.clear()
-    if due and not torch.stack([total for total, _ in due]).sum().isfinite():
+    totals = [total for total, _ in due]
+    if due and not math.isfinite(totals[0] if len(due) == 1 else torch.stack(totals).sum()):
         for _, inspect_rows in due:
             inspect_rows()

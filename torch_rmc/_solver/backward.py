@@ -1,5 +1,6 @@
 """One step of the backward induction."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -182,7 +183,7 @@ class Backward:
         fitted = settings.surrogate.fit(sample, previous.q.continuation if previous else None)
         name = f"the {type(settings.surrogate).__name__} surrogate"
         errors = (shaped(name, fitted(x), x, len(x)) - y).double().square()
-        if not errors.sum().isfinite():
+        if not math.isfinite(errors.sum()):
             raise ModelError(
                 f"{name} gave no finite fit to values between {float(y.min()):.3g} and "
                 f"{float(y.max()):.3g}"

@@ -1,5 +1,6 @@
 """A logarithmic scale for the coordinates that spread over orders of magnitude."""
 
+from collections.abc import Callable
 from copy import copy
 
 import torch
@@ -35,16 +36,13 @@ class Warp:
     def __call__(self, x: Tensor) -> Tensor:
         if not self.bends:
             return x
-        scaled = x / self._scale
-        sign = torch.ones_like(scaled).copysign(scaled.detach())  # keeps the gradient at zero
-        bent = sign * (sign * scaled).log1p()
+        bent = _odd(torch.log1p, x / self._scale)
         return bent if self._all else torch.where(self.logged, bent, x)
 
     def inverse(self, u: Tensor) -> Tensor:
         if not self.bends:
             return u
-        sign = torch.ones_like(u).copysign(u.detach())
-        grown = sign * (sign * u).clamp(max=60).expm1() * self._scale
+        grown = _odd(lambda size: size.clamp(max=60).expm1(), u) * self._scale
         return grown if self._all else torch.where(self.logged, grown, u)
 
     def select(self, index: Tensor) -> "Warp":
@@ -56,6 +54,14 @@ class Warp:
             self._scale[index],
         )
         return part
+
+
+def _odd(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """`sign(x)·function(|x|)`."""
+    if not x.requires_grad:
+        return function(x.abs()).copysign_(x)
+    sign = torch.ones_like(x).copysign(x.detach())  # abs would lose the gradient at zero
+    return sign * function(sign * x)
 
 
 def skew(u: Tensor) -> Tensor:
