@@ -1,6 +1,6 @@
 """Regret against solve time as `effort` grows: the default, and the paper's recipe.
 
-    python experiments/effort.py [--seeds 3] [NAME ...]
+    python experiments/effort.py [--seeds 2] [NAME ...]
 
 The paper's recipe is its surrogate and design, a whole-path look-ahead and plain replicates, with
 `effort` scaling the replicates. For `capacity` it states a Sobol design on a moving region and no
@@ -53,7 +53,7 @@ def papers_recipe(name, effort):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=AXES)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rmc.SolverWarning)
     figure, panels = plt.subplots(
@@ -75,6 +75,7 @@ if __name__ == "__main__":
                 )
             ax.loglog(*zip(*curve, strict=True), "o-", label=label)
         ax.set(title=name, xlabel="solve time (s)", ylabel="regret (%)")
+        ax.xaxis.set_major_locator(plt.LogLocator(subs=(1, 2, 5)))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter("")
         ax.legend()

@@ -1,6 +1,6 @@
 """What each ingredient buys: regret and solve time with one thing changed from the default.
 
-    python experiments/ingredients.py [--seeds 3]
+    python experiments/ingredients.py [--seeds 2]
 
 `capacity` is cut to 12 steps of half a year and starts from (1, 8), since a run without Z-hat
 is slow.
@@ -33,7 +33,7 @@ PROBLEMS = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     seeds = range(parser.parse_args().seeds)
     warnings.simplefilter("ignore", rmc.SolverWarning)
     grids = [rmc.solve_grid(problem, axes=axes) for problem, axes in PROBLEMS.values()]

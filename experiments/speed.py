@@ -99,7 +99,7 @@ def command():
 
 
 def processes():
-    line = "solve replenishment --set steps=32 --no-tensorboard --no-figures --devices"
+    line = "solve replenishment --paths 1024 --no-tensorboard --no-figures --devices"
     for count in (1, 2):
         (run,) = run_command(f"{line} {count}", OMP_NUM_THREADS="1")[1]
         print(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor
@@ -51,12 +51,17 @@ class Team:
         """Every rank's rows, in rank order. The ranks may hold different numbers of them."""
         if self.fabric is None or self.size == 1:
             return rows
-        count = torch.tensor(len(rows), device=rows.device)
-        counts = cast(Tensor, self.fabric.all_gather(count)).tolist()
+        count = torch.tensor([len(rows)], device=rows.device)
+        counts = torch.cat(self._from_all(count)).tolist()
         padded = rows.new_zeros(max(counts), *rows.shape[1:])
         padded[: len(rows)] = rows
-        parts = cast(Tensor, self.fabric.all_gather(padded))
+        parts = self._from_all(padded)
         return torch.cat([part[:count] for part, count in zip(parts, counts, strict=True)])
+
+    def _from_all(self, part: Tensor) -> list[Tensor]:
+        parts = [torch.empty_like(part) for _ in range(self.size)]
+        torch.distributed.all_gather(parts, part)
+        return parts
 
     def total(self, part: Tensor) -> Tensor:
         """The sum over ranks. It overwrites `part`."""

@@ -15,7 +15,7 @@ from .base import Fitted, Sample, Surrogate, Tensors
 from .layers import Layers
 from .network import Features, Network, Scaling
 from .renewal import renew_units
-from .training import Data, adam, levenberg_marquardt, solve_output_layer
+from .training import Data, adam, averaged_adam, levenberg_marquardt, solve_output_layer
 from .warp import Warp, skew
 
 FEW_DIMENSIONS = 3
@@ -157,7 +157,8 @@ class MLP(Surrogate):
         rate = (2e-3 if warm else 4e-3) * (min(1, 12 / layers.inputs) * sample._pace) ** 0.5
         if exact and not warm:
             flat = solve_output_layer(layers, flat, data, team)
-        flat = adam(layers, flat, data, budget, rate, sample.generator, team)
+        optimiser = averaged_adam if warm else adam
+        flat = optimiser(layers, flat, data, budget, rate, sample.generator, team)
         if exact:
             flat = solve_output_layer(layers, flat, data, team)
         return replace(start, flat=flat, iterations=budget)

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._team import Team
+from .._runtime import stream
+from .._team import ALONE, Team
 from .layers import Layers
 
 RIDGE = 1e-10  # keeps units from cancelling with large weights, which would show beyond the data
 _STALL = 0.995
 _BATCH = 512
+_FEWEST_OWN_STEPS = 16
 _GRAM_BLOCK = 96
 
 
@@ -106,6 +108,29 @@ def adam(
         size *= math.sqrt(1 - 0.99**step) / (1 - 0.9**step)
         flat.detach().addcdiv_(mean, square.sqrt().add_(1e-8), value=-size)
     return flat.detach()
+
+
+def averaged_adam(
+    layers: Layers,
+    flat: Tensor,
+    data: Data,
+    iterations: int,
+    rate: float,
+    generator: torch.Generator,
+    team: Team,
+) -> Tensor:
+    """The ranks split the iterations, and average their weights at the end.
+
+    That takes one exchange, not one an iteration. It needs a warm start, from which all ranks
+    move only a little.
+    """
+    if team.size == 1:
+        return adam(layers, flat, data, iterations, rate, generator, team)
+    steps = max(min(iterations, _FEWEST_OWN_STEPS), math.ceil(iterations / team.size))
+    shared = int(torch.randint(2**31, (), generator=generator, device=flat.device))
+    own = stream(flat.device, shared, team.rank)
+    flat = adam(layers, flat, data, steps, rate * math.sqrt(iterations / steps), own, ALONE)
+    return team.total(flat) / team.size
 
 
 def solve_output_layer(layers: Layers, flat: Tensor, data: Data, team: Team) -> Tensor:
