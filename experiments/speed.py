@@ -102,9 +102,8 @@ def processes():
     line = "solve replenishment --paths 1024 --no-tensorboard --no-figures --devices"
     for count in (1, 2):
         (run,) = run_command(f"{line} {count}", OMP_NUM_THREADS="1")[1]
-        print(
-            f"{count}: {run['solve_seconds']:.1f} s, value {run['value']:.1f} ± {run['stderr']:.1f}"
-        )
+        work = f"{run['solve_seconds']:.1f} s, {run['diagnostics']['passes']} passes"
+        print(f"{count}: {work}, value {run['value']:.1f} ± {run['stderr']:.1f}")
 
 
 if __name__ == "__main__":

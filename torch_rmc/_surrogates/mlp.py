@@ -157,8 +157,10 @@ class MLP(Surrogate):
         rate = (2e-3 if warm else 4e-3) * (min(1, 12 / layers.inputs) * sample._pace) ** 0.5
         if exact and not warm:
             flat = solve_output_layer(layers, flat, data, team)
-        optimiser = averaged_adam if warm else adam
-        flat = optimiser(layers, flat, data, budget, rate, sample.generator, team)
+        if warm:
+            flat = averaged_adam(layers, flat, data, budget, rate, sample.generator, team)
+        else:  # every rank repeats it, as exchanging each gradient costs more than it saves
+            flat = adam(layers, flat, data, budget, rate, sample.generator)
         if exact:
             flat = solve_output_layer(layers, flat, data, team)
         return replace(start, flat=flat, iterations=budget)

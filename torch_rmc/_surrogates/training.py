@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import stream
-from .._team import ALONE, Team
+from .._team import Team
 from .layers import Layers
 
 RIDGE = 1e-10  # keeps units from cancelling with large weights, which would show beyond the data
@@ -86,7 +86,6 @@ def adam(
     iterations: int,
     rate: float,
     generator: torch.Generator,
-    team: Team,
 ) -> Tensor:
     """Minibatch steps, with a rate that rises briefly and then falls to zero.
 
@@ -97,11 +96,10 @@ def adam(
     batch = _BATCH * (8 if flat.is_cuda else 1)
     for step in range(1, iterations + 1):
         rows = torch.randint(len(data.u), (batch,), generator=generator, device=flat.device)
-        u, v, root_weight = (part[team.mine(rows)] for part in data)
+        u, v, root_weight = (part[rows] for part in data)
         with torch.enable_grad():
             residual = (layers.forward(layers.unpack(flat), u) - v) * root_weight
             (gradient,) = torch.autograd.grad(residual.square().sum() / batch, flat)
-        gradient = team.total(gradient)
         mean.lerp_(gradient, 0.1)
         square.lerp_(gradient.square(), 0.01)
         size = rate * min(step / 10, 1) * (1 - (step - 1) / iterations)
@@ -125,11 +123,11 @@ def averaged_adam(
     move only a little.
     """
     if team.size == 1:
-        return adam(layers, flat, data, iterations, rate, generator, team)
+        return adam(layers, flat, data, iterations, rate, generator)
     steps = max(min(iterations, _FEWEST_OWN_STEPS), math.ceil(iterations / team.size))
     shared = int(torch.randint(2**31, (), generator=generator, device=flat.device))
     own = stream(flat.device, shared, team.rank)
-    flat = adam(layers, flat, data, steps, rate * math.sqrt(iterations / steps), own, ALONE)
+    flat = adam(layers, flat, data, steps, rate * math.sqrt(iterations / steps), own)
     return team.total(flat) / team.size
 
 
