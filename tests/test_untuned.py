@@ -186,3 +186,13 @@ def test_a_good_run_has_small_diagnostics(investment_policy):
     assert max(found.fit_error, found.outside_share, found.edge_share) < 0.005
     assert math.isclose(found.network_value, 122.3418, abs_tol=0.02)
     assert abs(found.value_gap) < 4 * found.simulated_stderr
+
+
+@pytest.mark.parametrize(("start", "seed"), [(1e-4, 0), (1e-4, 1), (1e-7, 0)])
+def test_a_capped_first_move_from_far_below_takes_the_whole_cap(start, seed):
+    capped = rmc.GeneralImpulse(lambda t, x, z: -0.3 - z[:, 0], lower=0, upper=0.5)
+    problem = rmc.Problem(
+        rmc.GBM(-0.1, 0.1), [capped], [start], 6, 12, 0.1, lambda t, x: x[:, 0].sqrt()
+    )
+    policy = rmc.solve(problem, seed=seed)
+    assert float(policy.action(0, [problem.x0])) == pytest.approx(0.5, rel=2e-3)

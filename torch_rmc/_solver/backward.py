@@ -29,7 +29,7 @@ from .settings import Budget, Settings
 from .targets import Targets
 
 _HELD_OUT_EVERY = 16
-_SITES_AT_A_JUMP = 4
+_SITES_AT_A_JUMP = _SITES_AT_A_FAR_START = 4
 _PILOT_LOSS = 3e-7  # a pilot only has to show where the paths go
 
 
@@ -215,5 +215,7 @@ class Backward:
                 sample, start
             )
 
-        searched = thin(sites, self.budget.searched)
+        searched, start = thin(sites, self.budget.searched), q.model.x0[None]
+        if q.k == 0 and q.region.outside(start).any():  # every path takes this first move
+            searched = torch.cat([start.expand(_SITES_AT_A_FAR_START, -1), searched])
         return learn_z_hat(q, move, searched, previous, fit, settings.team)
