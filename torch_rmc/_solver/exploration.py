@@ -28,6 +28,11 @@ class Cloud(NamedTuple):
     after: Tensor
     last: Tensor
 
+    @property
+    def idle(self) -> bool:
+        """Whether the policy never acted."""
+        return torch.equal(self.before[:, :PLAIN], self.after[:, :PLAIN])
+
 
 def rule_at(rules: list[Rule], k: int) -> Rule:
     """A stationary policy has one rule for all steps."""

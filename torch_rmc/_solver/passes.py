@@ -14,7 +14,7 @@ from .._errors import ModelError, UnboundedError
 from .._model.model import Model
 from .backward import Backward
 from .coverage import Coverage, survey
-from .exploration import PLAIN, Cloud, explore, rule_at
+from .exploration import Cloud, explore, rule_at
 from .footprint import Footprint
 from .pools import Pools
 from .settings import Settings
@@ -112,8 +112,7 @@ def _next_state(settings: Settings, state: State, cloud: Cloud) -> State:
         edge=coverage.edge_by_coordinate,
     )
     # While nothing pays at all, the target may be orders of magnitude away.
-    idle = torch.equal(cloud.before[:, :PLAIN], cloud.after[:, :PLAIN])
-    tempted = coverage.tempted & (plan.index < _EAGER_PILOTS * (2 if idle else 1))
+    tempted = coverage.tempted & (plan.index < _EAGER_PILOTS * (2 if cloud.idle else 1))
     held = coverage.edge < 0.02 and coverage.outside < 0.03
     ready = held and not tempted.any() and not _too_wide(settings, state.rules, cloud)
     if settings.cautious:  # among many coordinates, noise alone presses a few against the edge

@@ -103,9 +103,11 @@ class Pools:
         guess = torch.where(logged | (span.high == 0), 1, span.high.abs())
         width = torch.where(width > 1e-9 * guess, width, guess)
         reach = torch.where(self.model.controlled, reach, _MARGIN)
+        # Paths that never act do not carry the next margin further, so it must grow by itself.
+        longest = (2.5 * reach.log() * self.cloud.idle).clamp(min=_LONGEST_LOG_REACH)
         below, above = torch.where(
             logged,
-            (reach * width.clamp(max=_LOG_WIDTH)).clamp(max=_LONGEST_LOG_REACH),
+            (reach * width.clamp(max=_LOG_WIDTH)).minimum(longest),
             reach * width,
         )
         low = self.warp.inverse(self.warp(span.low) - below)
