@@ -9,5 +9,13 @@ DESCRIPTIONS = {
     "harvesting": "many growing stocks, each with a fixed cost (d=6)",
     "dividends": "dividends from many firms that can be ruined (d=6)",
     "replenishment": "items that share an order cost (instance=12D_CaseMMM, stationary)",
+    "put": "a Bermudan put (2 dimensions, more with factors=N)",
+    "max_call": "a Bermudan call on the dearest of many assets (d=5)",
+    "swing": "a swing option on a mean-reverting price (2 dimensions, more with factors=N)",
+    "storage": "buying, storing and selling gas (2 dimensions, more with factors=N)",
+    "switching": "the output of a power plant (2 dimensions, more with factors=N)",
+    "lost_sales": "orders with a lead time, and lost sales (lead_time=2, stationary)",
+    "perishable": "goods that expire (life=2, stationary)",
+    "lot_sizing": "order sizes for known demands (1 dimension, no noise)",
 }
-STATIONARY = ("inventory", "replenishment")
+STATIONARY = ("inventory", "replenishment", "lost_sales", "perishable")

@@ -1,6 +1,9 @@
 """Ready-made problems, written with the public interface alone. Every parameter is a keyword."""
 
 from ._classic import capacity, cash, forest, investment
+from ._energy import storage, swing, switching
+from ._options import max_call, put
+from ._pipelines import lost_sales, lot_sizing, perishable
 from ._separable import dividends, harvesting
 from ._stocks import inventory, replenishment
 
@@ -12,5 +15,13 @@ __all__ = [
     "harvesting",
     "inventory",
     "investment",
+    "lost_sales",
+    "lot_sizing",
+    "max_call",
+    "perishable",
+    "put",
     "replenishment",
+    "storage",
+    "swing",
+    "switching",
 ]

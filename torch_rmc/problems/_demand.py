@@ -11,31 +11,37 @@ _NEGLECTED_TAIL = 1e-13
 
 
 class Demand:
-    """Poisson for an item whose variance is `None`, and negative binomial otherwise."""
+    """`exceeds[i, n]` is the chance that the demand for item `i` is above `n`."""
 
     def __init__(
-        self,
-        means: Sequence[float],
-        variances: Sequence[float | None],
-        holding: Sequence[float],
-        backlog: Sequence[float],
+        self, exceeds: np.ndarray, holding: Sequence[float], backlog: Sequence[float]
     ) -> None:
         from scipy.special import ndtri
 
-        laws = [_law(mean, variance) for mean, variance in zip(means, variances, strict=True)]
-        units = np.arange(max(law.isf(_NEGLECTED_TAIL) for law in laws) + 2)
-        exceeds = np.array([law.sf(units) for law in laws])
+        units, means = np.arange(exceeds.shape[1]), exceeds.sum(1)
         # The expected cost is linear between whole stocks, with one more piece for backlogs.
         holding_costs, backlog_costs = np.array(holding)[:, None], np.array(backlog)[:, None]
         slopes = holding_costs - (holding_costs + backlog_costs) * exceeds
         slopes = np.hstack([-backlog_costs, slopes])
-        at_minus_one = backlog_costs * (np.array(means)[:, None] + 1)
+        at_minus_one = backlog_costs * (means[:, None] + 1)
         costs = at_minus_one + slopes.cumsum(1) - slopes
         intercepts = costs - slopes * np.arange(-1, len(units))
-        starts = np.arange(len(laws)) * slopes.shape[1] + 1
+        starts = np.arange(len(exceeds)) * slopes.shape[1] + 1
         self._arrays = [-ndtri(exceeds), intercepts.ravel(), slopes.ravel(), starts]
         self._largest = units[-1]
         self._tensors: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
+
+    @staticmethod
+    def of_moments(
+        means: Sequence[float],
+        variances: Sequence[float | None],
+        holding: Sequence[float],
+        backlog: Sequence[float],
+    ) -> "Demand":
+        """Poisson for an item whose variance is `None`, and negative binomial otherwise."""
+        laws = [_law(mean, variance) for mean, variance in zip(means, variances, strict=True)]
+        units = np.arange(max(law.isf(_NEGLECTED_TAIL) for law in laws) + 2)
+        return Demand(np.array([law.sf(units) for law in laws]), holding, backlog)
 
     def _tables(self, like: Tensor) -> list[Tensor]:
         key = like.device, like.dtype

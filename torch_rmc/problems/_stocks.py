@@ -46,7 +46,8 @@ def inventory(
     steps: int = 500,
 ) -> rmc.Problem:
     """One item with Poisson demand and no discounting, as in Zheng and Federgruen (1991)."""
-    demand = Demand([positive("mean_demand", mean_demand)], [None], [holding_cost], [backlog_cost])
+    mean = positive("mean_demand", mean_demand)
+    demand = Demand.of_moments([mean], [None], [holding_cost], [backlog_cost])
     return rmc.Problem(
         dynamics=rmc.Transition(demand.step, noise_dim=1),
         impulses=[rmc.LinearImpulse("up", fixed_cost, integer=True)],
@@ -95,7 +96,7 @@ def replenishment(
         return np.broadcast_to(values, len(yearly)).tolist()
 
     variation = chosen("demand_cv", demand_cv)
-    demand = Demand(
+    demand = Demand.of_moments(
         [mean / _WEEKS for mean in yearly],
         [(variation * mean) ** 2 / _WEEKS if variation else None for mean in yearly],
         by_item("holding_cost", holding_cost),

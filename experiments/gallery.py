@@ -1,0 +1,118 @@
+"""The gallery's problems against their references, with default settings.
+
+    python experiments/gallery.py                          # everything: hours
+    python experiments/gallery.py put:steps=4 swing:factors=10,integer=False --seeds 0 1 2
+
+Where the problem has a twin of two dimensions, regret is summed along the policy's paths from the
+twin's exact values, which leaves almost no sampling noise.
+"""
+
+import argparse
+import ast
+import resource
+import warnings
+from functools import cache, partial
+
+import numpy as np
+import torch
+from exact import long_run_cost, perishable_regret, regret_along_paths
+
+import torch_rmc as rmc
+
+# Zipkin (2008), by lead time from 1.
+LOST_SALES = {
+    ("poisson", 4): [4.04, 4.40, 4.60, 4.73],
+    ("poisson", 9): [5.44, 6.09, 6.53, 6.84],
+    ("poisson", 39): [7.84, 9.11, 10.04, 10.79],
+    ("geometric", 4): [9.82, 10.24, 10.47, 10.61],
+}
+# The best networks in github.com/tarkantemizoz/DynaPlex at 7a59182, by penalty and lead time.
+LONG_LEADS = {4: {6: 4.872, 8: 4.949, 10: 4.992}, 9: {6: 7.229, 8: 7.480, 10: 7.646}}
+AXES = {
+    "put": [np.geomspace(8, 160, 1201), [0, 1]],
+    "swing": [np.linspace(-1.4, 1.4, 801), range(11)],
+    "storage": [np.linspace(-1.3, 1.3, 601), range(13)],
+    "switching": [np.linspace(-2.8, 2.8, 801), range(3)],
+    "capacity": [np.geomspace(0.1, 10, 81), np.geomspace(0.3, 2e4, 141)],
+}
+CASES = [
+    *(f"put:steps={steps}" for steps in (4, 8, 50)),
+    "put:steps=12,factors=10",
+    *(f"max_call:d={d}" for d in (5, 20, 50)),
+    *(f"swing:integer={whole},factors={n}" for whole in (True, False) for n in (1, 10)),
+    *("storage", "storage:factors=10", "switching", "switching:factors=20"),
+    *(
+        f"lost_sales:demand='{demand}',penalty={penalty},lead_time={lead},max_order={most}"
+        for demand, penalty in LOST_SALES
+        for lead in (1, 2, 3, 4)
+        for most in (15 if demand == "poisson" else 30, None)
+    ),
+    *(f"lost_sales:penalty={p},lead_time={lead}" for p in (4, 9) for lead in (6, 8, 10)),
+    *("perishable:life=2", "perishable:life=3", "lot_sizing", "capacity:factors=50"),
+]
+
+
+def parse(case):
+    name, _, settings = case.partition(":")
+    pairs = (setting.split("=") for setting in settings.split(",") if setting)
+    return name, {key: ast.literal_eval(value) for key, value in pairs}
+
+
+@cache
+def twin(name, **parameters):
+    with warnings.catch_warnings(action="ignore"):
+        return rmc.solve_grid(getattr(rmc.problems, name)(**parameters), axes=AXES[name])
+
+
+class BetweenLevels:
+    """Fractions of a swing gain nothing, and its values are linear between whole levels."""
+
+    def __init__(self, grid):
+        self.value, self.q = (partial(self.blend, method) for method in (grid.value, grid.q))
+
+    @staticmethod
+    def blend(method, k, x):
+        below, above = (torch.stack([x[:, 0], f(x[:, 1])], 1) for f in (torch.floor, torch.ceil))
+        return method(k, below).lerp(method(k, above), x[:, 1].frac())
+
+
+def verdict(name, parameters, policy):
+    problem = policy.problem
+    if name == "max_call":
+        return str(rmc.evaluate(problem, policy, paths=2**22))
+    if name == "lot_sizing":
+        return f"regret {-rmc.evaluate(problem, policy, paths=2).value / 864 - 1:.4%}"
+    if name == "perishable":
+        return "regret {:.4%} of {:.2f}".format(*perishable_regret(policy))
+    if name == "lost_sales":
+        law, penalty = parameters.get("demand", "poisson"), parameters.get("penalty", 4)
+        lead = problem.dim - 1
+        known = LOST_SALES[law, penalty][lead - 1] if lead <= 4 else LONG_LEADS[penalty][lead]
+        cost, stderr = long_run_cost(policy)
+        return f"cost {cost:.4f} ± {stderr:.4f}, {cost / known - 1:+.2%} on {known}"
+    grid = twin(name, **{k: v for k, v in parameters.items() if k not in ("factors", "integer")})
+    combine = torch.prod if name in ("put", "capacity") else torch.sum
+
+    def reduce(x):
+        return torch.stack([combine(x[:, :-1], 1), x[:, -1]], 1)
+
+    exact = grid if parameters.get("integer", True) else BetweenLevels(grid)
+    loss, stderr = regret_along_paths(policy, exact, reduce)
+    return f"regret {loss / grid.optimum:.4%} ± {stderr / grid.optimum:.4%} of {grid.optimum:.5g}"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=CASES)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", rmc.SolverWarning)
+    for case in arguments.cases:
+        name, parameters = parse(case)
+        problem = getattr(rmc.problems, name)(**parameters)
+        for seed in arguments.seeds:
+            policy = rmc.solve(problem, seed=seed, stationary=name in ("lost_sales", "perishable"))
+            found, peak = policy.diagnostics, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+            spent = f"{found.solve_seconds:.1f} s, {found.passes} passes, {peak / 1e6:.1f} GB"
+            line = f"{case} seed {seed}: {verdict(name, parameters, policy)}; {spent}"
+            print(line, *found.warnings, sep="\n    ", flush=True)
