@@ -18,8 +18,8 @@ _NAMES = {
     "_model.problem": ["Problem"],
     "_policy": ["Policy"],
     "_solve": ["solve"],
-    "_solver.designs": ["Design"],
-    "_solver.diagnostics": ["Diagnostics"],
+    "_exploration.designs": ["Design"],
+    "_judging.diagnostics": ["Diagnostics"],
     "_surrogates.base": ["Fitted", "Sample", "Surrogate"],
     "_surrogates.gaussian_process": ["GaussianProcess"],
     "_surrogates.mlp": ["MLP"],
@@ -42,8 +42,10 @@ if _TYPE_CHECKING:
     from ._evaluation import compare as compare
     from ._evaluation import evaluate as evaluate
     from ._evaluation import simulate as simulate
+    from ._exploration.designs import Design as Design
     from ._grid.solution import GridSolution as GridSolution
     from ._grid.solution import solve_grid as solve_grid
+    from ._judging.diagnostics import Diagnostics as Diagnostics
     from ._model.boundaries import Band as Band
     from ._model.boundaries import Boundaries as Boundaries
     from ._model.dynamics import GBM as GBM
@@ -57,8 +59,6 @@ if _TYPE_CHECKING:
     from ._model.problem import Problem as Problem
     from ._policy import Policy as Policy
     from ._solve import solve as solve
-    from ._solver.designs import Design as Design
-    from ._solver.diagnostics import Diagnostics as Diagnostics
     from ._surrogates.base import Fitted as Fitted
     from ._surrogates.base import Sample as Sample
     from ._surrogates.base import Surrogate as Surrogate

@@ -12,6 +12,10 @@ class UnboundedError(ModelError):
     """Ever larger impulses earn ever more, so no policy is best."""
 
 
+class DivergedError(ModelError):
+    """A pass has lost touch with the rewards. It reaches the user only if no pass came before."""
+
+
 class StorageError(ValueError):
     """A stored policy or checkpoint cannot be used."""
 

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ._control.estimation import Estimates, default_paths, estimate, mean_and_stderr
 from ._control.paths import Decider, never_act, walk
 from ._control.q_function import chunk_rows
 from ._control.rule import Decision
 from ._grid.solution import GridSolution
+from ._judging.estimation import Estimates, default_paths, estimate, mean_and_stderr
 from ._model.arguments import States, as_states, whole
 from ._model.model import Model
 from ._model.problem import Problem
-from ._policy import Policy
+from ._policy import Policy, rule_of
 from ._runtime import normal, require_memory, resolve_device, stream
 from ._team import Team
 
@@ -198,7 +198,7 @@ def _decider(model: Model, policy: AnyPolicy) -> Decider:
         moved = policy if policy.device == model.device else policy.to(model.device)
         action = moved.action
         if policy.problem is model.problem and policy.dtype == model.dtype:
-            return lambda k, x: moved._rule(k).decide(x)
+            return lambda k, x: rule_of(moved, k).decide(x)
 
     def decide(k: int, x: Tensor) -> Decision:
         z = model.moves_of(action, k, x)

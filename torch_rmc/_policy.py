@@ -8,15 +8,15 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ._control.rule import Rule
+from ._control.far_states import warn_if_far
+from ._control.rule import Rule, rule_at
 from ._errors import StorageError
+from ._judging.diagnostics import Diagnostics
 from ._model.arguments import States, as_states, step_index
 from ._model.boundaries import Band, Boundaries, boundaries_of, find_bands, in_words
 from ._model.model import Model
 from ._model.problem import Problem
 from ._runtime import resolve_device, resolve_dtype
-from ._solver.diagnostics import Diagnostics
-from ._solver.exploration import rule_at
 from ._storage import files, fingerprint
 from ._storage.rules import pack, require_same_problem, unpack
 from ._surrogates.base import Surrogate, nested, within
@@ -53,9 +53,17 @@ class Policy:
 
     @torch.no_grad()
     def action(self, k: int, x: States) -> Tensor:
-        """The impulse `z`, `(n, d)`: always allowed, and exactly zero where one waits."""
+        """The impulse `z`, `(n, d)`: always allowed, and exactly zero where one waits.
+
+        Warns with `SolverWarning` where a state is so far from the training data that its action
+        is a guess.
+        """
         rule, x = self._rule(k), self._states(x)
-        return rule.decide(x).z if len(x) else x
+        if not len(x):
+            return x
+        z = rule.decide(x).z
+        warn_if_far(rule, x, z)
+        return z
 
     @torch.no_grad()
     def value(self, k: int, x: States) -> Tensor:
@@ -143,3 +151,11 @@ class Policy:
             f"Policy(dimension {self.problem.dim}, {steps}, {name_of(self._surrogate)}, "
             f"{self.device}, {len(self.diagnostics.warnings)} warnings)"
         )
+
+
+def rule_of(policy: Policy, k: int) -> Rule:
+    return policy._rule(k)
+
+
+def model_of(policy: Policy) -> Model:
+    return policy._model

@@ -16,14 +16,15 @@ import torch
 from tqdm import tqdm
 
 from ._errors import SolverWarning
+from ._exploration.designs import Design, Placement, resolve_design
 from ._model.arguments import number, whole
 from ._model.model import Model
 from ._model.problem import Problem
 from ._policy import Policy
 from ._runtime import require_memory, resolve_device, resolve_dtype
-from ._solver import passes
-from ._solver.designs import Design, resolve_design
-from ._solver.diagnostics import diagnose, value_offset
+from ._solver import loop
+from ._solver.recipe import Recipe
+from ._solver.report import diagnose
 from ._solver.settings import Settings
 from ._solver.state import State
 from ._storage.checkpoint import Checkpoint
@@ -76,7 +77,8 @@ def solve(
 
     Warns with `SolverWarning` for each of `policy.diagnostics.warnings`.
     """
-    settings = checked_settings(
+    started = time.perf_counter()
+    recipe = checked_recipe(
         problem,
         seed=seed,
         effort=effort,
@@ -91,9 +93,10 @@ def solve(
         dtype=dtype,
         fabric=fabric,
     )
-    team = settings.team
+    settings, team = recipe.settings, recipe.settings.team
     store = None if checkpoint is None else Checkpoint(Path(checkpoint), settings)
-    state = (store and store.load()) or passes.first_state(settings)
+    state = (store and store.load()) or loop.first_state(recipe)
+    prepared = time.perf_counter()
     with ExitStack() as cleanup:
         tracker = None
         if log_dir is not None and team.leads:
@@ -103,7 +106,7 @@ def solve(
             tracker.catch_up(state)
         hidden = None if progress is None and team.leads else not (progress and team.leads)
         bar = cleanup.enter_context(tqdm(disable=hidden, leave=False, unit="step"))
-        started = time.perf_counter()
+        judge, waited = recipe.judge(), time.perf_counter() - prepared
 
         def on_step(latest: State) -> None:
             nonlocal state
@@ -115,14 +118,15 @@ def solve(
             _show(bar, state)
 
         try:
-            state = passes.run(settings, state, on_step)
+            state = loop.run(recipe, judge, state, on_step)
         finally:  # Ctrl-C loses only the step in hand
-            if store and state.records:
+            if store and (state.records or state.best):
                 store.save(state)
-        diagnostics = diagnose(settings, state)
-        diagnostics = replace(diagnostics, solve_seconds=time.perf_counter() - started)
-        offset = value_offset(settings, state)
-        policy = Policy(state.rules, settings.surrogate, settings.stationary, offset, diagnostics)
+        assert state.best is not None
+        diagnostics = diagnose(recipe, judge, state)
+        diagnostics = replace(diagnostics, solve_seconds=time.perf_counter() - started - waited)
+        offset, rules = recipe.schedule.offset(state.best.records), state.best.rules
+        policy = Policy(rules, settings.surrogate, settings.stationary, offset, diagnostics)
         if tracker:
             tracker.finish(policy)
     for message in diagnostics.warnings if team.leads else ():
@@ -130,7 +134,8 @@ def solve(
     return policy
 
 
-def checked_settings(problem: Problem, **given: Any) -> Settings:
+@torch.no_grad()
+def checked_recipe(problem: Problem, **given: Any) -> Recipe:
     """Refuse a bad request before any work. Options left out have the defaults of `solve`."""
     defaults = {name: p.default for name, p in inspect.signature(solve).parameters.items()}
     options = SimpleNamespace(**defaults | given)
@@ -143,16 +148,17 @@ def checked_settings(problem: Problem, **given: Any) -> Settings:
         whole("seed", options.seed, least=0),
         number("effort", options.effort, positive=True),
         resolve_surrogate(options.surrogate),
-        resolve_design(options.design),
+        Placement(resolve_design(options.design)),
         "full" if lookahead == "full" else whole("lookahead", lookahead),
         bool(options.stationary),
         bool(options.z_hat),
         bool(options.variance_reduction),
         bool(options.control_variate),
     )
-    _require_room(settings)
     settings.model.try_out()
-    return settings
+    recipe = Recipe.of(settings)
+    _require_room(recipe)
+    return recipe
 
 
 def _device(device: str | torch.device | None, fabric: Fabric | None) -> torch.device:
@@ -163,14 +169,15 @@ def _device(device: str | torch.device | None, fabric: Fabric | None) -> torch.d
     return resolve_device(fabric.device)
 
 
-def _require_room(settings: Settings) -> None:
-    model, design, budget = settings.model, settings.design, settings.budget(pilot=False)
-    for k in {0, 0 if settings.stationary else model.steps - 1}:
-        sites = design._count("sites", k, budget.sites)
-        if design.points is not None:
-            sites = len(design._points(k, model.x0))
+def _require_room(recipe: Recipe) -> None:
+    settings, model, placement = recipe.settings, recipe.model, recipe.settings.placement
+    budget = recipe.sizes.at(settings.effort)
+    for k in {0, recipe.schedule.clock(model.steps - 1)}:
+        sites = placement.count("sites", k, budget.sites)
+        if placement.design.points is not None:
+            sites = len(placement.points(k, model.x0))
         settings.surrogate.check(model.dim, sites)
-        draws = design._count("replicates", k, budget.replicates)
+        draws = placement.count("replicates", k, budget.replicates)
         size = (800 * sites + 400 * draws) * model.dim
         what = f"a design of {sites:,} sites with {draws:,} replicates each"
         require_memory(what, size, "Use fewer, or a lower effort", model.device)

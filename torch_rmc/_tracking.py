@@ -13,9 +13,8 @@ from ._control.rule import Rule
 from ._errors import ModelError, SolverWarning
 from ._model.boundaries import boundaries_of
 from ._policy import Policy, bands_of
-from ._solver.backward import StepRecord
 from ._solver.settings import Settings
-from ._solver.state import State
+from ._solver.state import State, StepRecord
 from ._storage.checkpoint import options
 
 
@@ -38,6 +37,8 @@ class Tracker:
 
     def catch_up(self, state: State) -> None:
         """A resumed run logs again the steps of its pass that it need not redo."""
+        if state.plan.finished and state.latest:
+            state = replace(state, rules=state.latest.rules, records=state.latest.records)
         for count in range(1, len(state.records) + 1):
             rules = state.rules[-count:] if len(state.rules) == len(state.records) else []
             self.step(replace(state, rules=rules, records=state.records[:count]))

@@ -80,7 +80,7 @@ def _prepare(arguments: Namespace) -> tuple[Path, Request, Any]:
     processes.layout(arguments.device, arguments.devices)
     if arguments.paths is not None:
         whole("--paths", arguments.paths, least=2)
-    _solve.checked_settings(problem, **request.options)
+    _solve.checked_recipe(problem, **request.options)
     if not resuming:
         if run_folder.holds_run(folder):
             run_folder.clear(folder)

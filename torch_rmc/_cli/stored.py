@@ -6,7 +6,8 @@ from argparse import Namespace
 
 from .._errors import SolverWarning
 from .._evaluation import compare
-from .._policy import Policy
+from .._model.arguments import as_states
+from .._policy import Policy, model_of, rule_of
 from . import run_folder, sources
 from .report import print_result
 from .spreadsheet import read_states
@@ -29,7 +30,8 @@ def act(arguments: Namespace) -> None:
         raise ValueError(f"this policy needs --step K, from 0 to {policy.problem.steps - 1}")
     k, dim = arguments.step or 0, policy.problem.dim
     states = read_states(arguments.states, dim, arguments.decimal)
-    moves = policy.action(k, states).tolist()
+    table = as_states("states", states, model_of(policy).x0)
+    moves = policy.action(k, table).tolist()
 
     def columns(name: str) -> list[str]:
         return [name] if dim == 1 else [f"{name}_{i}" for i in range(dim)]
@@ -41,7 +43,7 @@ def act(arguments: Namespace) -> None:
     for x, z in zip(states, moves, strict=True):
         target = [start + move for start, move in zip(x, z, strict=True)]
         print(",".join([*cells(x), "act" if any(z) else "wait", *cells(z), *cells(target)]))
-    if outside := int(policy._rule(k).q.region.outside(policy._states(states)).sum()):
+    if outside := int(rule_of(policy, k).q.outside(table).sum()):
         note = f"{outside} of {len(states)} states lie outside the region trained at step {k}"
         print(f"note: {note}", file=sys.stderr)
 

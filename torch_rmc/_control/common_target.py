@@ -1,5 +1,7 @@
 """A linear impulse on every coordinate aims at one target, where `∇Q-hat(S) = unit cost`."""
 
+from typing import ClassVar
+
 from torch import Tensor
 
 from .._model.moves import LinearMove, Move
@@ -16,6 +18,7 @@ def has_common_target(move: Move) -> bool:
 class CommonTarget(Mover):
     """Coordinates that are past the target already stay where they are."""
 
+    code: ClassVar[int] = 5
     move: LinearMove
 
     def __init__(self, q: QFunction, move: LinearMove, target: Tensor) -> None:

@@ -1,6 +1,7 @@
 """Linear costs in one dimension: the targets solve `Q-hat'(S) = unit cost`, once a step."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ _MOST_TARGETS = 16
 
 
 class FirstOrder(Mover):
+    code: ClassVar[int] = 1
     move: LinearMove
 
     def __init__(self, q: QFunction, move: LinearMove, targets: Tensor) -> None:

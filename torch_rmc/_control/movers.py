@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,11 +20,17 @@ class Offer(NamedTuple):
 
 
 class Mover(ABC):
+    code: ClassVar[int]  # what stored files call this kind
+
     def __init__(self, q: QFunction, move: Move) -> None:
         self.q, self.move = q, move
 
     @abstractmethod
     def offer(self, x: Tensor) -> Offer: ...
+
+    def offer_given(self, x: Tensor, table: Tensor) -> Offer:
+        """The same, for a mover that can use what `QFunction.with_table` has found already."""
+        return self.offer(x)
 
     def worth_asking(self, x: Tensor, to_beat: Tensor) -> Tensor | None:
         """The states in which to ask for an offer, or `None` for all."""
@@ -32,6 +38,10 @@ class Mover(ABC):
 
     def tensors(self) -> Tensors:
         return {}
+
+    @classmethod
+    def restore(cls, q: QFunction, move: Move, tensors: Tensors) -> "Mover":
+        return cls(q, move, **tensors)
 
     def assess(self, x: Tensor, *moves: Tensor) -> Offer:
         """The best of the given moves."""
@@ -55,6 +65,8 @@ def better_offer(first: Offer, second: Offer) -> Offer:
 
 
 class FixedTarget(Mover):
+    code: ClassVar[int] = 0
+
     def offer(self, x: Tensor) -> Offer:
         z = self.move.limits(self.q.k, x)[0]
         if not self.move.moves_all:
@@ -65,12 +77,16 @@ class FixedTarget(Mover):
 
 
 class DirectSearch(Mover):
+    code: ClassVar[int] = 3
+
     def offer(self, x: Tensor) -> Offer:
         return self.assess(x, search(self.q, self.move, x).z)
 
 
 class Idle(Mover):
     """For an impulse that had no worthwhile move at any site."""
+
+    code: ClassVar[int] = 4
 
     def offer(self, x: Tensor) -> Offer:
         nothing = x.new_zeros(len(x))

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,26 @@ from .._runtime import CPU, normal
 _BITS = SobolEngine.MAXBIT
 _WIDENING = {1: 1.5, 2: 1.3, 3: 1.15}
 _LARGEST = 5.2  # beyond it lies less than a millionth of the mass
+
+
+class NoiseSpace(NamedTuple):
+    """The model's noise. If only the orthonormal directions `basis` matter, stratified points are
+    spent on those, and the rest is drawn plainly."""
+
+    dim: int
+    basis: Tensor | None = None
+
+    @property
+    def rank(self) -> int:
+        return self.dim if self.basis is None else len(self.basis)
+
+    def complete(self, leading: Tensor, generator: torch.Generator) -> Tensor:
+        """Noise in all `dim` coordinates, from noise in `rank` directions on the last axis."""
+        if self.basis is None:
+            return leading
+        # Normals are drawn much faster in float32.
+        rest = normal(leading.float(), generator, *leading.shape[:-1], self.dim).to(leading)
+        return rest + (leading - rest @ self.basis.T) @ self.basis
 
 
 @lru_cache(maxsize=8)

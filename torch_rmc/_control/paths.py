@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._model.calls import checks_deferred
 from .._model.model import Model
-from .rule import Decision
+from .rule import Decision, Rule, rule_at
 
 Decider = Callable[[int, Tensor], Decision]
 Draw = Callable[[Tensor, Decision], Tensor]  # the noise for states that have just decided
@@ -42,6 +42,10 @@ def walk(
         period = advance(model, decide, k, x, draw)
         yield period
         x = period.following
+
+
+def following(rules: list[Rule]) -> Decider:
+    return lambda k, x: rule_at(rules, k).decide(x)
 
 
 def never_act(k: int, x: Tensor) -> Decision:

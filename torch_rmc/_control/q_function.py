@@ -7,21 +7,55 @@ from torch import Tensor
 
 from .._model.model import Model
 from .._surrogates.base import Fitted
+from .._surrogates.network import Network
 from .region import Region
+from .view import View
 
 
 @dataclass(frozen=True)
 class QFunction:
+    """With levels, `fitted` gives the first level's value and the steps from each to the next."""
+
     model: Model
     k: int
-    continuation: Fitted
+    fitted: Fitted
     region: Region
+    view: View
 
     def __call__(self, y: Tensor) -> Tensor:
         rows = chunk_rows(self.model)
         if len(y) > rows:
             return torch.cat([self(part) for part in y.split(rows)])
         return self.model.running(self.k, y) + self.continuation(y)
+
+    def continuation(self, y: Tensor) -> Tensor:
+        return self._with_table(y)[0]
+
+    def with_table(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Q-hat, and what it would be with the continuation of each level, if there are any."""
+        if self.view.levels is None:
+            return self(y), None
+        running, (own, table) = self.model.running(self.k, y), self._with_table(y)
+        return running + own, running[:, None] + table
+
+    def _with_table(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        inputs, levels = self.view.inputs(self.k, y), self.view.levels
+        if levels is None:
+            own = self.fitted(inputs)
+            return own, own[:, None]
+        assert isinstance(self.fitted, Network)
+        table = self.fitted.outputs(inputs).cumsum(1)
+        return levels.read(table, levels.part(y)[:, None])[:, 0], table
+
+    def excess(self, y: Tensor) -> Tensor:
+        """`(n, d)`: how far each coordinate lies from the training data, in the region's widths."""
+        excess = self.region.excess(y)
+        if self.view.levels is None:
+            return excess
+        return excess.masked_fill(self.view.levels.missed(y), torch.inf)
+
+    def outside(self, y: Tensor) -> Tensor:
+        return (self.excess(y) > 1e-6).any(1)
 
     def gradient(self, y: Tensor) -> Tensor:
         with torch.enable_grad():

@@ -22,6 +22,17 @@ class Region:
         slack = 1e-6 * (self.high - self.low) + 1e-12 * self.high.abs()
         return ((x < self.low - slack) | (x > self.high + slack)).any(-1)
 
+    def excess(self, x: Tensor) -> Tensor:
+        """How far each coordinate lies outside, in widths on the region's own scale."""
+        nearest = x.clamp(self.low, self.high)
+        beyond = (self.warp(x) - self.warp(nearest)).abs() / self.width(self.warp)
+        return beyond.masked_fill((x - nearest).abs() <= 1e-12 * nearest.abs(), 0)
+
+    def grown(self, share: float) -> "Region":
+        margin, warp = share * self.width(self.warp), self.warp
+        ends = warp.inverse(warp(self.low) - margin), warp.inverse(warp(self.high) + margin)
+        return Region(ends[0].minimum(self.low), ends[1].maximum(self.high), warp)
+
     def width(self, warp: Warp) -> Tensor:
         return warp(self.high) - warp(self.low)
 

@@ -1,8 +1,9 @@
 """The decision at one step: act where `M > Q`, by the best impulse."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import torch
@@ -16,7 +17,11 @@ from .first_order import FirstOrder
 from .movers import DirectSearch, FixedTarget, Idle, Mover, Offer, better_offer
 from .q_function import QFunction, chunk_rows
 from .region import Region
+from .switch import Switch
+from .view import View
 from .z_hat import ZHat
+
+MOVERS = (FixedTarget, FirstOrder, ZHat, DirectSearch, Idle, CommonTarget, Switch)
 
 
 class Decision(NamedTuple):
@@ -43,8 +48,8 @@ class Rule:
         return Offer(*map(torch.cat, zip(*map(self._decide, x.split(rows)), strict=True)))
 
     def _decide(self, x: Tensor) -> Offer:
-        wait = self.q(x)
-        offer = self.best_offer(x, wait)
+        wait, table = self.q.with_table(x)
+        offer = self._best_offer(x, wait, table)
         acts = offer.value > wait
         # Beyond the trained region Q-hat is a guess. Whoever would act at its edge acts there too.
         edge = x.clamp(*self._far_edges)
@@ -68,32 +73,48 @@ class Rule:
         region, (lowered, raised) = self.q.region, self.q.model.pushed
         return region.low.where(raised, -math.inf), region.high.where(lowered, math.inf)
 
-    def best_offer(self, x: Tensor, to_beat: Tensor | None = None) -> Offer:
-        """The best impulse given that one acts. Offers below `to_beat` may be left out."""
-        if to_beat is None:
-            to_beat = x.new_full((len(x),), -math.inf)
-        best = None
-        for mover in self.movers:
-            offer = _ask(mover, x, mover.worth_asking(x, to_beat))
-            offer = offer._replace(z=mover.move.widen(x, offer.z))
-            best = offer if best is None else better_offer(best, offer)
-        assert best is not None
-        return best
+    def best_offer(self, x: Tensor) -> Offer:
+        """The best impulse, given that one acts."""
+        offers = (_ask(mover, x, x.new_full((len(x),), -math.inf)) for mover in self.movers)
+        return self._best_of(x, offers)
+
+    def _best_offer(self, x: Tensor, wait: Tensor, table: Tensor | None) -> Offer:
+        """Likewise, but offers that are worse than waiting may be left out."""
+        return self._best_of(x, (_ask(mover, x, wait, table) for mover in self.movers))
+
+    def _best_of(self, x: Tensor, offers: Iterable[Offer]) -> Offer:
+        pairs = zip(self.movers, offers, strict=True)
+        return reduce(better_offer, (Offer(m.move.widen(x, z), *rest) for m, (z, *rest) in pairs))
 
     def tensors(self) -> Tensors:
-        found = {"region": self.q.region.tensor()} | nested("q", self.q.continuation.tensors())
+        q = self.q
+        found = {"region": q.region.tensor()} | nested("q", q.fitted.tensors())
         for i, mover in enumerate(self.movers):
-            kind = torch.tensor(_KINDS.index(type(mover)), device=self.q.model.device)
+            kind = torch.tensor(mover.code, device=q.model.device)
             found |= nested(f"move{i}", mover.tensors() | {"kind": kind})
-        return found
+        return found | nested("view", q.view.tensors())
 
     @staticmethod
-    def restore(model: Model, k: int, surrogate: Surrogate, tensors: Tensors) -> "Rule":
+    def restore(
+        model: Model,
+        k: int,
+        surrogate: Surrogate,
+        tensors: Tensors,
+        kinds: Iterable[type[Mover]] = MOVERS,
+    ) -> "Rule":
         tensors = {name: tensor.to(model.device, copy=True) for name, tensor in tensors.items()}
-        continuation = surrogate.restore(within("q", tensors))
-        q = QFunction(model, k, continuation, Region.restore(tensors["region"]))
-        moves = enumerate(model.moves)
-        return Rule(q, [_restore(q, move, within(f"move{i}", tensors)) for i, move in moves])
+        fitted, region = surrogate.restore(within("q", tensors)), Region.restore(tensors["region"])
+        q = QFunction(model, k, fitted, region, View.restore(model, within("view", tensors)))
+        by_code, movers = {kind.code: kind for kind in kinds}, []
+        for i, move in enumerate(model.moves):
+            own = within(f"move{i}", tensors)
+            movers.append(by_code[int(own.pop("kind"))].restore(q, move, own))
+        return Rule(q, movers)
+
+
+def rule_at(rules: list[Rule], k: int) -> Rule:
+    """A stationary policy has one rule for all steps."""
+    return rules[min(k, len(rules) - 1)]
 
 
 def needs_search(model: Model, move: Move) -> bool:
@@ -101,27 +122,13 @@ def needs_search(model: Model, move: Move) -> bool:
     return not (isinstance(move, ResetMove) or (isinstance(move, LinearMove) and model.dim == 1))
 
 
-def _ask(mover: Mover, x: Tensor, where: Tensor | None) -> Offer:
+def _ask(mover: Mover, x: Tensor, to_beat: Tensor, table: Tensor | None = None) -> Offer:
+    where = mover.worth_asking(x, to_beat)
     if where is None:
-        return mover.offer(x)
+        return mover.offer(x) if table is None else mover.offer_given(x, table)
     rows = where.nonzero()[:, 0]
     whole = Idle(mover.q, mover.move).offer(x)
     if len(rows):
         for column, part in zip(whole, mover.offer(x[rows]), strict=True):
             column[rows] = part
     return whole
-
-
-# Stored files hold these positions.
-_KINDS = (FixedTarget, FirstOrder, ZHat, DirectSearch, Idle, CommonTarget)
-
-
-def _restore(q: QFunction, move: Move, tensors: Tensors) -> Mover:
-    kind = _KINDS[int(tensors["kind"])]
-    if kind is ZHat:
-        return ZHat.restore(q, move, tensors)
-    if kind is FirstOrder and isinstance(move, LinearMove):
-        return FirstOrder(q, move, tensors["targets"])
-    if kind is CommonTarget and isinstance(move, LinearMove):
-        return CommonTarget(q, move, tensors["target"])
-    return kind(q, move)  # type: ignore[call-arg, arg-type]

@@ -79,7 +79,7 @@ class _Search:
         padded = torch.nn.functional.pad(values, (1, 1), value=-math.inf)
         peaks = (values >= padded[:, :-2]) & (values >= padded[:, 2:]) & (starts != 0)
         # The best on the scan need not be the best once refined, as with a cost in steps.
-        tries = 1 if self.x.shape[1] > _FEW_ITEMS else 3 if self.x.shape[1] == 1 else 2
+        tries = {1: 3, 2: 2, 3: 2}.get(self.q.view.size, 1)
         ranked, best = values.masked_fill(~peaks, -math.inf).topk(tries, 1)
         best = torch.where(ranked.isfinite(), best, best[:, :1] * ranked[:, :1].isfinite())
         z, value = starts.gather(1, best), values.gather(1, best).flatten()

@@ -15,6 +15,7 @@ from .._errors import ModelError
 
 _Check = tuple[Tensor, Callable[[], None]]
 _pending: ContextVar[list[_Check] | None] = ContextVar("pending", default=None)
+_probing = ContextVar("probing", default=False)
 _MOST_PENDING = 64  # a waiting check keeps its tensors alive
 
 
@@ -111,6 +112,20 @@ def checks_deferred() -> Iterator[None]:
     finally:  # also after a crash, whose true cause may be an earlier NaN
         _pending.reset(token)
         _settle(pending)
+
+
+@contextmanager
+def probing() -> Iterator[None]:
+    """The package asks a policy about states of its own choice, which are not worth a warning."""
+    token = _probing.set(True)
+    try:
+        yield
+    finally:
+        _probing.reset(token)
+
+
+def is_probing() -> bool:
+    return _probing.get()
 
 
 def _settle(checks: list[_Check]) -> None:

@@ -31,6 +31,14 @@ class Dynamics(ABC):
     def _bind(self, x0: Tensor, dt: float) -> Stepper: ...
 
 
+def check_dynamics(dynamics: Dynamics, dim: int) -> None:
+    dynamics._check(dim)
+
+
+def bind_dynamics(dynamics: Dynamics, x0: Tensor, dt: float) -> Stepper:
+    return dynamics._bind(x0, dt)
+
+
 class _Gaussian(Dynamics):
     """Dynamics with an exact transition that is driven by correlated Brownian motions."""
 

@@ -27,21 +27,27 @@ Limit = Bound | Callable[[float, Tensor], Tensor | float]
 class Impulse:
     coords: Sequence[int] | None
 
-    def _coords(self, dim: int) -> list[int]:
-        return list(range(dim) if self.coords is None else self.coords)
-
     def _per_item(self) -> dict[str, Any]:
-        """The parameters that hold one number for each coordinate moved."""
         raise NotImplementedError
 
-    def _check(self, name: str, dim: int) -> None:
-        coords = self._coords(dim)
-        if max(coords) >= dim:
-            raise ValueError(
-                f"{name} coords are {coords}, expected 0 to {dim - 1}: x0 has dimension {dim}"
-            )
-        for parameter, value in self._per_item().items():
-            spread(f"{name} {parameter}", value, len(coords))
+
+def coords_of(impulse: Impulse, dim: int) -> list[int]:
+    return list(range(dim) if impulse.coords is None else impulse.coords)
+
+
+def per_item(impulse: Impulse) -> dict[str, Any]:
+    """The parameters that hold one number for each coordinate moved."""
+    return impulse._per_item()
+
+
+def check_impulse(name: str, impulse: Impulse, dim: int) -> None:
+    coords = coords_of(impulse, dim)
+    if max(coords) >= dim:
+        raise ValueError(
+            f"{name} coords are {coords}, expected 0 to {dim - 1}: x0 has dimension {dim}"
+        )
+    for parameter, value in per_item(impulse).items():
+        spread(f"{name} {parameter}", value, len(coords))
 
 
 @dataclass(frozen=True)

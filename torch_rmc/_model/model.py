@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._runtime import CPU
-from .calls import call, finite, require_finite, shaped
-from .dynamics import GBM
+from .calls import call, finite, probing, require_finite, shaped
+from .dynamics import GBM, bind_dynamics
 from .moves import bind
 from .problem import Problem
 
@@ -25,7 +25,7 @@ class Model:
         self.dim, self.steps, self.dt = problem.dim, problem.steps, problem.dt
         self.discount = math.exp(-problem.discount_rate * self.dt)
         self.x0 = torch.tensor(problem.x0, device=device, dtype=dtype)
-        self.noise_dim, self._step = problem.dynamics._bind(self.x0, self.dt)
+        self.noise_dim, self._step = bind_dynamics(problem.dynamics, self.x0, self.dt)
         self.moves = [
             move
             for index, impulse in enumerate(problem.impulses)
@@ -66,7 +66,8 @@ class Model:
     def moves_of(self, policy: Callable[[int, Tensor], Any], k: int, x: Tensor) -> Tensor:
         """What a policy given as a function does, `(n, d)`."""
         name = "the policy"
-        z = call(name, policy, k, x.clone())
+        with probing():
+            z = call(name, policy, k, x.clone())
         if isinstance(z, np.ndarray | list):
             z = x.new_tensor(z)
         return finite(name, shaped(name, z, x, *x.shape), k, x)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .arguments import spread
 from .calls import call, finite, shaped
-from .impulses import GeneralImpulse, Impulse, LinearImpulse, ResetImpulse
+from .impulses import GeneralImpulse, Impulse, LinearImpulse, ResetImpulse, coords_of, per_item
 
 _WHOLE_SLACK = 1e-9
 
@@ -25,13 +25,13 @@ class Move(ABC):
     def __init__(self, impulse: Impulse, index: int, x0: Tensor, dt: float) -> None:
         self.name = f"impulses[{index}] ({type(impulse).__name__})"
         self.dt = dt
-        self.coords = impulse._coords(len(x0))
+        self.coords = coords_of(impulse, len(x0))
         self.size = len(self.coords)
         self.moves_all = self.coords == list(range(len(x0)))
         self.index = torch.tensor(self.coords, device=x0.device)
         self.parameters: list[Any] = [
             value if callable(value) else x0.new_tensor(spread(name, value, self.size))
-            for name, value in impulse._per_item().items()
+            for name, value in per_item(impulse).items()
         ]
 
     @abstractmethod
@@ -47,6 +47,15 @@ class Move(ABC):
             return (lower - _WHOLE_SLACK).ceil(), (upper + _WHOLE_SLACK).floor()
         return lower, upper
 
+    def rewards(self, k: int, x: Tensor, z: Tensor, allowed: Tensor) -> Tensor:
+        """κ of several moves `(n, c, size)` from each state, and minus infinity where they are
+        not `allowed`. The user's function is not asked about those."""
+        rows, columns = allowed.nonzero(as_tuple=True)
+        found = x.new_full(allowed.shape, -math.inf)
+        if len(rows):
+            found[rows, columns] = self.reward(k, x[rows], z[rows, columns])
+        return found
+
     def on_offer(self, k: int, x: Tensor) -> Tensor:
         """Whether each state allows some move other than zero."""
         lower, upper = self.limits(k, x)
@@ -59,6 +68,12 @@ class Move(ABC):
     def allowed(self, z: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         """The allowed move that is nearest to `z`."""
         return (z.round() if self.integer else z).clamp(lower, upper)
+
+    def towards(self, k: int, x: Tensor, goal: Tensor) -> Tensor:
+        """The allowed move that ends nearest to `goal`, `(n, d)`. Zero where none is allowed."""
+        lower, upper = self.limits(k, x)
+        z = self.allowed(self.part(goal - x), lower, upper)
+        return self.widen(x, torch.where((lower <= upper).all(1, keepdim=True), z, 0))
 
     def part(self, x: Tensor) -> Tensor:
         """The controlled coordinates of `x`."""
@@ -97,6 +112,9 @@ class LinearMove(Move):
     def reward(self, k: int, x: Tensor, z: Tensor) -> Tensor:
         cost = self.fixed_cost + z @ self.slope
         return -(cost + (z != 0).to(z.dtype) @ self.item_cost if self.itemised else cost)
+
+    def rewards(self, k: int, x: Tensor, z: Tensor, allowed: Tensor) -> Tensor:
+        return self.reward(k, x, z).masked_fill(~allowed, -math.inf)
 
 
 class ResetMove(Move):
@@ -162,8 +180,8 @@ def bind(impulse: Any, index: int, x0: Tensor, dt: float) -> list[Move]:
     if isinstance(impulse, ResetImpulse):
         return [ResetMove(impulse, index, x0, dt)]
     signs = []
-    if len(impulse._coords(len(x0))) == 1:
-        lower, upper = impulse._per_item().values()
+    if len(coords_of(impulse, len(x0))) == 1:
+        lower, upper = per_item(impulse).values()
         sides = ((1, upper), (-1, lower))
         signs = [sign for sign, limit in sides if callable(limit) or sign * np.sum(limit) > 0]
     return [GeneralMove(impulse, index, x0, dt, sign) for sign in signs or [0]]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .arguments import function, number, per_coordinate, store, whole
-from .dynamics import Dynamics
-from .impulses import Impulse
+from .dynamics import Dynamics, check_dynamics
+from .impulses import Impulse, check_impulse
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Problem:
                 "dynamics must be a GBM, BrownianMotion, OrnsteinUhlenbeck, SDE or Transition, "
                 f"got {self.dynamics!r}"
             )
-        self.dynamics._check(self.dim)
+        check_dynamics(self.dynamics, self.dim)
         if not self.impulses:
             raise ValueError("impulses is empty, expected at least one impulse")
         for i, impulse in enumerate(self.impulses):
@@ -54,7 +54,7 @@ class Problem:
                     f"impulses[{i}] must be a LinearImpulse, ResetImpulse or GeneralImpulse, "
                     f"got {impulse!r}"
                 )
-            impulse._check(f"impulses[{i}]", self.dim)
+            check_impulse(f"impulses[{i}]", impulse, self.dim)
         if self.running_reward is not None:
             function("running_reward", self.running_reward, "(t, x)")
         if self.terminal_reward is not None:

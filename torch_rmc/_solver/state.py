@@ -1,11 +1,28 @@
 """Where a run stands. A checkpoint holds exactly this."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from .._control.rule import Rule
-from .backward import StepRecord
+from .._judging.judge import Price
 
-MOST_PILOTS = 12
+
+@dataclass(frozen=True)
+class StepRecord:
+    """How one backward step went. Losses are mean squares, as shares of the targets' variance."""
+
+    k: int
+    q_loss: float
+    held_out_loss: float
+    z_loss: float
+    z_shortfall: float
+    iterations: int
+    seconds: float
+    value_at_x0: float
+    acting_share: float
+    drift: float  # what one more period adds to the values of a stationary rule
+    rise: float  # what this iteration added to their level
+    spread: float = 0  # of the targets
 
 
 @dataclass
@@ -19,22 +36,42 @@ class Plan:
     reach: list[list[float]] = field(default_factory=list)
     full_passes: int = 0
     damped_passes: int = 0
+    retries: int = 0  # passes added because the policy was beaten, each at twice the effort
+    dropped: int = 0  # passes that diverged
     iterations: int = 0  # in the passes before
-    values: list[float] = field(default_factory=list)  # at x0, after each pass
+    values: list[float] = field(default_factory=list)  # the simulated price of each pass
     extents: list[float] = field(default_factory=list)  # of the first step's region, likewise
     fastest: float = 0  # the largest change an iteration so far
     change: float | None = None  # of a stationary Q-hat over the last pass
+    settled: bool | None = None
+    finished: bool = False
+
+
+class Findings(NamedTuple):
+    """What was seen of a pass at its end, for the diagnostics."""
+
     outside: float = 0
     edge: float = 0
-    settled: bool = False
-    finished: bool = False
+    change: float | None = None
+    settled: bool | None = None
+
+
+@dataclass
+class Pass:
+    """A whole policy. One from a version 1 checkpoint has no price."""
+
+    rules: list[Rule]
+    records: list[StepRecord]
+    price: Price | None = None
+    findings: Findings = field(default_factory=Findings)
 
 
 @dataclass
 class State:
-    """All that a run needs to go on. `rules` are this pass's, earliest step first."""
+    """All that a run needs to go on. `rules` are those of the pass in hand, earliest step first."""
 
     plan: Plan
-    guide: list[Rule] = field(default_factory=list)
+    best: Pass | None = None
+    latest: Pass | None = None
     rules: list[Rule] = field(default_factory=list)
     records: list[StepRecord] = field(default_factory=list)

@@ -9,10 +9,9 @@ from torch import Tensor
 from .._control.noise import even_noise, replicated_noise
 from .._control.paths import Period, walk
 from .._control.q_function import chunk_rows
-from .._control.rule import Rule
+from .._control.rule import Rule, rule_at
 from .._runtime import normal
-from .exploration import rule_at
-from .settings import Settings
+from .recipe import Recipe
 
 _CORRECTION_PATHS = 2
 _INNER_REPLICATES = 8
@@ -20,72 +19,87 @@ _INNER_REPLICATES = 8
 
 @dataclass(frozen=True)
 class Targets:
-    """`later` holds the rules from step `k + 1` on. Paths look `lookahead` steps ahead."""
+    """`later` holds the rules from step `k + 1` on. Paths look `lookahead` steps ahead.
 
-    settings: Settings
+    Sites come in runs of `alike`, which differ only in their level. Those get the same noise, so
+    that little of it is left in their differences.
+    """
+
+    recipe: Recipe
     k: int
     later: list[Rule]
     lookahead: int
+    alike: int
     generator: torch.Generator
 
     def at(self, sites: Tensor, replicates: int) -> Tensor:
         """The average over each site's replicates."""
-        rows = max(1, 4 * chunk_rows(self.settings.model) // replicates)
-        return torch.cat([self._average(part, replicates) for part in sites.split(rows)])
+        runs = max(1, 4 * chunk_rows(self.recipe.model) // (replicates * self.alike))
+        parts = sites.split(runs * self.alike)
+        return torch.cat([self._average(part, replicates) for part in parts])
 
     def _average(self, y: Tensor, replicates: int) -> Tensor:
-        if self.lookahead > 1 and not self.settings.control_variate:
+        if self.lookahead > 1 and not self.recipe.settings.control_variate:
             return self._path_rewards(y, replicates)
-        values, weights = self._next_values(0, y, replicates)
+        values, weights = self._next_values(0, y, 1, replicates)
         one_step = (values * weights).sum(1) / weights.sum(1)
         return one_step if self.lookahead == 1 else one_step + self._correction(y)
 
     def _clock(self, ahead: int) -> int:
-        return 0 if self.settings.stationary else self.k + ahead
+        return self.recipe.schedule.clock(self.k + ahead)
 
     def _rule(self, ahead: int) -> Rule:
         return rule_at(self.later, ahead - 1)
 
     def _value(self, ahead: int, x: Tensor) -> Tensor:
-        model = self.settings.model
-        ended = not self.later if self.settings.stationary else self.k + ahead == model.steps
+        model = self.recipe.model
+        ended = not self.later or self._clock(ahead) == model.steps
         return model.terminal(x) if ended else self._rule(ahead).value(x)
 
-    def _noise(self, y: Tensor, replicates: int) -> tuple[Tensor, Tensor]:
-        settings = self.settings
-        dim, even = settings.model.noise_dim, settings.variance_reduction
-        noise, weights = replicated_noise(y, self.generator, len(y), replicates, dim, even)
-        return noise.flatten(0, 1), weights
+    def _shared(self, table: Tensor, runs: int) -> Tensor:
+        """The rows of `table`, with those of each of the `runs` repeated for all its sites."""
+        if self.alike == 1:
+            return table
+        return table.unflatten(0, (runs, -1)).repeat_interleave(self.alike, 0).flatten(0, 1)
 
-    def _next_values(self, ahead: int, y: Tensor, replicates: int) -> tuple[Tensor, Tensor]:
-        """Discounted V-hat one step on, `(n, replicates)`, and the replicates' weights."""
-        model = self.settings.model
-        noise, weights = self._noise(y, replicates)
+    def _next_values(
+        self, ahead: int, y: Tensor, paths: int, replicates: int
+    ) -> tuple[Tensor, Tensor]:
+        """Discounted V-hat one step on, `(n, replicates)`, and the replicates' weights. `y` holds
+        `paths` states for each site."""
+        model, space, even = self.recipe.model, self.recipe.structure.noise, self._even
+        count = len(y) // self.alike
+        noise, weights = replicated_noise(y, self.generator, count, replicates, space.rank, even)
+        noise, runs = space.complete(noise, self.generator), count // paths
+        noise, weights = self._shared(noise, runs).flatten(0, 1), self._shared(weights, runs)
         following = model.step(self._clock(ahead), y.repeat_interleave(replicates, 0), noise)
         return model.discount * self._value(ahead + 1, following).view_as(weights), weights
 
+    @property
+    def _even(self) -> bool:
+        return self.recipe.settings.variance_reduction
+
     def _paths(self, y: Tensor, count: int) -> Iterator[tuple[int, Period]]:
         """`count` controlled paths from each site, over the periods after the first."""
-        model, rules = self.settings.model, map(self._rule, range(1, self.lookahead))
-        starts = y.repeat_interleave(count, 0)
+        model, rules = self.recipe.model, map(self._rule, range(1, self.lookahead))
+        runs, dim = len(y) // self.alike, model.noise_dim
+
+        def plain() -> Tensor:
+            return normal(y, self.generator, runs * count, dim)
+
+        first = even_noise(y, self.generator, 1, runs * count, dim)[0] if self._even else plain()
         periods = walk(
             model,
             lambda k, x: next(rules).decide(x),
             map(self._clock, range(1, self.lookahead)),
-            model.step(self._clock(0), starts, self._first_noise(y, count)),
-            lambda y, decision: normal(y, self.generator, len(y), model.noise_dim),
+            model.step(self._clock(0), y.repeat_interleave(count, 0), self._shared(first, runs)),
+            lambda y, decision: self._shared(plain(), runs),
         )
         return enumerate(periods, 1)
 
-    def _first_noise(self, y: Tensor, count: int) -> Tensor:
-        dim = self.settings.model.noise_dim
-        if self.settings.variance_reduction:
-            return even_noise(y, self.generator, 1, len(y) * count, dim)[0]
-        return normal(y, self.generator, len(y) * count, dim)
-
     def _path_rewards(self, y: Tensor, replicates: int) -> Tensor:
         """The plain estimator: the rewards along each path, and V-hat where it stops."""
-        discount, total = self.settings.model.discount, y.new_zeros(len(y) * replicates)
+        discount, total = self.recipe.model.discount, y.new_zeros(len(y) * replicates)
         for ahead, period in self._paths(y, replicates):
             total += discount**ahead * period.reward
         total += discount**self.lookahead * self._value(self.lookahead, period.following)
@@ -97,10 +111,10 @@ class Targets:
         Take from the plain estimator each step's `V-hat(X) − (an unbiased estimate of its mean)`,
         which has mean zero. What is left is the sum of Q-hat's errors along the path.
         """
-        discount, total = self.settings.model.discount, y.new_zeros(len(y) * _CORRECTION_PATHS)
-        inner = _INNER_REPLICATES * max(1, min(self.settings.model.noise_dim, 2) ** 2)
+        discount, total = self.recipe.model.discount, y.new_zeros(len(y) * _CORRECTION_PATHS)
+        inner = _INNER_REPLICATES * max(1, min(self.recipe.structure.noise.rank, 2) ** 2)
         for ahead, period in self._paths(y, _CORRECTION_PATHS):
             fitted = self._rule(ahead).q.continuation(period.after)
-            values, weights = self._next_values(ahead, period.after, inner)
+            values, weights = self._next_values(ahead, period.after, _CORRECTION_PATHS, inner)
             total += discount**ahead * ((values - fitted[:, None]) * weights).mean(1)
         return total.view(len(y), _CORRECTION_PATHS).mean(1)

@@ -6,17 +6,20 @@ from dataclasses import asdict, is_dataclass
 from pathlib import Path
 from typing import Any
 
+from .._control.rule import Rule
 from .._errors import StorageError
-from .._solver.backward import StepRecord
+from .._judging.judge import Challenger, Price
+from .._judging.pricing import Ending
 from .._solver.settings import Settings
-from .._solver.state import Plan, State
+from .._solver.state import Findings, Pass, Plan, State, StepRecord
 from .._surrogates.base import Tensors, nested, within
 from .._surrogates.names import name_of
-from . import files, fingerprint
+from . import files, fingerprint, version1
 from .rules import pack, require_same_problem, unpack
 
 _SHORTEST_INTERVAL = 1.0  # seconds
 _RUNNING_PER_WRITING = 20
+_PRICE = ("by_path", "earned", "states")
 
 
 class Checkpoint:
@@ -49,12 +52,25 @@ class Checkpoint:
                     f"one has {name}={value}. Use the same settings, or another checkpoint"
                 )
         require_same_problem(self.path, settings.model, header, tensors)
-        guide, rules = (
-            unpack(settings.model, settings.surrogate, within(part, tensors))
-            for part in ("guide", "rules")
-        )
+        if header["version"] == 1:
+            return version1.state_of(header, *(self._rules(p, tensors) for p in ("guide", "rules")))
+        passes = {name: self._pass(name, own, tensors) for name, own in header["passes"].items()}
+        latest = passes.get("latest")
+        best = latest if header["latest is best"] else passes.get("best")
         records = [StepRecord(**record) for record in header["records"]]
-        return State(Plan(**header["plan"]), guide, rules, records)
+        return State(Plan(**header["plan"]), best, latest, self._rules("rules", tensors), records)
+
+    def _rules(self, name: str, tensors: Tensors) -> list[Rule]:
+        return unpack(self.settings.model, self.settings.surrogate, within(name, tensors))
+
+    def _pass(self, name: str, header: dict[str, Any], tensors: Tensors) -> Pass:
+        price = None
+        if paths := within(f"{name} price", tensors):
+            by_path, *ending = (paths[key].to(self.settings.model.device) for key in _PRICE)
+            rival = header["simple rule"] and Challenger(*header["simple rule"])
+            price = Price(by_path, Ending(*ending), header["miss"], rival)
+        records = [StepRecord(**record) for record in header["records"]]
+        return Pass(self._rules(name, tensors), records, price, Findings(*header["findings"]))
 
     def save_if_due(self, state: State) -> None:
         if time.monotonic() >= self._due:
@@ -66,16 +82,33 @@ class Checkpoint:
             return
         self._fingerprint = self._fingerprint or fingerprint.take(model, [], stationary)
         started = time.monotonic()
-        header = {
+        header: dict[str, Any] = {
             "problem": fingerprint.outline(model, stationary),
             "options": self._options,
             "plan": asdict(state.plan),
             "records": [vars(record) for record in state.records],
+            "latest is best": state.latest is state.best,
+            "passes": {},
         }
-        tensors = nested("guide", pack(state.guide)) | nested("rules", pack(state.rules))
-        files.write(self.path, "checkpoint", header, tensors | nested("problem", self._fingerprint))
+        tensors = nested("rules", pack(state.rules)) | nested("problem", self._fingerprint)
+        best = None if state.best is state.latest else state.best
+        for name, whole in (("latest", state.latest), ("best", best)):
+            if whole is not None:
+                header["passes"][name], own = _stored(name, whole)
+                tensors |= own
+        files.write(self.path, "checkpoint", header, tensors)
         now = time.monotonic()
         self._due = now + max(_SHORTEST_INTERVAL, _RUNNING_PER_WRITING * (now - started))
+
+
+def _stored(name: str, whole: Pass) -> tuple[dict[str, Any], Tensors]:
+    header = {"records": [vars(record) for record in whole.records], "findings": whole.findings}
+    tensors = nested(name, pack(whole.rules))
+    if (price := whole.price) is None:
+        return header, tensors
+    paths = dict(zip(_PRICE, (price.by_path, *price.ending), strict=True))
+    figures = {"miss": price.miss, "simple rule": price.simple_rule}
+    return header | figures, tensors | nested(f"{name} price", paths)
 
 
 def options(settings: Settings) -> dict[str, Any]:
@@ -100,15 +133,15 @@ def options(settings: Settings) -> dict[str, Any]:
 
 
 def _design_summary(settings: Settings) -> str:
-    design, x0 = settings.design, settings.model.x0
-    if not design._placed and design.sites is None and design.replicates is None:
+    placement, design, x0 = settings.placement, settings.placement.design, settings.model.x0
+    if not placement.fixed and design.sites is None and design.replicates is None:
         return design.kind
     digest = hashlib.sha256()
     for k in range(1 if settings.stationary else settings.model.steps):
         digest.update(
-            repr([design._count(name, k, 0) for name in ("sites", "replicates")]).encode()
+            repr([placement.count(name, k, 0) for name in ("sites", "replicates")]).encode()
         )
-        if design._placed:
-            where = design._box(k, x0) if design.points is None else design._points(k, x0)
+        if placement.fixed:
+            where = placement.box(k, x0) if design.points is None else placement.points(k, x0)
             digest.update(where.cpu().numpy().tobytes())
     return f"{design.kind} #{digest.hexdigest()[:8]}"

@@ -16,7 +16,7 @@ from .._errors import StorageError
 from .._runtime import CPU
 from .._surrogates.base import Tensors
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -76,7 +76,7 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], Tensors]:
         metadata.get("header", ""), tensors
     ):
         raise StorageError(f"{path} is damaged: its contents do not match their checksum")
-    return json.loads(metadata["header"]), tensors
+    return json.loads(metadata["header"]) | {"version": int(version)}, tensors
 
 
 def _digest(header: str, tensors: Tensors) -> str:

@@ -10,11 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._control.rule import Rule
+from .._control.rule import Rule, rule_at
 from .._errors import ModelError
 from .._model.model import Model
 from .._runtime import normal, stream, thin, uniform
-from .._solver.exploration import rule_at
 from .._surrogates.base import Tensors
 
 _PATHS = 24

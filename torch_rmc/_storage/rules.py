@@ -4,11 +4,12 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from .._control.rule import Rule
+from .._control.rule import MOVERS, Rule
 from .._errors import StorageError
 from .._model.model import Model
 from .._surrogates.base import Surrogate, Tensors, nested, within
 from .fingerprint import difference
+from .version1 import Version1ZHat
 
 
 def pack(rules: list[Rule]) -> Tensors:
@@ -24,7 +25,8 @@ def unpack(model: Model, surrogate: Surrogate, tensors: Tensors) -> list[Rule]:
     for key, tensor in tensors.items():
         k, name = key.split(".", 1)
         by_step[int(k)][name] = tensor
-    return [Rule.restore(model, k, surrogate, by_step[k]) for k in sorted(by_step)]
+    kinds = (*MOVERS, Version1ZHat)
+    return [Rule.restore(model, k, surrogate, by_step[k], kinds) for k in sorted(by_step)]
 
 
 def require_same_problem(

@@ -23,19 +23,34 @@ class Sample:
     y: Tensor
     generator: torch.Generator
     effort: float = 1
-    _warp: Warp | None = field(default=None, repr=False)
-    _jumps: Tensor | None = field(default=None, repr=False)  # (2, d): where y may jump
-    _least_scale: Tensor | None = field(default=None, repr=False)  # of Z-hat's outputs
-    # Over many steps a fit that follows its noise exactly can feed on its own errors.
-    _errors_compound: bool = field(default=False, repr=False)
-    _precise: bool = field(default=False, repr=False)  # whether y has little noise
-    _pace: float = field(default=1, repr=False)  # the share of y that is new since the last fit
-    _good_enough: float = field(default=0, repr=False)  # a loss at which the fit may stop
-    _team: Team = field(default=ALONE, repr=False)
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the solver knows of a regression beyond its data. The built-in network reads them."""
+
+    warp: Warp | None = None
+    jumps: Tensor | None = None  # (2, d): where y may jump
+    least_scale: Tensor | None = None  # of the outputs; given for Z-hat alone
+    # An exact fit of the output layer follows noise, which many steps in a row would compound.
+    exact_output: bool = True
+    wide: bool = False  # whether to take a wide network even for few inputs
+    precise: bool = False  # whether y has little noise
+    noiseless: bool = False
+    epochs: float = 4  # of a warm-started first-order fit
+    rate: float = 2e-3  # of that fit
+    pace: float = 1  # the share of y that is new since the last fit
+    good_enough: float = 0  # a loss at which the fit may stop
+    team: Team = ALONE
 
     @property
-    def _auxiliary(self) -> bool:
-        return self._least_scale is not None
+    def auxiliary(self) -> bool:
+        return self.least_scale is not None
+
+
+@dataclass(frozen=True)
+class HintedSample(Sample):
+    hints: Hints = field(default=Hints(), repr=False)
 
 
 class Fitted(ABC):

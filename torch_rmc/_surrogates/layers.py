@@ -87,7 +87,7 @@ class Layers:
     def activate(self, sums: Tensor) -> Tensor:
         return sums.tanh() if self.tanh else softplus(sums)
 
-    def _slope(self, activation: Tensor) -> Tensor:
+    def slope(self, activation: Tensor) -> Tensor:
         return 1 - activation.square() if self.tanh else 1 - (-activation).exp()
 
     def _direct(self, weights: Weights, u: Tensor) -> Tensor:
@@ -124,7 +124,7 @@ class Layers:
         blocks = [(features[:, None, :, None] * identity[:, None]).flatten(2)]
         upstream = weights.output[self.direct : -1].T
         for level in reversed(range(self.depth)):
-            delta = upstream * self._slope(activations[level + 1])[:, None]
+            delta = upstream * self.slope(activations[level + 1])[:, None]
             matrix = (activations[level][:, None, :, None] * delta[:, :, None]).flatten(2)
             blocks = [matrix, delta, *blocks]
             if level:

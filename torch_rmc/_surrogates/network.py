@@ -1,14 +1,14 @@
 """A fitted network, with the scaling that frees it from the user's units."""
 
-import math
-from dataclasses import astuple, dataclass, replace
-from typing import NamedTuple
+from dataclasses import astuple
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .base import Fitted, Tensors, location_and_scale
 from .layers import Layers
+from .table import interpolate
 from .warp import Warp
 
 
@@ -52,53 +52,99 @@ class Scaling(NamedTuple):
         y_mean, y_scale = location_and_scale(y)
         if least_scale is not None:
             y_scale = y.std(0, correction=0).maximum(least_scale)
+        elif y.shape[1] > 1:
+            y_scale = _scales_of_steps(y)
         return Scaling(*location_and_scale(features), y_mean, y_scale)
 
 
-@dataclass
-class Network(Fitted):
-    layers: Layers
-    flat: Tensor
-    features: Features
-    scaling: Scaling
-    link: Warp  # the scale on which the outputs are fitted
-    loss: float = 0  # the standard for the next fit to meet
-    rival_error: float = math.inf  # what another shape of network reached, if one was tried
-    iterations: int = 0
+def _scales_of_steps(y: Tensor) -> Tensor:
+    """For a first column and the steps from each level to the next, on which decisions rest.
 
-    def __post_init__(self) -> None:
-        self._weights = self.layers.unpack(self.flat)
+    The steps share one scale, as an error costs the same in any of them.
+    """
+    variance = y.var(0, correction=0)
+    steps = variance[1:].mean().sqrt()
+    steps = torch.where(steps > 1e-6 * y[:, 1:].abs().amax(), steps, y[:, 1:].abs().amax())
+    first = (variance[0] / len(variance)).sqrt().maximum(steps)
+    scales = torch.cat([first[None], steps.maximum(first / 1e3).expand(len(variance) - 1)])
+    return torch.where(scales > 0, scales, 1)
+
+
+class Network(nn.Module, Fitted):
+    """Q-hat or Z-hat. `outputs` gives all columns, and a call gives the first.
+
+    `link` is the scale on which the outputs are fitted. `caps`, `(2, outputs)`, limit how far they
+    follow a trend beyond the data. `table` holds knots and what to add there, for one input.
+    """
+
+    inputs_scale: Tensor
+    outputs_scale: Tensor
+    jumps: Tensor | None
+    caps: Tensor | None
+    table: Tensor | None
+
+    def __init__(
+        self,
+        layers: Layers,
+        weights: Tensor,
+        features: Features,
+        scaling: Scaling,
+        link: Warp,
+        loss: float = 0,
+        caps: Tensor | None = None,
+        table: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.layers = layers
+        self.loss = loss  # the standard for the next fit to meet
+        self.weights = nn.Parameter(weights, requires_grad=False)
+        buffers = {
+            "inputs_scale": torch.stack([features.warp.knee, *scaling[:2]]),
+            "outputs_scale": torch.stack([link.knee, *scaling[2:]]),
+            "jumps": features.jumps,
+            "caps": caps,
+            "table": table,
+        }
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer)
+        self.features, self.scaling, self.link = features, scaling, link
+        self._parts = layers.unpack(self.weights.detach())
+
+    def _apply(self, *arguments: Any, **keywords: Any) -> "Network":
+        """`to` and its kin replace the tensors, so the views of them are made again."""
+        super()._apply(*arguments, **keywords)
+        (knee, *inputs), (link, *outputs) = self.inputs_scale, self.outputs_scale
+        self.features, self.link = Features(Warp(knee), self.jumps), Warp(link)
+        self.scaling = Scaling(*inputs, *outputs)
+        self._parts = self.layers.unpack(self.weights.detach())
+        return self
 
     def standardise(self, x: Tensor) -> Tensor:
-        return ((self.features(x) - self.scaling.x_mean) / self.scaling.x_scale).to(self.flat.dtype)
+        u = (self.features(x) - self.scaling.x_mean) / self.scaling.x_scale
+        return u.to(self._parts.output.dtype)
 
     def outputs(self, x: Tensor) -> Tensor:
-        v = self.layers.forward(self._weights, self.standardise(x))
-        y = torch.addcmul(self.scaling.y_mean, v.to(x.dtype), self.scaling.y_scale)
-        return self.link.inverse(y)
+        parts = self.layers.unpack(self.weights) if self.weights.requires_grad else self._parts
+        v = self.layers.forward(parts, self.standardise(x))
+        y = self.link.inverse(
+            torch.addcmul(self.scaling.y_mean, v.to(x.dtype), self.scaling.y_scale)
+        )
+        if (table := self.table) is not None:
+            y = y + interpolate(table, x)
+        return y if (caps := self.caps) is None else y.clamp(caps[0], caps[1])
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         return self.outputs(x)[:, 0]
 
-    def rescaled(self, new: Scaling) -> "Network":
-        """The same function under another scaling."""
-        old = self.scaling
-        flat = self.layers.rescaled(
-            self.flat,
-            (new.x_scale / old.x_scale, (new.x_mean - old.x_mean) / old.x_scale),
-            (old.y_scale / new.y_scale, (old.y_mean - new.y_mean) / new.y_scale),
-        )
-        return replace(self, flat=flat, scaling=new)
-
     def tensors(self) -> Tensors:
-        warp, jumps = self.features
+        optional = {"jumps": self.jumps, "caps": self.caps, "table": self.table}
         return {
-            "layers": self.flat.new_tensor(astuple(self.layers), dtype=torch.int64),
-            "weights": self.flat,
-            "loss": self.flat.new_tensor([self.loss, self.rival_error], dtype=torch.float64),
-            "inputs": torch.stack([warp.knee, *self.scaling[:2]]),
-            "outputs": torch.stack([self.link.knee, *self.scaling[2:]]),
-        } | ({} if jumps is None else {"jumps": jumps})
+            "layers": self.weights.new_tensor(astuple(self.layers), dtype=torch.int64),
+            "weights": self.weights.detach(),
+            "loss": self.weights.new_tensor([self.loss], dtype=torch.float64),
+            "inputs": self.inputs_scale,
+            "outputs": self.outputs_scale,
+        } | {name: tensor for name, tensor in optional.items() if tensor is not None}
 
     @staticmethod
     def restore(tensors: Tensors) -> "Network":
@@ -109,5 +155,7 @@ class Network(Fitted):
             Features(Warp(knee), tensors.get("jumps")),
             Scaling(*inputs, *outputs),
             Warp(link),
-            *tensors["loss"].tolist(),
+            float(tensors["loss"][0]),
+            tensors.get("caps"),
+            tensors.get("table"),
         )

@@ -12,7 +12,7 @@ from .layers import Layers
 
 RIDGE = 1e-10  # keeps units from cancelling with large weights, which would show beyond the data
 _STALL = 0.995
-_BATCH = 512
+BATCH = 512
 _FEWEST_OWN_STEPS = 16
 _GRAM_BLOCK = 96
 
@@ -45,9 +45,8 @@ def levenberg_marquardt(
     damping, stalls, used = max(loss / 10, 1e-10), 0, 0
     while used < iterations and stalls < 3 and (loss > good_enough or not used):
         used += 1
-        jacobian = layers.jacobian(layers.unpack(flat), activations)
-        jacobian = jacobian.mul_(scale[:, :, None]).flatten(0, 1)
-        curvature, pull = _lower_gram(jacobian), residual @ jacobian - ridge * flat
+        curvature, pull = normal_equations(layers, flat, activations, scale, residual)
+        pull -= ridge * flat
         for _ in range(8):
             factor, _ = torch.linalg.cholesky_ex(curvature.add(identity, alpha=damping + RIDGE))
             step = torch.cholesky_solve(pull[:, None], factor)[:, 0]
@@ -65,6 +64,28 @@ def levenberg_marquardt(
         else:
             break
     return flat, loss, used
+
+
+def normal_equations(
+    layers: Layers, flat: Tensor, activations: list[Tensor], scale: Tensor, residual: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The lower triangle of `JᵀJ`, and `Jᵀ·residual`, for the Jacobian with rows times `scale`."""
+    weights = layers.unpack(flat)
+    if layers.depth > 1 or layers.outputs == 1:
+        jacobian = layers.jacobian(weights, activations).mul_(scale[:, :, None]).flatten(0, 1)
+        return _lower_gram(jacobian), residual @ jacobian
+    # The outputs share one hidden layer, so the sums over sites are made once for them all.
+    inputs = torch.cat([activations[0], torch.ones_like(scale)], 1) * scale
+    slopes = (inputs[:, :, None] * layers.slope(activations[1])[:, None]).flatten(1)
+    features = layers.output_features(activations) * scale
+    mixing = weights.output[layers.direct : -1].repeat(inputs.shape[1], 1)
+    residual, size = residual.view(len(scale), -1), len(mixing)
+    gram = flat.new_zeros(len(flat), len(flat))
+    gram[:size, :size] = (slopes.T @ slopes) * (mixing @ mixing.T)
+    gram[size:, :size] = ((features.T @ slopes)[:, None] * mixing.T).flatten(0, 1)
+    gram[size:, size:] = torch.kron(features.T @ features, torch.diag(torch.ones_like(residual[0])))
+    hidden = ((slopes.T @ residual) * mixing).sum(1)
+    return gram, torch.cat([hidden, (features.T @ residual).flatten()])
 
 
 def _lower_gram(matrix: Tensor) -> Tensor:
@@ -89,11 +110,11 @@ def adam(
 ) -> Tensor:
     """Minibatch steps, with a rate that rises briefly and then falls to zero.
 
-    Written out because `torch.optim` takes longer to import than a small solve takes to run.
+    Written out because `torch.optim` is slower on so few weights: see docs/architecture.md.
     """
     flat = flat.clone().requires_grad_()
     mean, square = torch.zeros_like(flat), torch.zeros_like(flat)
-    batch = _BATCH * (8 if flat.is_cuda else 1)
+    batch = BATCH * (8 if flat.is_cuda else 1)
     for step in range(1, iterations + 1):
         rows = torch.randint(len(data.u), (batch,), generator=generator, device=flat.device)
         u, v, root_weight = (part[rows] for part in data)

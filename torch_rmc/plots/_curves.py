@@ -12,7 +12,7 @@ from torch import Tensor
 from .._grid.solution import GridSolution
 from .._model.arguments import States, as_states
 from .._model.boundaries import Boundaries
-from .._policy import Policy
+from .._policy import Policy, model_of
 from ._canvas import array, axes, axis_through, legend, sample_run, state_name
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def q_gradient(
         if exact and len(along) > 2:
             slope = np.gradient(array(exact.q(k, x)), along, edge_order=2)
             ax.plot(along, slope, "--", label="exact", **_EXACT)
-    for move in policy._model.moves:
+    for move in model_of(policy).moves:
         if coordinate in move.coords and hasattr(move, "slope"):
             cost = float(move.slope[move.coords.index(coordinate)])
             ax.axhline(cost, color="grey", linestyle=":", label="unit cost")
@@ -95,7 +95,7 @@ def value_over_time(
 ) -> Axes:
     """V-hat of one state, `x0` by default, against time."""
     problem = policy.problem
-    state = as_states("x", problem.x0 if x is None else x, policy._model.x0)[:1]
+    state = as_states("x", problem.x0 if x is None else x, model_of(policy).x0)[:1]
     shown = ", ".join(f"{value:.4g}" for value in state[0, :4].tolist()) + ", …" * (problem.dim > 4)
     ax = axes(ax, "time t", "value", f"The value at x = {shown}")
     steps = np.unique(np.linspace(0, problem.steps - 1, 200).round().astype(int))
@@ -122,7 +122,7 @@ def _lines(
     lines = []
     for k in steps:
         along = axis_through(policy, k, states, coordinate, 200)
-        x = policy._model.x0.repeat(len(along), 1)
+        x = model_of(policy).x0.repeat(len(along), 1)
         x[:, coordinate] = along
         lines.append((k, x))
     return lines

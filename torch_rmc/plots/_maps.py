@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._grid.solution import GridSolution
 from .._model.arguments import States, as_states
-from .._policy import Policy
+from .._policy import Policy, model_of, rule_of
 from ._canvas import array, axes, axis_through, pair_names, sample_run
 
 _WAIT, _ACT = "#eeeeee", "#f0a35e"
@@ -36,7 +36,12 @@ def action_region(
         return array((z != 0).any(1)).reshape(len(up), len(across)).astype(float)
 
     ax.pcolormesh(
-        across, up, acts(policy.action(k, x)), cmap=ListedColormap([_WAIT, _ACT]), vmin=0, vmax=1
+        across,
+        up,
+        acts(rule_of(policy, k).decide(x).z),
+        cmap=ListedColormap([_WAIT, _ACT]),
+        vmin=0,
+        vmax=1,
     )
     handles: list = [Patch(color=_ACT, label="act"), Patch(color=_WAIT, label="wait")]
     if exact and min(len(across), len(up)) > 1:
@@ -63,7 +68,7 @@ def target_map(
     """
     ax = axes(ax, *pair_names(coords, policy.problem.dim), _title("Impulse targets", policy, k))
     across, up, x = _plane(policy, k, coords, at)
-    z = policy.action(k, x)
+    z = rule_of(policy, k).decide(x).z
     moved = max(coords, key=lambda i: int((z[:, i] != 0).sum())) if target is None else target
 
     def targets(z: Tensor) -> np.ndarray:
@@ -95,7 +100,7 @@ def _plane(
     after = (run.states[:, :-1] + run.impulses).flatten(0, 1)
     states = torch.cat([run.states.flatten(0, 1), after])
     across, up = (axis_through(policy, k, states, i, 120) for i in coords)
-    base = after.median(0).values if at is None else as_states("at", at, policy._model.x0)[0]
+    base = after.median(0).values if at is None else as_states("at", at, model_of(policy).x0)[0]
     x = base.repeat(len(across) * len(up), 1)
     x[:, [coords[1], coords[0]]] = torch.cartesian_prod(up, across)
     return array(across), array(up), x

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from matplotlib.figure import Figure
 
 from .._grid.solution import GridSolution
-from .._policy import Policy
+from .._policy import Policy, model_of
 from ._canvas import sample_run
 from ._curves import boundaries, q_gradient, q_values, value_over_time
 from ._maps import action_region, target_map
@@ -33,7 +33,7 @@ def overview(
         drawings["q_gradient"] = partial(q_gradient, policy, exact=grid)
         drawings["paths"] = partial(paths, run)
     else:
-        last_moved = policy._model.moves[0].coords[-1]
+        last_moved = model_of(policy).moves[0].coords[-1]
         coords = (0, 1) if dim == 2 or last_moved == 0 else (0, last_moved)
         k = 0 if policy.stationary else policy.problem.steps // 2
         drawings["action_region"] = partial(action_region, policy, k, coords, exact=grid)

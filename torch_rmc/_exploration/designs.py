@@ -18,6 +18,7 @@ from .._model.arguments import (
     uncrossed,
     whole,
 )
+from .._model.model import Model
 from .._runtime import CPU, uniform
 
 Box = tuple[PerCoordinate, PerCoordinate]
@@ -55,36 +56,51 @@ class Design:
         object.__setattr__(self, "kind", kind)
         for name in ("sites", "replicates"):
             if not callable(getattr(self, name)):
-                self._count(name, 0, 1)
+                Placement(self).count(name, 0, 1)
         if self.region is not None and not callable(self.region):
-            self._ends(0)
+            Placement(self).ends(0)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A design's settings at each step, checked."""
+
+    design: Design
 
     @property
-    def _placed(self) -> bool:
+    def fixed(self) -> bool:
         """Whether the user has said where the sites are."""
-        return self.points is not None or self.region is not None
+        return self.design.points is not None or self.design.region is not None
 
-    def _count(self, name: str, k: int, default: int) -> int:
-        given = _at(getattr(self, name), k)
+    def count(self, name: str, k: int, default: int) -> int:
+        given = _at(getattr(self.design, name), k)
         least = 2 if name == "sites" else 1
         return default if given is None else whole(f"Design {name}", given, least)
 
-    def _ends(self, k: int) -> Box:
-        region = _at(self.region, k)
+    def ends(self, k: int) -> Box:
+        region = _at(self.design.region, k)
         if not hasattr(region, "__len__") or len(region) != 2:
             raise ValueError(f"Design region must be a pair (low, high), got {region!r}")
         low, high = (per_coordinate("Design region", end) for end in region)
         uncrossed("the ends of the Design region", low, high)
         return low, high
 
-    def _box(self, k: int, x0: Tensor) -> Tensor:
-        return x0.new_tensor([spread("Design region", end, len(x0)) for end in self._ends(k)])
+    def box(self, k: int, x0: Tensor) -> Tensor:
+        return x0.new_tensor([spread("Design region", end, len(x0)) for end in self.ends(k)])
 
-    def _points(self, k: int, x0: Tensor) -> Tensor:
-        points = as_states("Design points", _at(self.points, k), x0)
+    def points(self, k: int, x0: Tensor) -> Tensor:
+        points = as_states("Design points", _at(self.design.points, k), x0)
         if len(points) < 2:
             raise ValueError(f"Design points must hold two states or more, got {len(points)}")
         return points
+
+    def sites(self, k: int, count: int, model: Model, generator: torch.Generator) -> Tensor:
+        """The sites of a design that is `fixed`."""
+        if self.design.points is not None:
+            return self.points(k, model.x0)
+        low, high = self.box(k, model.x0)
+        sites = low + fill_cube(self.design.kind, count, model.x0, generator) * (high - low)
+        return torch.where(model.whole, model.x0 + (sites - model.x0).round(), sites)
 
 
 def resolve_design(design: str | Design | None) -> Design:

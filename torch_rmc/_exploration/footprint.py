@@ -7,18 +7,19 @@ from torch import Tensor
 
 from .._control.region import Region
 from .._surrogates.warp import Warp
-from .exploration import PLAIN, PROMPT, ROLES, Cloud
-from .settings import Settings
+from .cloud import PLAIN, PROMPT, ROLES, Cloud, rows_of
+from .structure import Structure
 
-_BLOCKS = 12
+_MOST_WIDENING = 4  # how much resolution is given up to cover states that the policy avoids
 
 
 class Footprint:
-    def __init__(self, settings: Settings, cloud: Cloud) -> None:
-        self.settings, self.cloud, self.steps = settings, cloud, len(cloud.before)
-        self.length = self.steps if settings.stationary else math.ceil(self.steps / _BLOCKS)
+    def __init__(self, structure: Structure, cloud: Cloud, blocks: int) -> None:
+        self.structure, self.model = structure, structure.simple.model
+        self.cloud, self.steps = cloud, len(cloud.before)
+        self.length = math.ceil(self.steps / blocks)
         self.states = rows_of(cloud.before, cloud.after, cloud.last)
-        self.warp = Warp.suited_to(self.states, settings.model.positive)
+        self.warp = Warp.suited_to(self.states, self.model.positive)
         self._envelopes: dict[int, Tensor] = {}
 
     def block_start(self, k: int) -> int:
@@ -32,29 +33,38 @@ class Footprint:
 
     def span(self, k: int) -> Region:
         """Where the paths around step `k` go, with no margin."""
-        span = self.of_roles(PROMPT, k)
+        span, late = self.of_roles(PROMPT, k), self.of_roles(ROLES, k)
         # A policy that sends every path to one point must still learn what waiting is worth.
-        if (point := span.low == span.high).any():
-            late = self.of_roles(ROLES, k)
-            return Region(
-                late.low.where(point, span.low), late.high.where(point, span.high), self.warp
-            )
-        return span
+        span = self._joined(span, late.low, late.high, span.low == span.high)
+        # Where no noise spreads a coordinate, the policy would see only the values that it chose.
+        low, high = self.structure.reachable
+        everywhere = self._affordable(span, low, high) | self.structure.on_levels
+        return self._joined(span, low, high, everywhere)
+
+    def too_wide(self, k: int, region: Region) -> bool:
+        """Whether `region` is so much more than the paths need that a policy on it is coarse."""
+        needed = self.span(k).width(region.warp)
+        free = ~(self.structure.carried | self.structure.on_levels)
+        return bool(
+            ((region.width(region.warp) > _MOST_WIDENING * needed) & (needed > 0))[free].any()
+        )
+
+    def _joined(self, span: Region, low: Tensor, high: Tensor, where: Tensor) -> Region:
+        low, high = low.minimum(span.low), high.maximum(span.high)
+        return Region(low.where(where, span.low), high.where(where, span.high), self.warp)
+
+    def _affordable(self, span: Region, low: Tensor, high: Tensor) -> Tensor:
+        whole = Region(span.low.minimum(low), span.high.maximum(high), self.warp).width(self.warp)
+        return (whole <= _MOST_WIDENING * span.width(self.warp)) | (span.low == span.high)
 
     def of_roles(self, roles: int, k: int) -> Region:
         """Likewise for the paths of the first `roles` roles."""
         if roles not in self._envelopes:
             self._envelopes[roles] = _envelope(self.cloud, roles)
-        start, x0 = self.block_start(k), self.settings.model.x0
+        start, x0 = self.block_start(k), self.model.x0
         span = Region.around(self._envelopes[roles][self.window(start)].flatten(0, 1), self.warp)
-        whole = Region(span.low.minimum(x0), span.high.maximum(x0), self.warp)
-        # A start that the policy leaves at once is covered only if that costs little resolution.
-        near = (whole.width(self.warp) <= 4 * span.width(self.warp)) | (span.low == span.high)
-        return whole if start == 0 and near.all() else span
-
-
-def rows_of(*tables: Tensor) -> Tensor:
-    return torch.cat([table.flatten(0, 2) for table in tables])
+        # Paths that leave their start at once are covered there if that costs little resolution.
+        return self._joined(span, x0, x0, self._affordable(span, x0, x0).all() & (start == 0))
 
 
 def _envelope(cloud: Cloud, roles: int) -> Tensor:

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._control.noise import even_noise
+from .._control.paths import Decider, advance
+from .._control.rule import Decision
 from .._model.model import Model
 from .._runtime import stream, uniform
 from .._team import Team
-from .noise import even_noise
-from .paths import Decider, advance
-from .rule import Decision
 
 _GROUPS = 64
 _LARGEST_GROUP = 4096

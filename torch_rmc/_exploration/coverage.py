@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._control.rule import Rule
+from .._control.rule import Rule, rule_at
 from .._runtime import thin
-from .exploration import PLAIN, Cloud, rule_at
+from .cloud import PLAIN, Cloud
 
 _EDGE = 0.01  # of the region's width
 _SURVEYED_STEPS = 25
@@ -23,8 +23,7 @@ class Coverage(NamedTuple):
 
 def survey(rules: list[Rule], cloud: Cloud) -> Coverage:
     before, after = (states[:, :PLAIN].flatten(1, 2) for states in (cloud.before, cloud.after))
-    regions = [rule_at(rules, k).q.region for k in range(len(before))]
-    outside = torch.stack([region.outside(y) for region, y in zip(regions, after, strict=True)])
+    outside = torch.stack([rule_at(rules, k).q.outside(y) for k, y in enumerate(after)])
     cut, moves = [], []
     for k in thin(torch.arange(len(before), device=before.device), _SURVEYED_STEPS).tolist():
         rule, x = rule_at(rules, k), before[k]

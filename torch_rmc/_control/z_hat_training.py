@@ -1,0 +1,139 @@
+"""Teaching Z-hat the search's answers at the sites."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._model.moves import LinearMove, Move
+from .._runtime import thin
+from .._surrogates.base import location_and_scale
+from .._surrogates.network import Network
+from .._team import Team
+from .common_target import CommonTarget, has_common_target
+from .movers import Idle, Mover
+from .q_function import QFunction
+from .search import Found, search
+from .z_hat import ZHat
+
+_MOST_EXAMPLES = 384
+
+
+class Standards(NamedTuple):
+    """The shortfalls against the search beyond which a cheaper mover will not do."""
+
+    common_target: float
+    checked_sites: int  # where the common target is put to that test
+    smooth_fit: float
+
+
+class ZHatReport(NamedTuple):
+    loss: float = 0
+    shortfall: float = 0
+
+
+def learn_z_hat(
+    q: QFunction,
+    move: Move,
+    sites: Tensor,
+    previous: Mover | None,
+    fit: Callable[[Tensor, Tensor, Tensor, Network | None], Network],
+    standards: Standards,
+    team: Team,
+) -> tuple[Mover, ZHatReport]:
+    x = sites[move.on_offer(q.k, sites)] if move.conditional else sites
+    if not len(x):
+        return Idle(q, move), ZHatReport()
+    earlier = previous if isinstance(previous, ZHat) else None
+    if isinstance(move, LinearMove) and has_common_target(move):
+        common, shortfall = _common_target(q, move, x, previous, standards.checked_sites)
+        if team.agree(shortfall < standards.common_target):
+            return common, ZHatReport(0, shortfall)
+    found = _shared_search(q, move, x, earlier, team)
+    wait = q(x)
+    gain = (found.value - wait) * (found.z != 0).any(1)
+    gated = bool(((found.z != found.wanted) & (found.z != 0).any(1, keepdim=True)).any())
+    rows = _worth_learning(found, gain, gated)
+    if not len(rows):
+        return Idle(q, move), ZHatReport()
+    labels = _labels(q, move, x[rows], Found(*(part[rows] for part in found)), gated)
+    # Targets that barely vary are fitted to the precision that matters, not to their own noise.
+    least_scale = torch.ones_like(labels[0])
+    least_scale[: move.size] = location_and_scale(move.part(q.region.warp(sites)))[1] / 2
+    inputs = q.view.with_levels_as_inputs().inputs(q.k, x[rows])
+    network = fit(inputs, labels, least_scale, earlier.network if earlier else None)
+    loss = float(((network.outputs(inputs) - labels) / network.scaling.y_scale).square().mean())
+    mover = ZHat(q, move, network)
+    shortfall = _shortfall(mover, x, found, wait)
+    if shortfall > standards.smooth_fit:
+        examples = thin(torch.cat([x, found.z], 1)[rows], _MOST_EXAMPLES)
+        # Judged on sites that are not among the examples, as a path's states will not be.
+        unseen = Found(*(part[rows[1::2]] for part in found))
+        trial = replace(mover, examples=torch.cat([x, found.z], 1)[rows[::2]])
+        if len(unseen.z):
+            shortfall = _shortfall(trial, x[rows[1::2]], unseen, wait[rows[1::2]])
+        mover = replace(mover, examples=examples)
+    return mover, ZHatReport(loss, shortfall)
+
+
+def _shared_search(q: QFunction, move: Move, x: Tensor, earlier: ZHat | None, team: Team) -> Found:
+    shared = len(x) >= team.size
+    mine = team.mine(x) if shared else x
+    found = search(q, move, mine, earlier.wanted(mine)[0] if earlier and move.size > 1 else None)
+    if not shared or team.size == 1:
+        return found
+    table = team.gather(torch.column_stack(found))
+    z, value, wanted, item_gain = table.split([move.size, 1, move.size, move.size], 1)
+    return Found(z, value[:, 0], wanted, item_gain)
+
+
+def _worth_learning(found: Found, gain: Tensor, gated: bool) -> Tensor:
+    """The sites that act, and the ones closest to acting if those are few."""
+    moving = (found.wanted != 0).any(1)
+    if not gated:
+        count = max(int((gain > 0).sum()) * 5 // 4, len(gain) // 4, 1)
+        order = gain.masked_fill(~moving, -math.inf).sort(descending=True).values
+        moving &= gain >= order[min(count, len(gain)) - 1]
+    return moving.nonzero()[:, 0]
+
+
+def _labels(q: QFunction, move: Move, x: Tensor, found: Found, gated: bool) -> Tensor:
+    start, still = move.part(x), found.wanted == 0
+    targets = start + found.wanted
+    if isinstance(move, LinearMove) and move.moves_all:
+        # The target is common to all states. Those already past it learn it too, not a kink.
+        common = targets.masked_fill(still, math.nan).nanmedian(0).values
+        targets = torch.where(still & (move.sign * (start - common) > 0), common, targets)
+    targets = q.region.warp.select(move.index)(targets)
+    if not gated:
+        return targets
+    cost = -found.item_gain.amin(0).clamp(max=0)
+    cost = torch.where(cost > 0, cost, found.item_gain.abs().mean(0)).clamp(min=1e-30)
+    return torch.cat([targets, (found.item_gain / cost).masked_fill(still, -1).asinh()], 1)
+
+
+def _common_target(
+    q: QFunction, move: LinearMove, x: Tensor, previous: Mover | None, checked: int
+) -> tuple[CommonTarget, float]:
+    """The mover that needs no network, and its shortfall against the search."""
+    earlier = previous.target if isinstance(previous, CommonTarget) else None
+    mover = CommonTarget.find(q, move, x, earlier)
+    wait = q(x)
+    acting = (mover.offer(x).value - wait).topk(min(len(x), max(len(x) // 4, 8))).indices
+    rows = thin(acting, checked)
+    found = search(q, move, x[rows], mover.target - x[rows])
+    return mover, _shortfall(mover, x[rows], found, wait[rows])
+
+
+def _shortfall(mover: Mover, x: Tensor, found: Found, wait: Tensor) -> float:
+    """What Z-hat loses against the search, as a share of what the impulses cost and gain."""
+    acts = (found.value > wait) & (found.z != 0).any(1)
+    if not acts.any():
+        return 0
+    x, z, value, wait = x[acts], found.z[acts], found.value[acts], wait[acts]
+    lost = (value - mover.offer(x).value.maximum(wait)).clamp(min=0)
+    stakes = mover.move.reward(mover.q.k, x, z).abs() + (value - wait)
+    return float((lost / (stakes + stakes.median())).mean() * 2)

@@ -1,0 +1,1 @@
+"""Where to train: it takes policies and gives sites, and knows nothing of fitting."""

@@ -1,0 +1,74 @@
+"""Paths that show where the policies go, and a little beyond.
+
+Every state here comes from the problem's own dynamics and allowed impulses. So the user's
+functions are never asked about a state that cannot occur, and flags stay flags.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._control.paths import Decider, walk
+from .._control.rule import Decision
+from .._control.simple import towards
+from .._errors import ModelError
+from .._model.model import Model
+from .._runtime import normal, uniform
+from .._team import Team
+from .cloud import PLAIN, PROMPT, ROLES, Cloud
+from .layouts import Layout
+
+_STRAYS_A_PATH, _MOST_STRAY_RATE = 3, 0.3
+_LATE_RATE = 0.3  # how often a late path does what the policy says
+_WIDEST_NOISE = 4.5
+
+
+def explore(
+    model: Model,
+    guides: Sequence[Decider],
+    times: Sequence[int],
+    paths: int,
+    layout: Layout,
+    team: Team,
+    generator: torch.Generator,
+) -> Cloud:
+    """Paths under the `guides`, or with stray impulses alone while there are none."""
+    turns = max(1, len(guides))
+    count = turns * math.ceil(max(4, team.share(paths // ROLES)) / turns)
+    role = torch.arange(ROLES, device=model.device).repeat_interleave(count)
+    x = model.x0.expand(len(role), -1).clone()
+    widening = 1 + (role >= PLAIN).to(x)[:, None] * layout.widening
+    rate = min(_MOST_STRAY_RATE, _STRAYS_A_PATH / len(times))
+    stray_rate = ((role >= PLAIN) & (role < ROLES - 1)) * rate
+
+    def decide(k: int, x: Tensor) -> Decision:
+        z, chance = torch.zeros_like(x), uniform(x, generator, 2, len(x))
+        for turn, guide in enumerate(guides):
+            z[turn::turns] = guide(k, x[turn::turns]).z
+        z *= ((role < PROMPT) | layout.wakes(model, x, role, chance[0] < _LATE_RATE))[:, None]
+        goal, also = layout.stray_goals(model, x, z, role, bool(guides), generator)
+        strays = chance[1] < stray_rate.maximum(also)
+        z = torch.where(strays[:, None], towards(model, k, x, goal, generator), z)
+        return Decision(z, x.new_zeros(len(x)), None)
+
+    def draw(y: Tensor, decision: Decision) -> Tensor:
+        noise = normal(y, generator, len(y), model.noise_dim) * widening
+        return noise.clamp(-_WIDEST_NOISE, _WIDEST_NOISE)
+
+    states = []
+    for period in walk(model, decide, times, x, draw):
+        states += [period.before, period.after]
+    table = torch.stack([*states, period.following]).view(-1, ROLES, count, model.dim)
+    table = team.gather(table.movedim(2, 0).contiguous()).movedim(0, 2) if team.size > 1 else table
+    return Cloud(table[:-1:2], table[1::2], table[-1:], guides)
+
+
+def require_uncrossed(model: Model, cloud: Cloud) -> None:
+    for move in model.moves:
+        if all(move.crossed(k, x.flatten(0, 1)).all() for k, x in enumerate(cloud.before)):
+            raise ModelError(
+                f"the limits of {move.name} are crossed in every state that was reached, such as "
+                f"{model.x0.tolist()} at step 0: expected lower to be at most upper"
+            )

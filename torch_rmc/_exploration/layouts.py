@@ -1,0 +1,143 @@
+"""Two ways to spread the sites: evenly over a small box, or around the paths in a large one."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._control.region import Region
+from .._control.simple import towards
+from .._model.model import Model
+from .._runtime import normal, pick, thin, uniform
+from .cloud import PLAIN, PROMPT, ROLES
+
+_CELLS = (64, 20, 8)  # along each axis, by dimension
+_MOST_REPEATS = 24
+_SCATTERED_IMPULSES = 0.7  # the share of a straying path's impulses that miss their target
+
+
+class Surroundings(NamedTuple):
+    """What a pool is filled from: states of nearby steps, and pairs `(before, after)` of them."""
+
+    k: int
+    states: Tensor
+    before: Tensor
+    after: Tensor
+    box: Region
+
+
+class Layout(ABC):
+    widening: float  # how much more noise the straying paths get
+    pool_size: int  # in sites
+
+    def wakes(self, model: Model, x: Tensor, role: Tensor, due: Tensor) -> Tensor:
+        """Which of the late paths that are `due` to act do so."""
+        return due
+
+    def stray_goals(
+        self, model: Model, x: Tensor, z: Tensor, role: Tensor, led: bool, rng: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Where each path would stray to, and the least chance that it does."""
+        low, high = (x + z)[: _first(PLAIN, role)].aminmax(dim=0)
+        return low + uniform(x, rng, *x.shape) * (high - low), x.new_zeros(len(x))
+
+    @abstractmethod
+    def fill(self, model: Model, around: Surroundings, rng: torch.Generator) -> Tensor:
+        """States of the surroundings, and others that impulses from them reach in the box."""
+
+    @abstractmethod
+    def arrange(self, places: Tensor, local: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+        """An order for the states at `places`, and their chances of being a site in that order.
+        The first `local` of them come from the step's own paths."""
+
+
+class Even(Layout):
+    widening, pool_size = 0.5, 8
+
+    def wakes(self, model: Model, x: Tensor, role: Tensor, due: Tensor) -> Tensor:
+        # Some wait until they leave the others' range. That fills the corners of the region,
+        # where an error in Q-hat would otherwise make waiting look best and spread from there.
+        low, high = x[: _first(PROMPT, role)].aminmax(dim=0)
+        beyond = (((x < low) | (x > high)) & model.controlled).any(1)
+        return due & (beyond | (role == PROMPT))
+
+    def fill(self, model: Model, around: Surroundings, rng: torch.Generator) -> Tensor:
+        """Impulses to random goals all over the box. Those of limited size are repeated."""
+        x, box, reached = around.states, around.box, []
+        goal = _anywhere(box, x, rng).clamp(box.low, box.high)
+        width, controlled = (box.high - box.low).clamp(min=1e-30), model.controlled.to(goal)
+        for _ in range(min(model.steps, _MOST_REPEATS)):
+            y = x + towards(model, around.k, x, goal, rng)
+            reached.append(y[(y != x).any(1)])
+            left, was = (((goal - s).abs() / width) @ controlled for s in (y, x))
+            going = (left < was) & (left > 0.02)
+            x, goal = y[going], goal[going]
+            if not len(x):
+                break
+        states = torch.cat(reached)
+        states = states[((states >= 0) | ~model.positive).all(1)]
+        return torch.cat([around.states, thin(states, 2 * len(around.states))])
+
+    def arrange(self, places: Tensor, local: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Half of the sites cover the box evenly. The others lean towards the local states."""
+        dim, cells = places.shape[1], _CELLS[min(places.shape[1], len(_CELLS)) - 1]
+        low, high = places.aminmax(dim=0)
+        position = ((places - low) / (high - low)).nan_to_num(0).clamp(0, 1 - 1e-6)
+        strides = cells ** torch.arange(dim, device=places.device)
+        cell = (position * cells).long().mul(strides).sum(1)
+        members = cell.bincount(minlength=cells**dim).double()
+        visits = cell[:local].bincount(minlength=cells**dim).double().pow(0.75)
+        share = 1 / (members > 0).sum() + visits / visits.sum().clamp(min=1)
+        # Neighbours in this order get complementary noise.
+        order = (cell + position[:, 0].double()).argsort()
+        return order, (share / members)[cell[order]]
+
+
+class Scattered(Layout):
+    """A box of many dimensions is too large to fill, so sites scatter around the policy's own."""
+
+    widening, pool_size = 0.2, 3
+
+    def stray_goals(
+        self, model: Model, x: Tensor, z: Tensor, role: Tensor, led: bool, rng: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        if not led:
+            return super().stray_goals(model, x, z, role, led, rng)
+        y, plain = x + z, _first(PLAIN, role)
+        near = _scatter(y, torch.cat([x[:plain], y[:plain]]).std(0), rng)
+        chance = ((z != 0).any(1) & (role >= PLAIN)) * _SCATTERED_IMPULSES
+        return torch.where(model.positive & (near <= 0), y, near), chance
+
+    def fill(self, model: Model, around: Surroundings, rng: torch.Generator) -> Tensor:
+        """Impulses that land around the policy's own, and a few that land anywhere in the box."""
+        box, warp, half = around.box, around.box.warp, len(around.states) // 2
+        before, after = around.before.flatten(0, 2), around.after.flatten(0, 2)
+        rows, acted = torch.arange(len(before), device=before.device), (before != after).any(1)
+        rows = torch.cat([pick(r, half, rng) for r in (rows, rows[acted] if acted.any() else rows)])
+        x, y = before[rows], warp(after[rows])
+        goal = warp.inverse(_scatter(y, y.std(0), rng))
+        share = uniform(x, rng, len(x), 1) ** 3
+        goal = torch.where(uniform(x, rng, *x.shape) < share, _anywhere(box, x, rng), goal)
+        states = x + towards(model, around.k, x, goal.clamp(box.low, box.high), rng)
+        return torch.cat([around.states[:half], states[~box.outside(states)]])
+
+    def arrange(self, places: Tensor, local: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+        order = uniform(places, rng, len(places)).argsort()
+        return order, places.new_ones(len(places), dtype=torch.float64)
+
+
+def _scatter(y: Tensor, spread: Tensor, rng: torch.Generator) -> Tensor:
+    """Points around `y`, near and far, that move both together and one by one."""
+    noise = normal(y, rng, *y.shape) + 0.5 * normal(y, rng, len(y), 1)
+    return y + noise * spread * uniform(y, rng, len(y), 1)
+
+
+def _anywhere(box: Region, like: Tensor, rng: torch.Generator) -> Tensor:
+    warp = box.warp
+    return warp.inverse(warp(box.low) + uniform(like, rng, *like.shape) * box.width(warp))
+
+
+def _first(roles: int, role: Tensor) -> int:
+    """How many paths have one of the first `roles`."""
+    return len(role) // ROLES * roles

@@ -1,0 +1,137 @@
+"""From explored paths to the states that each step may train on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._control.region import Region
+from .._control.view import View
+from .._runtime import pick, uniform
+from .cloud import PLAIN, PROMPT, rows_of
+from .footprint import Footprint
+from .layouts import Layout, Surroundings
+from .spells import spells
+
+_MARGIN = 0.15
+_LOG_WIDTH = 3  # on a log scale, margins are shares of at most this width
+_LONGEST_LOG_REACH = 4
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Reachable states, the running total of their chances of being a site, and their box."""
+
+    states: Tensor
+    cumulative: Tensor
+    region: Region
+    view: View
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        order = torch.arange(count, device=self.states.device)
+        spots = (order + uniform(self.cumulative, generator, count)) / count * self.cumulative[-1]
+        return self.states[
+            torch.searchsorted(self.cumulative, spots).clamp(max=len(self.states) - 1)
+        ]
+
+    def absorbed(self, levels: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """`count` states at each absorbing level that the pool reaches, however rarely."""
+        sides = torch.cat([self.states <= levels[0], self.states >= levels[1]], 1)
+        found = [pick(self.states[rows], count, generator) for rows in sides.T if rows.any()]
+        return torch.cat([self.states[:0], *found])
+
+    def snap(self, points: Tensor) -> Tensor:
+        """Give each coordinate the nearest value that occurs, so that flags and counts stay so."""
+        values = self.states.T.sort(1).values.contiguous()
+        middles = ((values[:, 1:] + values[:, :-1]) / 2).contiguous()
+        return values.gather(1, torch.searchsorted(middles, points.T.contiguous())).T
+
+
+class Pools:
+    """One pool for each block of neighbouring steps, made when it is first needed.
+
+    `reach`, of shape `(2, d)`, is how far impulses explore below and above the paths, in widths.
+    On the `trusted` sides, of the same shape, the region ends that far from the policy's own paths.
+    """
+
+    def __init__(
+        self,
+        footprint: Footprint,
+        layout: Layout,
+        reach: Tensor,
+        sites: int,
+        trusted: Tensor,
+        stream: Callable[[int], torch.Generator],
+    ) -> None:
+        self.footprint, self.layout, self.reach, self.trusted = footprint, layout, reach, trusted
+        self.size, self.stream = sites * layout.pool_size, stream
+        self.model, self.cloud, self.warp = footprint.model, footprint.cloud, footprint.warp
+        self._made: dict[int, Pool] = {}
+
+    def at(self, k: int) -> Pool:
+        start = self.footprint.block_start(k)
+        if start not in self._made:
+            self._made = {start: self._make(start)}
+        return self._made[start]
+
+    def _make(self, start: int) -> Pool:
+        generator, structure = self.stream(start), self.footprint.structure
+        local, others = self._candidates(start, generator)
+        states, levels = torch.cat([local, others]), structure.view.levels
+        region = self._trusted(Region.around(states, self.warp), start)
+        if levels is not None:
+            region = Region.around(levels.spread(region.tensor()[:2]).flatten(0, 1), self.warp)
+        view = structure.fenced(region)
+        places = view.warp(self.warp)(view.inputs(start, states))
+        order, chances = self.layout.arrange(places, len(local), generator)
+        return Pool(states[order], chances.cumsum(0), region, view)
+
+    def _candidates(self, start: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """States of the block's own paths, and states that widen them."""
+        footprint, cloud = self.footprint, self.cloud
+        window, span = footprint.window(start), footprint.span(start)
+        near = slice(start, start + footprint.length + 1)
+        local = pick(rows_of(cloud.before[near, :PROMPT], cloud.after[near]), self.size, generator)
+        extra = [cloud.last] if footprint.steps < 3 else []
+        seen = rows_of(cloud.before[window], cloud.after[window], *extra)
+        seen = seen[~self._grown(span, torch.full_like(self.reach, _MARGIN)).outside(seen)]
+        wide, box = pick(seen, self.size, generator), self._grown(span, self.reach)
+        around = Surroundings(start, wide, cloud.before[window], cloud.after[window], box)
+        others = [
+            self.layout.fill(self.model, around, generator),
+            spells(footprint.structure, cloud.guide, start, wide, box, generator),
+            seen[seen.argmin(0)],
+            seen[seen.argmax(0)],
+        ]
+        return local[~box.outside(local)], torch.cat(others)
+
+    def _trusted(self, region: Region, start: int) -> Region:
+        """Targets move only a little past the policy's own in a pass, and so stay amid data."""
+        near = self._grown(self.footprint.of_roles(PLAIN, start), self.reach)
+        lowered, raised = self.trusted
+        low, high = near.low.maximum(region.low), near.high.minimum(region.high)
+        return Region(low.where(lowered, region.low), high.where(raised, region.high), self.warp)
+
+    def _grown(self, span: Region, reach: Tensor) -> Region:
+        logged = self.warp.logged
+        width = span.width(self.warp)
+        guess = torch.where(logged | (span.high == 0), 1, span.high.abs())
+        width = torch.where(width > 1e-9 * guess, width, guess)
+        reach = torch.where(self.model.controlled, reach, _MARGIN)
+        # Paths that never act do not carry the next margin further, so it must grow by itself.
+        longest = (2.5 * reach.log() * self.cloud.idle).clamp(min=_LONGEST_LOG_REACH)
+        below, above = torch.where(
+            logged,
+            (reach * width.clamp(max=_LOG_WIDTH)).minimum(longest),
+            reach * width,
+        )
+        low = self.warp.inverse(self.warp(span.low) - below)
+        low = torch.where(logged & (span.low > 0), span.low * (-below).exp(), low)
+        low = torch.where(logged & (span.low == 0), 0, low)
+        high = self.warp.inverse(self.warp(span.high) + above)
+        # In whole units, a margin of less than one is none.
+        low = torch.where(self.model.whole & ~logged, low.minimum(span.low - 1), low)
+        return Region(
+            low, torch.where(self.model.whole, high.maximum(span.high + 1), high), self.warp
+        )

@@ -1,0 +1,23 @@
+"""How far beyond the paths impulses explore, in widths of the paths' range."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Reaching(NamedTuple):
+    """On a side where the targets keep ending at the edge, the reach grows from `least` to `most`.
+    An impulse with no limit so finds its scale, and goes no further than its own targets lead."""
+
+    first: float
+    pilot: float
+    usual: float
+    least: float
+    most: float
+    growth: tuple[float, float] = (2, 4)  # the factor is the reach itself, within these limits
+    pressed_share: float = 0  # if above zero, a region is found once fewer sides are pressed
+
+    def after(self, reach: Tensor, pressed: Tensor, pilot: bool) -> Tensor:
+        further = (reach * reach.clamp(*self.growth)).clamp(self.least, self.most)
+        return torch.where(pressed, further, self.pilot if pilot else self.usual)

@@ -1,0 +1,132 @@
+"""What kind of thing each coordinate is, found by trying the model. The user declares nothing."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._control.noise import NoiseSpace
+from .._control.paths import Decider, never_act, walk
+from .._control.region import Region
+from .._control.rule import Decision
+from .._control.simple import SimpleRules
+from .._control.view import View
+from .._errors import ModelError
+from .._model.model import Model
+from .._runtime import normal, stream, uniform
+from .._surrogates.mlp import FEW_DIMENSIONS
+from .levels import find_levels
+from .reduction import reduce_factors
+from .reward_inputs import choose_reward_inputs
+from .trial import Trial
+
+_PATHS = 192
+
+
+class Reachable(NamedTuple):
+    """The range of each coordinate that nothing but limited impulses moves. Empty for others."""
+
+    low: Tensor
+    high: Tensor
+
+
+@dataclass(frozen=True)
+class Structure:
+    """`carried` coordinates are moved by no impulse, but feel one later, as a pipeline does."""
+
+    simple: SimpleRules
+    carried: Tensor
+    reachable: Reachable
+    noise: NoiseSpace
+    view: View
+
+    @property
+    def level_count(self) -> int:
+        return len(self.view.levels) if self.view.levels else 1
+
+    @property
+    def on_levels(self) -> Tensor:
+        """A mask of the coordinates that are levels."""
+        mask, levels = torch.zeros_like(self.carried), self.view.levels
+        return mask.index_fill(0, levels.coords, True) if levels else mask
+
+    @property
+    def known(self) -> bool:
+        """Whether the states that matter are the same under every policy."""
+        return not ((self.view.model.controlled & ~self.on_levels) | self.carried).any()
+
+    def fenced(self, region: Region) -> View:
+        """The view for training on a region."""
+        if not self.carried.any():
+            return self.view
+        low, high = region.low.where(self.carried, -math.inf), region.high
+        return replace(self.view, fence=torch.stack([low, high.where(self.carried, math.inf)]))
+
+    def unsimplified(self) -> "Structure":
+        """For sites or a surrogate of the user's own, which get whole states."""
+        return replace(self, view=View(self.view.model))
+
+
+def discover(model: Model, times: list[int]) -> Structure:
+    """Paths that act wildly are compared with paths that never act, at the steps `times`."""
+    simple, x0 = SimpleRules.of(model), model.x0
+    nothing = Reachable(torch.full_like(x0, math.inf), torch.full_like(x0, -math.inf))
+    none = torch.zeros_like(model.controlled)
+    found = Structure(simple, none, nothing, NoiseSpace(model.noise_dim), View(model))
+    try:
+        return _refined(found, *_trial(simple, times)) if model.dim > 1 else found
+    except ModelError:
+        # Wild paths may leave the states for which the model is written. It is then taken as it
+        # stands, and an error that a sensible path meets is raised there.
+        return found
+
+
+def _trial(simple: SimpleRules, times: list[int]) -> tuple[Trial, Tensor]:
+    """The wild paths, and a mask of the coordinates in which they part from the idle ones."""
+    model, generator = simple.model, stream(simple.model.device, "structure")
+    x = model.x0.repeat(_PATHS, 1)
+    noise = 1.2 * normal(x, generator, len(times), _PATHS, model.noise_dim).clamp(-3.5, 3.5)
+    # A third keep to one end of the limits, so as to find how far they lead.
+    habit = (uniform(x, generator, _PATHS, 1) < 0.5).to(x)
+    steadfast = torch.arange(_PATHS, device=x.device)[:, None] % 3 == 0
+    keenness = torch.where(steadfast, 1, uniform(x, generator, _PATHS, 1) ** 2)
+
+    def wild(k: int, x: Tensor) -> Decision:
+        shares = torch.where(steadfast, habit, uniform(x, generator, *x.shape))
+        acts = uniform(x, generator, len(x), 1) < keenness
+        return Decision(simple.at_random(k, x, shares, generator) * acts, x[:, 0] * 0, None)
+
+    def run(decide: Decider) -> Tensor:
+        shocks = iter(noise)
+        periods = walk(model, decide, times, x, lambda y, _: next(shocks))
+        return torch.stack([torch.stack([p.before, p.after, p.following]) for p in periods], 1)
+
+    before, after, following = run(wild)
+    influenced = (following != run(never_act)[2]).flatten(0, 1).any(0) | model.controlled
+    return Trial(simple, times, before, after, noise, following), influenced
+
+
+def _refined(found: Structure, trial: Trial, influenced: Tensor) -> Structure:
+    model = trial.simple.model
+    varying = (trial.following != model.x0).flatten(0, 1).any(0)
+    factors, kept = varying & ~influenced, varying | influenced
+    projection, noise = reduce_factors(trial, factors)
+    if projection is not None:
+        kept = kept & ~factors
+    rewards = None
+    if (projection.basis.shape[1] if projection else int(factors.sum())) >= FEW_DIMENSIONS:
+        rewards = choose_reward_inputs(trial, factors)
+    levels = find_levels(trial)
+    if levels and projection is None and len(levels.coords) == kept.sum():
+        levels = None  # a network needs an input
+    low, high = trial.after.flatten(0, 1).aminmax(dim=0)
+    ranged = trial.steady & trial.limited & model.controlled
+    low, high = low.where(ranged, math.inf), high.where(ranged, -math.inf)
+    if levels:
+        kept = kept.index_fill(0, levels.coords, False)
+        low[levels.coords], high[levels.coords] = levels.values.aminmax(dim=0)
+    inputs = None if kept.all() and rewards is None else kept.nonzero()[:, 0]
+    view, carried = View(model, inputs, projection, rewards, levels), influenced & ~model.controlled
+    return Structure(found.simple, carried, Reachable(low, high), noise, view)

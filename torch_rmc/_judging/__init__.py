@@ -1,0 +1,1 @@
+"""What a policy is worth: it takes a policy and gives figures."""

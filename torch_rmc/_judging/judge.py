@@ -1,0 +1,129 @@
+"""Simulation as the judge of a run's passes: against each other, simple rules and near changes."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._control.rule import Rule
+from .._control.simple import SimpleRules
+from .._errors import ModelError
+from . import nearby
+from .pricing import Course, Ending, lead
+
+_CLEARLY_BEHIND = 3  # standard errors; the later of two passes wins anything closer
+_CLEARLY_AHEAD = 4  # for a challenger, as there are several and each would cost a pass
+_NEGLIGIBLE = 1e-3  # a lead between passes, as a share of the spread of the paths' rewards
+_DIVERGED = 10  # how many times the size of real rewards V-hat must be off by
+
+
+class Challenger(NamedTuple):
+    """A rule or a change that earns `gain ± stderr` more than the policy."""
+
+    name: str
+    gain: float
+    stderr: float
+
+
+class Price(NamedTuple):
+    by_path: Tensor
+    ending: Ending
+    miss: float  # the typical size of a path's summed residuals
+    simple_rule: Challenger | None  # the best of those that are ahead
+
+    @property
+    def value(self) -> float:
+        return float(self.by_path.mean())
+
+    def diverged_from(self, earlier: "Price", earlier_spread: float) -> bool:
+        """Whether V-hat has lost touch with all that either policy earns."""
+        earned = float(self.ending.earned.abs().mean())
+        size = max(earned, abs(earlier.value), earlier.miss, earlier_spread)
+        return not math.isfinite(self.miss) or self.miss > _DIVERGED * size > 0
+
+
+class Verdict(NamedTuple):
+    """On fresh noise: `Σ discount^k·e_k` of `pricing`, and the size of the sums at stake."""
+
+    residual: float
+    stderr: float
+    stake: float
+    challenger: Challenger | None
+
+
+class Judge:
+    """`course(key)` lays out paths whose noise depends on `key` alone. `worth` gives their prices
+    from V-hat at `x0` and their residuals."""
+
+    def __init__(
+        self,
+        simple: SimpleRules,
+        course: Callable[[str], Course],
+        worth: Callable[[Tensor, Tensor], Tensor],
+    ) -> None:
+        self.simple, self.course, self.worth = simple, course, worth
+        self.common = course("passes")
+        self._verdicts: dict[int, Verdict] = {}
+
+    def price(self, rules: list[Rule]) -> Price:
+        course = self.common
+        residuals, ending = course.run(rules)
+        rivals = {name: course.closed(end, rules) for name, end in self._endings.items()}
+        return Price(
+            self.worth(self._start(rules), residuals[:, 0]),
+            ending,
+            float(course.discounted(residuals).abs().mean()),
+            _best(rivals, course.closed(ending, rules)),
+        )
+
+    def behind(self, rules: list[Rule], price: Price, earlier: Price, settled: bool) -> bool:
+        """Whether `rules`, at `price`, clearly earn less than an earlier policy. Unless that had
+        `settled`, its V-hat says little of what follows the paths, and only plain totals count."""
+        theirs, ours = (self.common.closed(p.ending, rules) for p in (earlier, price))
+        leads = [lead(theirs, ours), *[lead(earlier.by_path, price.by_path)] * settled]
+        floor = _NEGLIGIBLE * float(ours.std()) + _rounding(ours)
+        return any(gain > _CLEARLY_BEHIND * stderr + floor for gain, stderr in leads)
+
+    def challenge(self, rules: list[Rule], passes: int) -> Verdict:
+        """For the best policy after that many passes."""
+        if passes not in self._verdicts:
+            self._verdicts[passes] = self._challenge(rules, self.course(f"after {passes}"))
+        return self._verdicts[passes]
+
+    def _challenge(self, rules: list[Rule], course: Course) -> Verdict:
+        residuals, ending = course.run(rules, nearby.vary, 1 + len(nearby.CHANGES))
+        own, *changed = self.worth(self._start(rules), residuals).unbind(1)
+        total = course.discounted(residuals[:, 0])
+        stake = max(abs(float(own.mean())), float(course.closed(ending, rules).std()))
+        challenger = _best(dict(zip(nearby.CHANGES, changed, strict=True)), own)
+        return Verdict(*lead(total, total * 0), stake, challenger)
+
+    def _start(self, rules: list[Rule]) -> Tensor:
+        return rules[0].value(self.simple.model.x0[None]).double()
+
+    @cached_property
+    def _endings(self) -> dict[str, Ending]:
+        found = {}
+        for name, decide in self.simple.named().items():
+            try:
+                ending = self.common.run_plainly(decide)
+            except ModelError:  # it drives the model where that is not defined, so it is no rival
+                ending = None
+            failures = self.common.team.total(self.simple.model.x0.new_tensor([ending is None]))
+            if ending is not None and not failures:
+                found[name] = self.common.gathered(ending)
+        return found
+
+
+def _best(rivals: dict[str, Tensor], own: Tensor) -> Challenger | None:
+    """The rival that is furthest ahead, among those that clearly are."""
+    found = [Challenger(name, *lead(theirs, own)) for name, theirs in rivals.items()]
+    floor = _rounding(own)
+    ahead = [rival for rival in found if rival.gain > _CLEARLY_AHEAD * rival.stderr + floor]
+    return max(ahead, key=lambda rival: rival.gain, default=None)
+
+
+def _rounding(totals: Tensor) -> float:
+    return 1e-9 * float(totals.abs().mean())

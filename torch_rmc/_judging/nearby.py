@@ -1,0 +1,43 @@
+"""Small changes to a policy. If one of them clearly earns more, Q-hat has misled it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._control.rule import Decision, Rule
+
+CHANGES = ("larger impulses", "smaller impulses", "acting sooner", "acting later")
+_RESIZING = 0.1
+_BIAS = 0.05  # for or against acting, as a share of the impulse's reward or cost
+
+
+def vary(rule: Rule, x: Tensor, decision: Decision) -> Decision:
+    """The first group of paths keeps the decision, and each other one gets one of `CHANGES`."""
+    count = len(x) // (1 + len(CHANGES))
+    sized, timed = slice(count, 3 * count), slice(3 * count, None)
+    way = x.new_tensor([1, -1]).repeat_interleave(count)
+    z, reward = decision.z.clone(), decision.reward.clone()
+    _resize(rule, x[sized], z[sized], reward[sized], way[:, None])
+    offer = rule.best_offer(x[timed])
+    margin = offer.value - rule.q(x[timed]) + way * _BIAS * offer.reward.abs()
+    acts = torch.where(way > 0, (margin > 0) | (z[timed] != 0).any(1), margin > 0)
+    acts &= offer.value > -math.inf
+    z[timed], reward[timed] = offer.z * acts[:, None], offer.reward * acts
+    return Decision(z, reward, None)
+
+
+def _resize(rule: Rule, x: Tensor, z: Tensor, reward: Tensor, way: Tensor) -> None:
+    """In place, as far as the limits allow. Whole sizes change by a unit at least."""
+    k, made = rule.q.k, z.clone()
+    for move in rule.q.model.moves:
+        step = _RESIZING * made.abs()
+        step = made.sign() * (step.clamp(min=1) if move.integer else step)
+        lower, upper = move.limits(k, x)
+        own = (move.widen(x, move.allowed(move.part(made), lower, upper)) == made).all(1)
+        size = move.allowed(move.part(made + way * step), lower, upper)
+        own &= (lower <= upper).all(1) & (size != move.part(made)).any(1) & (made != 0).any(1)
+        moving = (own & (size != 0).any(1))[:, None]
+        paid = move.rewards(k, x, size[:, None], moving).masked_fill(~moving, 0)[:, 0]
+        z.copy_(torch.where(own[:, None], move.widen(x, size), z))
+        reward.copy_(torch.where(own, paid, reward))

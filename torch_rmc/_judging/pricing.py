@@ -1,0 +1,115 @@
+"""What a policy earns, measured sharply enough to rank the passes of a run.
+
+Each path branches at every step, and follows one branch. With `e = reward + discount·(the mean
+of V-hat over the branches) − V-hat(x)`, the policy's value is `V-hat(x0) + E[Σ discount^k·e_k]`,
+whatever V-hat is. The better V-hat, the less noise is left.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._control.noise import NoiseSpace, even_noise
+from .._control.paths import Decider, advance, following
+from .._control.rule import Decision, Rule, rule_at
+from .._model.model import Model
+from .._team import Team
+
+_BRANCHES = 8
+
+# Changes the decisions of a rule in the states of several equal groups of paths.
+Variation = Callable[[Rule, Tensor, Decision], Decision]
+
+
+class Ending(NamedTuple):
+    """The discounted rewards of each path, and the state in which it stopped."""
+
+    earned: Tensor
+    states: Tensor
+
+
+@dataclass(frozen=True)
+class Course:
+    """Paths from `x0` through the steps `times`. Every run of it meets the same noise."""
+
+    model: Model
+    times: Sequence[int]
+    close: Callable[[list[Rule], Tensor], Tensor]  # the value of the states where it stops
+    paths: int
+    noise: NoiseSpace
+    team: Team
+    stream: Callable[[], torch.Generator]
+
+    def run(
+        self, rules: list[Rule], vary: Variation | None = None, groups: int = 1
+    ) -> tuple[Tensor, Ending]:
+        """The residuals `e`, `(paths, groups, steps)`, and how the first group's paths ended."""
+        model, generator, decide = self.model, self.stream(), following(rules)
+        x = self._starts(groups)
+        decision = Decision(*(_spread(part, len(x)) for part in decide(self.times[0], x[:1])))
+        residuals, earned = [], x.new_zeros(len(x), dtype=torch.float64)
+        for step, k in enumerate(self.times):
+            made = vary(rule_at(rules, k), x, decision) if vary else decision
+            y = x + made.z
+            reward, value = made.reward + model.running(k, y), decision.value
+            noise = self._branches(generator).repeat(groups, 1, 1)
+            branches = model.step(k, y.repeat_interleave(noise.shape[1], 0), noise.flatten(0, 1))
+            if step + 1 < len(self.times):
+                z, paid, ahead = rule_at(rules, self.times[step + 1]).outcome(branches)
+                decision = Decision(*(part[:: noise.shape[1]] for part in (z, paid, ahead)))
+            else:
+                ahead = self.close(rules, branches)
+            assert value is not None
+            ahead, x = ahead.double().view(len(x), -1), branches[:: noise.shape[1]]
+            residuals.append(reward + model.discount * ahead.mean(1) - value)
+            earned += model.discount**step * reward
+        table = torch.stack(residuals, 1).unflatten(0, (groups, -1)).transpose(0, 1).contiguous()
+        return self.team.gather(table), self.gathered(Ending(earned[: len(table)], x[: len(table)]))
+
+    def run_plainly(self, decide: Decider) -> Ending:
+        """This rank's paths alone."""
+        model, generator, x = self.model, self.stream(), self._starts(1)
+        earned = x.new_zeros(len(x), dtype=torch.float64)
+        for step, k in enumerate(self.times):
+            period = advance(model, decide, k, x, lambda y, _: self._branches(generator)[:, 0])
+            earned, x = earned + model.discount**step * period.reward, period.following
+        return Ending(earned, x)
+
+    def gathered(self, ending: Ending) -> Ending:
+        return Ending(*(self.team.gather(part.contiguous()) for part in ending))
+
+    def closed(self, ending: Ending, rules: list[Rule]) -> Tensor:
+        """Each path's plain total, if these rules took over where it stopped."""
+        last = self.model.discount ** len(self.times) * self.close(rules, ending.states)
+        return ending.earned + last
+
+    def discounted(self, residuals: Tensor) -> Tensor:
+        steps = torch.arange(len(self.times), device=residuals.device, dtype=residuals.dtype)
+        return residuals @ self.model.discount**steps
+
+    def _starts(self, groups: int) -> Tensor:
+        return self.model.x0.repeat(groups * self.team.share(self.paths), 1)
+
+    def _branches(self, generator: torch.Generator) -> Tensor:
+        """`(paths, branches, dim)`: stratified and antithetic, and each row standard normal."""
+        paths, like = self.team.share(self.paths), self.model.x0
+        if not self.noise.dim:
+            return like.new_zeros(paths, 1, 0)
+        half = even_noise(like, generator, paths, _BRANCHES // 2, self.noise.rank)
+        half = self.noise.complete(half, generator)
+        return torch.cat([half, -half], 1)
+
+
+def lead(first: Tensor, second: Tensor) -> tuple[float, float]:
+    """By how much the first paths earn more than the second, and the standard error of that."""
+    difference = first - second
+    return float(difference.mean()), float(difference.std()) / math.sqrt(len(difference))
+
+
+def _spread(row: Tensor | None, count: int) -> Tensor:
+    assert row is not None
+    return row.expand(count, *row.shape[1:])

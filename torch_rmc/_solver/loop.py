@@ -1,0 +1,114 @@
+"""The passes of a run: explore, go backward on what was found, and let simulation judge it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from .._control.paths import following
+from .._control.rule import Rule
+from .._errors import DivergedError
+from .._exploration.cloud import Cloud
+from .._exploration.designs import Design, Placement
+from .._exploration.explorer import explore, require_uncrossed
+from .._exploration.footprint import Footprint
+from .._exploration.pools import Pools
+from .._exploration.sites import Sites
+from .._judging.judge import Judge
+from .backward import Backward
+from .planning import after_dropping, first_plan, next_plan, reopened
+from .recipe import Recipe
+from .state import Pass, Plan, State
+
+
+def first_state(recipe: Recipe) -> State:
+    return State(first_plan(recipe))
+
+
+def run(recipe: Recipe, judge: Judge, state: State, on_step: Callable[[State], None]) -> State:
+    """`on_step` sees a new, consistent state after every step. Its `best` is the policy."""
+    cloud = None
+    while not state.plan.finished:
+        plan = state.plan
+        cloud = cloud or _explore(recipe, state, plan.index, plan.iterations)
+        try:
+            state = _backward(recipe, state, cloud, on_step)
+            standings = _judged(judge, state)
+        except DivergedError:
+            if state.best is None:
+                raise
+            state, cloud = State(after_dropping(plan), state.best, state.best), None
+            continue
+        cloud = _explore(recipe, standings, plan.index + 1, plan.iterations + plan.length)
+        assert standings.latest is not None
+        leads = standings.best is standings.latest
+        standings.plan = next_plan(recipe, state, standings.latest, leads, cloud.of_first_guide())
+        state = reopened(recipe, judge, standings)
+    return state
+
+
+def _explore(recipe: Recipe, state: State, index: int, iterations: int) -> Cloud:
+    """The latest policy steers, together with any policy or simple rule that is ahead of it."""
+    settings, latest = recipe.settings, state.latest
+    guides = [following(latest.rules)] if latest else []
+    if state.best and state.best is not latest:
+        guides.append(following(state.best.rules))
+    if latest and latest.price and latest.price.simple_rule:
+        guides.append(recipe.structure.simple.named()[latest.price.simple_rule.name])
+    times, generator = recipe.schedule.explored(iterations), settings.own_stream("explore", index)
+    paths, layout = recipe.explored_paths(len(times)), recipe.style.layout
+    cloud = explore(recipe.model, guides, times, paths, layout, settings.team, generator)
+    if not guides:
+        require_uncrossed(recipe.model, cloud)
+    return cloud
+
+
+def _backward(
+    recipe: Recipe, state: State, cloud: Cloud, on_step: Callable[[State], None]
+) -> State:
+    settings, schedule, backward = (
+        recipe.settings,
+        recipe.schedule,
+        _pass(recipe, state.plan, cloud),
+    )
+    while len(state.records) < state.plan.length:
+        rule, record = backward.step(schedule.position(state), len(state.records))
+        if settings.team.size > 1:  # unlike machines may round differently
+            mine = {name: tensor.cpu() for name, tensor in rule.tensors().items()}
+            tensors, record = settings.team.agree((mine, record))
+            rule = Rule.restore(settings.model, record.k, settings.surrogate, tensors)
+        rules, records = schedule.joined(rule, state.rules), [*state.records, record]
+        state = replace(state, rules=rules, records=records)
+        on_step(state)
+    return state
+
+
+def _pass(recipe: Recipe, plan: Plan, cloud: Cloud) -> Backward:
+    """A pilot leaves the user's design and look-ahead aside, and takes a rough fit."""
+    settings, budget, pools = recipe.settings, recipe.budget(plan), None
+    if not settings.placement.fixed:
+        pools = Pools(
+            Footprint(recipe.structure, cloud, recipe.schedule.blocks),
+            recipe.style.layout,
+            recipe.model.x0.new_tensor(plan.reach),
+            budget.sites,
+            recipe.trusted,
+            lambda start: settings.shared_stream("pool", plan.index, start),
+        )
+    if plan.pilot:
+        sites = Sites(recipe.structure, Placement(Design()), pools)
+        return Backward(recipe, plan, budget, sites, 1, recipe.pilot_loss, rough=True)
+    sites = Sites(recipe.structure, settings.placement, pools)
+    lookahead = math.inf if settings.lookahead == "full" else settings.lookahead
+    return Backward(recipe, plan, budget, sites, lookahead, good_enough=0, rough=False)
+
+
+def _judged(judge: Judge, state: State) -> State:
+    """The standings once the completed pass is priced, on the same noise as those before it."""
+    price, best = judge.price(state.rules), state.best
+    latest = Pass(state.rules, state.records, price)
+    if best is None or best.price is None:
+        return State(state.plan, latest, latest)
+    if price.diverged_from(best.price, max(record.spread for record in best.records)):
+        raise DivergedError
+    behind = judge.behind(latest.rules, price, best.price, best.findings.settled is not False)
+    return State(state.plan, best if behind else latest, latest)

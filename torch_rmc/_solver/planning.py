@@ -1,0 +1,111 @@
+"""What the next pass is to be, or that there is none."""
+
+import math
+from dataclasses import replace
+
+from .._control.rule import Rule, rule_at
+from .._errors import UnboundedError
+from .._exploration.cloud import Cloud
+from .._exploration.coverage import Coverage, survey
+from .._exploration.footprint import Footprint
+from .._judging.judge import Judge
+from .recipe import Recipe
+from .schedules import MOST_PILOTS, Progress
+from .state import Findings, Pass, Plan, State
+
+_EAGER_PILOTS = 4  # these also widen the region for impulses that do not pay yet
+_HELD_EDGE, _HELD_OUTSIDE = 0.02, 0.03  # the shares below which a region holds its policy
+_MOST_RETRIES = 2
+_MOST_DROPPED = 3
+_WORTH_A_PASS = 1e-3  # a challenger's gain, as a share of the sums at stake
+_RUNAWAY = 100  # the growth of both the region and the reward that shows there is no bound
+
+
+def first_plan(recipe: Recipe) -> Plan:
+    reach = [[recipe.style.reaching.first] * recipe.model.dim] * 2
+    return replace(recipe.schedule.first_plan(), reach=reach)
+
+
+def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, cloud: Cloud) -> Plan:
+    """After the pass that `state` has completed. Its findings are noted in `latest`.
+
+    The region grows only for a policy that `leads`: the edges that a worse one presses against
+    show its errors.
+    """
+    old, coverage, reaching = state.plan, survey(state.rules, cloud), recipe.style.reaching
+    plan = replace(
+        old,
+        index=old.index + 1,
+        full_passes=old.full_passes + (not old.pilot),
+        iterations=old.iterations + old.length,
+        values=[*old.values, latest.price.value if latest.price else math.nan],
+        extents=[*old.extents, _extent(state.rules[0])],
+    )
+    # While nothing pays at all, the target may be orders of magnitude away.
+    tempted = coverage.tempted & (plan.index < _EAGER_PILOTS * (2 if cloud.idle else 1))
+    held = coverage.edge < _HELD_EDGE and coverage.outside < _HELD_OUTSIDE
+    if reaching.pressed_share:
+        ready = bool(
+            coverage.pressed.sum() < reaching.pressed_share * recipe.model.controlled.sum()
+        )
+    else:
+        ready = held and not tempted.any() and not _too_wide(recipe, state.rules, cloud)
+    recipe.schedule.advance(state, plan, Progress(cloud, held, ready))
+    reach = recipe.model.x0.new_tensor(old.reach)
+    plan.reach = reaching.after(reach, (coverage.pressed | tempted) & leads, plan.pilot).tolist()
+    findings = Findings(coverage.outside, coverage.edge_by_coordinate, plan.change, plan.settled)
+    plan, latest.findings = recipe.settings.team.agree((plan, findings))
+    if (plan.index >= MOST_PILOTS or plan.finished) and not recipe.settings.placement.fixed:
+        _require_bounded(plan, coverage, state.rules[0])
+    return plan
+
+
+def reopened(recipe: Recipe, judge: Judge, state: State) -> State:
+    """A run that is due to end goes on, at twice the effort, while its policy can be beaten."""
+    plan, best, settings = state.plan, state.best, recipe.settings
+    if not plan.finished or plan.retries >= _MOST_RETRIES or settings.placement.fixed:
+        return state
+    assert best is not None and best.price is not None
+    verdict = judge.challenge(best.rules, plan.index)
+    rivals = (rival for rival in (best.price.simple_rule, verdict.challenger) if rival)
+    beaten = any(rival.gain > _WORTH_A_PASS * verdict.stake for rival in rivals)
+    if settings.team.agree(beaten):
+        return replace(state, plan=replace(plan, finished=False, retries=plan.retries + 1))
+    return state
+
+
+def after_dropping(plan: Plan) -> Plan:
+    """The same pass again, on fresh numbers."""
+    dropped = plan.dropped + 1
+    return replace(plan, index=plan.index + 1, dropped=dropped, finished=dropped >= _MOST_DROPPED)
+
+
+def _extent(rule: Rule) -> float:
+    """The log of the region's volume, in the coordinates that impulses move."""
+    region = rule.q.region
+    widths = (region.high - region.low)[rule.q.model.controlled]
+    return float(widths[widths > 0].log().sum())
+
+
+def _too_wide(recipe: Recipe, rules: list[Rule], cloud: Cloud) -> bool:
+    middle = len(cloud.before) // 2
+    footprint = Footprint(recipe.structure, cloud, recipe.schedule.blocks)
+    return footprint.too_wide(middle, rule_at(rules, middle).q.region)
+
+
+def _require_bounded(plan: Plan, coverage: Coverage, rule: Rule) -> None:
+    """The evidence is what simulated paths have earned, so a network's error cannot pass for it."""
+    if coverage.edge_by_coordinate < _HELD_EDGE / rule.q.model.dim or len(plan.values) < 4:
+        return
+    first, second, *_, before, last = plan.values
+    runaway = plan.extents[-1] > plan.extents[0] + math.log(_RUNAWAY)
+    if runaway and last > before and last - first > _RUNAWAY * abs(second - first):
+        pressed = coverage.pressed.nonzero().tolist()
+        side, coordinate = pressed[0] if pressed else (1, 0)
+        edge = float(rule.q.region.tensor()[side, coordinate])
+        raise UnboundedError(
+            f"the reward appears to be unbounded: ever larger impulses keep earning more. With "
+            f"coordinate {coordinate} taken to {edge:.3g}, the simulated reward had grown from "
+            f"{first:.3g} to {last:.3g}. Give the impulse bounds or limits, or check the signs "
+            "of its costs"
+        )

@@ -1,0 +1,238 @@
+"""Every budget and choice of a run, made once. The code below is handed numbers and objects."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._control.z_hat_training import Standards
+from .._exploration.layouts import Even, Layout, Scattered
+from .._exploration.reach import Reaching
+from .._exploration.structure import Structure, discover
+from .._judging.diagnostics import Tolerances
+from .._judging.judge import Judge
+from .._judging.pricing import Course
+from .._model.model import Model
+from .._surrogates.base import Hints
+from .._surrogates.mlp import FEW_DIMENSIONS, MLP
+from .budgets import Budget, Sizes
+from .schedules import Finite, Schedule, Settling, Stationary
+from .settings import Settings
+from .state import Plan
+
+_PILOT_SHARE = 0.2  # of the effort: a pilot only has to show where the paths go
+_PILOT_LOSS = 3e-7  # likewise
+_FEW_STEPS = 30  # beyond them a fit can feed on its own errors
+_FEW_LEVELS = 3
+_GPU_FACTOR = 4
+_TRIED_STEPS = 32  # of a stationary problem, to find its structure
+_LARGEST_CLOUD = 2**24  # numbers
+
+
+@dataclass(frozen=True)
+class Style:
+    """The choices that go together with a size of problem."""
+
+    layout: Layout
+    reaching: Reaching
+    settling: Settling
+    z_hat: Standards
+    tolerances: Tolerances
+    least_pilots: int
+    most_full_passes: int
+
+
+# Up to three dimensions the sites fill a box, and a tiny network fits them almost exactly.
+_FEW = Style(
+    Even(),
+    Reaching(first=0.5, pilot=0.5, usual=0.25, least=0.5, most=1e6),
+    Settling(0.03, 128, 1, (0.5,), torch.median, False, 1024, 128),
+    Standards(common_target=2e-4, checked_sites=128, smooth_fit=2e-4),
+    Tolerances(edge=0.02, outside=0.03, fit_error=0.05, value_gap=0.005),
+    least_pilots=1,
+    most_full_passes=3,
+)
+# Above that the sites follow the policy, so they are renewed often. Much of what a search finds
+# beyond a simpler mover is then the network's noise.
+_MANY = Style(
+    Scattered(),
+    Reaching(first=0.5, pilot=0.1, usual=0.1, least=0.5, most=2),
+    Settling(0.1, 16, 5, (0.5,) * 4 + (0.75,) * 5, torch.mean, True, 128, 64),
+    Standards(common_target=0.01, checked_sites=24, smooth_fit=math.inf),
+    Tolerances(edge=0.02, outside=0.1, fit_error=0.5, value_gap=0.02),
+    least_pilots=2,
+    most_full_passes=1,
+)
+# Along a pipeline the worth of an order is handed from input to input, which a restart would lose.
+_PIPELINE = replace(
+    _MANY,
+    reaching=_MANY.reaching._replace(most=1),
+    settling=_MANY.settling._replace(
+        least_full_passes=2, dampings=(0.5, 0.5, 0.75, 0.75), restarts=False
+    ),
+)
+# A search over many coordinates, repeated over many steps, adds up that noise. So the region
+# grows slowly, and noise alone presses a few targets against its edge.
+_CAUTIOUS = replace(
+    _MANY,
+    reaching=Reaching(0.1, 0.1, 0.1, least=0.15, most=2, growth=(1.5, 1.5), pressed_share=0.25),
+    tolerances=_MANY.tolerances._replace(edge=0.25),
+)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    settings: Settings
+    structure: Structure
+    style: Style
+    schedule: Schedule
+    sizes: Sizes
+    late_sizes: Sizes  # for damped passes, which leave their noise in the rule
+    hints: Hints
+    pilot_loss: float
+    trusted: Tensor  # (2, d): the sides on which targets stay close to the last policy's
+    paths_per_site: int  # the explored states for each site of a step
+    least_paths: int
+    priced_paths: int
+
+    @property
+    def model(self) -> Model:
+        return self.settings.model
+
+    @staticmethod
+    def of(settings: Settings) -> "Recipe":
+        model, stationary, structure = settings.model, settings.stationary, _structure(settings)
+        few = _breadth(structure) <= FEW_DIMENSIONS
+        compounding = stationary or model.steps > _FEW_STEPS
+        searched = (~structure.on_levels[move.index] for move in model.moves)
+        cautious = compounding and max(int(own.sum()) for own in searched) > FEW_DIMENSIONS
+        piped = bool(structure.carried.any())
+        style = _FEW if few else _CAUTIOUS if cautious else _PIPELINE if piped else _MANY
+        if few and stationary:  # no first pass over the whole horizon shows it distant peaks
+            style = replace(style, reaching=style.reaching._replace(pilot=1, least=1))
+        sizes = _few_sizes(structure) if few else _many_sizes(settings, structure)
+        sizes = _fitted_to(sizes, settings)
+        schedule = _schedule(settings, style, structure)
+        quiet = settings.variance_reduction and (
+            settings.control_variate or settings.lookahead == 1
+        )
+        hints = Hints(
+            exact_output=not compounding or structure.known,
+            wide=not few,
+            precise=quiet and not cautious,
+            noiseless=not model.noise_dim,
+            epochs=_epochs(settings, structure),
+            team=settings.team,
+        )
+        return Recipe(
+            settings,
+            structure,
+            style,
+            schedule,
+            sizes,
+            late_sizes=sizes if few else replace(sizes, replicates=2 * sizes.replicates),
+            hints=hints,
+            pilot_loss=0 if stationary else _PILOT_LOSS,
+            trusted=model.pushed & cautious,
+            paths_per_site=4 if stationary and not few else 16,
+            least_paths=256 * min(model.dim, 2),
+            priced_paths=_priced_paths(structure, len(schedule.priced())),
+        )
+
+    def budget(self, plan: Plan) -> Budget:
+        effort = self.settings.effort * (_PILOT_SHARE if plan.pilot else 2**plan.retries)
+        return (self.late_sizes if plan.damping else self.sizes).at(effort)
+
+    def explored_paths(self, steps: int) -> int:
+        wanted = self.paths_per_site * self.sizes.at(self.settings.effort).sites // steps
+        affordable = max(256, _LARGEST_CLOUD // (steps * self.model.dim))
+        return min(max(self.least_paths, wanted), affordable)
+
+    def judge(self) -> Judge:
+        settings, schedule = self.settings, self.schedule
+
+        def course(key: str) -> Course:
+            return Course(
+                self.model,
+                schedule.priced(),
+                schedule.close,
+                max(self.priced_paths, settings.team.size),
+                self.structure.noise,
+                settings.team,
+                lambda: settings.own_stream("price", key),
+            )
+
+        return Judge(self.structure.simple, course, schedule.worth)
+
+
+def _structure(settings: Settings) -> Structure:
+    model = settings.model
+    times = [0] * _TRIED_STEPS if settings.stationary else list(range(model.steps))
+    structure = discover(model, times)
+    built_in = type(settings.surrogate).fit is MLP.fit
+    return structure if built_in and not settings.placement.fixed else structure.unsimplified()
+
+
+def _breadth(structure: Structure) -> int:
+    """How many dimensions the fit is worth. Levels add outputs. The states of a pipeline fill no
+    box, and an exact fit would be wild in the gaps."""
+    levels = (structure.level_count > 1) + (structure.level_count > _FEW_LEVELS)
+    return structure.view.size + levels + bool(structure.carried.any())
+
+
+def _schedule(settings: Settings, style: Style, structure: Structure) -> Schedule:
+    model, explores = settings.model, not settings.placement.fixed
+    if settings.stationary:
+        longest = style.settling.longest_pass * (2 if model.dim == 1 else 1)
+        return Stationary(model, style.settling._replace(longest_pass=longest), explores)
+    if explores and not structure.known:
+        return Finite(model, style.least_pilots, style.most_full_passes)
+    return Finite(model, least_pilots=0, most_full_passes=1)
+
+
+def _few_sizes(structure: Structure) -> Sizes:
+    inputs, noises = structure.view.size, structure.noise.rank
+    sites = (384, 1536, 3072)[inputs - 1]
+    if not noises:  # nothing is spent on replicates, and nothing rounds the kinks
+        return Sizes(max(sites, 4096), 0, 1024, site_power=0.4)
+    replicates = (32 if noises == 1 else 64) / min(2, _sharing(structure))
+    return Sizes(sites, replicates, 256 * inputs, site_power=0.4)
+
+
+def _many_sizes(settings: Settings, structure: Structure) -> Sizes:
+    plenty = _plenty(settings)
+    sites = 2048 * max(math.sqrt(structure.view.size), 2.5 * plenty)
+    replicates = (16 if settings.stationary else 8) * plenty * bool(structure.noise.dim)
+    sharing = _sharing(structure)
+    searched = sites / (16 if settings.stationary else 4)
+    return Sizes(sites / math.sqrt(sharing), replicates / sharing, searched, site_power=0.6)
+
+
+def _sharing(structure: Structure) -> float:
+    """Each site is trained at every level on the same noise, so fewer draws serve."""
+    return min(4, max(1, math.sqrt(structure.level_count / 2)))
+
+
+def _plenty(settings: Settings) -> float:
+    """With few steps each one carries more of the answer, and can have more of the time."""
+    return 1 if settings.stationary else min(4, max(1, (100 / settings.model.steps) ** 0.6))
+
+
+def _epochs(settings: Settings, structure: Structure) -> float:
+    """Levels need no search and no Z-hat, which leaves time for the fit."""
+    return 16 if structure.level_count > 1 or structure.carried.any() else 4
+
+
+def _fitted_to(sizes: Sizes, settings: Settings) -> Sizes:
+    """The sizes for this device and this surrogate."""
+    factor = _GPU_FACTOR if settings.model.device.type == "cuda" else 1
+    most = settings.surrogate.most_sites(settings.model.dim) or math.inf
+    return replace(
+        sizes, sites=factor * sizes.sites, searched=factor * sizes.searched, most_sites=most
+    )
+
+
+def _priced_paths(structure: Structure, steps: int) -> int:
+    """More where they are short, and where the noise has more than one dimension."""
+    return min(1024, max(64, 2**13 // steps)) * min(2, max(1, structure.noise.rank))

@@ -1,0 +1,64 @@
+"""The diagnostics of a finished run."""
+
+import math
+from dataclasses import replace
+from statistics import fmean, median
+
+from .._judging.diagnostics import Diagnostics, depends_on_time, doubts
+from .._judging.judge import Judge
+from .recipe import Recipe
+from .state import State
+
+_WORTH_A_WARNING = 2e-3  # a challenger's gain, as a share of the sums at stake
+
+
+def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
+    settings, model, plan, best = recipe.settings, recipe.model, state.plan, state.best
+    assert best is not None
+    verdict, (outside, edge, change, settled) = (
+        judge.challenge(best.rules, plan.index),
+        best.findings,
+    )
+    drift = recipe.schedule.drift(best.records)
+    offset, steps = recipe.schedule.offset(best.records), len(recipe.schedule.priced())
+    start = float(best.rules[0].value(model.x0[None]))
+    # A stationary rule's paths are closed by its own values, which so are checked.
+    closing = offset * model.discount**steps if model.discount < 1 else -drift * steps
+    found = Diagnostics(
+        fit_error=math.sqrt(median(record.held_out_loss for record in best.records)),
+        outside_share=outside,
+        edge_share=edge,
+        z_hat_shortfall=fmean(record.z_shortfall for record in best.records),
+        network_value=start + offset,
+        simulated_value=start + verdict.residual + closing,
+        simulated_stderr=verdict.stderr,
+        passes=plan.index,
+        solve_seconds=0,
+        settled=settled,
+        last_change=change if change is not None and math.isfinite(change) else None,
+        average_reward=drift / model.dt if settings.stationary and model.discount == 1 else None,
+    )
+    tolerances, placed = recipe.style.tolerances, settings.placement.fixed
+    messages = doubts(found, tolerances, verdict.stake, model.dtype, placed)
+    for rival in (best.price.simple_rule if best.price else None, verdict.challenger):
+        if rival and rival.gain > _WORTH_A_WARNING * verdict.stake:
+            messages.append(
+                f"{rival.name} would earn {rival.gain:.3g} ± {rival.stderr:.2g} more than the "
+                "policy, in simulation. Raise effort, or give a Design of your own"
+            )
+    if plan.dropped:
+        messages.append(
+            f"{plan.dropped} of the {plan.index} passes diverged, and the best of the others was "
+            "kept. Raise effort, or check the model for rewards that grow without limit"
+        )
+    if settled is False:
+        messages.append(
+            f"the stationary rule has not settled after {plan.iterations} iterations. "
+            "Lengthen the horizon at the same dt, which allows more of them, or raise effort"
+        )
+    if settings.stationary and depends_on_time(best.rules[0], settings.shared_stream("time")):
+        messages.append(
+            "the problem depends on time, and the stationary rule was fitted to t = 0 alone. "
+            "Use stationary=False, or make time a coordinate"
+        )
+    return settings.team.agree(replace(found, warnings=tuple(messages)))

@@ -1,0 +1,267 @@
+"""The two kinds of run: backward over a finite horizon, and iterating one stationary rule."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import fmean
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._control.rule import Rule
+from .._exploration.cloud import PLAIN, Cloud
+from .._model.model import Model
+from .._runtime import thin
+from .state import Plan, State, StepRecord
+
+MOST_PILOTS = 12
+_BLOCKS = 12  # of neighbouring steps, which share their sites
+_STATIONARY_HORIZONS = 4  # the iterations allowed, in the problem's own steps
+_FIRST_ITERATIONS = 16
+_FEWEST_TO_SHOW_A_TREND = 24  # iterations
+_MOST_UNDAMPED_PASSES = 12
+_LONGEST_DAMPED_PASS = 64
+
+
+class Position(NamedTuple):
+    """The step to be made next, the rules that follow it, and how far it can look ahead."""
+
+    k: int
+    later: list[Rule]
+    room: int
+    afresh: bool = False  # whether Q-hat is to start cold
+
+
+class Progress(NamedTuple):
+    """What the paths of a pass's policy have shown."""
+
+    cloud: Cloud
+    held: bool  # its regions hold its paths and targets
+    ready: bool  # and further pilots would not change them
+
+
+class Schedule(ABC):
+    blocks: int
+    model: Model
+
+    @abstractmethod
+    def clock(self, k: int) -> int:
+        """The step whose time the model is asked about."""
+
+    @abstractmethod
+    def explored(self, iterations: int) -> list[int]:
+        """The steps of an exploring path, after that many backward steps in all."""
+
+    @abstractmethod
+    def priced(self) -> list[int]:
+        """The steps of a path that prices a policy."""
+
+    @abstractmethod
+    def close(self, rules: list[Rule], x: Tensor) -> Tensor:
+        """The value of the states where such paths stop."""
+
+    @abstractmethod
+    def worth(self, start: Tensor, residuals: Tensor) -> Tensor:
+        """Each path's price, from V-hat at `x0` and its residuals along the last axis."""
+
+    @abstractmethod
+    def first_plan(self) -> Plan: ...
+
+    @abstractmethod
+    def position(self, state: State) -> Position: ...
+
+    @abstractmethod
+    def joined(self, rule: Rule, later: list[Rule]) -> list[Rule]:
+        """The rules of a pass once it has made one more step."""
+
+    @abstractmethod
+    def advance(self, state: State, plan: Plan, progress: Progress) -> None:
+        """Fill in what kind of pass `plan` is, after the one that `state` has just completed."""
+
+    def relative(
+        self, targets: Tensor, old: Callable[[], Tensor], logged: bool, damping: float
+    ) -> tuple[Tensor, float, float]:
+        """The targets to fit, their drift from the `old` Q-hat, and how much of it they keep."""
+        return targets, 0, 0
+
+    def drift(self, records: list[StepRecord]) -> float:
+        """What each further iteration would add to the values."""
+        return fmean(record.drift for record in records[len(records) // 2 :])
+
+    def offset(self, records: list[StepRecord]) -> float:
+        """The constant that turns the rules' values into true ones."""
+        return 0
+
+    def _discounts(self, residuals: Tensor) -> Tensor:
+        steps = torch.arange(residuals.shape[-1], device=residuals.device, dtype=residuals.dtype)
+        return self.model.discount**steps
+
+
+@dataclass
+class Finite(Schedule):
+    """Cheap pilot passes repeat until the regions hold the policy's paths. A full one follows."""
+
+    model: Model
+    least_pilots: int
+    most_full_passes: int
+    blocks: int = _BLOCKS
+
+    def clock(self, k: int) -> int:
+        return k
+
+    def explored(self, iterations: int) -> list[int]:
+        return self.priced()
+
+    def priced(self) -> list[int]:
+        return list(range(self.model.steps))
+
+    def close(self, rules: list[Rule], x: Tensor) -> Tensor:
+        return self.model.terminal(x)
+
+    def worth(self, start: Tensor, residuals: Tensor) -> Tensor:
+        return start + residuals @ self._discounts(residuals)
+
+    def first_plan(self) -> Plan:
+        return Plan(pilot=self.least_pilots > 0, length=self.model.steps)
+
+    def position(self, state: State) -> Position:
+        done = len(state.records)
+        return Position(self.model.steps - 1 - done, state.rules, done + 1)
+
+    def joined(self, rule: Rule, later: list[Rule]) -> list[Rule]:
+        return [rule, *later]
+
+    def advance(self, state: State, plan: Plan, progress: Progress) -> None:
+        if state.plan.pilot:
+            enough = progress.ready and plan.index >= self.least_pilots
+            plan.pilot = not enough and plan.index < MOST_PILOTS
+        else:
+            plan.finished = progress.held or plan.full_passes >= self.most_full_passes
+
+
+class Settling(NamedTuple):
+    tolerance: float  # for the change in Q-hat's shape over a pass
+    longest_pass: int
+    least_full_passes: int
+    dampings: tuple[float, ...]  # of the last passes: the weight left with the Q-hat before
+    centre: Callable[[Tensor], Tensor]  # finds the common drift among the sites' changes
+    restarts: bool
+    longest_exploration: int
+    longest_pricing: int
+
+
+@dataclass
+class Stationary(Schedule):
+    """Each pass carries on from the rule before. Pilots run until Q-hat's shape is nearly still,
+    and full passes until it is settled. The last are damped, which averages out noise and the
+    cycles of a periodic system."""
+
+    model: Model
+    settling: Settling
+    pilots: bool
+    blocks: int = 1
+
+    def clock(self, k: int) -> int:
+        return 0
+
+    def explored(self, iterations: int) -> list[int]:
+        longest = self.settling.longest_exploration
+        return [0] * min(self.model.steps, max(2 * _FIRST_ITERATIONS, 2 * iterations), longest)
+
+    def priced(self) -> list[int]:
+        return [0] * min(max(self.model.steps, _FIRST_ITERATIONS), self.settling.longest_pricing)
+
+    def close(self, rules: list[Rule], x: Tensor) -> Tensor:
+        return rules[0].value(x)
+
+    def worth(self, start: Tensor, residuals: Tensor) -> Tensor:
+        """The residuals of the second half stand for all later ones. Without discounting they are
+        the reward a period, and the price is that of as many periods as the paths have."""
+        discount, steps = self.model.discount, residuals.shape[-1]
+        later = residuals[..., steps // 2 :].mean(-1)
+        if discount == 1:
+            return later * steps
+        tail = later * discount**steps / (1 - discount)
+        return start + residuals @ self._discounts(residuals) + tail
+
+    def first_plan(self) -> Plan:
+        return Plan(pilot=self.pilots, length=min(self.model.steps, _FIRST_ITERATIONS))
+
+    def position(self, state: State) -> Position:
+        plan, done = state.plan, len(state.records)
+        # A wide network's units sit where its first data were, and the run leaves those states
+        # far behind. So it starts afresh now and then, until the region has been found.
+        moving = plan.index % 2 == 0 if plan.pilot else plan.full_passes == 0
+        later = state.rules or (state.latest.rules if state.latest else [])
+        room = min(self.model.steps, plan.iterations + done + 1)
+        return Position(0, later, room, self.settling.restarts and moving and not done)
+
+    def joined(self, rule: Rule, later: list[Rule]) -> list[Rule]:
+        return [rule]
+
+    def relative(
+        self, targets: Tensor, old: Callable[[], Tensor], logged: bool, damping: float
+    ) -> tuple[Tensor, float, float]:
+        """Values that could grow for ever, or to a level far above their differences, keep none
+        of the drift. But on a log scale the level is part of the shape."""
+        before = old()
+        change = targets - before
+        drift = float(self.settling.centre(change))
+        kept, pace = drift if self.model.discount < 1 and logged else 0, 1 - damping
+        return before + pace * (change - drift + kept), drift, pace * kept
+
+    def offset(self, records: list[StepRecord]) -> float:
+        if self.model.discount == 1:
+            return 0
+        risen, offsets = 0.0, []
+        for record in reversed(records[len(records) // 2 :]):
+            risen += record.rise
+            offsets.append(record.drift / (1 - self.model.discount) - risen)
+        return fmean(offsets)
+
+    def advance(self, state: State, plan: Plan, progress: Progress) -> None:
+        old, steps, tolerance = state.plan, self.model.steps, self.settling.tolerance
+        plan.change = change = _change(state, progress.cloud) * (1.5 if old.damping else 1)
+        pace = change / old.length
+        # With a short time step all changes are small, so they must also have died down.
+        slowed = pace < old.fastest / 3 and plan.iterations >= _FEWEST_TO_SHOW_A_TREND
+        died_down = slowed or self.model.discount**plan.iterations < 0.05
+        plan.settled = change < tolerance and (died_down or change < 1e-6)
+        if old.settled and old.damping:  # what these passes still change is noise
+            plan.settled = change < 3 * tolerance
+        plan.fastest = max(old.fastest, pace if state.latest else 0)
+        plan.length = min(steps, plan.iterations, self.settling.longest_pass)
+        left = _STATIONARY_HORIZONS * steps - plan.iterations
+        if old.pilot:
+            calm = progress.ready and change < 3 * tolerance and plan.index >= 3
+            plan.pilot = not calm and left > 2 * plan.length and plan.index < MOST_PILOTS
+            return
+        spent, dampings = left < 2 * plan.length, self.settling.dampings
+        still = (
+            plan.settled and self._at_floor(state, change) and (progress.ready or not self.pilots)
+        )
+        enough = self.settling.least_full_passes if still else _MOST_UNDAMPED_PASSES
+        if old.damping or spent or plan.full_passes >= enough:
+            plan.damped_passes = old.damped_passes + (old.damping > 0)
+            plan.finished = plan.damped_passes >= (1 if spent else len(dampings))
+            plan.damping = dampings[min(plan.damped_passes, len(dampings) - 1)]
+            plan.length = min(plan.length, _LONGEST_DAMPED_PASS)
+
+    def _at_floor(self, state: State, change: float) -> bool:
+        """Once the change stops falling, what is left of it is noise or a cycle. But a pass that
+        is twice as long as the last may show as much change while the rule is still on its way."""
+        old, noise = state.plan, 10 * math.sqrt(state.records[-1].held_out_loss)
+        comparable = old.length < old.iterations or change < noise
+        stalled = comparable and change > 0.7 * (old.change or 0)
+        return change < self.settling.tolerance / 3 or stalled
+
+
+def _change(state: State, cloud: Cloud) -> float:
+    """How far Q-hat's shape moved over the pass, on the policy's states, relative to its spread."""
+    if state.latest is None:
+        return math.inf
+    states = thin(cloud.after[:, :PLAIN].flatten(0, 2), 4096)
+    new, old = (rules[0].q.continuation(states) for rules in (state.rules, state.latest.rules))
+    return float(((new - old).std() / new.std()).nan_to_num(0))
