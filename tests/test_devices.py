@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_rmc as rmc
 from torch_rmc._control.paths import advance
+from torch_rmc._policy import model_of, rule_of
 
 DYNAMICS = [
     rmc.GBM(-0.2, 0.3),
@@ -88,10 +89,10 @@ LIMITED = rmc.GeneralImpulse(lambda t, x, z: -0.5, lower=0, upper=lambda t, x: 1
 )
 def test_a_step_of_the_paths_reads_back_only_a_few_times(problem, options, most):
     policy = rmc.solve(problem, effort=0.05, **options)
-    model, x = policy._model, random_states(problem, 2000, 5).round()
+    model, x = model_of(policy), random_states(problem, 2000, 5).round()
     noise = torch.zeros(len(x), model.noise_dim, dtype=x.dtype)
     with HostReads() as reads:
-        advance(model, lambda k, x: policy._rule(k).decide(x), 0, x, lambda y, decision: noise)
+        advance(model, lambda k, x: rule_of(policy, k).decide(x), 0, x, lambda y, decision: noise)
     assert 0 < reads.count <= most
 
 

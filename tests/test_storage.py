@@ -80,7 +80,7 @@ def test_a_different_problem_is_refused(saved, other, cause):
 
 def newer(path):
     with safe_open(path, "pt") as file:
-        metadata = file.metadata() | {"format_version": "2"}
+        metadata = file.metadata() | {"format_version": "3"}
     return safetensors.torch.save(safetensors.torch.load_file(path), metadata)
 
 
@@ -91,7 +91,7 @@ def newer(path):
         (lambda path: b"", "is cut off"),
         (lambda path: path.read_bytes()[:-8] + b"12345678", "is damaged"),
         (lambda path: safetensors.torch.save({"a": torch.ones(1)}), "is not a torch-rmc policy"),
-        (newer, "has format version 2, newer"),
+        (newer, "has format version 3, newer"),
     ],
 )
 def test_a_bad_file_is_named(saved, spoil, cause):

@@ -79,10 +79,15 @@ class Judge:
         )
 
     def behind(self, rules: list[Rule], price: Price, earlier: Price, settled: bool) -> bool:
-        """Whether `rules`, at `price`, clearly earn less than an earlier policy. Unless that had
-        `settled`, its V-hat says little of what follows the paths, and only plain totals count."""
+        """Whether `rules`, at `price`, clearly earn less than an earlier policy.
+
+        Plain totals count too where the prices are in doubt: when the earlier V-hat had not
+        `settled`, or when the later one leaves much more noise.
+        """
         theirs, ours = (self.common.closed(p.ending, rules) for p in (earlier, price))
-        leads = [lead(theirs, ours), *[lead(earlier.by_path, price.by_path)] * settled]
+        leads = [lead(earlier.by_path, price.by_path)] if settled else []
+        if not settled or price.by_path.std() > 2 * earlier.by_path.std():
+            leads.append(lead(theirs, ours))
         floor = _NEGLIGIBLE * float(ours.std()) + _rounding(ours)
         return any(gain > _CLEARLY_BEHIND * stderr + floor for gain, stderr in leads)
 

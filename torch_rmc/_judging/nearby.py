@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._control.rule import Decision, Rule
+from .._control.search import reach
 
 CHANGES = ("larger impulses", "smaller impulses", "acting sooner", "acting later")
 _RESIZING = 0.1
@@ -28,14 +29,15 @@ def vary(rule: Rule, x: Tensor, decision: Decision) -> Decision:
 
 
 def _resize(rule: Rule, x: Tensor, z: Tensor, reward: Tensor, way: Tensor) -> None:
-    """In place, as far as the limits allow. Whole sizes change by a unit at least."""
+    """In place, as far as the limits and the region allow. Whole sizes change by a unit at least."""
     k, made = rule.q.k, z.clone()
     for move in rule.q.model.moves:
         step = _RESIZING * made.abs()
         step = made.sign() * (step.clamp(min=1) if move.integer else step)
         lower, upper = move.limits(k, x)
         own = (move.widen(x, move.allowed(move.part(made), lower, upper)) == made).all(1)
-        size = move.allowed(move.part(made + way * step), lower, upper)
+        size = move.allowed(move.part(made + way * step), *reach(rule.q, move, x))
+        size = torch.where(move.part(made) == 0, 0, size)
         own &= (lower <= upper).all(1) & (size != move.part(made)).any(1) & (made != 0).any(1)
         moving = (own & (size != 0).any(1))[:, None]
         paid = move.rewards(k, x, size[:, None], moving).masked_fill(~moving, 0)[:, 0]

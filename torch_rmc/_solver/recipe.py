@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._control.z_hat_training import Standards
-from .._exploration.layouts import Even, Layout, Scattered
+from .._exploration.layouts import Even, Layout, OwnLaw, Scattered
 from .._exploration.reach import Reaching
 from .._exploration.structure import Structure, discover
 from .._judging.diagnostics import Tolerances
@@ -41,6 +41,7 @@ class Style:
     tolerances: Tolerances
     least_pilots: int
     most_full_passes: int
+    late_replicates: int = 1  # a factor for damped passes, which leave their noise in the rule
 
 
 # Up to three dimensions the sites fill a box, and a tiny network fits them almost exactly.
@@ -63,14 +64,15 @@ _MANY = Style(
     Tolerances(edge=0.02, outside=0.1, fit_error=0.5, value_gap=0.02),
     least_pilots=2,
     most_full_passes=1,
+    late_replicates=2,
 )
 # Along a pipeline the worth of an order is handed from input to input, which a restart would lose.
+# Errors go round it almost undiminished, so every pass is damped.
 _PIPELINE = replace(
     _MANY,
     reaching=_MANY.reaching._replace(most=1),
-    settling=_MANY.settling._replace(
-        least_full_passes=2, dampings=(0.5, 0.5, 0.75, 0.75), restarts=False
-    ),
+    settling=Settling(0.1, 16, 2, (0.5, 0.5, 0.75, 0.75), torch.median, False, 128, 64, 0.3),
+    late_replicates=1,
 )
 # A search over many coordinates, repeated over many steps, adds up that noise. So the region
 # grows slowly, and noise alone presses a few targets against its edge.
@@ -88,7 +90,7 @@ class Recipe:
     style: Style
     schedule: Schedule
     sizes: Sizes
-    late_sizes: Sizes  # for damped passes, which leave their noise in the rule
+    late_sizes: Sizes
     hints: Hints
     pilot_loss: float
     trusted: Tensor  # (2, d): the sides on which targets stay close to the last policy's
@@ -107,8 +109,7 @@ class Recipe:
         compounding = stationary or model.steps > _FEW_STEPS
         searched = (~structure.on_levels[move.index] for move in model.moves)
         cautious = compounding and max(int(own.sum()) for own in searched) > FEW_DIMENSIONS
-        piped = bool(structure.carried.any())
-        style = _FEW if few else _CAUTIOUS if cautious else _PIPELINE if piped else _MANY
+        style = _FEW if few else _CAUTIOUS if cautious else _style_for_many(structure)
         if few and stationary:  # no first pass over the whole horizon shows it distant peaks
             style = replace(style, reaching=style.reaching._replace(pilot=1, least=1))
         sizes = _few_sizes(structure) if few else _many_sizes(settings, structure)
@@ -122,7 +123,7 @@ class Recipe:
             wide=not few,
             precise=quiet and not cautious,
             noiseless=not model.noise_dim,
-            epochs=_epochs(settings, structure),
+            epochs=_epochs(structure),
             team=settings.team,
         )
         return Recipe(
@@ -131,7 +132,7 @@ class Recipe:
             style,
             schedule,
             sizes,
-            late_sizes=sizes if few else replace(sizes, replicates=2 * sizes.replicates),
+            late_sizes=replace(sizes, replicates=style.late_replicates * sizes.replicates),
             hints=hints,
             pilot_loss=0 if stationary else _PILOT_LOSS,
             trusted=model.pushed & cautious,
@@ -181,6 +182,12 @@ def _breadth(structure: Structure) -> int:
     return structure.view.size + levels + bool(structure.carried.any())
 
 
+def _style_for_many(structure: Structure) -> Style:
+    if structure.carried.any():
+        return _PIPELINE
+    return replace(_MANY, layout=OwnLaw()) if structure.known else _MANY
+
+
 def _schedule(settings: Settings, style: Style, structure: Structure) -> Schedule:
     model, explores = settings.model, not settings.placement.fixed
     if settings.stationary:
@@ -196,22 +203,21 @@ def _few_sizes(structure: Structure) -> Sizes:
     sites = (384, 1536, 3072)[inputs - 1]
     if not noises:  # nothing is spent on replicates, and nothing rounds the kinks
         return Sizes(max(sites, 4096), 0, 1024, site_power=0.4)
-    replicates = (32 if noises == 1 else 64) / min(2, _sharing(structure))
+    replicates = (32 if noises == 1 else 64) / (2 if structure.level_count > _FEW_LEVELS else 1)
     return Sizes(sites, replicates, 256 * inputs, site_power=0.4)
 
 
 def _many_sizes(settings: Settings, structure: Structure) -> Sizes:
-    plenty = _plenty(settings)
+    plenty, levels = _plenty(settings), structure.level_count
     sites = 2048 * max(math.sqrt(structure.view.size), 2.5 * plenty)
     replicates = (16 if settings.stationary else 8) * plenty * bool(structure.noise.dim)
-    sharing = _sharing(structure)
-    searched = sites / (16 if settings.stationary else 4)
-    return Sizes(sites / math.sqrt(sharing), replicates / sharing, searched, site_power=0.6)
-
-
-def _sharing(structure: Structure) -> float:
-    """Each site is trained at every level on the same noise, so fewer draws serve."""
-    return min(4, max(1, math.sqrt(structure.level_count / 2)))
+    if structure.carried.any():  # the fit limits the accuracy, not the noise
+        sites, replicates = max(sites, 1280 * structure.view.size), replicates / 4
+    elif levels > 1:  # likewise
+        replicates /= 2
+    if levels > _FEW_LEVELS:  # every site is trained at every level
+        sites /= math.sqrt(levels / _FEW_LEVELS)
+    return Sizes(sites, replicates, sites / (16 if settings.stationary else 4), site_power=0.6)
 
 
 def _plenty(settings: Settings) -> float:
@@ -219,8 +225,8 @@ def _plenty(settings: Settings) -> float:
     return 1 if settings.stationary else min(4, max(1, (100 / settings.model.steps) ** 0.6))
 
 
-def _epochs(settings: Settings, structure: Structure) -> float:
-    """Levels need no search and no Z-hat, which leaves time for the fit."""
+def _epochs(structure: Structure) -> float:
+    """What levels and pipelines save on replicates goes to the fit."""
     return 16 if structure.level_count > 1 or structure.carried.any() else 4
 
 
@@ -235,4 +241,4 @@ def _fitted_to(sizes: Sizes, settings: Settings) -> Sizes:
 
 def _priced_paths(structure: Structure, steps: int) -> int:
     """More where they are short, and where the noise has more than one dimension."""
-    return min(1024, max(64, 2**13 // steps)) * min(2, max(1, structure.noise.rank))
+    return min(1024, max(64, 2**13 // steps)) * (4 if structure.carried.any() else min(2, max(1, structure.noise.rank)))

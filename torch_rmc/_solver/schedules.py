@@ -150,6 +150,7 @@ class Settling(NamedTuple):
     restarts: bool
     longest_exploration: int
     longest_pricing: int
+    least_damping: float = 0  # of all passes
 
 
 @dataclass
@@ -209,7 +210,7 @@ class Stationary(Schedule):
         before = old()
         change = targets - before
         drift = float(self.settling.centre(change))
-        kept, pace = drift if self.model.discount < 1 and logged else 0, 1 - damping
+        kept, pace = drift if self.model.discount < 1 and logged else 0, 1 - max(damping, self.settling.least_damping)
         return before + pace * (change - drift + kept), drift, pace * kept
 
     def offset(self, records: list[StepRecord]) -> float:

@@ -88,7 +88,7 @@ class Layers:
         return sums.tanh() if self.tanh else softplus(sums)
 
     def slope(self, activation: Tensor) -> Tensor:
-        return 1 - activation.square() if self.tanh else 1 - (-activation).exp()
+        return 1 - activation.square() if self.tanh else activation.neg().exp_().neg_().add_(1)
 
     def _direct(self, weights: Weights, u: Tensor) -> Tensor:
         if not self.branches:
@@ -116,6 +116,27 @@ class Layers:
         return torch.cat(
             [activations[0], activations[-1], torch.ones_like(activations[0][:, :1])], 1
         )
+
+    def backward(
+        self, weights: Weights, activations: list[Tensor], upstream: Tensor, into: Weights
+    ) -> None:
+        """Write the gradient of `Σ upstream·outputs` in the weights. Autograd takes twice as long."""
+        direct, last = activations[0], activations[-1]
+        torch.mm(direct.T, upstream, out=into.output[: self.direct])
+        torch.mm(last.T, upstream, out=into.output[self.direct : -1])
+        torch.sum(upstream, 0, out=into.output[-1])
+        delta = upstream @ weights.output[self.direct : -1].T
+        for level in reversed(range(self.depth)):
+            delta *= self.slope(activations[level + 1])
+            torch.mm(activations[level].T, delta, out=into.hidden[level][:-1])
+            torch.sum(delta, 0, out=into.hidden[level][-1])
+            delta = delta @ weights.hidden[level][0 if level else self.inputs : -1].T
+        if self.branches:
+            delta.addmm_(upstream, weights.output[self.inputs : self.direct].T)
+            delta *= self.slope(direct[:, self.inputs :])
+            torch.sum(delta, 0, out=into.branch[1].view(-1))
+            delta = delta.view(len(delta), self.branches, -1).mul_(direct[:, None, : self.inputs])
+            torch.sum(delta, 0, out=into.branch[0])
 
     def jacobian(self, weights: Weights, activations: list[Tensor]) -> Tensor:
         """`(n, outputs, size)`: each output's gradient in the weights. Needs `branches == 0`."""

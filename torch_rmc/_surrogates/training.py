@@ -112,21 +112,23 @@ def adam(
 
     Written out because `torch.optim` is slower on so few weights: see docs/architecture.md.
     """
-    flat = flat.clone().requires_grad_()
-    mean, square = torch.zeros_like(flat), torch.zeros_like(flat)
+    flat = flat.clone()
+    gradient, mean, square = (torch.zeros_like(flat) for _ in range(3))
+    weights, slopes = layers.unpack(flat), layers.unpack(gradient)
     batch = BATCH * (8 if flat.is_cuda else 1)
+    table = torch.cat([data.u, data.v, data.root_weight.square() * (2 / batch)], 1)
     for step in range(1, iterations + 1):
-        rows = torch.randint(len(data.u), (batch,), generator=generator, device=flat.device)
-        u, v, root_weight = (part[rows] for part in data)
-        with torch.enable_grad():
-            residual = (layers.forward(layers.unpack(flat), u) - v) * root_weight
-            (gradient,) = torch.autograd.grad(residual.square().sum() / batch, flat)
+        rows = torch.randint(len(table), (batch,), generator=generator, device=flat.device)
+        u, v, weight = table.index_select(0, rows).split([layers.inputs, layers.outputs, 1], 1)
+        activations = layers.activations(weights, u)
+        residual = layers.read_out(weights, activations).sub_(v).mul_(weight)
+        layers.backward(weights, activations, residual, slopes)
         mean.lerp_(gradient, 0.1)
         square.lerp_(gradient.square(), 0.01)
         size = rate * min(step / 10, 1) * (1 - (step - 1) / iterations)
         size *= math.sqrt(1 - 0.99**step) / (1 - 0.9**step)
-        flat.detach().addcdiv_(mean, square.sqrt().add_(1e-8), value=-size)
-    return flat.detach()
+        flat.addcdiv_(mean, square.sqrt().add_(1e-8), value=-size)
+    return flat
 
 
 def averaged_adam(
