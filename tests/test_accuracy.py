@@ -57,11 +57,14 @@ def test_the_first_order_condition_holds_at_every_target(investment_policy):
 def test_far_beyond_the_trained_region_the_policy_is_sensible(investment_policy):
     for k in (0, 50, 99):
         x = torch.tensor([[1e-9], [0.01], [1], [1e5], [1e12]], dtype=torch.float64)
-        y = (x + investment_policy.action(k, x))[:, 0]
-        assert ((y[:3] > 55) & (y[:3] < 70)).all()
-        assert torch.equal(y[3:], x[3:, 0])
+        y = (x[:3] + investment_policy.action(k, x[:3]))[:, 0]
+        assert ((y > 55) & (y < 70)).all()
+        with pytest.warns(rmc.SolverWarning, match="2 of 5 states .* coordinate 0 is 100000"):
+            assert not investment_policy.action(k, x)[3:].any()
     forest = rmc.solve(rmc.problems.forest())
-    assert forest.action(0, [1e6, 30, -30, -1e6])[:, 0].tolist() == [-1e6, -30, 0, 0]
+    assert forest.action(0, [1e6, 30])[:, 0].tolist() == [-1e6, -30]
+    with pytest.warns(rmc.SolverWarning, match="trained range is"):
+        assert not forest.action(0, [-30, -1e6]).any()
 
 
 def test_the_policy_serves_other_starts(investment_policy):

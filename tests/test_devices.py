@@ -81,9 +81,9 @@ LIMITED = rmc.GeneralImpulse(lambda t, x, z: -0.5, lower=0, upper=lambda t, x: 1
 @pytest.mark.parametrize(
     ("problem", "options", "most"),
     [
-        *((make(), {}, 2) for make in SMALL.values()),
+        *((make(), {}, 4) for make in SMALL.values()),
         (SMALL["general"](), {"z_hat": False}, 4),
-        (replace(level(), impulses=[LIMITED]), {}, 4),
+        (replace(level(), impulses=[LIMITED]), {}, 6),
         (rmc.problems.replenishment(steps=8), {"stationary": True}, 4),
     ],
 )

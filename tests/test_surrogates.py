@@ -9,6 +9,7 @@ import torch_rmc as rmc
 from torch_rmc._control.noise import replicated_noise
 from torch_rmc._surrogates.layers import Layers
 from torch_rmc._surrogates.network import Scaling
+from torch_rmc._surrogates.starts import Start
 
 
 def sample(function, dim, count=400, noise=0.0):
@@ -22,10 +23,14 @@ def sample(function, dim, count=400, noise=0.0):
 def test_rescaling_keeps_the_function(dim, stretch, shift):
     data = sample(lambda x: x.sin().sum(1), dim, 200)
     network = rmc.MLP(iterations=1).fit(data, None)
-    moved = network.rescaled(
-        Scaling.for_data(stretch * data.x + shift, shift - data.y[:, None] / stretch, None)
+    moved = (
+        Start.of(network)
+        .rescaled(
+            Scaling.for_data(stretch * data.x + shift, shift - data.y[:, None] / stretch, None)
+        )
+        .network()
     )
-    assert not torch.equal(moved.flat, network.flat)
+    assert not torch.equal(moved.weights, network.weights)
     assert torch.allclose(moved(data.x), network(data.x), atol=1e-3 if dim > 3 else 1e-8)
 
 

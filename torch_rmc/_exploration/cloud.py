@@ -33,6 +33,12 @@ class Cloud(NamedTuple):
         """Whether the policy never acted."""
         return torch.equal(self.before[:, :PLAIN], self.after[:, :PLAIN])
 
+    @staticmethod
+    def of_plain(states: Tensor) -> "Cloud":
+        """From paths `(paths, steps, 2, d)` that all follow the policy and the true noise."""
+        before, after = states.transpose(0, 1)[:, None].unbind(3)
+        return Cloud(before, after, after[-1:])
+
     def of_first_guide(self) -> "Cloud":
         before, after, last = (table[:, :, :: len(self.guides) or 1] for table in self[:3])
         return Cloud(before, after, last, self.guides[:1])

@@ -11,7 +11,7 @@ from .._control.rule import Rule
 from .._control.simple import SimpleRules
 from .._errors import ModelError
 from . import nearby
-from .pricing import Course, Ending, lead
+from .pricing import Course, Ending, Run, lead
 
 _CLEARLY_BEHIND = 3  # standard errors; the later of two passes wins anything closer
 _CLEARLY_AHEAD = 4  # for a challenger, as there are several and each would cost a pass
@@ -45,7 +45,7 @@ class Price(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """On fresh noise: `Σ discount^k·e_k` of `pricing`, and the size of the sums at stake."""
+    """The mean `Σ discount^k·e_k` of `pricing`, and the size of the sums at stake."""
 
     residual: float
     stderr: float
@@ -54,29 +54,26 @@ class Verdict(NamedTuple):
 
 
 class Judge:
-    """`course(key)` lays out paths whose noise depends on `key` alone. `worth` gives their prices
-    from V-hat at `x0` and their residuals."""
+    """`worth` gives the prices of the `course`'s paths, from V-hat at `x0` and their residuals."""
 
     def __init__(
-        self,
-        simple: SimpleRules,
-        course: Callable[[str], Course],
-        worth: Callable[[Tensor, Tensor], Tensor],
+        self, simple: SimpleRules, course: Course, worth: Callable[[Tensor, Tensor], Tensor]
     ) -> None:
         self.simple, self.course, self.worth = simple, course, worth
-        self.common = course("passes")
-        self._verdicts: dict[int, Verdict] = {}
+        self._challenged: tuple[list[Rule], Run] | None = None
 
-    def price(self, rules: list[Rule]) -> Price:
-        course = self.common
-        residuals, ending = course.run(rules)
+    def price(self, rules: list[Rule], final: bool) -> tuple[Price, Tensor]:
+        """The price, and `Run.states`. A pass that may be `final` is challenged in the same run."""
+        course = self.course
+        residuals, ending, states = self._with_changes(rules) if final else course.run(rules)
         rivals = {name: course.closed(end, rules) for name, end in self._endings.items()}
-        return Price(
+        price = Price(
             self.worth(self._start(rules), residuals[:, 0]),
             ending,
-            float(course.discounted(residuals).abs().mean()),
+            float(course.discounted(residuals[:, 0]).abs().mean()),
             _best(rivals, course.closed(ending, rules)),
         )
+        return price, states
 
     def behind(self, rules: list[Rule], price: Price, earlier: Price, settled: bool) -> bool:
         """Whether `rules`, at `price`, clearly earn less than an earlier policy.
@@ -84,26 +81,25 @@ class Judge:
         Plain totals count too where the prices are in doubt: when the earlier V-hat had not
         `settled`, or when the later one leaves much more noise.
         """
-        theirs, ours = (self.common.closed(p.ending, rules) for p in (earlier, price))
+        theirs, ours = (self.course.closed(p.ending, rules) for p in (earlier, price))
         leads = [lead(earlier.by_path, price.by_path)] if settled else []
         if not settled or price.by_path.std() > 2 * earlier.by_path.std():
             leads.append(lead(theirs, ours))
         floor = _NEGLIGIBLE * float(ours.std()) + _rounding(ours)
         return any(gain > _CLEARLY_BEHIND * stderr + floor for gain, stderr in leads)
 
-    def challenge(self, rules: list[Rule], passes: int) -> Verdict:
-        """For the best policy after that many passes."""
-        if passes not in self._verdicts:
-            self._verdicts[passes] = self._challenge(rules, self.course(f"after {passes}"))
-        return self._verdicts[passes]
-
-    def _challenge(self, rules: list[Rule], course: Course) -> Verdict:
-        residuals, ending = course.run(rules, nearby.vary, 1 + len(nearby.CHANGES))
+    def challenge(self, rules: list[Rule]) -> Verdict:
+        course, (residuals, ending, _) = self.course, self._with_changes(rules)
         own, *changed = self.worth(self._start(rules), residuals).unbind(1)
         total = course.discounted(residuals[:, 0])
         stake = max(abs(float(own.mean())), float(course.closed(ending, rules).std()))
         challenger = _best(dict(zip(nearby.CHANGES, changed, strict=True)), own)
         return Verdict(*lead(total, total * 0), stake, challenger)
+
+    def _with_changes(self, rules: list[Rule]) -> Run:
+        if self._challenged is None or self._challenged[0] is not rules:
+            self._challenged = rules, self.course.run(rules, nearby.vary, 1 + len(nearby.CHANGES))
+        return self._challenged[1]
 
     def _start(self, rules: list[Rule]) -> Tensor:
         return rules[0].value(self.simple.model.x0[None]).double()
@@ -113,12 +109,12 @@ class Judge:
         found = {}
         for name, decide in self.simple.named().items():
             try:
-                ending = self.common.run_plainly(decide)
+                ending = self.course.run_plainly(decide)
             except ModelError:  # it drives the model where that is not defined, so it is no rival
                 ending = None
-            failures = self.common.team.total(self.simple.model.x0.new_tensor([ending is None]))
+            failures = self.course.team.total(self.simple.model.x0.new_tensor([ending is None]))
             if ending is not None and not failures:
-                found[name] = self.common.gathered(ending)
+                found[name] = self.course.gathered(ending)
         return found
 
 

@@ -29,7 +29,7 @@ def vary(rule: Rule, x: Tensor, decision: Decision) -> Decision:
 
 
 def _resize(rule: Rule, x: Tensor, z: Tensor, reward: Tensor, way: Tensor) -> None:
-    """In place, as far as the limits and the region allow. Whole sizes change by a unit at least."""
+    """In place, within the limits and the region. Whole sizes change by a unit at least."""
     k, made = rule.q.k, z.clone()
     for move in rule.q.model.moves:
         step = _RESIZING * made.abs()

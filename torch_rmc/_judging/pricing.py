@@ -32,6 +32,14 @@ class Ending(NamedTuple):
     states: Tensor
 
 
+class Run(NamedTuple):
+    """The residuals `e`, `(paths, groups, steps)`, and where the first group's paths went."""
+
+    residuals: Tensor
+    ending: Ending
+    states: Tensor  # (paths, steps, 2, d): before and after each decision
+
+
 @dataclass(frozen=True)
 class Course:
     """Paths from `x0` through the steps `times`. Every run of it meets the same noise."""
@@ -44,17 +52,16 @@ class Course:
     team: Team
     stream: Callable[[], torch.Generator]
 
-    def run(
-        self, rules: list[Rule], vary: Variation | None = None, groups: int = 1
-    ) -> tuple[Tensor, Ending]:
-        """The residuals `e`, `(paths, groups, steps)`, and how the first group's paths ended."""
+    def run(self, rules: list[Rule], vary: Variation | None = None, groups: int = 1) -> Run:
         model, generator, decide = self.model, self.stream(), following(rules)
         x = self._starts(groups)
         decision = Decision(*(_spread(part, len(x)) for part in decide(self.times[0], x[:1])))
+        own, states = slice(len(x) // groups), []
         residuals, earned = [], x.new_zeros(len(x), dtype=torch.float64)
         for step, k in enumerate(self.times):
             made = vary(rule_at(rules, k), x, decision) if vary else decision
             y = x + made.z
+            states += [x[own].clone(), y[own].clone()]
             reward, value = made.reward + model.running(k, y), decision.value
             noise = self._branches(generator).repeat(groups, 1, 1)
             branches = model.step(k, y.repeat_interleave(noise.shape[1], 0), noise.flatten(0, 1))
@@ -68,7 +75,8 @@ class Course:
             residuals.append(reward + model.discount * ahead.mean(1) - value)
             earned += model.discount**step * reward
         table = torch.stack(residuals, 1).unflatten(0, (groups, -1)).transpose(0, 1).contiguous()
-        return self.team.gather(table), self.gathered(Ending(earned[: len(table)], x[: len(table)]))
+        visited = self.team.gather(torch.stack(states, 1).unflatten(1, (-1, 2)))
+        return Run(self.team.gather(table), self.gathered(Ending(earned[own], x[own])), visited)
 
     def run_plainly(self, decide: Decider) -> Ending:
         """This rank's paths alone."""

@@ -28,20 +28,23 @@ def run(recipe: Recipe, judge: Judge, state: State, on_step: Callable[[State], N
     """`on_step` sees a new, consistent state after every step. Its `best` is the policy."""
     cloud = None
     while not state.plan.finished:
-        plan = state.plan
+        plan, final = state.plan, recipe.schedule.may_end(state.plan)
         cloud = cloud or _explore(recipe, state, plan.index, plan.iterations)
         try:
             state = _backward(recipe, state, cloud, on_step)
-            standings = _judged(judge, state)
+            price, priced = judge.price(state.rules, final)
+            latest = Pass(state.rules, state.records, price)
+            standings = State(plan, _better(judge, state.best, latest), latest)
         except DivergedError:
             if state.best is None:
                 raise
             state, cloud = State(after_dropping(plan), state.best, state.best), None
             continue
-        cloud = _explore(recipe, standings, plan.index + 1, plan.iterations + plan.length)
-        assert standings.latest is not None
-        leads = standings.best is standings.latest
-        standings.plan = next_plan(recipe, state, standings.latest, leads, cloud.of_first_guide())
+        # The paths that show how the policy fares also serve the next pass, if one is expected.
+        done = plan.iterations + plan.length
+        cloud = None if final else _explore(recipe, standings, plan.index + 1, done)
+        own = cloud.of_first_guide() if cloud else Cloud.of_plain(priced)
+        standings.plan = next_plan(recipe, state, latest, standings.best is latest, own)
         state = reopened(recipe, judge, standings)
     return state
 
@@ -102,13 +105,11 @@ def _pass(recipe: Recipe, plan: Plan, cloud: Cloud) -> Backward:
     return Backward(recipe, plan, budget, sites, lookahead, good_enough=0, rough=False)
 
 
-def _judged(judge: Judge, state: State) -> State:
-    """The standings once the completed pass is priced, on the same noise as those before it."""
-    price, best = judge.price(state.rules), state.best
-    latest = Pass(state.rules, state.records, price)
-    if best is None or best.price is None:
-        return State(state.plan, latest, latest)
-    if price.diverged_from(best.price, max(record.spread for record in best.records)):
+def _better(judge: Judge, best: Pass | None, latest: Pass) -> Pass:
+    """The two were priced on the same noise."""
+    if best is None or best.price is None or latest.price is None:
+        return latest
+    if latest.price.diverged_from(best.price, max(record.spread for record in best.records)):
         raise DivergedError
-    behind = judge.behind(latest.rules, price, best.price, best.findings.settled is not False)
-    return State(state.plan, best if behind else latest, latest)
+    settled = best.findings.settled is not False
+    return best if judge.behind(latest.rules, latest.price, best.price, settled) else latest

@@ -66,7 +66,7 @@ def reopened(recipe: Recipe, judge: Judge, state: State) -> State:
     if not plan.finished or plan.retries >= _MOST_RETRIES or settings.placement.fixed:
         return state
     assert best is not None and best.price is not None
-    verdict = judge.challenge(best.rules, plan.index)
+    verdict = judge.challenge(best.rules)
     rivals = (rival for rival in (best.price.simple_rule, verdict.challenger) if rival)
     beaten = any(rival.gain > _WORTH_A_PASS * verdict.stake for rival in rivals)
     if settings.team.agree(beaten):

@@ -152,18 +152,15 @@ class Recipe:
 
     def judge(self) -> Judge:
         settings, schedule = self.settings, self.schedule
-
-        def course(key: str) -> Course:
-            return Course(
-                self.model,
-                schedule.priced(),
-                schedule.close,
-                max(self.priced_paths, settings.team.size),
-                self.structure.noise,
-                settings.team,
-                lambda: settings.own_stream("price", key),
-            )
-
+        course = Course(
+            self.model,
+            schedule.priced(),
+            schedule.close,
+            max(self.priced_paths, settings.team.size),
+            self.structure.noise,
+            settings.team,
+            lambda: settings.own_stream("price"),
+        )
         return Judge(self.structure.simple, course, schedule.worth)
 
 
@@ -241,4 +238,6 @@ def _fitted_to(sizes: Sizes, settings: Settings) -> Sizes:
 
 def _priced_paths(structure: Structure, steps: int) -> int:
     """More where they are short, and where the noise has more than one dimension."""
-    return min(1024, max(64, 2**13 // steps)) * (4 if structure.carried.any() else min(2, max(1, structure.noise.rank)))
+    return min(1024, max(64, 2**13 // steps)) * (
+        4 if structure.carried.any() else min(2, max(1, structure.noise.rank))
+    )

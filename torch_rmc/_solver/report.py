@@ -16,7 +16,7 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
     settings, model, plan, best = recipe.settings, recipe.model, state.plan, state.best
     assert best is not None
     verdict, (outside, edge, change, settled) = (
-        judge.challenge(best.rules, plan.index),
+        judge.challenge(best.rules),
         best.findings,
     )
     drift = recipe.schedule.drift(best.records)

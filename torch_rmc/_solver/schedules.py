@@ -70,6 +70,10 @@ class Schedule(ABC):
     def first_plan(self) -> Plan: ...
 
     @abstractmethod
+    def may_end(self, plan: Plan) -> bool:
+        """Whether this pass is likely to be the last."""
+
+    @abstractmethod
     def position(self, state: State) -> Position: ...
 
     @abstractmethod
@@ -125,6 +129,9 @@ class Finite(Schedule):
 
     def first_plan(self) -> Plan:
         return Plan(pilot=self.least_pilots > 0, length=self.model.steps)
+
+    def may_end(self, plan: Plan) -> bool:
+        return not plan.pilot
 
     def position(self, state: State) -> Position:
         done = len(state.records)
@@ -190,6 +197,9 @@ class Stationary(Schedule):
     def first_plan(self) -> Plan:
         return Plan(pilot=self.pilots, length=min(self.model.steps, _FIRST_ITERATIONS))
 
+    def may_end(self, plan: Plan) -> bool:
+        return plan.damping > 0 and plan.damped_passes + 1 >= len(self.settling.dampings)
+
     def position(self, state: State) -> Position:
         plan, done = state.plan, len(state.records)
         # A wide network's units sit where its first data were, and the run leaves those states
@@ -210,7 +220,10 @@ class Stationary(Schedule):
         before = old()
         change = targets - before
         drift = float(self.settling.centre(change))
-        kept, pace = drift if self.model.discount < 1 and logged else 0, 1 - max(damping, self.settling.least_damping)
+        kept, pace = (
+            drift if self.model.discount < 1 and logged else 0,
+            1 - max(damping, self.settling.least_damping),
+        )
         return before + pace * (change - drift + kept), drift, pace * kept
 
     def offset(self, records: list[StepRecord]) -> float:

@@ -120,7 +120,7 @@ class Layers:
     def backward(
         self, weights: Weights, activations: list[Tensor], upstream: Tensor, into: Weights
     ) -> None:
-        """Write the gradient of `Σ upstream·outputs` in the weights. Autograd takes twice as long."""
+        """Write the gradient of `Σ upstream·outputs` in the weights, faster than autograd."""
         direct, last = activations[0], activations[-1]
         torch.mm(direct.T, upstream, out=into.output[: self.direct])
         torch.mm(last.T, upstream, out=into.output[self.direct : -1])

@@ -76,7 +76,9 @@ class MLP(Surrogate):
             return start.network()
         # Without warm starts every step gets a warm step's budget, so that the two compare.
         patient = not warm and (self.warm_start or previous is None)
-        trained, iterations = self._train(start, sample, bool(warm), patient)
+        with torch.inference_mode():  # which spares small operations much of their overhead
+            trained, iterations = self._train(start, sample, bool(warm), patient)
+        trained = replace(trained, flat=trained.flat.clone())
         network = trained.network(None if hints.auxiliary else _caps(y))
         if hints.noiseless and x.shape[1] == 1 and not hints.auxiliary:
             network = trained.network(network.caps, tabulate(x, y - network.outputs(x)))
@@ -108,7 +110,9 @@ class MLP(Surrogate):
             return _fit_in_rounds(start, data, budget, rounds, sample)
         budget *= _COLD_START_FACTOR if patient else 1
         flat, team = start.flat, hints.team
-        rate = (hints.rate if warm else max(hints.rate, _COLD_RATE)) * (min(1, 12 / layers.inputs) * hints.pace) ** 0.5
+        rate = (hints.rate if warm else max(hints.rate, _COLD_RATE)) * (
+            min(1, 12 / layers.inputs) * hints.pace
+        ) ** 0.5
         if hints.exact_output and not warm:
             flat = solve_output_layer(layers, flat, data, team)
         if warm:
