@@ -1,6 +1,7 @@
 """Exact and nearly exact measures of a policy, for the other scripts. None uses the solver."""
 
 import math
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +24,7 @@ def regret_along_paths(policy, grid, reduce, paths=4096):
     return float(lost.mean()), float(lost.std() / math.sqrt(len(lost)))
 
 
-def long_run_cost(policy, periods=600, paths=8192):
+def long_run_cost(policy, periods=500, paths=4096):
     """The cost a period, and its standard error, after a warm-up that is not counted."""
     problem, warm_up = policy.problem, 60
 
@@ -74,7 +75,9 @@ class Chain:
         """From empty stocks, or the reward a period without discounting. The optimum by default."""
         value, rows = np.zeros(len(self.states)), np.arange(len(self.states))
         if policy is not None:
-            chosen = policy.action(0, self.states)[:, -1].long().clamp(max=self.orders - 1).numpy()
+            with warnings.catch_warnings(action="ignore"):  # most of these states never occur
+                orders = policy.action(0, self.states)[:, -1]
+            chosen = orders.long().clamp(max=self.orders - 1).numpy()
         for _ in range(20_000):
             q = (self.rewards + self.discount * (self.moves @ value)).reshape(-1, self.orders)
             change = (q.max(1) if policy is None else q[rows, chosen]) - value

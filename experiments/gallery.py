@@ -76,6 +76,15 @@ class BetweenLevels:
         return method(k, below).lerp(method(k, above), x[:, 1].frac())
 
 
+def on_random_factors(policy, k, x):
+    """The policy's action when the price `x[:, 0]` is split among its factors at random."""
+    count = policy.problem.dim - 1
+    logs = torch.randn(len(x), count, generator=torch.Generator().manual_seed(k)).to(x)
+    logs *= 0.08 * (k * policy.problem.dt / count) ** 0.5  # as far as the factors have spread
+    logs += (x[:, :1].log() - logs.sum(1, keepdim=True)) / count
+    return policy.action(k, torch.cat([logs.exp(), x[:, 1:]], 1))[:, -2:]
+
+
 def verdict(name, parameters, policy):
     problem = policy.problem
     if name == "max_call":
@@ -91,7 +100,9 @@ def verdict(name, parameters, policy):
         cost, stderr = long_run_cost(policy)
         return f"cost {cost:.4f} ± {stderr:.4f}, {cost / known - 1:+.2%} on {known}"
     grid = twin(name, **{k: v for k, v in parameters.items() if k not in ("factors", "integer")})
-    combine = torch.prod if name in ("put", "capacity") else torch.sum
+    if name == "capacity":
+        return f"regret {grid.regret(partial(on_random_factors, policy)):.4%} of {grid.optimum:.5g}"
+    combine = torch.prod if name == "put" else torch.sum
 
     def reduce(x):
         return torch.stack([combine(x[:, :-1], 1), x[:, -1]], 1)

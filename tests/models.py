@@ -1,5 +1,6 @@
 """Small problems and their grid solutions, shared by the tests."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -72,6 +73,7 @@ def random_states(problem, count=200, spread=2.0):
 
 def assert_same_actions(first, second, states=None):
     states = random_states(first.problem) if states is None else states
-    for k in range(1 if first.stationary else first.problem.steps):
-        assert torch.equal(first.action(k, states), second.action(k, states))
-        assert torch.equal(first.value(k, states), second.value(k, states))
+    with warnings.catch_warnings(action="ignore"):  # of states far from the trained ones
+        for k in range(1 if first.stationary else first.problem.steps):
+            assert torch.equal(first.action(k, states), second.action(k, states))
+            assert torch.equal(first.value(k, states), second.value(k, states))

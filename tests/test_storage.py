@@ -12,6 +12,7 @@ import torch_rmc as rmc
 from torch_rmc._solver.backward import Backward
 
 FIXTURES = Path(__file__).parent / "fixtures" / "version1"
+CHECKPOINTS = json.loads((FIXTURES / "checkpoints.json").read_text())
 
 
 @pytest.mark.parametrize(
@@ -46,11 +47,35 @@ def test_version_1_policies_still_load(name):
         assert torch.allclose(found, torch.tensor(expected[method], dtype=found.dtype), 1e-4, 1e-4)
 
 
-def test_a_version_1_checkpoint_still_resumes(tmp_path):
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_a_version_1_checkpoint_keeps_every_step_that_it_holds(name, tmp_path):
+    """Far out, any network but the stored one would give other values."""
+    expected, path = CHECKPOINTS[name], tmp_path / "checkpoint"
+    path.write_bytes((FIXTURES / f"{name}.safetensors").read_bytes())
+    problem = getattr(rmc.problems, expected["problem"])(**expected["parameters"])
+
+    def matches(policy):
+        return all(
+            torch.allclose(getattr(policy, method)(int(k), expected["states"]), found, 1e-9, 1e-9)
+            for method in ("q", "action")
+            for k, values in expected[method].items()
+            for found in [torch.tensor(values, dtype=torch.float64)]
+        )
+
+    resumed = rmc.solve(problem, checkpoint=path, **expected["options"])
+    assert matches(resumed) and not matches(rmc.solve(problem, **expected["options"]))
+    assert matches(rmc.solve(problem, checkpoint=path, **expected["options"]))  # now in version 2
+    resumed.save(tmp_path / "policy")
+    assert matches(rmc.Policy.load(tmp_path / "policy", problem))
+
+
+@pytest.mark.parametrize(("name", "seed"), [("checkpoint", 0), ("unfinished_checkpoint", 3)])
+def test_a_version_1_checkpoint_ends_in_a_good_policy(name, seed, tmp_path):
     path = tmp_path / "checkpoint"
-    path.write_bytes((FIXTURES / "checkpoint.safetensors").read_bytes())
+    path.write_bytes((FIXTURES / f"{name}.safetensors").read_bytes())
     problem = rmc.problems.forest(horizon=2, steps=4)
-    assert rmc.solve_grid(problem).regret(rmc.solve(problem, checkpoint=path)) < 2e-4
+    assert rmc.solve_grid(problem).regret(rmc.solve(problem, seed=seed, checkpoint=path)) < 2e-4
 
 
 @pytest.fixture
@@ -118,6 +143,7 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
         (SMALL["reset"](), {"surrogate": "gp"}, 5),
         (level(horizon=10, steps=20), {"stationary": True}, 13),
         (rmc.problems.harvesting(d=4, horizon=3, steps=3), {"effort": 0.05}, 2),
+        (rmc.problems.swing(steps=9, total_limit=3, factors=3), {"lookahead": 2}, 2),
     ],
 )
 def test_an_interrupted_run_ends_as_an_unbroken_one(problem, options, every, tmp_path, monkeypatch):

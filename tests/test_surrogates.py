@@ -10,6 +10,7 @@ from torch_rmc._control.noise import replicated_noise
 from torch_rmc._surrogates.layers import Layers
 from torch_rmc._surrogates.network import Scaling
 from torch_rmc._surrogates.starts import Start
+from torch_rmc._surrogates.training import normal_equations
 
 
 def sample(function, dim, count=400, noise=0.0):
@@ -43,6 +44,41 @@ def test_the_jacobian_agrees_with_autograd(depth, outputs, tanh):
         lambda w: layers.forward(layers.unpack(w), data.x), flat
     )
     assert torch.allclose(layers.jacobian(weights, layers.activations(weights, data.x)), expected)
+
+
+@pytest.mark.parametrize(
+    ("depth", "branches", "tanh"), [(1, 0, False), (2, 3, False), (1, 2, True)]
+)
+def test_the_backward_pass_agrees_with_autograd(depth, branches, tanh):
+    layers, data = Layers(2, 3, 4, depth, branches, tanh), sample(lambda x: x[:, 0], 2, 7)
+    flat = torch.randn(layers.size, generator=data.generator, dtype=torch.float64)
+    upstream, found = torch.randn(7, 3, generator=data.generator).double(), torch.zeros_like(flat)
+    weights = layers.unpack(flat)
+    layers.backward(weights, layers.activations(weights, data.x), upstream, layers.unpack(found))
+    outputs = layers.forward(layers.unpack(flat.requires_grad_()), data.x)
+    assert torch.allclose(found, torch.autograd.grad(outputs, flat, upstream)[0])
+
+
+def test_the_normal_equations_for_many_outputs_are_those_of_the_jacobian():
+    layers, data = Layers(2, 5, 4, 1, 0, False), sample(lambda x: x[:, 0], 2, 9)
+    flat = torch.randn(layers.size, generator=data.generator, dtype=torch.float64)
+    scale, residual = data.x[:, :1].abs(), torch.randn(45, generator=data.generator).double()
+    activations = layers.activations(layers.unpack(flat), data.x)
+    jacobian = (layers.jacobian(layers.unpack(flat), activations) * scale[..., None]).flatten(0, 1)
+    gram, pull = normal_equations(layers, flat, activations, scale, residual)
+    assert torch.allclose(gram.tril(), (jacobian.T @ jacobian).tril())
+    assert torch.allclose(pull, residual @ jacobian)
+
+
+def test_a_network_is_an_ordinary_module():
+    data = sample(lambda x: x[:, 0].sin(), 1)
+    network = rmc.MLP().fit(data, None).float().requires_grad_()
+    assert isinstance(network, torch.nn.Module)
+    optimiser, losses = torch.optim.SGD(network.parameters(), 1e-3), []
+    for _ in range(3):
+        losses.append((network(data.x.float()) - data.y.float() - 0.1).square().mean())
+        optimiser.zero_grad(), losses[-1].backward(), optimiser.step()
+    assert losses[-1].item() < losses[0].item() == pytest.approx(0.01, rel=0.02)
 
 
 def test_a_warm_start_follows_a_new_kink():

@@ -72,7 +72,6 @@ _PIPELINE = replace(
     _MANY,
     reaching=_MANY.reaching._replace(most=1),
     settling=Settling(0.1, 16, 2, (0.5, 0.5, 0.75, 0.75), torch.median, False, 128, 64, 0.3),
-    late_replicates=1,
 )
 # A search over many coordinates, repeated over many steps, adds up that noise. So the region
 # grows slowly, and noise alone presses a few targets against its edge.

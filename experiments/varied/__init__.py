@@ -1,0 +1,1 @@
+"""Families of generated problems. Each comes with an exact way to price a policy."""

@@ -1,0 +1,114 @@
+"""Simulation decides what is returned, whatever the networks believe."""
+
+import re
+from dataclasses import replace
+
+import pytest
+import torch
+from models import level, small
+
+import torch_rmc as rmc
+from torch_rmc._solver.backward import Backward
+
+
+class Spoilt(rmc.MLP):
+    """Fits `spoil(x, y)` in place of `y`, in the fits whose turn is among `turns`."""
+
+    def __init__(self, spoil, turns):
+        super().__init__()
+        vars(self).update(spoil=spoil, turns=turns, seen=[])
+
+    def fit(self, sample, previous):
+        self.seen.append(sample.effort)
+        if len(self.seen) - 1 in self.turns:
+            sample = replace(sample, y=self.spoil(sample.x[:, 0], sample.y))
+        return super().fit(sample, previous)
+
+
+AFTER_THE_PILOT, ALWAYS = range(6, 10_000), range(10_000)
+PLACED = rmc.Design("lattice", (-3, 3))
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+def test_a_worse_pass_is_not_returned():
+    problem, grid = small("linear")
+    spoilt = Spoilt(lambda x, y: y + 2 * x, AFTER_THE_PILOT)
+    assert grid.regret(rmc.solve(problem, surrogate=spoilt)) < 1e-3
+    assert len(spoilt.seen) > 6
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+def test_a_stationary_run_is_judged_too():
+    problem = level(horizon=10, steps=20, discount_rate=0.4)
+    clean = Spoilt(None, ())
+    good = rmc.solve(problem, surrogate=clean, stationary=True)
+    late = range(len(clean.seen) - 5, 10_000)
+    policy = rmc.solve(problem, surrogate=Spoilt(lambda x, y: y + 2 * x, late), stationary=True)
+    assert policy.boundaries().targets()[0] == pytest.approx(
+        good.boundaries().targets()[0], abs=0.02
+    )
+
+
+@pytest.mark.parametrize("factor", [1e6, float("nan")])
+def test_a_diverged_pass_is_dropped_and_made_again(factor, monkeypatch):
+    (problem, grid), regress = small("linear"), Backward._regress
+
+    def diverging(self, sample, start):
+        return regress(self, replace(sample, y=sample.y * factor ** (self.plan.index == 1)), start)
+
+    monkeypatch.setattr(Backward, "_regress", diverging)
+    with pytest.warns(rmc.SolverWarning, match="1 of the 3 passes diverged"):
+        assert grid.regret(rmc.solve(problem)) < 1e-4
+
+
+def test_a_beaten_policy_gets_another_pass_at_twice_the_effort():
+    (problem, grid), spoilt = small("linear"), Spoilt(lambda x, y: y + 0.5 * x, range(12))
+    policy = rmc.solve(problem, surrogate=spoilt)
+    assert spoilt.seen[-1] == 2
+    assert grid.regret(policy) < 1e-4 and not policy.diagnostics.warnings
+
+
+@pytest.mark.parametrize(
+    ("spoil", "rival"),
+    [
+        (lambda x, y: y + 0.5 * x, "smaller impulses"),
+        (lambda x, y: y - 0.5 * x, "larger impulses|acting sooner"),
+        (lambda x, y: -40 * (x - 2.5) ** 2, "never acting|taking the best immediate reward"),
+    ],
+)
+def test_a_rival_that_stays_ahead_is_named(spoil, rival):
+    with pytest.warns(rmc.SolverWarning) as said:
+        rmc.solve(level(), surrogate=Spoilt(spoil, ALWAYS), design=PLACED)
+    assert any(re.match(f"({rival}) would earn", str(warning.message)) for warning in said)
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+def test_the_price_is_unbiased_however_wrong_the_network():
+    problem, grid = small("linear")
+    policy = rmc.solve(problem, surrogate=Spoilt(lambda x, y: y + x.sin(), ALWAYS), design=PLACED)
+    found, truth = policy.diagnostics, grid.policy_value(policy)
+    assert abs(found.network_value - truth) > 50 * found.simulated_stderr
+    assert found.simulated_value == pytest.approx(truth, abs=4 * found.simulated_stderr)
+
+
+def test_a_network_cannot_promise_much_more_than_it_has_seen():
+    x = torch.linspace(0, 1, 200).double()[:, None]
+    fitted = rmc.MLP().fit(rmc.Sample(x, x[:, 0] ** 2, torch.Generator().manual_seed(0)), None)
+    assert 1.1 < float(fitted(x[-1:] + 0.1)) < 1.3
+    assert float(fitted(x[-1:] * 1e6)) <= 2
+
+
+def test_far_states_get_a_good_action_or_a_warning(recwarn):
+    convex = rmc.GeneralImpulse(lambda t, x, z: -0.2 - 0.3 * z[:, 0] ** 2)
+    problem = replace(rmc.problems.cash(), steps=20, horizon=4, impulses=[convex])
+    policy = rmc.solve(problem)
+    grid = rmc.solve_grid(problem, axes=[torch.linspace(-15, 15, 751)])
+    warned = []
+    for x in (1.5, 3, 6, 12):
+        recwarn.clear()
+        z = float(policy.action(0, [[x]]))
+        warned.append(
+            any(f"coordinate 0 is {x}, and its trained" in str(w.message) for w in recwarn)
+        )
+        assert warned[-1] or z == pytest.approx(float(grid.action(0, [[x]])), rel=0.02)
+    assert warned[-1] and not warned[0]

@@ -1,0 +1,100 @@
+"""What the solver finds out about a model before it trains."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+import torch_rmc as rmc
+from torch_rmc._exploration.structure import discover
+from torch_rmc._model.model import Model
+
+problems = rmc.problems
+
+
+def structure(problem):
+    return discover(Model(problem), list(range(min(problem.steps, 30))))
+
+
+def paying(payoff, dynamics=None):
+    """A put on six factors, with another payoff."""
+    put = problems.put(steps=5, factors=6)
+    stop = rmc.ResetImpulse(0, lambda t, x: payoff(t, x[:, :6]) * x[:, 6], coords=[6])
+    return replace(put, impulses=[stop], terminal_reward=None, dynamics=dynamics or put.dynamics)
+
+
+def reverting(*rates):
+    return rmc.OrnsteinUhlenbeck([*rates, 0], 0, [0.3] * 6 + [0])
+
+
+@pytest.mark.parametrize(
+    ("problem", "combinations"),
+    [
+        (problems.put(steps=4, factors=10), 1),
+        (problems.switching(steps=4, factors=20), 1),
+        (paying(lambda t, x: x.sum(1).exp(), reverting(1, 1, 1, 3, 3, 3)), 2),
+        (paying(lambda t, x: x.prod(1) + (0.5 < t < 0.7) * x[:, 0]), 2),
+        (paying(lambda t, x: x.sum(1).exp(), reverting(1, 2, 3, 4, 5, 6)), None),
+        (paying(lambda t, x: x.sum(1)), None),
+        (paying(lambda t, x: x.prod(1) + (x[:, 0] > 1.85)), None),
+    ],
+    ids=["product", "sum", "two rates", "one date", "six rates", "basket", "no gradient"],
+)
+def test_factors_are_combined_only_where_nothing_is_lost(problem, combinations):
+    projection = structure(problem).view.projection
+    assert (projection and projection.basis.shape[1]) == combinations
+
+
+def test_noise_is_stratified_along_the_direction_that_matters():
+    noise = structure(problems.swing(steps=4, factors=4)).noise
+    assert torch.allclose(noise.basis.abs(), torch.full((1, 4), 0.5).double())
+    generator = torch.Generator().manual_seed(0)
+    whole = noise.complete(torch.randn(40_000, 1, generator=generator).double(), generator)
+    assert torch.allclose(whole.T.cov(), torch.eye(4).double(), atol=0.03)
+
+
+def test_among_many_factors_the_payoff_is_an_input():
+    view, x = structure(problems.max_call(d=4)).view, torch.tensor([[90, 130, 95, 100, 0.0]])
+    assert view.inputs(3, x.double()).tolist() == [[90, 130, 95, 100, 30]]
+
+
+def buying(reward, **changes):
+    swing = problems.swing(steps=12, total_limit=3, integer=False)
+    return replace(swing, impulses=[replace(swing.impulses[0], reward=reward, **changes)])
+
+
+@pytest.mark.parametrize(
+    ("problem", "levels", "blended"),
+    [
+        (problems.put(steps=3), [0, 1], False),
+        (problems.storage(steps=2), range(13), False),  # more than two steps can reach
+        (problems.swing(steps=9, total_limit=2.5, integer=False), [0, 1, 2, 2.5], True),
+        (buying(lambda t, x, z: x[:, 0] - z[:, 0] ** 2), None, None),
+        (buying(lambda t, x, z: x[:, 0], upper=1, integer=True), None, None),
+    ],
+    ids=["flag", "store", "fractions", "convex costs", "no top"],
+)
+def test_levels(problem, levels, blended):
+    found = structure(problem).view.levels
+    assert (found and found.values[:, 0].tolist()) == (levels and list(levels))
+    assert (found and found.blended) == blended
+
+
+def test_a_pipeline_is_carried():
+    assert structure(problems.lost_sales(lead_time=3)).carried.tolist() == [True] * 3 + [False]
+    assert not structure(problems.capacity()).carried.any()
+
+
+def test_two_level_coordinates_are_trained_at_every_pair():
+    one = problems.switching(steps=8)
+    copies = [replace(impulse, coords=[i]) for impulse in one.impulses for i in (1, 2)]
+    both = replace(
+        one,
+        dynamics=rmc.OrnsteinUhlenbeck([2, 0, 0], 0, [0.8, 0, 0]),
+        impulses=copies,
+        running_reward=lambda t, x: one.running_reward(t, x[:, :2]) + 5 * (x[:, 2] == 1),
+        x0=[0, 0, 0],
+    )
+    assert len(structure(both).view.levels) == 9
+    z = rmc.solve(both).action(0, [[0.6, 0, 1], [-0.6, 0, 2], [-0.6, 2, 1]])
+    assert z[:, 1:].tolist() == [[2, 0], [0, -1], [-2, 0]]
