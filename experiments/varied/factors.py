@@ -1,7 +1,7 @@
 """Up to 20 factors drive one or two prices, and impulses move a level.
 
-The solver gets every factor, and in a third of the cases a simulator with no gradient. The exact
-answer comes from a programme on the prices' logs that shares no code with the package.
+The solver gets every factor, and in a third of the cases a model with no gradient in them. The
+exact answer comes from a programme on the prices' logs that shares no code with the package.
 """
 
 import math
@@ -36,7 +36,7 @@ class Factors:
         self.x0 = [float(self.logged)] * self.count
 
     def logs(self, x):
-        own = x[:, : self.count]
+        own = (x.detach() if self.opaque else x)[:, : self.count]
         return (own.log() if self.logged else own) @ self.weights.to(x)
 
     def dynamics(self, leak):

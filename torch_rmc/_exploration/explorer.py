@@ -43,10 +43,14 @@ def explore(
     rate = min(_MOST_STRAY_RATE, _STRAYS_A_PATH / len(times))
     stray_rate = ((role >= PLAIN) & (role < ROLES - 1)) * rate
 
+    states: list[Tensor] = []
+
     def decide(k: int, x: Tensor) -> Decision:
-        z, chance = torch.zeros_like(x), uniform(x, generator, 2, len(x))
-        for turn, guide in enumerate(guides):
-            z[turn::turns] = guide(k, x[turn::turns]).z
+        z, chance = _guided(guides, k, x), uniform(x, generator, 2, len(x))
+        if guides and not states:
+            z = torch.where(
+                (role >= PROMPT - 1)[:, None], _halfway(model, guides, x, z, generator), z
+            )
         z *= ((role < PROMPT) | layout.wakes(model, x, role, chance[0] < _LATE_RATE))[:, None]
         goal, also = layout.stray_goals(model, x, z, role, bool(guides), generator)
         strays = chance[1] < stray_rate.maximum(also)
@@ -57,12 +61,30 @@ def explore(
         noise = normal(y, generator, len(y), model.noise_dim) * widening
         return noise.clamp(-_WIDEST_NOISE, _WIDEST_NOISE)
 
-    states = []
     for period in walk(model, decide, times, x, draw):
         states += [period.before, period.after]
     table = torch.stack([*states, period.following]).view(-1, ROLES, count, model.dim)
     table = team.gather(table.movedim(2, 0).contiguous()).movedim(0, 2) if team.size > 1 else table
     return Cloud(table[:-1:2], table[1::2], table[-1:], guides)
+
+
+def _guided(guides: Sequence[Decider], k: int, x: Tensor) -> Tensor:
+    z = torch.zeros_like(x)
+    for turn, guide in enumerate(guides):
+        z[turn :: len(guides)] = guide(k, x[turn :: len(guides)]).z
+    return z
+
+
+def _halfway(
+    model: Model, guides: Sequence[Decider], x: Tensor, z: Tensor, generator: torch.Generator
+) -> Tensor:
+    """First moves that stop short, in states where the policy would wait.
+
+    Paths that leave a far start for good would never show where waiting ends, and beyond the
+    region only a state whose edge acts is sure to act.
+    """
+    short = towards(model, 0, x, x + z * uniform(x, generator, len(x), 1), generator)
+    return torch.where((_guided(guides, 0, x + short) == 0).all(1, keepdim=True), short, z)
 
 
 def require_uncrossed(model: Model, cloud: Cloud) -> None:

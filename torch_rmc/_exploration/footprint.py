@@ -62,9 +62,14 @@ class Footprint:
         if roles not in self._envelopes:
             self._envelopes[roles] = _envelope(self.cloud, roles)
         start, x0 = self.block_start(k), self.model.x0
-        span = Region.around(self._envelopes[roles][self.window(start)].flatten(0, 1), self.warp)
-        # Paths that leave their start at once are covered there if that costs little resolution.
-        return self._joined(span, x0, x0, self._affordable(span, x0, x0).all() & (start == 0))
+        span, first = (
+            Region.around(self._envelopes[roles][self.window(own)].flatten(0, 1), self.warp)
+            for own in (start, 0)
+        )
+        # A start that the paths leave at once is covered if that costs little resolution. Waiting
+        # there leads on to later steps, which then must know its worth too.
+        covered = self._affordable(first, x0, x0).all() & (self.model.controlled | (start == 0))
+        return self._joined(span, x0, x0, covered)
 
 
 def _envelope(cloud: Cloud, roles: int) -> Tensor:

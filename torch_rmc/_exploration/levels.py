@@ -12,7 +12,7 @@ from .linearity import linear_between, linear_in_size
 from .trial import Trial
 
 _MOST_LEVELS = 64
-_GRID = 41
+_GRID = 33
 _CONTEXTS = 16  # the steps at which the limits are looked at
 
 

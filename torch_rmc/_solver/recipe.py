@@ -213,6 +213,7 @@ def _many_sizes(settings: Settings, structure: Structure) -> Sizes:
         replicates /= 2
     if levels > _FEW_LEVELS:  # every site is trained at every level
         sites /= math.sqrt(levels / _FEW_LEVELS)
+        replicates = min(replicates, max(4, replicates * _FEW_LEVELS / levels))
     return Sizes(sites, replicates, sites / (16 if settings.stationary else 4), site_power=0.6)
 
 
