@@ -44,13 +44,10 @@ def _blended(trial: Trial) -> Levels | None:
         moves = [move for move in model.moves if i in move.coords]
         if any(move.size > 1 or move.integer for move in moves):
             continue
-        ends = torch.stack(torch.cat([trial.before, trial.after])[..., i].aminmax())
-        beyond = _one_move_from(trial, i, ends)
-        if beyond is None or ends[0] == ends[1] or not _within(beyond, ends):
-            continue
         if not all(linear_in_size(trial, move) for move in moves):
             continue
-        if not linear_between(trial, i, ends, model.running):
+        ends = _range(trial, i)
+        if ends is None or not linear_between(trial, i, ends, model.running):
             continue
         nodes = _closure(trial, i)
         if nodes is None or not linear_between(trial, i, nodes, lambda k, x: model.terminal(x)):
@@ -61,8 +58,17 @@ def _blended(trial: Trial) -> Levels | None:
     return None
 
 
-def _within(values: Tensor, ends: Tensor) -> bool:
-    return bool(((values - values.clamp(*ends)).abs() <= 1e-6 * ends.diff()).all())
+def _range(trial: Trial, i: int) -> Tensor | None:
+    """The least and the most that impulses can make of coordinate `i`, if they come to an end."""
+    ends = torch.stack(torch.cat([trial.before, trial.after])[..., i].aminmax())
+    for _ in range(_MOST_LEVELS):
+        reached = _one_move_from(trial, i, ends)
+        if reached is None or reached.min() == reached.max():
+            break
+        ends, before = torch.stack(reached.aminmax()), ends
+        if ((ends - before).abs() <= 1e-6 * ends.diff()).all():
+            return ends
+    return None
 
 
 def _closure(trial: Trial, i: int) -> Tensor | None:
