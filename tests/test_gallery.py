@@ -62,7 +62,7 @@ def test_lot_sizes_with_no_noise():
 
 
 def test_orders_with_no_limit_find_their_scale():
-    policy = rmc.solve(problems.lost_sales(lead_time=2), stationary=True, effort=0.1)
+    policy = rmc.solve(problems.lost_sales(lead_time=2), stationary=True, effort=0.05)
     assert policy.region(0)[1][-1] < 40
     run = rmc.simulate(problems.lost_sales(lead_time=2, steps=250), policy, paths=1024)
     assert float(-run.running_rewards[:, 50:].mean()) == pytest.approx(4.40, rel=0.01)
@@ -75,7 +75,20 @@ def test_a_state_between_levels_is_named():
         policy.action(0, [[0.1, 0.5]])
 
 
-QUICK = {}
+# The family with a pipeline takes a minute, and is tested above at a lower effort.
+QUICK = {
+    "tracking": 5000,
+    "production": 5021,
+    "two_coordinates": 5002,
+    "harvest": 5003,
+    "stopping": 4006,
+    "store": 4049,
+    "modes": 4034,
+    "expansion": 4016,
+    "for_ever": 4037,
+    "known_demand": 4038,
+    "side_by_side": 4039,
+}
 
 
 def test_a_generated_problem_of_each_family():

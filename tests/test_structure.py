@@ -45,6 +45,20 @@ def test_factors_are_combined_only_where_nothing_is_lost(problem, combinations):
     assert (projection and projection.basis.shape[1]) == combinations
 
 
+def test_a_probe_that_the_model_refuses_only_rules_a_simplification_out():
+    def flips(t, x, noise):
+        return torch.cat([torch.where(noise > 1, 1 - x[:, :2], x[:, :2]), x[:, 2:]], 1)
+
+    def payoff(t, x):
+        assert ((x == 0) | (x == 1)).all()
+        return (x[:, 0] + x[:, 1]) * x[:, 2]
+
+    stop = rmc.ResetImpulse(0, payoff, coords=[2])
+    problem = rmc.Problem(rmc.Transition(flips, 2), [stop], [0, 0, 1], 4, 4)
+    view = structure(problem).view
+    assert view.projection is None and len(view.levels) == 2
+
+
 def test_noise_is_stratified_along_the_direction_that_matters():
     noise = structure(problems.swing(steps=4, factors=4)).noise
     assert torch.allclose(noise.basis.abs(), torch.full((1, 4), 0.5).double())

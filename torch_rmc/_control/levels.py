@@ -14,7 +14,6 @@ class Levels:
 
     coords: Tensor
     values: Tensor
-    paid: bool  # whether the running reward depends on them
     blended: bool  # whether one coordinate also takes all values between, where Q-hat is linear
 
     def __len__(self) -> int:

@@ -77,7 +77,7 @@ class Switch(Mover):
 
     def _with_running(self, x: Tensor, z: Tensor, allowed: Tensor, values: Tensor) -> Tensor:
         """The table has the running reward of the level that a state is at."""
-        if self.levels.paid:
+        if self.q.model.problem.running_reward is not None:
             model, k, (rows, columns) = self.q.model, self.q.k, allowed.nonzero(as_tuple=True)
             if len(rows):
                 after = model.running(k, self.move.apply(x[rows], z[rows, columns]))

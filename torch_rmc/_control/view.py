@@ -132,7 +132,5 @@ class View:
             sources = part["sources"].tolist()
             rewards = RewardInputs(part["factors"], sources, part["states"], part["sizes"])
         if part := within("levels", tensors):
-            levels = Levels(
-                part["coords"], part["values"], bool(part["paid"]), bool(part["blended"])
-            )
+            levels = Levels(part["coords"], part["values"], bool(part["blended"]))
         return View(model, tensors.get("kept"), projection, rewards, levels, tensors.get("fence"))

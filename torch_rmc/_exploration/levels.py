@@ -30,7 +30,7 @@ def find_levels(trial: Trial) -> Levels | None:
         return _blended(trial)
     coords = torch.tensor(list(axes), device=model.device)
     values = torch.cartesian_prod(*axes.values()).view(-1, len(axes))
-    return Levels(coords, values, _paid(trial, coords), blended=False)
+    return Levels(coords, values, blended=False)
 
 
 def _blended(trial: Trial) -> Levels | None:
@@ -54,7 +54,7 @@ def _blended(trial: Trial) -> Levels | None:
             shares = torch.linspace(0, 1, _GRID, device=model.device, dtype=model.dtype)
             nodes = ends[0].lerp(ends[1], shares)
         coords = torch.tensor([i], device=model.device)
-        return Levels(coords, nodes[:, None], _paid(trial, coords), blended=True)
+        return Levels(coords, nodes[:, None], blended=True)
     return None
 
 
@@ -113,13 +113,3 @@ def _distinct(values: Tensor) -> Tensor:
     values = values.unique()
     apart = values.diff() > 1e-6 * values.abs().max()
     return torch.cat([values[:1], values[1:][apart]])
-
-
-def _paid(trial: Trial, coords: Tensor) -> bool:
-    """Whether the running reward depends on these coordinates."""
-    model = trial.simple.model
-    for k, y in zip(trial.times, trial.after, strict=True):
-        other = y.index_copy(1, coords, y.roll(1, 0)[:, coords])
-        if not torch.equal(model.running(k, y), model.running(k, other)):
-            return True
-    return False

@@ -1,28 +1,32 @@
 """What kind of thing each coordinate is, found by trying the model. The user declares nothing."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from .._control.levels import Levels
 from .._control.noise import NoiseSpace
 from .._control.paths import Decider, never_act, walk
 from .._control.region import Region
 from .._control.rule import Decision
 from .._control.simple import SimpleRules
 from .._control.view import View
-from .._errors import ModelError
 from .._model.model import Model
-from .._runtime import normal, stream, uniform
+from .._runtime import normal, stream, thin, uniform
 from .._surrogates.mlp import FEW_DIMENSIONS
 from .levels import find_levels
 from .reduction import reduce_factors
 from .reward_inputs import choose_reward_inputs
 from .trial import Trial
 
-_PATHS = 192
+_LEAST_PATHS, _LEAST_STATES = 192, 8192
+_PAIRED_STEPS = 4
+
+T = TypeVar("T")
 
 
 class Reachable(NamedTuple):
@@ -75,23 +79,29 @@ def discover(model: Model, times: list[int]) -> Structure:
     nothing = Reachable(torch.full_like(x0, math.inf), torch.full_like(x0, -math.inf))
     none = torch.zeros_like(model.controlled)
     found = Structure(simple, none, nothing, NoiseSpace(model.noise_dim), View(model))
+    tried = _attempt(lambda: _trial(simple, times)) if model.dim > 1 else None
+    return _refined(found, *tried) if tried else found
+
+
+def _attempt(probe: Callable[[], T]) -> T | None:
+    """A probe may ask about states for which the model was not written, and whatever that raises
+    only rules a simplification out. An error that a sensible path meets is raised there."""
     try:
-        return _refined(found, *_trial(simple, times)) if model.dim > 1 else found
-    except ModelError:
-        # Wild paths may leave the states for which the model is written. It is then taken as it
-        # stands, and an error that a sensible path meets is raised there.
-        return found
+        return probe()
+    except Exception:
+        return None
 
 
 def _trial(simple: SimpleRules, times: list[int]) -> tuple[Trial, Tensor]:
     """The wild paths, and a mask of the coordinates in which they part from the idle ones."""
     model, generator = simple.model, stream(simple.model.device, "structure")
-    x = model.x0.repeat(_PATHS, 1)
-    noise = 1.2 * normal(x, generator, len(times), _PATHS, model.noise_dim).clamp(-3.5, 3.5)
+    paths = max(_LEAST_PATHS, _LEAST_STATES // len(times))
+    x = model.x0.repeat(paths, 1)
+    noise = 1.2 * normal(x, generator, len(times), paths, model.noise_dim).clamp(-3.5, 3.5)
     # A third keep to one end of the limits, so as to find how far they lead.
-    habit = (uniform(x, generator, _PATHS, 1) < 0.5).to(x)
-    steadfast = torch.arange(_PATHS, device=x.device)[:, None] % 3 == 0
-    keenness = torch.where(steadfast, 1, uniform(x, generator, _PATHS, 1) ** 2)
+    habit = (uniform(x, generator, paths, 1) < 0.5).to(x)
+    steadfast = torch.arange(paths, device=x.device)[:, None] % 3 == 0
+    keenness = torch.where(steadfast, 1, uniform(x, generator, paths, 1) ** 2)
 
     def wild(k: int, x: Tensor) -> Decision:
         shares = torch.where(steadfast, habit, uniform(x, generator, *x.shape))
@@ -108,17 +118,27 @@ def _trial(simple: SimpleRules, times: list[int]) -> tuple[Trial, Tensor]:
     return Trial(simple, times, before, after, noise, following), influenced
 
 
+def _tried_out(trial: Trial, levels: Levels | None) -> Levels | None:
+    """Training pairs each state with every level, so the model must answer for such pairs."""
+    model = trial.simple.model
+    for k, y in trial.some(trial.after, _PAIRED_STEPS) if levels else ():
+        assert levels is not None
+        y = levels.spread(thin(y, _LEAST_PATHS)).flatten(0, 1)
+        model.step(k, y, y.new_zeros(len(y), model.noise_dim))
+        trial.simple.greedy(k, y)
+    return levels
+
+
 def _refined(found: Structure, trial: Trial, influenced: Tensor) -> Structure:
     model = trial.simple.model
     varying = (trial.following != model.x0).flatten(0, 1).any(0)
-    factors, kept = varying & ~influenced, varying | influenced
-    projection, noise = reduce_factors(trial, factors)
-    if projection is not None:
-        kept = kept & ~factors
+    factors = varying & ~influenced
+    projection, noise = _attempt(lambda: reduce_factors(trial, factors)) or (None, found.noise)
+    kept = torch.ones_like(factors) if projection is None else ~factors
     rewards = None
     if (projection.basis.shape[1] if projection else int(factors.sum())) >= FEW_DIMENSIONS:
-        rewards = choose_reward_inputs(trial, factors)
-    levels = find_levels(trial)
+        rewards = _attempt(lambda: choose_reward_inputs(trial, factors))
+    levels = _attempt(lambda: _tried_out(trial, find_levels(trial)))
     if levels and projection is None and len(levels.coords) == kept.sum():
         levels = None  # a network needs an input
     low, high = trial.after.flatten(0, 1).aminmax(dim=0)

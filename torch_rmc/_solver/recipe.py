@@ -137,7 +137,7 @@ class Recipe:
             trusted=model.pushed & cautious,
             paths_per_site=4 if stationary and not few else 16,
             least_paths=256 * min(model.dim, 2),
-            priced_paths=_priced_paths(structure, len(schedule.priced())),
+            priced_paths=_priced_paths(structure, len(schedule.priced()), settings.effort),
         )
 
     def budget(self, plan: Plan) -> Budget:
@@ -236,8 +236,8 @@ def _fitted_to(sizes: Sizes, settings: Settings) -> Sizes:
     )
 
 
-def _priced_paths(structure: Structure, steps: int) -> int:
-    """More where they are short, and where the noise has more than one dimension."""
-    return min(1024, max(64, 2**13 // steps)) * (
-        4 if structure.carried.any() else min(2, max(1, structure.noise.rank))
-    )
+def _priced_paths(structure: Structure, steps: int, effort: float) -> int:
+    """More where they are short, where there are several noises, and most along a pipeline, whose
+    passes differ by little."""
+    factor = 4 if structure.carried.any() else min(2, max(1, structure.noise.rank))
+    return max(64, round(min(512, max(64, 2**13 / steps)) * factor * math.sqrt(effort)))
