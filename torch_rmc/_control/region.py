@@ -30,8 +30,8 @@ class Region:
 
     def grown(self, share: float) -> "Region":
         margin, warp = share * self.width(self.warp), self.warp
-        ends = warp.inverse(warp(self.low) - margin), warp.inverse(warp(self.high) + margin)
-        return Region(ends[0].minimum(self.low), ends[1].maximum(self.high), warp)
+        low, high = warp.inverse(warp(self.low) - margin), warp.inverse(warp(self.high) + margin)
+        return Region(low, high, warp)
 
     def width(self, warp: Warp) -> Tensor:
         return warp(self.high) - warp(self.low)

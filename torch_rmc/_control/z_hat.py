@@ -9,7 +9,7 @@ from torch import Tensor
 from .._model.moves import Move
 from .._surrogates.base import Tensors, nested, within
 from .._surrogates.network import Network
-from .movers import Mover, Offer
+from .movers import Mover, Offer, better_offer
 from .q_function import QFunction
 from .search import reach, search
 
@@ -28,33 +28,56 @@ class ZHat(Mover):
     network: Network
     # Sites and their best moves. They are kept where those jump, which a smooth fit would smear.
     examples: Tensor | None = None
+    # (2, inputs): beyond the inputs that it learnt from, a network may bend any way.
+    fence: Tensor | None = None
 
     def __post_init__(self) -> None:
         self._warp = self.q.region.warp.select(self.move.index)
         self._view = self.q.view.with_levels_as_inputs()
         trusted = self.q.region.grown(_TRUSTED_EXCESS)
-        self._trusted = self.move.part(trusted.low), self.move.part(trusted.high)
+        self._trusted = (
+            self.move.part(trusted.low.minimum(self.q.region.low)),
+            self.move.part(trusted.high.maximum(self.q.region.high)),
+        )
 
-    def wanted(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def wanted(self, x: Tensor, fence: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Each coordinate's move before any limit, and the outputs that choose the coordinates."""
-        outputs, size = self.network.outputs(self._view.inputs(self.q.k, x)), self.move.size
+        inputs, size = self._view.inputs(self.q.k, x), self.move.size
+        outputs = self.network.outputs(inputs if fence is None else inputs.clamp(*fence))
         return self._warp.inverse(outputs[:, :size]) - self.move.part(x), outputs[:, size:]
 
     def offer(self, x: Tensor) -> Offer:
-        moves = self.guesses(x)
-        if self.move.integer and self.move.size == 1:
-            moves[:1] = moves[0].floor(), moves[0].ceil()
-        moves = self.allowed(x, moves)
+        moves = self.allowed(x, self._whole(self.guesses(x)))
         # Far from its data the network's guess is worthless, and such states are few.
         start = self.move.part(x)
         far = (start.clamp(*self._trusted) != start).any(1).nonzero()[:, 0]
         if len(far):
             moves[0][far] = search(self.q, self.move, x[far], moves[0][far]).z
-        return self.assess(x, *moves)
+        return self._hedged(x, self.assess(x, *moves))
+
+    def _hedged(self, x: Tensor, offer: Offer) -> Offer:
+        """Beyond the fence, the answer at the fence is tried too."""
+        if self.fence is None:
+            return offer
+        inputs = self._view.inputs(self.q.k, x)
+        rows = (inputs.clamp(*self.fence) != inputs).any(1).nonzero()[:, 0]
+        if len(rows):
+            moves = self.allowed(x[rows], [_gated(*self.wanted(x[rows], self.fence))])
+            own = Offer(*(part[rows] for part in offer))
+            for whole, part in zip(
+                offer, better_offer(own, self.assess(x[rows], *moves)), strict=True
+            ):
+                whole[rows] = part
+        return offer
+
+    def _whole(self, moves: list[Tensor]) -> list[Tensor]:
+        """One whole size is tried on both sides of the network's answer."""
+        if self.move.integer and self.move.size == 1:
+            return [moves[0].floor(), moves[0].ceil(), *moves[1:]]
+        return moves
 
     def guesses(self, x: Tensor) -> list[Tensor]:
-        z, gates = self.wanted(x)
-        moves = [z * (gates > 0) if gates.shape[1] else z]
+        moves = [_gated(*self.wanted(x))]
         if self.examples is not None:
             sites, sizes = self.examples.split([x.shape[1], self.move.size], 1)
             here, there = (
@@ -72,9 +95,15 @@ class ZHat(Mover):
         return [torch.where(z == 0, rest, self.move.allowed(z, lower, upper)) for z in moves]
 
     def tensors(self) -> Tensors:
-        examples = {} if self.examples is None else {"examples": self.examples}
-        return nested("network", self.network.tensors()) | examples
+        optional = {"examples": self.examples, "fence": self.fence}
+        given = {name: tensor for name, tensor in optional.items() if tensor is not None}
+        return nested("network", self.network.tensors()) | given
 
     @classmethod
     def restore(cls, q: QFunction, move: Move, tensors: Tensors) -> "ZHat":
-        return cls(q, move, Network.restore(within("network", tensors)), tensors.get("examples"))
+        network = Network.restore(within("network", tensors))
+        return cls(q, move, network, tensors.get("examples"), tensors.get("fence"))
+
+
+def _gated(z: Tensor, gates: Tensor) -> Tensor:
+    return z * (gates > 0) if gates.shape[1] else z

@@ -17,6 +17,7 @@ from .common_target import CommonTarget, has_common_target
 from .movers import Idle, Mover
 from .q_function import QFunction
 from .search import Found, search
+from .view import View
 from .z_hat import ZHat
 
 _MOST_EXAMPLES = 384
@@ -63,10 +64,11 @@ def learn_z_hat(
     # Targets that barely vary are fitted to the precision that matters, not to their own noise.
     least_scale = torch.ones_like(labels[0])
     least_scale[: move.size] = location_and_scale(move.part(q.region.warp(sites)))[1] / 2
-    inputs = q.view.with_levels_as_inputs().inputs(q.k, x[rows])
+    view = q.view.with_levels_as_inputs()
+    inputs = view.inputs(q.k, x[rows])
     network = fit(inputs, labels, least_scale, earlier.network if earlier else None)
     loss = float(((network.outputs(inputs) - labels) / network.scaling.y_scale).square().mean())
-    mover = ZHat(q, move, network)
+    mover = ZHat(q, move, network, fence=_fence(view, inputs))
     shortfall = _shortfall(mover, x, found, wait)
     if shortfall > standards.smooth_fit:
         examples = thin(torch.cat([x, found.z], 1)[rows], _MOST_EXAMPLES)
@@ -77,6 +79,17 @@ def learn_z_hat(
             shortfall = _shortfall(trial, x[rows[1::2]], unseen, wait[rows[1::2]])
         mover = replace(mover, examples=examples)
     return mover, ZHatReport(loss, shortfall)
+
+
+def _fence(view: View, inputs: Tensor) -> Tensor | None:
+    """The range of the inputs that are factors. Along the others, most states beyond it wait."""
+    steered = view.model.controlled
+    if view.fence is not None:
+        steered = steered | view.fence[0].isfinite()
+    free = view.columns(steered.to(inputs), 0) * inputs.new_tensor([[-1], [1]])
+    if free.all():
+        return None
+    return torch.where(free != 0, free * math.inf, torch.stack(inputs.aminmax(dim=0)))
 
 
 def _shared_search(q: QFunction, move: Move, x: Tensor, earlier: ZHat | None, team: Team) -> Found:

@@ -19,17 +19,20 @@ class Coverage(NamedTuple):
     edge_by_coordinate: float  # the same, counting each coordinate that is moved
     pressed: Tensor  # (2, d): the sides at which that happens
     tempted: Tensor  # the same for the best impulses of states that wait
+    touched: Tensor  # the sides that any impulse reaches, even on a path with wider noise
 
 
 def survey(rules: list[Rule], cloud: Cloud) -> Coverage:
     before, after = (states[:, :PLAIN].flatten(1, 2) for states in (cloud.before, cloud.after))
     outside = torch.stack([rule_at(rules, k).q.outside(y) for k, y in enumerate(after)])
-    cut, moves = [], []
+    cut, moves, touched = [], [], []
     for k in thin(torch.arange(len(before), device=before.device), _SURVEYED_STEPS).tolist():
         rule, x = rule_at(rules, k), before[k]
         offer = rule.best_offer(x)
         cut.append(_cut_short(rule, x, offer.z) & offer.value.isfinite()[:, None, None])
         moves.append(after[k] != x)
+        start, end = (states[k].flatten(0, 1) for states in (cloud.before, cloud.after))
+        touched.append(_at_the_edge(rule, end - start, end).any(0))
     sides, moved = torch.cat(cut).double(), torch.cat(moves)
     acting = moved.any(1)
     impulses = max(int(acting.sum()), 1)
@@ -39,24 +42,28 @@ def survey(rules: list[Rule], cloud: Cloud) -> Coverage:
         float(sides.amax(1)[moved].sum()) / max(int(moved.sum()), 1),
         sides[acting].sum(0) / impulses > 0.02,
         sides.mean(0) > 0.05,
+        torch.stack(touched).any(0),
     )
 
 
+def _at_the_edge(rule: Rule, z: Tensor, y: Tensor) -> Tensor:
+    """`(n, 2, d)`: the moves `z` that end at the low or the high edge."""
+    region, whole = rule.q.region, rule.q.model.whole
+    inner = region.grown(-_EDGE)
+    low = (z < 0) & ((y <= inner.low) | whole & (y - 1 < region.low))
+    high = (z > 0) & ((y >= inner.high) | whole & (y + 1 > region.high))
+    return torch.stack([low, high], 1)
+
+
 def _cut_short(rule: Rule, x: Tensor, z: Tensor) -> Tensor:
-    """`(n, 2, d)`: moves that end at the low or high edge, where the limits allow more."""
-    region, warp = rule.q.region, rule.q.region.warp
-    slack, y = _EDGE * region.width(warp), x + z
-    inner_low = warp.inverse(warp(region.low) + slack)
-    inner_high = warp.inverse(warp(region.high) - slack)
+    """Likewise, but only where the limits allow more."""
+    region, inner, y = rule.q.region, rule.q.region.grown(-_EDGE), x + z
     lowest, highest = y, y
     for move in rule.q.model.moves:
         lower, upper = (move.apply(x, limit) for limit in move.limits(rule.q.k, x))
         lowest, highest = lowest.minimum(lower), highest.maximum(upper)
-    room_below = lowest < y.minimum(region.low) - (inner_low - region.low)
-    room_above = highest > y.maximum(region.high) + (region.high - inner_high)
+    room_below = lowest < y.minimum(region.low) - (inner.low - region.low)
+    room_above = highest > y.maximum(region.high) + (region.high - inner.high)
     # On a log scale zero is never reached, and this close to it is as good.
-    room_below &= ~(warp.logged & (region.low >= 0) & (region.low < 1e-6 * region.high))
-    whole = rule.q.model.whole
-    low = (z < 0) & ((y <= inner_low) | whole & (y - 1 < region.low))
-    high = (z > 0) & ((y >= inner_high) | whole & (y + 1 > region.high))
-    return torch.stack([low & room_below, high & room_above], 1)
+    room_below &= ~(region.warp.logged & (region.low >= 0) & (region.low < 1e-6 * region.high))
+    return _at_the_edge(rule, z, y) & torch.stack([room_below, room_above], 1)

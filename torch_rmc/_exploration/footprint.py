@@ -7,14 +7,17 @@ from torch import Tensor
 
 from .._control.region import Region
 from .._surrogates.warp import Warp
-from .cloud import PLAIN, PROMPT, ROLES, Cloud, rows_of
+from .cloud import PROMPT, ROLES, Cloud, rows_of
 from .structure import Structure
 
 _MOST_WIDENING = 4  # how much resolution is given up to cover states that the policy avoids
 
 
 class Footprint:
-    def __init__(self, structure: Structure, cloud: Cloud, blocks: int) -> None:
+    """The impulses of the first `aiming` roles end at targets that the region must hold."""
+
+    def __init__(self, structure: Structure, cloud: Cloud, blocks: int, aiming: int) -> None:
+        self.aiming = aiming
         self.structure, self.model = structure, structure.simple.model
         self.cloud, self.steps = cloud, len(cloud.before)
         self.length = math.ceil(self.steps / blocks)
@@ -60,7 +63,7 @@ class Footprint:
     def of_roles(self, roles: int, k: int) -> Region:
         """Likewise for the paths of the first `roles` roles."""
         if roles not in self._envelopes:
-            self._envelopes[roles] = _envelope(self.cloud, roles)
+            self._envelopes[roles] = _envelope(self.cloud, roles, min(roles, self.aiming))
         start, x0 = self.block_start(k), self.model.x0
         span, first = (
             Region.around(self._envelopes[roles][self.window(own)].flatten(0, 1), self.warp)
@@ -72,7 +75,7 @@ class Footprint:
         return self._joined(span, x0, x0, covered)
 
 
-def _envelope(cloud: Cloud, roles: int) -> Tensor:
+def _envelope(cloud: Cloud, roles: int, aiming: int) -> Tensor:
     """`(steps, 2, d)`: the ends of the first roles' paths, without the rarest outliers."""
     following = torch.cat([cloud.before[1:], cloud.last])
     ends = []
@@ -83,7 +86,7 @@ def _envelope(cloud: Cloud, roles: int) -> Tensor:
         rare = rows.shape[1] // one_in + 1
         ends += [rows.topk(rare, 1, largest=side).values[:, -1] for side in (False, True)]
     # The policy's own targets count however rare they are, as the search must reach them.
-    before, after = (states[:, :PLAIN].flatten(1, 2) for states in (cloud.before, cloud.after))
+    before, after = (states[:, :aiming].flatten(1, 2) for states in (cloud.before, cloud.after))
     targets = torch.where(after != before, after, ends[0][:, None])
     table = torch.stack([*ends, targets.amin(1), targets.amax(1)], 1)
     return torch.stack([table.amin(1), table.amax(1)], 1)

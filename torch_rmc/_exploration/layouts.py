@@ -31,6 +31,7 @@ class Surroundings(NamedTuple):
 class Layout(ABC):
     widening: float  # how much more noise the straying paths get
     pool_size: int  # in sites
+    aiming: int  # the roles whose impulses do not stray beyond the policy's own targets
 
     def wakes(self, model: Model, x: Tensor, role: Tensor, due: Tensor) -> Tensor:
         """Which of the late paths that are `due` to act do so."""
@@ -54,7 +55,7 @@ class Layout(ABC):
 
 
 class Even(Layout):
-    widening, pool_size = 0.5, 8
+    widening, pool_size, aiming = 0.5, 8, PROMPT
 
     def wakes(self, model: Model, x: Tensor, role: Tensor, due: Tensor) -> Tensor:
         # Some wait until they leave the others' range. That fills the corners of the region,
@@ -98,7 +99,7 @@ class Even(Layout):
 class Scattered(Layout):
     """A box of many dimensions is too large to fill, so sites scatter around the policy's own."""
 
-    widening, pool_size = 0.2, 3
+    widening, pool_size, aiming = 0.2, 3, PLAIN
 
     def stray_goals(
         self, model: Model, x: Tensor, z: Tensor, role: Tensor, led: bool, rng: torch.Generator

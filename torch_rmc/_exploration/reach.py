@@ -18,6 +18,9 @@ class Reaching(NamedTuple):
     growth: tuple[float, float] = (2, 4)  # the factor is the reach itself, within these limits
     pressed_share: float = 0  # if above zero, a region is found once fewer sides are pressed
 
-    def after(self, reach: Tensor, pressed: Tensor, pilot: bool) -> Tensor:
+    def after(self, reach: Tensor, pressed: Tensor, unsure: Tensor) -> Tensor:
+        """Sides that are not pressed, but `unsure`, get a pilot's reach."""
         further = (reach * reach.clamp(*self.growth)).clamp(self.least, self.most)
-        return torch.where(pressed, further, self.pilot if pilot else self.usual)
+        return torch.where(
+            pressed, further, torch.where(unsure, self.pilot, torch.full_like(reach, self.usual))
+        )

@@ -10,7 +10,6 @@ from .._errors import DivergedError
 from .._exploration.cloud import Cloud
 from .._exploration.designs import Design, Placement
 from .._exploration.explorer import explore, require_uncrossed
-from .._exploration.footprint import Footprint
 from .._exploration.pools import Pools
 from .._exploration.sites import Sites
 from .._judging.judge import Judge
@@ -90,7 +89,7 @@ def _pass(recipe: Recipe, plan: Plan, cloud: Cloud) -> Backward:
     settings, budget, pools = recipe.settings, recipe.budget(plan), None
     if not settings.placement.fixed:
         pools = Pools(
-            Footprint(recipe.structure, cloud, recipe.schedule.blocks),
+            recipe.footprint(cloud),
             recipe.style.layout,
             recipe.model.x0.new_tensor(plan.reach),
             budget.sites,

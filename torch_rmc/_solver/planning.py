@@ -7,7 +7,6 @@ from .._control.rule import Rule, rule_at
 from .._errors import UnboundedError
 from .._exploration.cloud import Cloud
 from .._exploration.coverage import Coverage, survey
-from .._exploration.footprint import Footprint
 from .._judging.judge import Judge
 from .recipe import Recipe
 from .schedules import MOST_PILOTS, Progress
@@ -52,7 +51,8 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, cloud: Cl
         ready = held and not tempted.any() and not _too_wide(recipe, state.rules, cloud)
     recipe.schedule.advance(state, plan, Progress(cloud, held, ready))
     reach = recipe.model.x0.new_tensor(old.reach)
-    plan.reach = reaching.after(reach, (coverage.pressed | tempted) & leads, plan.pilot).tolist()
+    pressed, unsure = (coverage.pressed | tempted) & leads, coverage.touched | plan.pilot
+    plan.reach = reaching.after(reach, pressed, unsure).tolist()
     findings = Findings(coverage.outside, coverage.edge_by_coordinate, plan.change, plan.settled)
     plan, latest.findings = recipe.settings.team.agree((plan, findings))
     if (plan.index >= MOST_PILOTS or plan.finished) and not recipe.settings.placement.fixed:
@@ -89,8 +89,7 @@ def _extent(rule: Rule) -> float:
 
 def _too_wide(recipe: Recipe, rules: list[Rule], cloud: Cloud) -> bool:
     middle = len(cloud.before) // 2
-    footprint = Footprint(recipe.structure, cloud, recipe.schedule.blocks)
-    return footprint.too_wide(middle, rule_at(rules, middle).q.region)
+    return recipe.footprint(cloud).too_wide(middle, rule_at(rules, middle).q.region)
 
 
 def _require_bounded(plan: Plan, coverage: Coverage, rule: Rule) -> None:

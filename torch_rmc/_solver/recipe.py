@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from .._control.z_hat_training import Standards
+from .._exploration.cloud import Cloud
+from .._exploration.footprint import Footprint
 from .._exploration.layouts import Even, Layout, OwnLaw, Scattered
 from .._exploration.reach import Reaching
 from .._exploration.structure import Structure, discover
@@ -148,6 +150,9 @@ class Recipe:
         wanted = self.paths_per_site * self.sizes.at(self.settings.effort).sites // steps
         affordable = max(256, _LARGEST_CLOUD // (steps * self.model.dim))
         return min(max(self.least_paths, wanted), affordable)
+
+    def footprint(self, cloud: Cloud) -> Footprint:
+        return Footprint(self.structure, cloud, self.schedule.blocks, self.style.layout.aiming)
 
     def judge(self) -> Judge:
         settings, schedule = self.settings, self.schedule
