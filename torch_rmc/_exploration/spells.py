@@ -34,14 +34,16 @@ def spells(
     # Each random path leaves the guide at a rate of its own.
     rate = _TOP_RATE * uniform(x, rng, len(x), 1) ** 2 if carried else torch.ones_like(x[:, :1])
     rate[: 2 * count] = 1
+    # Most of them stay near it, or a wide box would leave few sites where decisions are close.
+    boldness = uniform(x, rng, len(x), 1) if carried else torch.ones_like(rate)
 
     def decide(k: int, x: Tensor) -> Decision:
+        led = guide(k, x).z if carried else torch.zeros_like(x)
         shares = torch.cat([habit, uniform(x, rng, len(x) - 2 * count, model.dim)])
         goal = box.warp.inverse(box.warp(box.low) + shares * box.width(box.warp))
+        goal = (x + led)[count:].lerp(goal, boldness[count:])
         z = [structure.simple.greedy(k, x[:count]).z, towards(model, k, x[count:], goal, rng)]
-        own = torch.cat(z)
-        if carried:
-            own = torch.where(uniform(x, rng, len(x), 1) < rate, own, guide(k, x).z)
+        own = torch.where(uniform(x, rng, len(x), 1) < rate, torch.cat(z), led)
         strayed = ((x + own < box.low) | (x + own > box.high)) & (own != 0)
         return Decision(own * ~strayed.any(1, keepdim=True), x.new_zeros(len(x)), None)
 

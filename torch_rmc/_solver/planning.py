@@ -61,7 +61,8 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, cloud: Cl
 
 
 def reopened(recipe: Recipe, judge: Judge, state: State) -> State:
-    """A run that is due to end goes on, at twice the effort, while its policy can be beaten."""
+    """A run that is due to end goes on, at twice the effort, while its policy can be beaten or
+    is still improving."""
     plan, best, settings = state.plan, state.best, recipe.settings
     if not plan.finished or plan.retries >= _MOST_RETRIES or settings.placement.fixed:
         return state
@@ -69,7 +70,8 @@ def reopened(recipe: Recipe, judge: Judge, state: State) -> State:
     verdict = judge.challenge(best.rules)
     rivals = (rival for rival in (best.price.simple_rule, verdict.challenger) if rival)
     beaten = any(rival.gain > _WORTH_A_PASS * verdict.stake for rival in rivals)
-    if settings.team.agree(beaten):
+    gain = plan.values[-1] - max(plan.values[-3:-1], default=math.inf)
+    if settings.team.agree(beaten or gain > recipe.style.progress * verdict.stake):
         return replace(state, plan=replace(plan, finished=False, retries=plan.retries + 1))
     return state
 

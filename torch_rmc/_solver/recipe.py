@@ -43,6 +43,8 @@ class Style:
     tolerances: Tolerances
     least_pilots: int
     most_full_passes: int
+    rate: float = 2e-3  # of a warm-started fit by Adam
+    progress: float = math.inf  # a last pass that gains this share on the one before earns another
     late_replicates: int = 1  # a factor for damped passes, which leave their noise in the rule
 
 
@@ -69,11 +71,13 @@ _MANY = Style(
     late_replicates=2,
 )
 # Along a pipeline the worth of an order is handed from input to input, which a restart would lose.
-# Errors go round it almost undiminished, so every pass is damped.
+# Errors go round it almost undiminished, so every pass is damped, and fits move slowly.
 _PIPELINE = replace(
     _MANY,
     reaching=_MANY.reaching._replace(most=1),
     settling=Settling(0.1, 16, 2, (0.5, 0.5, 0.75, 0.75), torch.median, False, 128, 64, 0.3),
+    rate=1.2e-3,
+    progress=5e-4,
 )
 # A search over many coordinates, repeated over many steps, adds up that noise. So the region
 # grows slowly, and noise alone presses a few targets against its edge.
@@ -125,6 +129,7 @@ class Recipe:
             precise=quiet and not cautious,
             noiseless=not model.noise_dim,
             epochs=_epochs(structure),
+            rate=style.rate,
             team=settings.team,
         )
         return Recipe(
