@@ -61,8 +61,9 @@ def test_lot_sizes_with_no_noise():
     assert 864 <= -rmc.evaluate(problem, rmc.solve(problem), paths=2).value < 864 * 1.003
 
 
+@pytest.mark.filterwarnings("ignore:the network values x0")  # the effort is low
 def test_orders_with_no_limit_find_their_scale():
-    policy = rmc.solve(problems.lost_sales(lead_time=2), stationary=True, effort=0.05)
+    policy = rmc.solve(problems.lost_sales(lead_time=2), stationary=True, effort=0.1)
     assert policy.region(0)[1][-1] < 40
     run = rmc.simulate(problems.lost_sales(lead_time=2, steps=250), policy, paths=1024)
     assert float(-run.running_rewards[:, 50:].mean()) == pytest.approx(4.40, rel=0.01)

@@ -104,7 +104,7 @@ def test_far_states_get_a_good_action_or_a_warning(recwarn):
     policy = rmc.solve(problem)
     grid = rmc.solve_grid(problem, axes=[torch.linspace(-15, 15, 751)])
     warned = []
-    for x in (1.5, 3, 6, 12):
+    for x in (0.3, 1.5, 3, 6, 12):
         recwarn.clear()
         z = float(policy.action(0, [[x]]))
         warned.append(
