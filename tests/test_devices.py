@@ -81,10 +81,13 @@ LIMITED = rmc.GeneralImpulse(lambda t, x, z: -0.5, lower=0, upper=lambda t, x: 1
 @pytest.mark.parametrize(
     ("problem", "options", "most"),
     [
-        *((make(), {}, 6) for make in SMALL.values()),
-        (SMALL["general"](), {"z_hat": False}, 6),
-        (replace(level(), impulses=[LIMITED]), {}, 6),
-        (rmc.problems.replenishment(steps=8), {"stationary": True}, 6),
+        *((SMALL[kind](), {}, 2) for kind in ("linear", "reset")),
+        # Each Z-hat also looks for far states, up to twice.
+        (SMALL["general"](), {}, 4),
+        (SMALL["vector"](), {}, 5),
+        (SMALL["general"](), {"z_hat": False}, 4),
+        (replace(level(), impulses=[LIMITED]), {}, 4),
+        (rmc.problems.replenishment(steps=8), {"stationary": True}, 4),
     ],
 )
 def test_a_step_of_the_paths_reads_back_only_a_few_times(problem, options, most):

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._model.model import Model
 from .._surrogates.base import Fitted
 from .._surrogates.network import Network
+from .levels import Levels
 from .region import Region
 from .view import View
 
@@ -29,22 +30,21 @@ class QFunction:
         return self.model.running(self.k, y) + self.continuation(y)
 
     def continuation(self, y: Tensor) -> Tensor:
-        return self._with_table(y)[0]
+        if self.view.levels is None:
+            return self.fitted(self.view.inputs(self.k, y))
+        return self._by_level(y, self.view.levels)[0]
 
     def with_table(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
         """Q-hat, and what it would be with the continuation of each level, if there are any."""
         if self.view.levels is None:
             return self(y), None
-        running, (own, table) = self.model.running(self.k, y), self._with_table(y)
+        running, (own, table) = self.model.running(self.k, y), self._by_level(y, self.view.levels)
         return running + own, running[:, None] + table
 
-    def _with_table(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        inputs, levels = self.view.inputs(self.k, y), self.view.levels
-        if levels is None:
-            own = self.fitted(inputs)
-            return own, own[:, None]
+    def _by_level(self, y: Tensor, levels: Levels) -> tuple[Tensor, Tensor]:
+        """The continuation at each state's own level, and at every level."""
         assert isinstance(self.fitted, Network)
-        table = self.fitted.outputs(inputs).cumsum(1)
+        table = self.fitted.outputs(self.view.inputs(self.k, y)).cumsum(1)
         return levels.read(table, levels.part(y)[:, None])[:, 0], table
 
     def excess(self, y: Tensor) -> Tensor:

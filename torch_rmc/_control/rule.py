@@ -49,7 +49,7 @@ class Rule:
 
     def _decide(self, x: Tensor) -> Offer:
         wait, table = self.q.with_table(x)
-        offer = self._best_offer(x, wait, table)
+        offer = self.best_offer(x, wait, table)
         acts = offer.value > wait
         # Beyond the trained region Q-hat is a guess. Whoever would act at its edge acts there too.
         edge = x.clamp(*self._far_edges)
@@ -73,18 +73,18 @@ class Rule:
         region, (lowered, raised) = self.q.region, self.q.model.pushed
         return region.low.where(raised, -math.inf), region.high.where(lowered, math.inf)
 
-    def best_offer(self, x: Tensor) -> Offer:
-        """The best impulse, given that one acts."""
-        offers = (_ask(mover, x, x.new_full((len(x),), -math.inf)) for mover in self.movers)
-        return self._best_of(x, offers)
-
-    def _best_offer(self, x: Tensor, wait: Tensor, table: Tensor | None) -> Offer:
-        """Likewise, but offers that are worse than waiting may be left out."""
-        return self._best_of(x, (_ask(mover, x, wait, table) for mover in self.movers))
-
-    def _best_of(self, x: Tensor, offers: Iterable[Offer]) -> Offer:
-        pairs = zip(self.movers, offers, strict=True)
-        return reduce(better_offer, (Offer(m.move.widen(x, z), *rest) for m, (z, *rest) in pairs))
+    def best_offer(
+        self, x: Tensor, to_beat: Tensor | None = None, table: Tensor | None = None
+    ) -> Offer:
+        """The best impulse given that one acts. Offers below `to_beat` may be left out, and
+        `table` is that of `QFunction.with_table`, if it is at hand."""
+        if to_beat is None:
+            to_beat = x.new_full((len(x),), -math.inf)
+        offers = []
+        for mover in self.movers:
+            offer = _ask(mover, x, to_beat, table)
+            offers.append(offer._replace(z=mover.move.widen(x, offer.z)))
+        return reduce(better_offer, offers)
 
     def tensors(self) -> Tensors:
         q = self.q
@@ -122,7 +122,7 @@ def needs_search(model: Model, move: Move) -> bool:
     return not (isinstance(move, ResetMove) or (isinstance(move, LinearMove) and model.dim == 1))
 
 
-def _ask(mover: Mover, x: Tensor, to_beat: Tensor, table: Tensor | None = None) -> Offer:
+def _ask(mover: Mover, x: Tensor, to_beat: Tensor, table: Tensor | None) -> Offer:
     where = mover.worth_asking(x, to_beat)
     if where is None:
         return mover.offer(x) if table is None else mover.offer_given(x, table)

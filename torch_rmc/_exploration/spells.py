@@ -1,8 +1,7 @@
 """Spells in which paths leave the policy: they act at random, always, or greedily.
 
 Some states lie several impulses away from any that a poor policy visits, as a full pipeline does
-from an empty one. Without them the policy's mistake would confirm itself. The targets ask about
-such states too, whenever they try another level.
+from an empty one. Without them the policy's mistake would confirm itself.
 """
 
 import torch

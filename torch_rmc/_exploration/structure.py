@@ -121,8 +121,9 @@ def _trial(simple: SimpleRules, times: list[int]) -> tuple[Trial, Tensor]:
 def _tried_out(trial: Trial, levels: Levels | None) -> Levels | None:
     """Training pairs each state with every level, so the model must answer for such pairs."""
     model = trial.simple.model
-    for k, y in trial.some(trial.after, _PAIRED_STEPS) if levels else ():
-        assert levels is not None
+    if levels is None:
+        return None
+    for k, y in trial.some(trial.after, _PAIRED_STEPS):
         y = levels.spread(thin(y, _LEAST_PATHS)).flatten(0, 1)
         model.step(k, y, y.new_zeros(len(y), model.noise_dim))
         trial.simple.greedy(k, y)

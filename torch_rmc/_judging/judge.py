@@ -11,7 +11,8 @@ from .._control.rule import Rule
 from .._control.simple import SimpleRules
 from .._errors import ModelError
 from . import nearby
-from .pricing import Course, Ending, Run, lead
+from .estimation import mean_and_stderr
+from .pricing import Course, Ending, Run, discounted
 
 _CLEARLY_BEHIND = 3  # standard errors; the later of two passes wins anything closer
 _CLEARLY_AHEAD = 4  # for a challenger, as there are several and each would cost a pass
@@ -70,7 +71,7 @@ class Judge:
         price = Price(
             self.worth(self._start(rules), residuals[:, 0]),
             ending,
-            float(course.discounted(residuals[:, 0]).abs().mean()),
+            float(discounted(residuals[:, 0], course.model.discount).abs().mean()),
             _best(rivals, course.closed(ending, rules)),
         )
         return price, states
@@ -82,19 +83,19 @@ class Judge:
         `settled`, or when the later one leaves much more noise.
         """
         theirs, ours = (self.course.closed(p.ending, rules) for p in (earlier, price))
-        leads = [lead(earlier.by_path, price.by_path)] if settled else []
+        leads = [mean_and_stderr(earlier.by_path - price.by_path)] if settled else []
         if not settled or price.by_path.std() > 2 * earlier.by_path.std():
-            leads.append(lead(theirs, ours))
+            leads.append(mean_and_stderr(theirs - ours))
         floor = _NEGLIGIBLE * float(ours.std()) + _rounding(ours)
         return any(gain > _CLEARLY_BEHIND * stderr + floor for gain, stderr in leads)
 
     def challenge(self, rules: list[Rule]) -> Verdict:
         course, (residuals, ending, _) = self.course, self._with_changes(rules)
         own, *changed = self.worth(self._start(rules), residuals).unbind(1)
-        total = course.discounted(residuals[:, 0])
+        total = discounted(residuals[:, 0], course.model.discount)
         stake = max(abs(float(own.mean())), float(course.closed(ending, rules).std()))
         challenger = _best(dict(zip(nearby.CHANGES, changed, strict=True)), own)
-        return Verdict(*lead(total, total * 0), stake, challenger)
+        return Verdict(*mean_and_stderr(total), stake, challenger)
 
     def _with_changes(self, rules: list[Rule]) -> Run:
         if self._challenged is None or self._challenged[0] is not rules:
@@ -120,7 +121,7 @@ class Judge:
 
 def _best(rivals: dict[str, Tensor], own: Tensor) -> Challenger | None:
     """The rival that is furthest ahead, among those that clearly are."""
-    found = [Challenger(name, *lead(theirs, own)) for name, theirs in rivals.items()]
+    found = [Challenger(name, *mean_and_stderr(theirs - own)) for name, theirs in rivals.items()]
     floor = _rounding(own)
     ahead = [rival for rival in found if rival.gain > _CLEARLY_AHEAD * rival.stderr + floor]
     return max(ahead, key=lambda rival: rival.gain, default=None)

@@ -5,7 +5,6 @@ of V-hat over the branches) − V-hat(x)`, the policy's value is `V-hat(x0) + E[
 whatever V-hat is. The better V-hat, the less noise is left.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._control.noise import NoiseSpace, even_noise
-from .._control.paths import Decider, advance, following
+from .._control.paths import Decider, walk
 from .._control.rule import Decision, Rule, rule_at
 from .._model.model import Model
 from .._team import Team
@@ -53,9 +52,9 @@ class Course:
     stream: Callable[[], torch.Generator]
 
     def run(self, rules: list[Rule], vary: Variation | None = None, groups: int = 1) -> Run:
-        model, generator, decide = self.model, self.stream(), following(rules)
-        x = self._starts(groups)
-        decision = Decision(*(_spread(part, len(x)) for part in decide(self.times[0], x[:1])))
+        model, generator, x = self.model, self.stream(), self._starts(groups)
+        first = rules[0].outcome(x[:1])
+        decision = Decision(*(part.expand(len(x), *part.shape[1:]) for part in first))
         own, states = slice(len(x) // groups), []
         residuals, earned = [], x.new_zeros(len(x), dtype=torch.float64)
         for step, k in enumerate(self.times):
@@ -82,10 +81,10 @@ class Course:
         """This rank's paths alone."""
         model, generator, x = self.model, self.stream(), self._starts(1)
         earned = x.new_zeros(len(x), dtype=torch.float64)
-        for step, k in enumerate(self.times):
-            period = advance(model, decide, k, x, lambda y, _: self._branches(generator)[:, 0])
-            earned, x = earned + model.discount**step * period.reward, period.following
-        return Ending(earned, x)
+        periods = walk(model, decide, self.times, x, lambda y, _: self._branches(generator)[:, 0])
+        for step, period in enumerate(periods):
+            earned += model.discount**step * period.reward
+        return Ending(earned, period.following)
 
     def gathered(self, ending: Ending) -> Ending:
         return Ending(*(self.team.gather(part.contiguous()) for part in ending))
@@ -94,10 +93,6 @@ class Course:
         """Each path's plain total, if these rules took over where it stopped."""
         last = self.model.discount ** len(self.times) * self.close(rules, ending.states)
         return ending.earned + last
-
-    def discounted(self, residuals: Tensor) -> Tensor:
-        steps = torch.arange(len(self.times), device=residuals.device, dtype=residuals.dtype)
-        return residuals @ self.model.discount**steps
 
     def _starts(self, groups: int) -> Tensor:
         return self.model.x0.repeat(groups * self.team.share(self.paths), 1)
@@ -112,12 +107,7 @@ class Course:
         return torch.cat([half, -half], 1)
 
 
-def lead(first: Tensor, second: Tensor) -> tuple[float, float]:
-    """By how much the first paths earn more than the second, and the standard error of that."""
-    difference = first - second
-    return float(difference.mean()), float(difference.std()) / math.sqrt(len(difference))
-
-
-def _spread(row: Tensor | None, count: int) -> Tensor:
-    assert row is not None
-    return row.expand(count, *row.shape[1:])
+def discounted(residuals: Tensor, discount: float) -> Tensor:
+    """`Σ discount^k·e_k` along the last axis."""
+    steps = torch.arange(residuals.shape[-1], device=residuals.device, dtype=residuals.dtype)
+    return residuals @ discount**steps

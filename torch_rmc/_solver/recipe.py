@@ -95,7 +95,6 @@ class Recipe:
     style: Style
     schedule: Schedule
     sizes: Sizes
-    late_sizes: Sizes
     hints: Hints
     pilot_loss: float
     trusted: Tensor  # (2, d): the sides on which targets stay close to the last policy's
@@ -138,7 +137,6 @@ class Recipe:
             style,
             schedule,
             sizes,
-            late_sizes=replace(sizes, replicates=style.late_replicates * sizes.replicates),
             hints=hints,
             pilot_loss=0 if stationary else _PILOT_LOSS,
             trusted=model.pushed & cautious,
@@ -149,7 +147,8 @@ class Recipe:
 
     def budget(self, plan: Plan) -> Budget:
         effort = self.settings.effort * (_PILOT_SHARE if plan.pilot else 2**plan.retries)
-        return (self.late_sizes if plan.damping else self.sizes).at(effort)
+        factor = self.style.late_replicates if plan.damping else 1
+        return replace(self.sizes, replicates=factor * self.sizes.replicates).at(effort)
 
     def explored_paths(self, steps: int) -> int:
         wanted = self.paths_per_site * self.sizes.at(self.settings.effort).sites // steps

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._control.rule import Rule
 from .._exploration.cloud import PLAIN, Cloud
+from .._judging.pricing import discounted
 from .._model.model import Model
 from .._runtime import thin
 from .state import Plan, State, StepRecord
@@ -98,10 +98,6 @@ class Schedule(ABC):
         """The constant that turns the rules' values into true ones."""
         return 0
 
-    def _discounts(self, residuals: Tensor) -> Tensor:
-        steps = torch.arange(residuals.shape[-1], device=residuals.device, dtype=residuals.dtype)
-        return self.model.discount**steps
-
 
 @dataclass
 class Finite(Schedule):
@@ -125,7 +121,7 @@ class Finite(Schedule):
         return self.model.terminal(x)
 
     def worth(self, start: Tensor, residuals: Tensor) -> Tensor:
-        return start + residuals @ self._discounts(residuals)
+        return start + discounted(residuals, self.model.discount)
 
     def first_plan(self) -> Plan:
         return Plan(pilot=self.least_pilots > 0, length=self.model.steps)
@@ -192,7 +188,7 @@ class Stationary(Schedule):
         if discount == 1:
             return later * steps
         tail = later * discount**steps / (1 - discount)
-        return start + residuals @ self._discounts(residuals) + tail
+        return start + discounted(residuals, self.model.discount) + tail
 
     def first_plan(self) -> Plan:
         return Plan(pilot=self.pilots, length=min(self.model.steps, _FIRST_ITERATIONS))
