@@ -8,7 +8,16 @@ import pytest
 import torch_rmc
 
 PACKAGE = Path(torch_rmc.__file__).parent
-LAYERS = ["_model", "_surrogates", "_control", "_exploration", "_judging", "_solver", "_storage"]
+LAYERS = [
+    "_model",
+    "_surrogates",
+    "_control",
+    "_exploration",
+    "_judging",
+    "_certifying",
+    "_solver",
+    "_storage",
+]
 SOURCES = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
 
 

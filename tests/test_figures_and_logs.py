@@ -59,7 +59,7 @@ def test_tensorboard_logs_read_back(tmp_path):
     assert by_step("policy/value_at_x0") == pytest.approx(values, abs=1e-6)
     assert by_step("policy/trigger_up") == pytest.approx(policy.boundaries().triggers("up"))
     assert by_step("policy/target_up") == pytest.approx(policy.boundaries().targets("up"), abs=1e-6)
-    assert by_step("result/value") == pytest.approx([policy.diagnostics.simulated_value])
+    assert by_step("result/value") == pytest.approx([rmc.evaluate(problem, policy).value])
     assert "figures/boundaries" in events.Tags()["images"]
     content = events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
     hparams = HParamsPluginData.FromString(content).session_start_info.hparams

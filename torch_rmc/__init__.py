@@ -10,6 +10,8 @@ __version__ = "0.1.0"
 
 _NAMES = {
     "_model.boundaries": ["Band", "Boundaries"],
+    "_certify": ["certify"],
+    "_certifying.certificate": ["Certificate"],
     "_errors": ["ModelError", "SolverWarning", "StorageError", "UnboundedError"],
     "_evaluation": ["Comparison", "Evaluation", "Simulation", "compare", "evaluate", "simulate"],
     "_grid.solution": ["GridSolution", "solve_grid"],
@@ -32,6 +34,8 @@ if _TYPE_CHECKING:
     from . import closed_forms as closed_forms
     from . import plots as plots
     from . import problems as problems
+    from ._certify import certify as certify
+    from ._certifying.certificate import Certificate as Certificate
     from ._errors import ModelError as ModelError
     from ._errors import SolverWarning as SolverWarning
     from ._errors import StorageError as StorageError

@@ -2,38 +2,25 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from ._control.paths import Decider, never_act, walk
+from ._control.paths import walk
 from ._control.q_function import chunk_rows
 from ._control.rule import Decision
-from ._grid.solution import GridSolution
-from ._judging.estimation import Estimates, default_paths, estimate, mean_and_stderr
-from ._model.arguments import States, as_states, whole
-from ._model.model import Model
+from ._entrants import AnyPolicy, decider, entrant, model_for, start_of
+from ._judging.estimation import Estimates, default_paths, estimate, mean_and_stderr, with_stderr
+from ._model.arguments import States, whole
 from ._model.problem import Problem
-from ._policy import Policy, rule_of
-from ._runtime import normal, require_memory, resolve_device, stream
+from ._policy import Policy
+from ._runtime import normal, require_memory, stream
 from ._team import Team
 
 if TYPE_CHECKING:
     from lightning_fabric import Fabric
-
-AnyPolicy = Policy | GridSolution | Callable[[int, Tensor], Any] | None
-
-
-def with_stderr(value: float, stderr: float) -> str:
-    """Both to the second digit of the standard error."""
-    if stderr <= 1e-12 * abs(value):
-        return f"{value:.8g} ± 0"
-    decimals = max(0, 1 - math.floor(math.log10(stderr)))
-    return f"{value:,.{decimals}f} ± {stderr:,.{decimals}f}"
 
 
 @dataclass(frozen=True)
@@ -111,7 +98,8 @@ def evaluate(
     """The expected reward of `policy`, without bias, on noise that `solve` never saw.
 
     `policy` may be a function `(k, x) -> z`, or `None` for never acting. `paths` is 32,768 by
-    default, and fewer for very long horizons.
+    default, and fewer for very long horizons. Where a `Policy`'s values make a good control
+    variate, they are spent as branches from fewer paths.
     """
     return _evaluation(_estimate(problem, [policy], x0, paths, seed, device, fabric), 0)
 
@@ -130,7 +118,7 @@ def compare(
 ) -> Comparison:
     """How much more `policy_a` earns than `policy_b`, on common noise."""
     found = _estimate(problem, [policy_a, policy_b], x0, paths, seed, device, fabric)
-    difference, stderr = mean_and_stderr(found.value[:, 0] - found.value[:, 1])
+    difference, stderr = mean_and_stderr(_aim(found.value))
     return Comparison(difference, stderr, _evaluation(found, 0), _evaluation(found, 1))
 
 
@@ -145,15 +133,15 @@ def simulate(
     device: str | torch.device | None = None,
 ) -> Simulation:
     """Independent paths under `policy`, kept whole."""
-    model = _model(problem, [policy], device)
-    start, count, steps = _start(model, x0), whole("paths", paths), model.steps
+    model = model_for(problem, [policy], device)
+    start, count, steps = start_of(model, x0), whole("paths", paths), model.steps
     size = count * (steps + 1) * (2 * model.dim + 2) * start.element_size()
     way_out = "Use fewer paths, or evaluate, which keeps none"
     require_memory(f"keeping {count:,} paths of {steps:,} steps", size, way_out, model.device)
     generator = stream(model.device, whole("seed", seed, least=0), "simulate")
     states, impulses = (start.new_empty(count, n, model.dim) for n in (steps + 1, steps))
     paid, running, terminal = (start.new_empty(count, *shape) for shape in ([steps], [steps], []))
-    states[:, 0], decide, chunk = start, _decider(model, policy), 4 * chunk_rows(model)
+    states[:, 0], decide, chunk = start, decider(model, policy), 4 * chunk_rows(model)
 
     def draw(y: Tensor, decision: Decision) -> Tensor:
         return normal(y, generator, len(y), model.noise_dim)
@@ -170,54 +158,6 @@ def simulate(
     return Simulation(order * model.dt, states, impulses, paid, running, terminal, total)
 
 
-def _model(problem: Problem, policies: list[AnyPolicy], device: Any) -> Model:
-    solved = [policy for policy in policies if isinstance(policy, Policy)]
-    place = solved[0].device if solved and device is None else resolve_device(device)
-    model = Model(problem, place, solved[0].dtype if solved else torch.float64)
-    model.try_out()
-    return model
-
-
-def _start(model: Model, x0: States | None) -> Tensor:
-    start = model.x0[None] if x0 is None else as_states("x0", x0, model.x0)
-    if len(start) != 1:
-        raise ValueError(
-            f"x0 must be one state of dimension {model.dim}, got {start.numel()} numbers"
-        )
-    return start[0]
-
-
-def _decider(model: Model, policy: AnyPolicy) -> Decider:
-    if policy is None:
-        return never_act
-    action: Any = getattr(policy, "action", policy)
-    if not callable(action):
-        raise TypeError(f"policy must be a Policy or a function (k, x) -> z, got {policy!r}")
-    if isinstance(policy, Policy):
-        _require_fit(model, policy)
-        moved = policy if policy.device == model.device else policy.to(model.device)
-        action = moved.action
-        if policy.problem is model.problem and policy.dtype == model.dtype:
-            return lambda k, x: rule_of(moved, k).decide(x)
-
-    def decide(k: int, x: Tensor) -> Decision:
-        z = model.moves_of(action, k, x)
-        return Decision(z, model.price(k, x, z), None)
-
-    return decide
-
-
-def _require_fit(model: Model, policy: Policy) -> None:
-    own = policy.problem
-    if own.dim != model.dim:
-        raise ValueError(f"the policy has dimension {own.dim}, and the problem {model.dim}")
-    if not policy.stationary and own.steps != model.steps:
-        raise ValueError(
-            f"the policy has {own.steps} steps, and the problem {model.steps}. "
-            "Only a policy solved with stationary=True serves other horizons"
-        )
-
-
 def _estimate(
     problem: Problem,
     policies: list[AnyPolicy],
@@ -228,11 +168,17 @@ def _estimate(
     fabric: Fabric | None,
 ) -> Estimates:
     team = Team(fabric)
-    model = _model(problem, policies, fabric.device if fabric and device is None else device)
+    model = model_for(problem, policies, fabric.device if fabric and device is None else device)
     count = default_paths(model) if paths is None else whole("paths", paths, least=2)
-    deciders = [_decider(model, policy) for policy in policies]
+    solved = next((policy for policy in policies if isinstance(policy, Policy)), None)
+    entrants = [entrant(model, policy, solved) for policy in policies]
     keys = (whole("seed", seed, least=0), "evaluate")
-    return estimate(model, deciders, _start(model, x0), count, keys, team)
+    return estimate(model, entrants, start_of(model, x0), count, keys, team, _aim)
+
+
+def _aim(values: Tensor) -> Tensor:
+    """What was asked for: one policy's value, or the difference of two."""
+    return values[:, 0] - values[:, 1:].sum(1)
 
 
 def _evaluation(found: Estimates, column: int) -> Evaluation:

@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from ._certifying.certificate import Certificate, restored, stored
 from ._control.far_states import warn_if_far
 from ._control.rule import Rule, rule_at
 from ._errors import StorageError
@@ -42,6 +43,7 @@ class Policy:
         stationary: bool,
         offset: float,
         diagnostics: Diagnostics,
+        certificate: Certificate | None = None,
     ) -> None:
         self._rules, self._surrogate, self._offset = rules, surrogate, offset
         self._model = rules[0].q.model
@@ -50,6 +52,7 @@ class Policy:
         self.dtype: torch.dtype = self._model.dtype
         self.stationary = stationary
         self.diagnostics = diagnostics
+        self.certificate = certificate
 
     @torch.no_grad()
     def action(self, k: int, x: States) -> Tensor:
@@ -99,7 +102,14 @@ class Policy:
         """A copy on another device."""
         model = Model(self.problem, resolve_device(device), self.dtype)
         rules = unpack(model, self._surrogate, pack(self._rules))
-        return Policy(rules, self._surrogate, self.stationary, self._offset, self.diagnostics)
+        return Policy(
+            rules,
+            self._surrogate,
+            self.stationary,
+            self._offset,
+            self.diagnostics,
+            self.certificate,
+        )
 
     @torch.no_grad()
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -111,6 +121,7 @@ class Policy:
             "stationary": self.stationary,
             "offset": self._offset,
             "diagnostics": asdict(self.diagnostics),
+            "certificate": self.certificate and stored(self.certificate),
         }
         answers = fingerprint.take(self._model, self._rules, self.stationary)
         tensors = nested("rules", pack(self._rules)) | nested("problem", answers)
@@ -136,7 +147,10 @@ class Policy:
         found = header["diagnostics"]
         diagnostics = Diagnostics(**found | {"warnings": tuple(found["warnings"])})
         rules = unpack(model, surrogate, within("rules", tensors))
-        return Policy(rules, surrogate, header["stationary"], header["offset"], diagnostics)
+        certificate = restored(header["certificate"]) if header.get("certificate") else None
+        return Policy(
+            rules, surrogate, header["stationary"], header["offset"], diagnostics, certificate
+        )
 
     def _rule(self, k: int) -> Rule:
         steps = math.inf if self.stationary else self.problem.steps
@@ -155,6 +169,10 @@ class Policy:
 
 def rule_of(policy: Policy, k: int) -> Rule:
     return policy._rule(k)
+
+
+def rules_of(policy: Policy) -> list[Rule]:
+    return policy._rules
 
 
 def model_of(policy: Policy) -> Model:

@@ -7,13 +7,11 @@ import os
 import time
 import warnings
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
-from tqdm import tqdm
 
 from ._errors import SolverWarning
 from ._exploration.designs import Design, Placement, resolve_design
@@ -21,16 +19,18 @@ from ._model.arguments import number, whole
 from ._model.model import Model
 from ._model.problem import Problem
 from ._policy import Policy
-from ._runtime import require_memory, resolve_device, resolve_dtype
+from ._progress import progress_bar
+from ._run import Run
+from ._runtime import resolve_device, resolve_dtype
 from ._solver import loop
 from ._solver.recipe import Recipe
-from ._solver.report import diagnose
+from ._solver.room import require_room
 from ._solver.settings import Settings
-from ._solver.state import State
 from ._storage.checkpoint import Checkpoint
 from ._surrogates.base import Surrogate
 from ._surrogates.names import resolve_surrogate
 from ._team import Team
+from ._tolerance import Goal, Pursuit
 
 if TYPE_CHECKING:
     from lightning_fabric import Fabric
@@ -55,6 +55,8 @@ def solve(
     log_dir: str | os.PathLike[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    tolerance: float | None = None,
+    time_limit: float | None = None,
 ) -> Policy:
     """Find a near-optimal policy by regression Monte Carlo.
 
@@ -74,6 +76,8 @@ def solve(
         log_dir: Log to TensorBoard, in a new `version_N` folder there.
         checkpoint: A file to save the run in as it goes, and to resume from if it exists.
         progress: Show a progress bar. By default only on a terminal.
+        tolerance: Work on until `policy.certificate` shows a gap within this fraction.
+        time_limit: Work on for at most about this many seconds, the certificate included.
 
     Warns with `SolverWarning` for each of `policy.diagnostics.warnings`.
     """
@@ -93,43 +97,26 @@ def solve(
         dtype=dtype,
         fabric=fabric,
     )
-    settings, team = recipe.settings, recipe.settings.team
+    goal, settings = Goal.of(tolerance, time_limit), recipe.settings
     store = None if checkpoint is None else Checkpoint(Path(checkpoint), settings)
     state = (store and store.load()) or loop.first_state(recipe)
     prepared = time.perf_counter()
     with ExitStack() as cleanup:
         tracker = None
-        if log_dir is not None and team.leads:
+        if log_dir is not None and settings.team.leads:
             from ._tracking import Tracker  # Lightning is slow to import
 
             tracker = cleanup.enter_context(Tracker(Path(log_dir), settings))
             tracker.catch_up(state)
-        hidden = None if progress is None and team.leads else not (progress and team.leads)
-        bar = cleanup.enter_context(tqdm(disable=hidden, leave=False, unit="step"))
-        judge, waited = recipe.judge(), time.perf_counter() - prepared
-
-        def on_step(latest: State) -> None:
-            nonlocal state
-            state = latest
-            if store:
-                store.save_if_due(state)
-            if tracker:
-                tracker.step(state)
-            _show(bar, state)
-
-        try:
-            state = loop.run(recipe, judge, state, on_step)
-        finally:  # Ctrl-C loses only the step in hand
-            if store and (state.records or state.best):
-                store.save(state)
-        assert state.best is not None
-        diagnostics = diagnose(recipe, judge, state)
-        diagnostics = replace(diagnostics, solve_seconds=time.perf_counter() - started - waited)
-        offset, rules = recipe.schedule.offset(state.best.records), state.best.rules
-        policy = Policy(rules, settings.surrogate, settings.stationary, offset, diagnostics)
+        bar = cleanup.enter_context(progress_bar(progress, settings.team))
+        run = Run(recipe, store, tracker, bar, started + time.perf_counter() - prepared)
+        if goal is None:
+            policy = run.result(run.passes(state))
+        else:
+            policy = run.result(*Pursuit(goal, run, started).outcome(state))
         if tracker:
             tracker.finish(policy)
-    for message in diagnostics.warnings if team.leads else ():
+    for message in policy.diagnostics.warnings if settings.team.leads else ():
         warnings.warn(message, SolverWarning, stacklevel=3)
     return policy
 
@@ -139,6 +126,7 @@ def checked_recipe(problem: Problem, **given: Any) -> Recipe:
     """Refuse a bad request before any work. Options left out have the defaults of `solve`."""
     defaults = {name: p.default for name, p in inspect.signature(solve).parameters.items()}
     options = SimpleNamespace(**defaults | given)
+    Goal.of(options.tolerance, options.time_limit)
     lookahead, team = options.lookahead, Team(options.fabric)
     if isinstance(lookahead, str) and lookahead != "full":
         raise ValueError(f"lookahead must be a number of steps or 'full', got {lookahead!r}")
@@ -157,7 +145,7 @@ def checked_recipe(problem: Problem, **given: Any) -> Recipe:
     )
     settings.model.try_out()
     recipe = Recipe.of(settings)
-    _require_room(recipe)
+    require_room(recipe, settings.effort)
     return recipe
 
 
@@ -167,26 +155,3 @@ def _device(device: str | torch.device | None, fabric: Fabric | None) -> torch.d
     if device not in (None, "auto") and resolve_device(device).type != fabric.device.type:
         raise ValueError(f"device is {device!r}, but the fabric runs on {fabric.device}")
     return resolve_device(fabric.device)
-
-
-def _require_room(recipe: Recipe) -> None:
-    settings, model, placement = recipe.settings, recipe.model, recipe.settings.placement
-    budget = recipe.sizes.at(settings.effort)
-    for k in {0, recipe.schedule.clock(model.steps - 1)}:
-        sites = placement.count("sites", k, budget.sites)
-        if placement.design.points is not None:
-            sites = len(placement.points(k, model.x0))
-        settings.surrogate.check(model.dim, sites)
-        draws = placement.count("replicates", k, budget.replicates)
-        size = (800 * sites + 400 * draws) * model.dim
-        what = f"a design of {sites:,} sites with {draws:,} replicates each"
-        require_memory(what, size, "Use fewer, or a lower effort", model.device)
-
-
-def _show(bar: tqdm, state: State) -> None:
-    plan = state.plan
-    label = f"pass {plan.index + 1}" + (" (pilot)" if plan.pilot else "")
-    if not bar.disable and bar.desc != label:
-        bar.set_description_str(label, refresh=False)
-        bar.reset(plan.length)
-    bar.update(len(state.records) - bar.n)

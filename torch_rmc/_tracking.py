@@ -9,8 +9,10 @@ from typing import Any
 
 from lightning_fabric.loggers import TensorBoardLogger
 
+from ._certifying.certificate import Certificate
 from ._control.rule import Rule
 from ._errors import ModelError, SolverWarning
+from ._evaluation import evaluate
 from ._model.boundaries import boundaries_of
 from ._policy import Policy, bands_of
 from ._solver.settings import Settings
@@ -66,16 +68,25 @@ class Tracker:
             levels[f"policy/target_{way}"] = found.targets(way)[0]
         return {name: level for name, level in levels.items() if level is not None}
 
+    def certificate(self, found: Certificate, seconds: float) -> None:
+        _log_certificate(self.logger, found, seconds)
+
     def finish(self, policy: Policy) -> None:
         from .plots import overview
 
         found, problem = policy.diagnostics, policy.problem
+        value, stderr = found.simulated_value, found.simulated_stderr
+        if not policy.stationary:  # the same noise for every run, so that close ones can be ranked
+            priced = evaluate(problem, policy)
+            value, stderr = priced.value, priced.stderr
         results = {
-            "result/value": found.simulated_value,
-            "result/stderr": found.simulated_stderr,
+            "result/value": value,
+            "result/stderr": stderr,
             "result/network_value": found.network_value,
             "result/solve_seconds": found.solve_seconds,
         }
+        if policy.certificate:
+            results["result/gap"] = policy.certificate.gap
         described = {
             "dimension": problem.dim,
             "horizon": problem.horizon,
@@ -92,6 +103,20 @@ class Tracker:
             return
         for name, figure in figures.items():
             self.logger.experiment.add_figure(f"figures/{name}", figure, close=False)
+
+
+def add_certificate(folder: Path, found: Certificate, seconds: float) -> None:
+    """To the latest run that was logged in `folder`."""
+    fresh = TensorBoardLogger(folder, name="").version
+    logger = TensorBoardLogger(folder, name="", version=max(0, int(fresh) - 1))
+    _log_certificate(logger, found, seconds)
+    logger.finalize("success")
+
+
+def _log_certificate(logger: TensorBoardLogger, found: Certificate, seconds: float) -> None:
+    """On an axis of whole seconds."""
+    names = ("lower", "upper", "gap", "confident_gap")
+    logger.log_metrics({f"certificate/{n}": getattr(found, n) for n in names}, round(seconds))
 
 
 def _scalars(record: StepRecord) -> dict[str, float]:

@@ -14,7 +14,7 @@ from .._errors import SolverWarning, unknown
 from .catalogue import DESCRIPTIONS
 from .failures import report
 
-_COMMANDS = ("list", "solve", "evaluate", "act")
+_COMMANDS = ("list", "solve", "evaluate", "certify", "act")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,6 +26,13 @@ def _lookahead(text: str) -> int | str:
     if text != "full" and not text.isdigit():
         raise argparse.ArgumentTypeError(f"expected a number of steps or 'full', got {text!r}")
     return text if text == "full" else int(text)
+
+
+def _share(text: str) -> float:
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected 0.001 or 0.1%, got {text!r}") from None
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -49,28 +56,36 @@ def _parser() -> argparse.ArgumentParser:
     add("--lookahead", type=_lookahead, help="a number of steps (default 1), or full")
     add("--stationary", action=argparse.BooleanOptionalAction, help="one rule for all times")
     add("--dtype", help="float64 (default) or float32")
-    add("--devices", type=int, default=1, metavar="N", help="processes on this machine")
+    add(
+        "--tolerance", type=_share, metavar="GAP", help="work on to a certified gap: 0.001 or 0.1%%"
+    )
+    add("--time-limit", type=float, metavar="SECONDS", help="work on for at most about this long")
     add("--out", type=Path, metavar="DIR", help="the run's folder (default: a new one in runs/)")
-    add("--no-tensorboard", action="store_true", help="write no TensorBoard logs")
-    add("--no-figures", action="store_true", help="save no figures")
-    add("--quiet", action="store_true", help="show no progress bar")
     again = solve.add_mutually_exclusive_group().add_argument
     again("--resume", action="store_true", help="go on with the run in DIR, or the latest")
     again("--overwrite", action="store_true", help="replace the run in DIR")
 
     evaluate = command("evaluate", "evaluate a stored run again")
+    certify = command("certify", "find how much more than a stored policy any other could earn")
     act = command("act", "print what a stored policy does in each state of a CSV file")
-    for stored in (evaluate, act):
+    for stored in (evaluate, certify, act):
         stored.add_argument("folder", type=Path, metavar="DIR", help="the run's folder")
         stored.add_argument("--model", metavar="FILE.py:NAME", help="where the model has moved to")
-    evaluate.add_argument("--seed", type=int, help="of the paths (default: the run's)")
-    evaluate.add_argument("--x0", type=float, nargs="+", metavar="X", help="another start")
+    for prices in (evaluate, certify):
+        prices.add_argument("--seed", type=int, help="of the paths (default: the run's)")
+        prices.add_argument("--x0", type=float, nargs="+", metavar="X", help="another start")
+    certify.add_argument("--effort", type=float, default=1, help="scales its budgets (default 1)")
+    for add in (solve.add_argument, certify.add_argument):
+        add("--devices", type=int, default=1, metavar="N", help="processes on this machine")
+        add("--no-tensorboard", action="store_true", help="write no TensorBoard logs")
+        add("--no-figures", action="store_true", help="save no figures")
+        add("--quiet", action="store_true", help="show no progress bar")
     act.add_argument("states", type=Path, metavar="STATES.csv", help="one state a row")
     act.add_argument("--step", type=int, metavar="K", help="needed unless the policy is stationary")
     act.add_argument("--decimal", choices=("point", "comma"), help="the file's decimal mark")
     for simulates in (solve, evaluate):
         simulates.add_argument("--paths", type=int, help="for the evaluation (default up to 32768)")
-    for runs in (solve, evaluate, act):
+    for runs in (solve, evaluate, certify, act):
         runs.add_argument("--device", default="auto", help="auto (default), cpu, cuda or cuda:N")
     return parser
 
@@ -91,7 +106,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
             warnings.simplefilter("always", SolverWarning)
-            module = "solving" if arguments.command == "solve" else "stored"
+            module = {"solve": "solving", "certify": "certifying"}.get(arguments.command, "stored")
             getattr(import_module(f".{module}", __package__), arguments.command)(arguments)
     except KeyboardInterrupt:
         hint = ". Go on with --resume" if arguments.command == "solve" else ""

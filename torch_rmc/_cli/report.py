@@ -1,6 +1,8 @@
 """A result in words."""
 
-from .._evaluation import Comparison, with_stderr
+from .._certifying.certificate import Certificate, percent
+from .._evaluation import Comparison
+from .._judging.estimation import with_stderr
 from .._policy import Policy
 
 
@@ -25,4 +27,20 @@ def print_result(policy: Policy, result: Comparison) -> None:
         "network less simulated": with_stderr(found.value_gap, found.simulated_stderr),
         "solved in": f"{found.solve_seconds:.1f} s, with {len(found.warnings) or 'no'} warnings",
     }
+    _print(lines)
+    if policy.certificate:
+        print_certificate(policy.certificate)
+
+
+def print_certificate(found: Certificate) -> None:
+    _print(
+        {
+            "certificate": str(found),
+            "gap with its errors": percent(found.confident_gap),
+            "found by": found.method,
+        }
+    )
+
+
+def _print(lines: dict[str, str]) -> None:
     print("\n".join(f"{name:24}{text}" for name, text in lines.items()))

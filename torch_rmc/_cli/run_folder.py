@@ -47,6 +47,21 @@ def read_request(folder: Path) -> Request:
     return request
 
 
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Empty if the run was stopped before it wrote one."""
+    path = folder / SUMMARY
+    try:
+        return dict(json.loads(path.read_bytes())) if path.exists() else {}
+    except (ValueError, TypeError) as error:
+        raise StorageError(f"{path} is damaged: {error!r}") from None
+
+
+def save_figures(folder: Path, figures: dict[str, Any]) -> None:
+    (folder / FIGURES).mkdir(exist_ok=True)
+    for name, figure in figures.items():
+        figure.savefig(folder / FIGURES / f"{name}.png", dpi=120)
+
+
 def holds_run(folder: Path) -> bool:
     return any((folder / name).exists() for name in (POLICY, CHECKPOINT, SUMMARY))
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from .. import __version__, _solve
+from .._certifying.certificate import figures_of
 from .._errors import ModelError, SolverWarning
 from .._evaluation import Comparison, compare
 from .._model.arguments import whole
@@ -21,7 +22,17 @@ from .catalogue import STATIONARY
 from .report import print_result
 from .run_folder import Request
 
-_OPTIONS = ("seed", "effort", "surrogate", "design", "lookahead", "stationary", "dtype")
+_OPTIONS = (
+    "seed",
+    "effort",
+    "surrogate",
+    "design",
+    "lookahead",
+    "stationary",
+    "dtype",
+    "tolerance",
+    "time_limit",
+)
 
 
 def solve(arguments: Namespace) -> None:
@@ -52,7 +63,7 @@ def solve(arguments: Namespace) -> None:
     if problem.dim == 1:
         write_atomically(folder / run_folder.BOUNDARIES, _boundary_table(policy).encode())
     if not arguments.no_figures:
-        _save_figures(folder / run_folder.FIGURES, policy, _closed_form(request.source, settings))
+        _save_figures(folder, policy, _closed_form(request.source, settings))
     print(f"{'saved in':24}{folder}")
 
 
@@ -98,6 +109,7 @@ def _summary(request: Request, policy: Policy, result: Comparison, team: Team) -
         "gain_over_never_acting": result.difference,
         "gain_stderr": result.stderr,
         "rule": policy.describe() if policy.problem.dim == 1 else None,
+        "certificate": policy.certificate and figures_of(policy.certificate),
         "solve_seconds": found.solve_seconds,
         "device": str(policy.device),
         "processes": team.size,
@@ -138,6 +150,4 @@ def _save_figures(folder: Path, policy: Policy, exact: Any) -> None:
     except ModelError as error:  # a figure's plane may hold states that cannot occur
         warnings.warn(f"no figures were saved: {error}", SolverWarning, stacklevel=2)
         return
-    folder.mkdir(exist_ok=True)
-    for name, figure in figures.items():
-        figure.savefig(folder / f"{name}.png", dpi=120)
+    run_folder.save_figures(folder, figures)

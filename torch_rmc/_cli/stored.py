@@ -4,6 +4,8 @@ import sys
 import warnings
 from argparse import Namespace
 
+import torch
+
 from .._errors import SolverWarning
 from .._evaluation import compare
 from .._model.arguments import as_states
@@ -14,7 +16,7 @@ from .spreadsheet import read_states
 
 
 def evaluate(arguments: Namespace) -> None:
-    policy, request = _load(arguments)
+    policy, request = load(arguments, arguments.device)
     seed = request.options.get("seed", 0) if arguments.seed is None else arguments.seed
     result = compare(
         policy.problem, policy, None, x0=arguments.x0, paths=arguments.paths, seed=seed
@@ -25,7 +27,7 @@ def evaluate(arguments: Namespace) -> None:
 
 
 def act(arguments: Namespace) -> None:
-    policy, _ = _load(arguments)
+    policy, _ = load(arguments, arguments.device)
     if arguments.step is None and not policy.stationary:
         raise ValueError(f"this policy needs --step K, from 0 to {policy.problem.steps - 1}")
     k, dim = arguments.step or 0, policy.problem.dim
@@ -48,7 +50,7 @@ def act(arguments: Namespace) -> None:
         print(f"note: {note}", file=sys.stderr)
 
 
-def _load(arguments: Namespace) -> tuple[Policy, run_folder.Request]:
+def load(arguments: Namespace, device: str | torch.device) -> tuple[Policy, run_folder.Request]:
     request, path = run_folder.read_request(arguments.folder), arguments.folder / run_folder.POLICY
     if not path.exists():
         raise FileNotFoundError(f"{arguments.folder} has no policy yet: finish it with --resume")
@@ -57,4 +59,4 @@ def _load(arguments: Namespace) -> tuple[Policy, run_folder.Request]:
         problem = sources.load_problem(arguments.model or request.source, settings)
     except sources.MissingModel as error:
         raise FileNotFoundError(f"{error}. If it has moved, pass --model FILE.py:NAME") from None
-    return Policy.load(path, problem, device=arguments.device), request
+    return Policy.load(path, problem, device=device), request

@@ -25,6 +25,7 @@ from .trial import Trial
 
 _LEAST_PATHS, _LEAST_STATES = 192, 8192
 _PAIRED_STEPS = 4
+_LONGEST_TRIAL = 128
 
 T = TypeVar("T")
 
@@ -79,8 +80,19 @@ def discover(model: Model, times: list[int]) -> Structure:
     nothing = Reachable(torch.full_like(x0, math.inf), torch.full_like(x0, -math.inf))
     none = torch.zeros_like(model.controlled)
     found = Structure(simple, none, nothing, NoiseSpace(model.noise_dim), View(model))
-    tried = _attempt(lambda: _trial(simple, times)) if model.dim > 1 else None
+    tried = _attempt(lambda: _trial(simple, times, x0)) if model.dim > 1 else None
     return _refined(found, *tried) if tried else found
+
+
+def wild_states(model: Model, x0: Tensor) -> tuple[Tensor, list[int]]:
+    """States that impulses can lead to, and the coordinates that they were seen to influence."""
+    times = list(range(min(model.steps, _LONGEST_TRIAL)))
+    tried = _attempt(lambda: _trial(SimpleRules.of(model), times, x0))
+    states, influenced = x0[None], model.controlled
+    if tried:
+        trial, influenced = tried
+        states = torch.cat([trial.after, trial.following]).flatten(0, 1)
+    return states, influenced.nonzero()[:, 0].tolist()
 
 
 def _attempt(probe: Callable[[], T]) -> T | None:
@@ -92,11 +104,11 @@ def _attempt(probe: Callable[[], T]) -> T | None:
         return None
 
 
-def _trial(simple: SimpleRules, times: list[int]) -> tuple[Trial, Tensor]:
+def _trial(simple: SimpleRules, times: list[int], x0: Tensor) -> tuple[Trial, Tensor]:
     """The wild paths, and a mask of the coordinates in which they part from the idle ones."""
     model, generator = simple.model, stream(simple.model.device, "structure")
     paths = max(_LEAST_PATHS, _LEAST_STATES // len(times))
-    x = model.x0.repeat(paths, 1)
+    x = x0.repeat(paths, 1)
     noise = 1.2 * normal(x, generator, len(times), paths, model.noise_dim).clamp(-3.5, 3.5)
     # A third keep to one end of the limits, so as to find how far they lead.
     habit = (uniform(x, generator, paths, 1) < 0.5).to(x)

@@ -6,23 +6,28 @@ and is normal whatever the order, so each path has exactly the right law.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._control.noise import even_noise
+from .._control.noise import NoiseSpace, even_noise
 from .._control.paths import Decider, advance
 from .._control.rule import Decision
 from .._model.model import Model
 from .._runtime import stream, uniform
 from .._team import Team
+from .control_variate import Values, branch_noise
 
 _GROUPS = 64
 _LARGEST_GROUP = 4096
 _SMALLEST_THINNED_GROUP = 4
 _LONG_HORIZON = 500
+_TRIAL_GROUPS = 8
+_SMALLEST_BRANCHED_GROUP = 64
+_BRANCH_POWER = 2 / 3  # of a group's size
+_CLEARLY_SHARPER = 2  # in variance
 
 
 class Estimates(NamedTuple):
@@ -38,6 +43,14 @@ def mean_and_stderr(by_group: Tensor) -> tuple[float, float]:
     return float(by_group.mean()), float(by_group.std() / math.sqrt(len(by_group)))
 
 
+def with_stderr(value: float, stderr: float) -> str:
+    """Both to the second digit of the standard error."""
+    if stderr <= 1e-12 * abs(value):
+        return f"{value:.8g} ± 0"
+    decimals = max(0, 1 - math.floor(math.log10(stderr)))
+    return f"{value:,.{decimals}f} ± {stderr:,.{decimals}f}"
+
+
 def default_paths(model: Model) -> int:
     """Fewer for very long horizons, so that an evaluation stays within about a minute."""
     lifetime = model.steps if model.discount == 1 else 2 / (1 - model.discount)
@@ -45,46 +58,88 @@ def default_paths(model: Model) -> int:
     return 2 ** min(15, max(10, int(math.log2(affordable))))
 
 
+class Entrant(NamedTuple):
+    """A policy to be priced, and values for its control variate if there are any."""
+
+    decide: Decider
+    values: Values | None = None
+
+
 def estimate(
     model: Model,
-    deciders: Sequence[Decider],
+    entrants: Sequence[Entrant],
     x0: Tensor,
     paths: int,
     keys: tuple[int | str, ...],
     team: Team,
+    aim: Callable[[Tensor], Tensor] = lambda values: values[:, 0],
 ) -> Estimates:
-    """Run all the policies on the same noise. `paths` is rounded up to fill equal groups."""
+    """Run all the policies on the same noise. `paths` is rounded up to fill equal groups.
+
+    The control variate is used if, in a trial on other noise, it clearly sharpens the figure that
+    `aim` makes of the groups' values. Each of its branches then counts as a path.
+    """
     groups = max(min(paths, _GROUPS), math.ceil(paths / _LARGEST_GROUP), team.size)
     size = math.ceil(paths / groups)
-    rows = (2**22 if x0.is_cuda else 2**18) // max(model.dim, model.noise_dim, 4)
-    mine, at_once = team.share(groups), max(1, rows // size)
-    generator = stream(model.device, *keys, team.rank)
-    parts = [
-        _Groups(model, min(at_once, mine - start), size, generator).run(deciders, x0)
-        for start in range(0, mine, at_once)
-    ]
-    totals = team.gather(torch.cat(parts))
+
+    def run(count: int, branches: int, *purpose: str) -> Tensor:
+        rows = (2**22 if x0.is_cuda else 2**18) // max(model.dim, model.noise_dim, 4)
+        followed = math.ceil(size / max(branches, 1))
+        mine, at_once = team.share(count), max(1, rows * (8 if branches else 1) // size)
+        generator = stream(model.device, *keys, *purpose, team.rank)
+        parts = [
+            _Groups(model, min(at_once, mine - start), followed, branches, generator)
+            for start in range(0, mine, at_once)
+        ]
+        return team.gather(torch.cat([part.run(entrants, x0) for part in parts]))
+
+    branches, tried = _branches(model, entrants, size), max(_TRIAL_GROUPS, team.size)
+    if branches:
+        plain, branched = run(tried, 0, "plain"), run(tried, branches, "branched")
+        if aim(branched[..., 0]).var() * _CLEARLY_SHARPER < aim(plain[..., 0]).var():
+            totals = run(groups, branches)
+            # Few paths are followed, so the plain trial helps to count the impulses.
+            counts = totals.lerp(plain.mean(0), tried / (tried + groups / branches))
+            return Estimates(totals[..., 0], counts[..., 1], counts[..., 2:], groups * size)
+    totals = run(groups, 0)
     return Estimates(totals[..., 0], totals[..., 1], totals[..., 2:], groups * size)
 
 
-class _Groups:
-    def __init__(self, model: Model, count: int, size: int, generator: torch.Generator) -> None:
-        self.model, self.count, self.size, self.generator = model, count, size, generator
-        self.order = self.noise = model.x0
+def _branches(model: Model, entrants: Sequence[Entrant], size: int) -> int:
+    """Zero where they cannot help. Long horizons thin their paths out instead."""
+    able = model.noise_dim and all(entrant.values for entrant in entrants)
+    if not able or model.steps > _LONG_HORIZON or size < _SMALLEST_BRANCHED_GROUP:
+        return 0
+    return 2 ** round(math.log2(size) * _BRANCH_POWER)
 
-    def run(self, deciders: Sequence[Decider], x0: Tensor) -> Tensor:
+
+class _Groups:
+    def __init__(
+        self, model: Model, count: int, size: int, branches: int, generator: torch.Generator
+    ) -> None:
+        self.model, self.count, self.size, self.generator = model, count, size, generator
+        self.branches = branches
+        self.order = self.noise = self.branch_noise = model.x0
+
+    def run(self, entrants: Sequence[Entrant], x0: Tensor) -> Tensor:
         model, full_size = self.model, self.size
-        states = [x0.expand(self.count * self.size, -1).clone() for _ in deciders]
-        totals = x0.new_zeros(self.count, len(deciders), 2 + model.dim, dtype=torch.float64)
+        states = [x0.expand(self.count * self.size, -1).clone() for _ in entrants]
+        totals = x0.new_zeros(self.count, len(entrants), 2 + model.dim, dtype=torch.float64)
         for k in range(model.steps):
             discount = model.discount**k
-            for i, decide in enumerate(deciders):
+            for i, (decide, values) in enumerate(entrants):
                 draw = self.draw if i == 0 else lambda y, decision: self.noise
                 period = advance(model, decide, k, states[i], draw)
                 states[i], z = period.following, period.decision.z
                 totals[:, i, 0] += discount * self.means(period.reward)
                 totals[:, i, 1] += self.means((z != 0).any(1))
                 totals[:, i, 2:] += self.means(z.abs())
+                if self.branches and values:
+                    if i == 0:
+                        self.draw_branches(values.noise)
+                    due = values.expected(k, period.after[:, None], self.branch_noise)[:, 0]
+                    luck = values(k + 1, period.following) - due
+                    totals[:, i, 0] -= discount * model.discount * self.means(luck)
             if self.may_halve(discount * full_size):
                 states = self.halve(states)
         for i, x in enumerate(states):
@@ -95,16 +150,19 @@ class _Groups:
         return values.double().view(self.count, self.size, *values.shape[1:]).mean(1)
 
     def draw(self, y: Tensor, decision: Decision) -> Tensor:
-        dim = self.model.noise_dim
-        if y.shape[1] == 1 or decision.value is None:
-            key = (y / (y.std(0, correction=0) + 1e-30)).sum(1) if y.shape[1] > 1 else y[:, 0]
-        else:
-            key = decision.value - decision.reward
-        self.order = key.view(self.count, self.size).argsort(dim=1, stable=True)
-        even = even_noise(y, self.generator, self.count, self.size, dim)
-        placed = torch.empty_like(even).scatter_(1, self.order[..., None].expand_as(even), even)
-        self.noise = placed.view(len(y), dim)
+        self.order = _sort_key(y, decision).view(self.count, self.size).argsort(dim=1, stable=True)
+        even = even_noise(y, self.generator, self.count, self.size, self.model.noise_dim)
+        self.noise = self.placed(even)
         return self.noise
+
+    def draw_branches(self, space: NoiseSpace) -> None:
+        shape = self.count, self.size, self.branches
+        self.branch_noise = self.placed(branch_noise(space, self.noise, self.generator, *shape))
+
+    def placed(self, even: Tensor) -> Tensor:
+        """Hand each group's rows to its paths in their order."""
+        index = self.order.view(*self.order.shape, *[1] * (even.ndim - 2)).expand_as(even)
+        return torch.empty_like(even).scatter_(1, index, even).flatten(0, 1)
 
     def may_halve(self, deserved: float) -> bool:
         """Over long horizons, paths are spent in proportion to the discount factor."""
@@ -119,3 +177,15 @@ class _Groups:
         kept = (torch.where(coin, pairs[..., 0], pairs[..., 1]) + starts).flatten()
         self.size //= 2
         return [x[kept] for x in states]
+
+
+def _sort_key(y: Tensor, decision: Decision) -> Tensor:
+    """The value where several coordinates vary and it is known, and else their scaled sum."""
+    if y.shape[1] == 1:
+        return y[:, 0]
+    apart = y - y[0]  # exactly zero in an idle coordinate, whatever it holds
+    spread = apart.abs().mean(0)
+    key = (apart / (spread + (spread == 0))).sum(1)
+    if decision.value is None:
+        return key
+    return torch.where((spread > 0).sum() > 1, decision.value - decision.reward, key)

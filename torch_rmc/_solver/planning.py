@@ -9,12 +9,14 @@ from .._exploration.cloud import Cloud
 from .._exploration.coverage import Coverage, survey
 from .._judging.judge import Judge
 from .recipe import Recipe
+from .room import require_room
 from .schedules import MOST_PILOTS, Progress
 from .state import Findings, Pass, Plan, State
 
 _EAGER_PILOTS = 4  # these also widen the region for impulses that do not pay yet
 _HELD_EDGE, _HELD_OUTSIDE = 0.02, 0.03  # the shares below which a region holds its policy
 _MOST_RETRIES = 2
+_MOST_DOUBLINGS = 10  # towards a tolerance or a time limit
 _MOST_DROPPED = 3
 _WORTH_A_PASS = 1e-3  # a challenger's gain, as a share of the sums at stake
 _RUNAWAY = 100  # the growth of both the region and the reward that shows there is no bound
@@ -74,6 +76,16 @@ def reopened(recipe: Recipe, judge: Judge, state: State) -> State:
     if settings.team.agree(beaten or gain > recipe.style.progress * verdict.stake):
         return replace(state, plan=replace(plan, finished=False, retries=plan.retries + 1))
     return state
+
+
+def intensified(recipe: Recipe, plan: Plan) -> Plan | None:
+    """A finished plan, to be taken up again at twice the effort if there is room for that."""
+    harder = replace(plan, finished=False, retries=plan.retries + 1, damped_passes=0)
+    try:
+        require_room(recipe, recipe.budget(harder).effort)
+    except ValueError:
+        return None
+    return harder if plan.retries < _MOST_DOUBLINGS and plan.dropped < _MOST_DROPPED else None
 
 
 def after_dropping(plan: Plan) -> Plan:

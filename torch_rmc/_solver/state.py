@@ -36,7 +36,7 @@ class Plan:
     reach: list[list[float]] = field(default_factory=list)
     full_passes: int = 0
     damped_passes: int = 0
-    retries: int = 0  # passes added because the policy was beaten, each at twice the effort
+    retries: int = 0  # passes added because the policy fell short, each at twice the effort
     dropped: int = 0  # passes that diverged
     iterations: int = 0  # in the passes before
     values: list[float] = field(default_factory=list)  # the simulated price of each pass
@@ -45,6 +45,8 @@ class Plan:
     change: float | None = None  # of a stationary Q-hat over the last pass
     settled: bool | None = None
     finished: bool = False
+    certifying: float | None = None  # the effort that a tolerance has led certificates to
+    gaps: list[float] = field(default_factory=list)  # those that led to a retry
 
 
 class Findings(NamedTuple):

@@ -4,6 +4,7 @@
 """
 
 from ._curves import boundaries, q_gradient, q_values, value_over_time
+from ._gaps import gap_by_state, gap_by_step
 from ._maps import action_region, target_map
 from ._overview import overview
 from ._paths import impulse_sizes, paths, paths_by_coordinate, phase_paths
@@ -11,6 +12,8 @@ from ._paths import impulse_sizes, paths, paths_by_coordinate, phase_paths
 __all__ = [
     "action_region",
     "boundaries",
+    "gap_by_state",
+    "gap_by_step",
     "impulse_sizes",
     "overview",
     "paths",

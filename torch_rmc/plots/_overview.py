@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
+from .._certifying.certificate import Certificate
 from .._grid.solution import GridSolution
 from .._policy import Policy, model_of
 from ._canvas import sample_run
 from ._curves import boundaries, q_gradient, q_values, value_over_time
+from ._gaps import gap_by_state, gap_by_step
 from ._maps import action_region, target_map
 from ._paths import impulse_sizes, paths, paths_by_coordinate, phase_paths
 
@@ -41,6 +43,17 @@ def overview(
         if dim == 2:
             drawings["target_map"] = partial(target_map, policy, k, exact=grid)
             drawings["paths"] = partial(phase_paths, run, 1 if policy.stationary else 4)
+    return _drawn(drawings) | (gaps(policy, policy.certificate) if policy.certificate else {})
+
+
+def gaps(policy: Policy, certificate: Certificate) -> dict[str, Figure]:
+    """By step, and by the coordinate that the first impulse moves."""
+    moved = model_of(policy).moves[0].coords[-1]
+    by_state = partial(gap_by_state, certificate, moved)
+    return _drawn({"gap_by_step": partial(gap_by_step, certificate), "gap_by_state": by_state})
+
+
+def _drawn(drawings: dict[str, Any]) -> dict[str, Figure]:
     figures = {name: Figure(figsize=(6.4, 4.2), layout="constrained") for name in drawings}
     for name, draw in drawings.items():
         draw(ax=figures[name].subplots())

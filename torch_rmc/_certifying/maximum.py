@@ -1,0 +1,174 @@
+"""The best of all allowed impulses: every whole size or every node, the limits, and a zoom."""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._model.model import Model
+from .._model.moves import Move
+from .mesh import Axis, Misfit, Place, Tables
+
+_AT_ONCE = 2**19  # candidates
+_PROBES, _ZOOMS, _SHRINK = (-0.75, -0.5, -0.25, 0.25, 0.5, 0.75), 3, 4
+_TINY = _SHRINK**-_ZOOMS  # of a cell
+
+
+class Best(NamedTuple):
+    z: Tensor
+    value: Tensor
+
+
+class Prospects:
+    """`π·dt` plus a `continuation`, for the states `(rows, …, d)` after one step's decision."""
+
+    def __init__(self, model: Model, k: int, continuation: Tables, nodes: Tensor) -> None:
+        self.model, self.k, self.continuation = model, k, continuation
+        self.mesh = continuation.mesh
+        self.at_nodes = Tables(self.mesh, self._running(nodes) + continuation.values)
+
+    def __call__(self, y: Tensor) -> Tensor:
+        return self._running(y) + self.continuation(y)
+
+    def best(self, x: Tensor) -> Best:
+        """The most that `κ` and these values can add up to, from the states `(rows, n, d)`."""
+        lengths = dict(zip(self.mesh.coords, self.mesh.shape, strict=True))
+        widest = max(math.prod(lengths[i] for i in move.coords) for move in self.model.moves)
+        at_once = max(1, _AT_ONCE // (len(x) * widest))
+        parts = [self._best(part.contiguous()) for part in x.split(at_once, 1)]
+        return Best(*(torch.cat(part, 1) for part in zip(*parts, strict=True)))
+
+    def _best(self, x: Tensor) -> Best:
+        best = Best(torch.zeros_like(x), self(x))
+        for move in self.model.moves:
+            z, value = _Search(self, move, x).best()
+            best = _better(best, Best(move.widen(x, z), value))
+        return best
+
+    def _running(self, y: Tensor) -> Tensor:
+        return self.model.running(self.k, y.flatten(0, -2)).view(y.shape[:-1])
+
+
+class _Options(NamedTuple):
+    """Sizes `(rows, n, c)` in one coordinate, and where they lead."""
+
+    sizes: Tensor
+    place: Place
+    allowed: Tensor | None = None  # all, by default
+    complete: bool = False  # whether there are no others
+
+
+class _Search:
+    def __init__(self, prospects: Prospects, move: Move, x: Tensor) -> None:
+        self.prospects, self.move, self.x, self.k = prospects, move, x, prospects.k
+        mesh, self.start = prospects.mesh, move.part(x)
+        self.axes = [mesh.axes[mesh.coords.index(i)] for i in move.coords]
+        lower, upper = (limit.view_as(self.start) for limit in self._limits())
+        self.offered = (lower <= upper).all(2)
+        lower, upper = (limit.where(self.offered[..., None], 0) for limit in (lower, upper))
+        ends = [x.new_tensor([-math.inf, math.inf]) if a.exact else a.nodes for a in self.axes]
+        low, high = (torch.stack([end[i] for end in ends]) - self.start for i in (0, -1))
+        if move.integer:
+            low, high = low.ceil(), high.floor()
+        self.lower, self.upper = low.clamp(lower, upper), high.maximum(low).clamp(lower, upper)
+        self.rest = self._allowed(torch.zeros_like(lower)[:, :, None])[:, :, 0]
+
+    def _limits(self) -> Iterator[Tensor]:
+        return (limit.contiguous() for limit in self.move.limits(self.k, self.x.flatten(0, 1)))
+
+    def best(self) -> Best:
+        options = [self._options(j, axis) for j, axis in enumerate(self.axes)]
+        loose = [j for j, own in enumerate(options) if not own.complete]
+        best = self._scan(options)
+        # Leaving a coordinate alone may save a cost, and need not end on a node.
+        for count in range(1, min(len(loose) + 1, len(options))):
+            for idle in combinations(loose, count):
+                some = [self._resting(j) if j in idle else own for j, own in enumerate(options)]
+                best = _better(best, self._scan(some))
+        if not loose:
+            return self._best_of(best.z[:, :, None])
+        # The scan interpolates the running reward, which from here on is exact.
+        best = best._replace(value=torch.full_like(best.value, -math.inf))
+        steps = {j: self._spacing(j, self.rest) for j in loose}
+        for j in loose:
+            near = [self.rest[..., j] + way * self._least(_TINY * steps[j]) for way in (-1, 1)]
+            ends = [best.z[..., j], self.lower[..., j], self.upper[..., j], *near]
+            best = self._improved(best, j, torch.stack(ends, 2))
+        steps = {j: self._spacing(j, best.z) for j in loose}
+        for zoom in range(_ZOOMS):
+            for j in loose:
+                stride = self._least(steps[j] / _SHRINK ** (zoom + 1)) * _SHRINK
+                probes = best.z[..., j, None] + stride[..., None] * self.x.new_tensor(_PROBES)
+                best = self._improved(best, j, probes)
+        return best
+
+    def _options(self, j: int, axis: Axis) -> _Options:
+        start, lower, upper = (part[..., j, None] for part in (self.start, self.lower, self.upper))
+        span, nodes = float((upper - lower).max()), axis.nodes
+        if span == 0 or (self.move.integer and span < len(nodes)):
+            sizes = (lower + torch.arange(int(span) + 1, device=lower.device)).minimum(upper)
+            return _Options(sizes, axis.locate(start + sizes), complete=True)
+        if axis.exact:
+            raise Misfit(axis.coord)
+        first, last = (torch.bucketize(start + limit, nodes) for limit in (lower, upper))
+        band = first + torch.arange(int((last - first).max()) + 1, device=first.device)
+        wanted = nodes.take(band.clamp_(max=len(nodes) - 1)).sub_(start)
+        sizes = self.move.allowed(wanted, lower, upper)
+        if self.move.integer:
+            return _Options(sizes, axis.locate(start + sizes))
+        return _Options(sizes, Place(band), sizes == wanted)
+
+    def _resting(self, j: int) -> _Options:
+        sizes = self.rest[..., j, None]
+        return _Options(sizes, self.axes[j].locate(self.start[..., j, None] + sizes))
+
+    def _scan(self, options: list[_Options]) -> Best:
+        """Every combination of the coordinates' options."""
+        rows, mesh = self.x.shape[:2], self.prospects.mesh
+
+        def along(j: int, part: Tensor) -> Tensor:
+            return part.view(*rows, *(-1 if i == j else 1 for i in range(len(options))))
+
+        places = []
+        for axis in mesh.axes:
+            j = self.move.coords.index(axis.coord) if axis.coord in self.move.coords else -1
+            node, share = options[j].place if j >= 0 else axis.locate(self.x[..., axis.coord])
+            places.append(Place(along(j, node), None if share is None else along(j, share)))
+        values = self.prospects.at_nodes.read(places)
+        for j, own in enumerate(options):
+            if own.allowed is not None:
+                values.masked_fill_(~along(j, own.allowed), -math.inf)
+        sizes = [along(j, own.sizes).expand_as(values) for j, own in enumerate(options)]
+        return self._best_of(torch.stack(sizes, -1).flatten(2, -2), values.flatten(2))
+
+    def _improved(self, best: Best, j: int, sizes: Tensor) -> Best:
+        z = best.z[:, :, None].repeat(1, 1, sizes.shape[2], 1)
+        z[..., j] = sizes
+        return _better(best, self._best_of(self._allowed(z)))
+
+    def _best_of(self, z: Tensor, values: Tensor | None = None) -> Best:
+        """Among the moves `(rows, n, c, size)`, which lead to `values`."""
+        x = self.x
+        if values is None:
+            values = self.prospects(self.move.apply(x[:, :, None].expand(*z.shape[:3], -1), z))
+        allowed = (z != 0).any(3) & self.offered[..., None] & (values > -math.inf)
+        rewards = self.move.rewards(self.k, *(part.flatten(0, 1) for part in (x, z, allowed)))
+        value, choice = (values + rewards.view_as(values)).max(2)
+        return Best(z.take_along_dim(choice[..., None, None], 2)[:, :, 0], value)
+
+    def _allowed(self, z: Tensor) -> Tensor:
+        return self.move.allowed(z, self.lower[:, :, None], self.upper[:, :, None])
+
+    def _spacing(self, j: int, z: Tensor) -> Tensor:
+        return self.axes[j].spacing(self.start[..., j] + z[..., j])
+
+    def _least(self, step: Tensor) -> Tensor:
+        return step.clamp(min=1) if self.move.integer else step
+
+
+def _better(first: Best, second: Best) -> Best:
+    wins = second.value > first.value
+    return Best(torch.where(wins[..., None], second.z, first.z), first.value.maximum(second.value))

@@ -1,0 +1,156 @@
+"""Values on a mesh over the coordinates that impulses can influence."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+
+SAME = 1e-9  # values closer than this share of their size differ by rounding alone
+_SHEER = 100  # how much steeper a cliff is than its cell's chord
+
+
+class Misfit(Exception):
+    """A coordinate has done what the mesh took it to be unable to do."""
+
+    def __init__(self, coord: int) -> None:
+        self.coord = coord
+
+
+class Place(NamedTuple):
+    """A node, and the share of the way to the next. On the node itself there is no share."""
+
+    node: Tensor
+    share: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The nodes of an `exact` axis are all the values that its coordinate can take."""
+
+    coord: int
+    nodes: Tensor
+    exact: bool
+
+    @cached_property
+    def cells(self) -> Tensor:
+        return self.nodes.diff()
+
+    def locate(self, values: Tensor) -> Place:
+        nodes, values = self.nodes, values.contiguous()
+        if self.exact:
+            node = torch.bucketize(values, nodes[:-1] + self.cells / 2)
+            if ((values - nodes[node]).abs() > SAME * nodes.abs().max()).any():
+                raise Misfit(self.coord)
+            return Place(node)
+        node = torch.bucketize(values, nodes[1:-1], right=True)
+        return Place(node, (values - nodes.take(node)).div_(self.cells.take(node)).clamp_(0, 1))
+
+    def spacing(self, values: Tensor) -> Tensor:
+        """The widest of the cells at and beside each value."""
+        widest = max_pool1d(self.cells[None], 3, 1, 1)[0]
+        return widest[self.locate(values).node]
+
+
+@dataclass(frozen=True)
+class Mesh:
+    axes: Sequence[Axis]
+
+    @cached_property
+    def shape(self) -> list[int]:
+        return [len(axis.nodes) for axis in self.axes]
+
+    @cached_property
+    def coords(self) -> list[int]:
+        return [axis.coord for axis in self.axes]
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+    def states(self, others: Tensor) -> Tensor:
+        """`(n, nodes, d)`: every node, with the other coordinates of each row of `others`."""
+        points = torch.cartesian_prod(*(axis.nodes for axis in self.axes)).view(len(self), -1)
+        states = others[:, None].repeat(1, len(self), 1)
+        states[..., self.coords] = points
+        return states
+
+    def locate(self, x: Tensor) -> list[Place]:
+        return [axis.locate(x[..., axis.coord]) for axis in self.axes]
+
+
+class _Shape(NamedTuple):
+    """What each cell adds to its chord at a share `s` of the way:
+    `bend·s·(s − 1) + min(rise·s, fall·(1 − s))`."""
+
+    bend: Tensor
+    rise: Tensor
+    fall: Tensor
+
+
+class Tables:
+    """Several functions on one mesh, one a row.
+
+    A smooth function is read from parabolas. A best target often lies on a peak's corner or a
+    cliff's edge between two nodes, so those are rebuilt from the slopes beside them, erring high.
+    """
+
+    def __init__(self, mesh: Mesh, values: Tensor, linear: bool = False) -> None:
+        self.mesh, self.values, self.linear = mesh, values.contiguous(), linear
+        self._strides = [math.prod(mesh.shape[i + 1 :]) for i in range(len(mesh.shape))]
+        self._shapes: dict[int, _Shape] = {}
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """At states `(rows, …, d)`."""
+        return self.read(self.mesh.locate(x))
+
+    def read(self, places: Sequence[Place]) -> Tensor:
+        """At a place on each axis. Their shapes broadcast, and start with the rows."""
+        first = places[-1].node
+        for place, stride in zip(places[:-1], self._strides, strict=False):
+            first = first + place.node * stride
+        shares = {i: place.share for i, place in enumerate(places) if place.share is not None}
+        found = self._straight(self.values, first, shares)
+        for i, share in () if self.linear else shares.items():
+            across, rest = {j: other for j, other in shares.items() if j != i}, 1 - share
+            bend, rise, fall = (self._straight(part, first, across) for part in self._shape(i))
+            found += (
+                rise.mul_(share).minimum(fall.mul_(rest)).addcmul_(bend, share * rest, value=-1)
+            )
+        return found
+
+    def _straight(self, table: Tensor, first: Tensor, shares: dict[int, Tensor]) -> Tensor:
+        if not shares:
+            return table.gather(1, first.flatten(1)).view(first.shape)
+        (i, share), *rest = shares.items()
+        low = self._straight(table, first, dict(rest))
+        return low.lerp_(self._straight(table[:, self._strides[i] :], first, dict(rest)), share)
+
+    def _shape(self, i: int) -> _Shape:
+        if i not in self._shapes:
+            values = self.values.view(-1, *self.mesh.shape).movedim(i + 1, -1)
+            parts = (pad(part, (0, 1)) for part in _cell_shapes(values, self.mesh.axes[i].cells))
+            self._shapes[i] = _Shape(*(p.movedim(-1, i + 1).flatten(1) for p in parts))
+        return self._shapes[i]
+
+
+def _cell_shapes(values: Tensor, cells: Tensor) -> _Shape:
+    """Along the last axis, from the curvature at the two nodes on either side of each cell."""
+    pairs = cells[1:] + cells[:-1]
+    curvature, pairs = pad((values.diff() / cells).diff() / pairs, (2, 2)), pad(pairs, (1, 1))
+    far_left, left, right, far_right = (curvature[..., i : i + len(cells)] for i in range(4))
+    smooth = torch.where(left.sign() * right > 0, 2 / (1 / left + 1 / right), 0)
+    beside = far_left.maximum(far_right).clamp(max=0)
+    corner = beside > smooth / 2
+    bend = torch.where(corner, beside, smooth)
+    rise, fall = (bend - left) * pairs[:-1] * cells, (bend - right) * pairs[1:] * cells
+    # At a cliff the high side goes on across the cell.
+    cliff = rise.abs().minimum(fall.abs()) * (left.sign() * right < 0)
+    return _Shape(
+        bend * cells**2,
+        torch.where(corner, rise, cliff.where(left < 0, _SHEER * cliff)),
+        torch.where(corner, fall, cliff.where(right < 0, _SHEER * cliff)),
+    )

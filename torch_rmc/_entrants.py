@@ -1,0 +1,87 @@
+"""Whatever a user passes as a policy, made ready to be run on a problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._control.noise import NoiseSpace
+from ._control.paths import Decider, never_act
+from ._control.rule import Decision
+from ._exploration.structure import discover
+from ._grid.solution import GridSolution
+from ._judging.control_variate import Values
+from ._judging.estimation import Entrant
+from ._model.arguments import States, as_states
+from ._model.model import Model
+from ._model.problem import Problem
+from ._policy import Policy, rule_of, rules_of
+from ._runtime import resolve_device
+
+AnyPolicy = Policy | GridSolution | Callable[[int, Tensor], Any] | None
+
+_TRIED_STEPS = 32  # enough to see which directions of the noise matter
+
+
+def model_for(problem: Problem, policies: list[AnyPolicy], device: Any) -> Model:
+    solved = [policy for policy in policies if isinstance(policy, Policy)]
+    place = solved[0].device if solved and device is None else resolve_device(device)
+    model = Model(problem, place, solved[0].dtype if solved else torch.float64)
+    model.try_out()
+    return model
+
+
+def start_of(model: Model, x0: States | None) -> Tensor:
+    start = model.x0[None] if x0 is None else as_states("x0", x0, model.x0)
+    if len(start) != 1:
+        raise ValueError(
+            f"x0 must be one state of dimension {model.dim}, got {start.numel()} numbers"
+        )
+    return start[0]
+
+
+def decider(model: Model, policy: AnyPolicy) -> Decider:
+    if policy is None:
+        return never_act
+    action: Any = getattr(policy, "action", policy)
+    if not callable(action):
+        raise TypeError(f"policy must be a Policy or a function (k, x) -> z, got {policy!r}")
+    if isinstance(policy, Policy):
+        _require_fit(model, policy)
+        moved = policy if policy.device == model.device else policy.to(model.device)
+        action = moved.action
+        if policy.problem is model.problem and policy.dtype == model.dtype:
+            return lambda k, x: rule_of(moved, k).decide(x)
+
+    def decide(k: int, x: Tensor) -> Decision:
+        z = model.moves_of(action, k, x)
+        return Decision(z, model.price(k, x, z), None)
+
+    return decide
+
+
+def entrant(model: Model, policy: AnyPolicy, fallback: Policy | None) -> Entrant:
+    """A policy with no values of its own borrows those of `fallback`."""
+    source = policy if isinstance(policy, Policy) else fallback
+    return Entrant(decider(model, policy), values_of(model, source) if source else None)
+
+
+def values_of(model: Model, policy: Policy) -> Values:
+    _require_fit(model, policy)
+    rules = rules_of(policy if policy.device == model.device else policy.to(model.device))
+    noise = NoiseSpace(model.noise_dim)
+    if rules[0].q.view.projection:
+        noise = discover(model, list(range(min(model.steps, _TRIED_STEPS)))).noise
+    return Values(model, rules, noise)
+
+
+def _require_fit(model: Model, policy: Policy) -> None:
+    own = policy.problem
+    if own.dim != model.dim:
+        raise ValueError(f"the policy has dimension {own.dim}, and the problem {model.dim}")
+    if not policy.stationary and own.steps != model.steps:
+        raise ValueError(
+            f"the policy has {own.steps} steps, and the problem {model.steps}. "
+            "Only a policy solved with stationary=True serves other horizons"
+        )
