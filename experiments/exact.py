@@ -71,6 +71,14 @@ class Chain:
         below = np.r_[0, stats.norm.cdf(noise[ends[:-1], 0] + 1e-5), 1]
         return zip(noise[ends, 0].tolist(), np.diff(below), strict=True)
 
+    def optimum_over(self, steps):
+        """From empty stocks, over a finite horizon."""
+        value = np.zeros(len(self.states))
+        for _ in range(steps):
+            q = self.rewards + self.discount * (self.moves @ value)
+            value = q.reshape(-1, self.orders).max(1)
+        return float(value[0])
+
     def value(self, policy=None):
         """From empty stocks, or the reward a period without discounting. The optimum by default."""
         value, rows = np.zeros(len(self.states)), np.arange(len(self.states))

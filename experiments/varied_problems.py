@@ -27,19 +27,25 @@ FAMILIES = [
 ]
 
 
-def measure(seed):
+def drawn(seed):
+    """The case of that seed, and its description."""
     rng, family = random.Random(seed), FAMILIES[seed % len(FAMILIES)]
     draw = Draw(rng, unit=10 ** rng.uniform(-4, 8), money=10 ** rng.uniform(-4, 8))
     case = family(draw)
+    steps = "stationary" if case.stationary else f"{case.problem.steps} steps"
+    return case, ", ".join([family.__name__, steps, *draw.tags])
+
+
+def measure(seed):
+    case, description = drawn(seed)
     with warnings.catch_warnings(action="ignore", category=rmc.SolverWarning):
         policy = rmc.solve(case.problem, seed=seed, stationary=case.stationary)
     with warnings.catch_warnings(record=True, action="always") as doubts:
         lost, size = case.loss(policy)
     found, regret = policy.diagnostics, lost / (size or 1)
-    steps = "stationary" if case.stationary else f"{case.problem.steps} steps"
     print(
         f"{seed:5} {regret:9.4%} {found.solve_seconds:5.1f} s {found.passes:2} passes  "
-        + ", ".join([family.__name__, steps, *draw.tags]),
+        + description,
         *found.warnings,
         *(f"reference: {doubt.message}" for doubt in doubts),
         sep="\n        ",

@@ -56,7 +56,8 @@ class Pursuit:
             if not state.plan.finished or self._affordable(0.5) < effort:
                 return self._stop(state, None)
             found = self._certificate(state, effort, "steering")
-            if self.goal.met_by(found):
+            # A quick estimate may stand where more effort would give a bound.
+            if self.goal.met_by(found) and (found.kind == "bound" or effort >= 1):
                 found = self._certificate(state, effort, "confirming")
                 if self.goal.met_by(found):
                     return Outcome(state, found)

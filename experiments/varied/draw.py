@@ -12,11 +12,16 @@ import torch_rmc as rmc
 
 
 class Case(NamedTuple):
-    """`loss(policy)` gives what the policy loses against the best, and the optimum."""
+    """`loss(policy)` gives what the policy loses against the best, and the optimum's size.
+    `optimum(coarse)` gives the optimum itself, and with `coarse` on about half the nodes."""
 
     problem: rmc.Problem
     loss: Callable
+    optimum: Callable
     stationary: bool = False
+    short: rmc.Problem | None = (
+        None  # where the horizon is very long, the one that `optimum` is for
+    )
 
 
 @dataclass

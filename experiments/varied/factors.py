@@ -5,7 +5,7 @@ exact answer comes from a programme on the prices' logs that shares no code with
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -66,8 +66,18 @@ class Programme:
     terminal: object
     leak: float
 
-    def solve(self):
-        f, problem, points = self.factors, self.problem, 401 if self.factors.prices == 1 else 101
+    def optimum(self, coarse):
+        own = replace(self, levels=self.levels[::2]) if coarse and self.leak else self
+        own.solve(coarse)
+        x = torch.tensor([self.problem.x0], dtype=torch.float64)
+        logs = self.factors.logs(x)
+        return float(
+            own.best(0, logs.exp(), x[:, -1], own.q(0, logs.exp(), own.continuation(0, logs)))
+        )
+
+    def solve(self, coarse=False):
+        f, problem = self.factors, self.problem
+        points = (400 if f.prices == 1 else 100) // (1 + coarse) + 1
         self.axes = [torch.linspace(-6, 6, points, dtype=torch.float64) * s for s in f.spread]
         prices = torch.cartesian_prod(*self.axes).view(-1, f.prices).exp()
         value = self.terminal(prices[:, None], self.levels) + 0 * prices[:, :1] * self.levels
@@ -129,7 +139,8 @@ def _case(d, f, impulses, levels, start, move, running=None, terminal=None, leak
     problem = d.problem(dynamics, impulses, x0, of_state(running), of_state(terminal))
     rewards = running or (lambda t, p, level: 0), terminal or (lambda p, level: 0)
     levels = torch.as_tensor(levels, dtype=torch.float64)
-    return Case(problem, Programme(f, problem, levels, move, *rewards, leak).loss)
+    programme = Programme(f, problem, levels, move, *rewards, leak)
+    return Case(problem, programme.loss, programme.optimum)
 
 
 def _only(allowed, reward):

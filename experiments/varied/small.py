@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -10,6 +11,16 @@ import torch_rmc as rmc
 from .draw import Case
 
 TWISTS = ["never", "always", "no fixed cost", "no discount", "deep start", "constant"]
+
+
+def grid_optimum(problem, tags, coarse):
+    points, nodes = (801, 401)[coarse], (301, 151)[coarse]
+    if problem.dim == 2:
+        one_noise = {"constant", "count"} & set(tags[1:])
+        points, nodes = (81, 51)[coarse], ((101, 51) if one_noise else (19, 13))[coarse]
+    if "regime" in tags:
+        nodes = ([15, 101], [11, 51])[coarse]
+    return rmc.solve_grid(problem, points=points, nodes=nodes).optimum
 
 
 def on_a_grid(build):
@@ -32,7 +43,7 @@ def on_a_grid(build):
             gain = grid.optimum - rmc.evaluate(problem, None, paths=2048).value
             return grid.optimum - grid.policy_value(policy), gain if size < gain / 10 else size
 
-        return Case(problem, loss)
+        return Case(problem, loss, partial(grid_optimum, problem, d.tags))
 
     family.__name__ = build.__name__
     return family
@@ -55,7 +66,7 @@ def for_ever(d):
         grid = rmc.solve_grid(replace(problem, horizon=steps * d.dt, steps=steps), points=601)
         return grid.optimum - grid.policy_value(policy), abs(grid.optimum)
 
-    return Case(problem, loss, stationary=True)
+    return Case(problem, loss, partial(grid_optimum, problem, d.tags), stationary=True)
 
 
 def tracking(d):

@@ -12,6 +12,7 @@ import torch_rmc as rmc
 from .draw import Case
 
 _MOST_ORDERED, _MOST_ON_HAND = 14, 45
+_PRICED_STEPS = 30
 
 
 def pipeline(d):
@@ -35,7 +36,11 @@ def pipeline(d):
         optimum = chain.value()
         return optimum - chain.value(policy), abs(optimum)
 
-    return Case(problem, loss, stationary=True)
+    def over_its_horizon(coarse):
+        return Chain(problem, tops, _MOST_ORDERED).optimum_over(_PRICED_STEPS)
+
+    short = replace(problem, horizon=_PRICED_STEPS, steps=_PRICED_STEPS)
+    return Case(problem, loss, over_its_horizon, stationary=True, short=short)
 
 
 def known_demand(d):
@@ -48,14 +53,17 @@ def known_demand(d):
         demands=demands, order_costs=fees, holding_cost=holding, backlog_cost=30 * holding
     )
 
-    def loss(policy):
+    def optimum(coarse=False):
         best = [0]
         for end in range(1, d.steps + 1):
             held = [holding * np.dot(demands[i:end], range(end - i)) for i in range(end)]
             best.append(min(best[i] + fees[i] + held[i] for i in range(end)))
-        return -rmc.evaluate(problem, policy, paths=2).value - best[-1], best[-1]
+        return -best[-1]
 
-    return Case(problem, loss)
+    def loss(policy):
+        return optimum() - rmc.evaluate(problem, policy, paths=2).value, -optimum()
+
+    return Case(problem, loss, optimum)
 
 
 def side_by_side(d):
@@ -89,4 +97,8 @@ def side_by_side(d):
                 lost += discount * (grid.value(k, x) - grid.q(k, x + z)).mean()
         return float(lost - run.impulse_rewards.mean(0) @ discounts), abs(optimum)
 
-    return Case(stocks(*range(count)), loss)
+    def total(coarse):
+        axes = [np.linspace(-12, 8, 1001 if coarse else 2001) * d.unit]
+        return sum(rmc.solve_grid(stocks(i), axes=axes).optimum for i in range(count))
+
+    return Case(stocks(*range(count)), loss, total)

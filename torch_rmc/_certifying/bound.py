@@ -21,13 +21,13 @@ from .tracks import Losses, Tracks
 _BUDGET = 3.5e7  # the work at an effort of one, in rough microseconds of one core
 _OVERHEAD = 2000  # of an impulse at a step
 _CHEAP, _PLENTY = 0.04, 1024  # a share of the budget, and a count of nodes
-_OVERDRAFT = 12  # how far the two coarsest meshes may exceed it
+_OVERDRAFT = 8  # how far the two coarsest meshes may exceed it
 _MOST_WIDE = 2
 _LONG = 100  # steps
 _LARGEST_MESH = 2**17
 _NODES_AT_ONCE = 2**16
 _FIRST_COUNTS = (64, 32, 16)
-_SMALL_ERROR, _SMALL_NOISE = 0.25, 0.1  # as shares of the headroom
+_SMALL_ERROR, _SMALL_NOISE = 0.25, 0.07  # as shares of the headroom
 _NEGLIGIBLE = 4e-5  # as a share of the value
 _STRAYING, _MOST_WIDENINGS = 0.01, 5
 # How far the mesh reaches, and whether past zero. Each is tried if the model fails on the last.
@@ -133,9 +133,9 @@ class _Attempt:
             cost += self._charging(meshes[0], self.draws)
             if cost <= self.left / 3:
                 return count
-        if cost > _OVERDRAFT * max(self.left, _BUDGET):
+        if cost > _OVERDRAFT * self.left:
             effort = cost / _OVERDRAFT / _BUDGET
-            advice = f" below an effort of {math.ceil(effort)}" if effort < 1000 else ""
+            advice = f" below an effort of {1.05 * effort:.2g}" if effort < 90 else ""
             size = math.prod(meshes[-1].shape)
             raise NoBound(f"a grid of {size:,} nodes is too slow{advice}")
         return count
@@ -217,7 +217,7 @@ class _Attempt:
         moves, wide = self.model.moves, sum(not axis.exact for axis in mesh.axes)
         scanned = sum(math.prod(lengths[i] for i in move.coords) for move in moves)
         search = (0.03 * scanned + 2 * wide * len(moves)) * (1 + self.model.dim / 16)
-        means = 0 if draws.factors else size * draws.branches * 0.04 * (1 + wide)
+        means = 0 if draws.factors else size * draws.branches * 0.04 * (wide + self.model.dim)
         a_row = means + (size + draws.paths) * search
         return self.model.steps * (draws.rows * a_row + overhead * len(moves))
 

@@ -35,6 +35,7 @@ class Axis:
     coord: int
     nodes: Tensor
     exact: bool
+    dense: tuple[float, float] = (-math.inf, math.inf)
 
     @cached_property
     def cells(self) -> Tensor:
@@ -96,6 +97,7 @@ class Tables:
 
     A smooth function is read from parabolas. A best target often lies on a peak's corner or a
     cliff's edge between two nodes, so those are rebuilt from the slopes beside them, erring high.
+    Beyond an axis's dense part the reading is linear, as a curve could swing far in such cells.
     """
 
     def __init__(self, mesh: Mesh, values: Tensor, linear: bool = False) -> None:
@@ -132,7 +134,9 @@ class Tables:
     def _shape(self, i: int) -> _Shape:
         if i not in self._shapes:
             values = self.values.view(-1, *self.mesh.shape).movedim(i + 1, -1)
-            parts = (pad(part, (0, 1)) for part in _cell_shapes(values, self.mesh.axes[i].cells))
+            axis = self.mesh.axes[i]
+            dense = (axis.nodes[1:] > axis.dense[0]) & (axis.nodes[:-1] < axis.dense[1])
+            parts = (pad(part.where(dense, 0), (0, 1)) for part in _cell_shapes(values, axis.cells))
             self._shapes[i] = _Shape(*(p.movedim(-1, i + 1).flatten(1) for p in parts))
         return self._shapes[i]
 

@@ -13,7 +13,7 @@ from .task import Task
 from .tracks import Breakdown
 
 _BUDGET = 3e7  # the work at an effort of one, in rough microseconds of one core
-_SMALL_NOISE = 0.1  # as a share of the gap
+_SMALL_NOISE = 0.05  # as a share of the gap
 _NEGLIGIBLE = 8e-5  # as a share of the value
 _FIRST_SHARE = 8  # of the default paths, for a first look
 _WHOLE_GROUPS = 2**18  # paths

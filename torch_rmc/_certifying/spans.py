@@ -49,7 +49,10 @@ class Span:
         marks, spread = np.array([*self.ends, *self.marks[: count // 2]]), self._spread(count)
         apart = np.abs(spread[:, None] - marks).min(1) > 1e-3 * np.gradient(spread)
         nodes = np.concatenate([marks, spread[apart].round() if self.whole else spread[apart]])
-        return Axis(self.coord, like.new_tensor(np.unique(nodes)), False)
+        low, high = self._core()
+        rounding = SAME * (high - low)
+        dense = low + rounding, high - rounding
+        return Axis(self.coord, like.new_tensor(np.unique(nodes)), False, dense)
 
     def _core(self) -> tuple[float, float]:
         low, high = self.knots[0], self.knots[-1]

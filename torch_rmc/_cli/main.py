@@ -56,9 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--lookahead", type=_lookahead, help="a number of steps (default 1), or full")
     add("--stationary", action=argparse.BooleanOptionalAction, help="one rule for all times")
     add("--dtype", help="float64 (default) or float32")
-    add(
-        "--tolerance", type=_share, metavar="GAP", help="work on to a certified gap: 0.001 or 0.1%%"
-    )
+    add("--tolerance", type=_share, metavar="GAP", help="a gap to work down to: 0.001 or 0.1%%")
     add("--time-limit", type=float, metavar="SECONDS", help="work on for at most about this long")
     add("--out", type=Path, metavar="DIR", help="the run's folder (default: a new one in runs/)")
     again = solve.add_mutually_exclusive_group().add_argument
