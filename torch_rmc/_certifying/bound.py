@@ -14,7 +14,7 @@ from .._judging.estimation import mean_and_stderr
 from .._runtime import normal, thin
 from .hindsight import Charges, Draws, Hindsight
 from .mesh import Mesh, Misfit
-from .spans import Span, Survey
+from .spans import Span, Survey, takes_few
 from .task import Headroom, Task
 from .tracks import Losses, Tracks
 
@@ -57,13 +57,13 @@ def bound(task: Task, size: float) -> Headroom:
     shocks = normal(x, generator, len(x), model.noise_dim)
     if not torch.equal(model.step(0, x, shocks), model.step(0, x, shocks)):
         raise NoBound("the simulator draws random numbers of its own")
+    wild, coords = wild_states(model, task.x0)
+    coords, wide = task.team.agree((coords, {i for i in coords if not takes_few(wild[:, i])}))
+    _require_few(len(wide))
     paths = Tracks.of(
         model, task.deciders[0], x, lambda _: normal(x, generator, len(x), model.noise_dim)
     )
-    wild, influenced = wild_states(model, task.x0)
-    survey, coords = Survey(model, paths, wild), task.team.agree(influenced)
-    wide: set[int] = set()
-    reaches = list(_REACHES)
+    survey, reaches = Survey(model, paths, wild), list(_REACHES)
     while True:
         try:
             return _Attempt(task, survey, coords, wide, reaches[0], size).run()
@@ -125,8 +125,7 @@ class _Attempt:
 
     def _first_count(self) -> int:
         wide = sum(not span.exact for span in self.spans)
-        if wide > _MOST_WIDE:
-            raise NoBound(f"impulses influence {wide} coordinates that take many values")
+        _require_few(wide)
         for count in _FIRST_COUNTS:
             meshes = [self._mesh(count * factor) for factor in (1, 2)[: 1 + bool(wide)]]
             cost = sum(self._cost(mesh, self.draws) for mesh in meshes)
@@ -224,6 +223,11 @@ class _Attempt:
     def _charging(self, mesh: Mesh, draws: Draws) -> float:
         states = self.model.steps * draws.rows * math.prod(mesh.shape) * (draws.branches + 1)
         return states * draws.values.cost * draws.factors
+
+
+def _require_few(wide: int) -> None:
+    if wide > _MOST_WIDE:
+        raise NoBound(f"impulses influence {wide} coordinates that take many values")
 
 
 def _in_words(mesh: Mesh, rows: int) -> str:

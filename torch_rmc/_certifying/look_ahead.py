@@ -38,7 +38,7 @@ def look_ahead(task: Task, improved: int, reason: str) -> Headroom:
     model, team, decide = task.model, task.team, task.deciders[improved]
     carried = len(team.agree(wild_states(model, task.x0)[1])) - int(model.controlled.sum())
     depth = min(model.steps, _DEPTH + _DEPTH_PER_CARRIED * carried)
-    replicates = _REPLICATES * 2 ** max(-2, round(math.log2(task.effort) / 2))
+    replicates = int(_REPLICATES * 2 ** max(-2, round(math.log2(task.effort) / 2)))
     replicates = replicates if model.noise_dim else 1
     weights = _sampled_steps(task)
     tries = sum(move.size for move in model.moves) * len(_CHANGES) / 2 + 4

@@ -109,7 +109,7 @@ class Survey:
         levels, spans = absorbing_levels(model, thin(seen, 4096)), []
         for i in coords:
             values = _distinct(reached[:, i])[0]
-            exact = len(values) == 1 or (len(values) <= _FEW and i not in wide)
+            exact = len(values) == 1 or (takes_few(values) and i not in wide)
             ends = float(values[0]), float(values[-1])
             marks = values.tolist() if exact else _marks(seen[:, i], levels[:, i], ends)
             own_whole = bool((values == values.round()).all())
@@ -134,6 +134,10 @@ class Survey:
             ]
             found.append(x[: len(extreme)])
         return torch.cat(found)
+
+
+def takes_few(values: Tensor) -> bool:
+    return len(_distinct(values)[0]) <= _FEW
 
 
 def _distinct(values: Tensor) -> tuple[Tensor, Tensor]:
