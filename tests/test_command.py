@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from models import case
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_rmc as rmc
 from torch_rmc._cli.main import main
@@ -64,6 +65,31 @@ def test_a_whole_run(run):
     assert (folder / "figures/boundaries.png").read_bytes().startswith(b"\x89PNG")
     assert list(folder.glob("tensorboard/version_0/events.*"))
     assert run(f"evaluate {folder}")[1].splitlines()[0] == out.splitlines()[0]
+
+
+def test_a_stored_run_is_certified(run):
+    assert run("solve model.py:problem --out mine --no-figures --paths 512")[0] == 0
+    code, out, err = run("certify mine --effort 0.05")
+    assert code == 0 and "no policy earns over" in out and "recursions" in err
+    summary = Path("mine/summary.json").read_text()
+    found = json.loads(summary)["certificate"]
+    optimum = rmc.solve_grid(rmc.problems.forest(horizon=1, steps=4)).optimum
+    assert [found["lower"], found["upper"]] == pytest.approx([optimum] * 2, rel=5e-3)
+    assert found["kind"] == "bound" and found["words"] in out
+    assert Path("mine/figures/gap_by_step.png").exists()
+    logs = EventAccumulator("mine/tensorboard/version_0").Reload()
+    assert logs.Scalars("certificate/upper")[0].value == pytest.approx(found["upper"])
+    assert found["words"] not in run("certify mine --effort 0.05 --x0 1")[1]
+    assert Path("mine/summary.json").read_text() == summary
+
+
+def test_a_run_is_taken_further_to_a_tolerance(run):
+    assert run(f"solve model.py:problem --out mine {QUICK}")[0] == 0
+    code, out, _ = run(f"solve model.py:problem --out mine --resume --tolerance 1% {QUICK}")
+    found = json.loads(Path("mine/summary.json").read_text())["certificate"]
+    assert code == 0 and found["words"] in out and found["confident_gap"] <= 0.01
+    code, out, err = run(f"solve model.py:problem --time-limit 0.001 {QUICK}")
+    assert code == 0 and "is lost" in out and "time limit of 0.001 s" in err
 
 
 def test_a_users_model_from_solve_to_act(run, monkeypatch):

@@ -31,6 +31,40 @@ def test_estimates_are_unbiased_and_their_errors_honest():
     assert truth < grid.optimum
 
 
+@pytest.mark.parametrize("weight", [1, 0.7])
+def test_the_control_variate_sharpens_any_policys_price_without_bias(weight):
+    problem = level()
+    policy = rmc.solve(level(running_reward=lambda t, x: -weight * x[:, 0] ** 2))
+    grid = rmc.solve_grid(problem, axes=[np.linspace(-4, 4, 4001)], nodes=401)
+    results = [rmc.evaluate(problem, policy, paths=8192, seed=seed) for seed in range(40)]
+    truth = grid.policy_value(policy)
+    scores = np.array([(own.value - truth) / own.stderr for own in results])
+    assert abs(scores.mean()) < 0.55 and 0.65 < scores.std() < 1.35
+
+
+def test_the_control_variate_is_used_where_it_helps(investment, investment_policy):
+    def bare(k, x):
+        return investment_policy.action(k, x)
+
+    sharp, plain = (rmc.evaluate(investment, own, paths=8192) for own in (investment_policy, bare))
+    assert sharp.stderr < plain.stderr / 5
+    assert sharp.impulses_per_path == pytest.approx(plain.impulses_per_path, rel=0.05)
+
+
+def test_an_idle_coordinate_leaves_the_standard_error_alone():
+    def stderr(idle):
+        problem = level(
+            [rmc.LinearImpulse("up", 1, coords=[1])],
+            dynamics=rmc.BrownianMotion(0, [0, 1]),
+            running_reward=lambda t, x: x[:, 1] ** 2,
+            x0=[idle, 0],
+            steps=30,
+        )
+        return rmc.evaluate(problem, None, paths=4096).stderr
+
+    assert stderr(0) == stderr(0.1) == stderr(15.3)
+
+
 def test_thinning_over_a_long_horizon_stays_unbiased():
     problem = level(dynamics=rmc.BrownianMotion(0, 1), horizon=60, steps=600)
     times = np.arange(600) / 10

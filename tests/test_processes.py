@@ -34,7 +34,7 @@ def at(self, sites, replicates):
 Targets.at = at
 report = {}
 for name, problem, options in [
-    ("forest", rmc.problems.forest(steps=10), {"design": rmc.Design(sites=301)}),
+    ("forest", rmc.problems.forest(steps=10), {"design": rmc.Design(sites=301), "tolerance": 0.01}),
     ("harvesting", rmc.problems.harvesting(d=4, horizon=3, steps=3), {"effort": 0.1}),
 ]:
     place = f"{name}-{fabric.global_rank}"
@@ -42,6 +42,8 @@ for name, problem, options in [
     result = rmc.evaluate(problem, policy, fabric=fabric)
     policy.save(f"{place}.policy")
     report[name] = [result.value, result.stderr, result.paths, *shares[-1]]
+    found = policy.certificate or rmc.certify(problem, policy, effort=0.02, fabric=fabric)
+    report[name].append([found.kind, found.lower, found.upper])
 json.dump(report, open(f"{fabric.global_rank}.json", "w"))
 """
 
@@ -123,6 +125,9 @@ def test_three_ranks_share_uneven_work_and_end_alike(start):
             assert_same_actions(first, other)
         ((value, stderr, paths),) = {tuple(report[name][:3]) for report in reports}
         assert paths == 32768
+        ((kind, *sides),) = {tuple(report[name][-1]) for report in reports}
+        assert kind == {"forest": "bound", "harvesting": "estimate"}[name]
+        assert sides == pytest.approx([optimum] * 2, rel=0.01)
         assert value == pytest.approx(optimum, abs=4 * stderr + 2e-3 * abs(optimum))
 
 

@@ -72,14 +72,19 @@ class Pursuit:
         if tolerance is not None:
             size = max(abs(found.lower), abs(found.upper))
             own = found.gap - (found.grid_error / size if size else 0)
-            if effort < 1 or own <= max(_NOISY * tolerance, found.confident_gap / 3):
+            gaps = [*plan.gaps, found.confident_gap]
+            stalled = len(gaps) > 2 and gaps[-1] > _STALLED * gaps[-3]
+            # A quick certificate overstates the gap, unless the policy is quicker still.
+            if effort < 1 and (stalled or effort < self.run.recipe.budget(plan).effort):
+                return replace(state, plan=replace(plan, certifying=4 * effort, gaps=[]))
+            if own <= max(_NOISY * tolerance, found.confident_gap / 3):
                 if effort >= _MOST_CERTIFYING:
                     return "the certificate's own noise is too large"
                 factor = 4 if effort < 1 else 3
                 return replace(state, plan=replace(plan, certifying=factor * effort))
-            gaps, effort = [*plan.gaps, found.confident_gap], min(1.5 * effort, _MOST_CERTIFYING)
-            if self.goal.time_limit is None and len(gaps) > 2 and gaps[-1] > _STALLED * gaps[-3]:
+            if stalled and self.goal.time_limit is None:
                 return "more effort no longer narrows the gap"
+            effort = effort if effort < 1 else min(1.5 * effort, _MOST_CERTIFYING)
             plan = replace(plan, gaps=gaps, certifying=effort)
         harder = self.run.recipe.settings.team.agree(intensified(self.run.recipe, plan))
         return replace(state, plan=harder) if harder else "the effort can be raised no further"
