@@ -1,4 +1,4 @@
-"""The examples in the README and the guide run as written."""
+"""The examples in the README and the docs run as written."""
 
 import re
 from pathlib import Path
@@ -15,7 +15,13 @@ def blocks(page, language):
 
 def test_the_readmes_example(capsys):
     exec(blocks("README.md", "python")[0], {})
-    assert capsys.readouterr().out.startswith("value 122.3")
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[0].startswith("value 122.3") and "no policy earns over 122.3" in lines[-1]
+
+
+def test_the_certificates_example(capsys):
+    exec(blocks("docs/certificates.md", "python")[0], {})
+    assert "no policy earns over" in capsys.readouterr().out
 
 
 def test_the_guide(tmp_path, monkeypatch, capsys):
