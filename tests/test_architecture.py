@@ -25,6 +25,7 @@ def foreign_fields(source):
     """Private names that are read from another object, and that this module does not define."""
     nodes = list(ast.walk(ast.parse(source)))
     own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_replace"}
+    own |= {getattr(node.target, "id", "") for node in nodes if isinstance(node, ast.AnnAssign)}
     fields = [node for node in nodes if isinstance(node, ast.Attribute)]
     own |= {node.attr for node in fields if isinstance(node.ctx, ast.Store)}
     read = {node.attr for node in fields if getattr(node.value, "id", "") != "self"}

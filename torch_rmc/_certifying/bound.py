@@ -22,6 +22,7 @@ _BUDGET = 3.5e7  # the work at an effort of one, in rough microseconds of one co
 _OVERHEAD = 2000  # of an impulse at a step
 _CHEAP, _PLENTY = 0.04, 1024  # a share of the budget, and a count of nodes
 _OVERDRAFT = 8  # how far the two coarsest meshes may exceed it
+_BRANCHING, _MOST_BRANCHES = 0.15, 256  # a share of the budget, and a count
 _MOST_WIDE = 2
 _LONG = 100  # steps
 _LARGEST_MESH = 2**17
@@ -100,6 +101,7 @@ class _Attempt:
 
     def run(self) -> Headroom:
         count, team = self._first_count(), self.task.team
+        self.draws = self._with_more_branches(self._mesh(count))
         tracks = [self.draws.tracks(decide) for decide in self.task.deciders]
         (hindsight, outcome), error = self._covering(count, tracks), 0.0
         while not self._exact():
@@ -139,6 +141,20 @@ class _Attempt:
             raise NoBound(f"a grid of {size:,} nodes is too slow{advice}")
         return count
 
+    def _with_more_branches(self, mesh: Mesh) -> Draws:
+        """As many as are cheap, since their noise raises the bound and no rows average that out."""
+        draws, rows = self.draws, math.ceil(self._fewest_paths())
+        while draws.factors and draws.branches < _MOST_BRANCHES:
+            more = replace(draws, branches=2 * draws.branches)
+            if self._charging(mesh, replace(more, rows=rows)) > _BRANCHING * self.left:
+                break
+            draws = more
+        return draws
+
+    def _fewest_paths(self) -> float:
+        """A loss that few paths meet shows in no standard error until some have met it."""
+        return max(256, 2**14 * self.task.effort / self.model.steps) * bool(self.model.noise_dim)
+
     def _covering(self, count: int, tracks: list[Tracks]) -> tuple[Hindsight, _Outcome]:
         """The first recursion. The dense part of the mesh must hold the best paths, which a poor
         policy's own say nothing about."""
@@ -163,8 +179,7 @@ class _Attempt:
         team, by_path, losses = self.task.team, first.by_path, [(self.draws.rows, first.losses)]
         mesh, coarse, one = hindsight.mesh, hindsight.charges.mesh, replace(self.draws, rows=1)
         each = self._cost(mesh, one, overhead=0) + self._charging(coarse, one)
-        # A loss that few paths meet shows in no standard error until some have met it.
-        least = max(256, 2**14 * self.task.effort / self.model.steps) * bool(self.model.noise_dim)
+        least = self._fewest_paths()
         while True:
             amount, stderr = _mean(by_path)
             sharp = stderr <= max(_SMALL_NOISE * amount / self.task.effort**0.5, self.floor)
