@@ -85,10 +85,10 @@ QUICK = {
     "stopping": 4006,
     "store": 4049,
     "modes": 4034,
-    "expansion": 4016,
+    "expansion": 4056,
     "for_ever": 4037,
     "known_demand": 4038,
-    "side_by_side": 4039,
+    "side_by_side": 4139,
 }
 
 
