@@ -47,6 +47,15 @@ def test_the_bound_holds_for_a_poor_policy_that_builds_its_own(kind):
     assert found.upper - found.lower == pytest.approx(grid.optimum - earned, rel=0.25)
 
 
+@pytest.mark.parametrize("start", [-2.9, -5.2, -21.1])
+def test_the_bound_allows_for_what_its_search_cannot_resolve(start):
+    problem = level(x0=[start], steps=1, horizon=1)
+    best = -0.5 - 0.2 * (-0.1 - start) - 0.1**2  # at the target -0.1
+    near = rmc.solve(replace(problem, impulses=[rmc.LinearImpulse("up", 0.5, 0.201)]))
+    found = rmc.certify(problem, near, effort=QUICK)
+    assert found.lower < best <= found.upper < best + 1e-4
+
+
 def test_any_rule_is_certified_using_a_policy():
     problem, grid = small("linear")
 

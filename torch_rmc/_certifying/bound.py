@@ -30,6 +30,7 @@ _NODES_AT_ONCE = 2**16
 _FIRST_COUNTS = (64, 32, 16)
 _SMALL_ERROR, _SMALL_NOISE = 0.25, 0.07  # as shares of the headroom
 _NEGLIGIBLE = 4e-5  # as a share of the value
+_UNRESOLVED = 1e-6  # the share that the last zoom may miss on both meshes alike
 _STRAYING, _MOST_WIDENINGS = 0.01, 5
 # How far the mesh reaches, and whether past zero. Each is tried if the model fails on the last.
 _REACHES = ((1000, True), (1000, False), (10, True), (10, False), (0.5, False))
@@ -97,7 +98,7 @@ class _Attempt:
         others = [i for i in range(self.model.dim) if i not in coords]
         states = torch.cat([survey.paths.before, survey.paths.final[None]])[..., others]
         self.draws = _first_draws(task, task.team.agree(bool((states != states[:, :1]).any())))
-        self.left = _BUDGET * task.effort
+        self.left, self.unresolved = _BUDGET * task.effort, _UNRESOLVED * size
 
     def run(self) -> Headroom:
         count, team = self._first_count(), self.task.team
@@ -109,7 +110,7 @@ class _Attempt:
             hindsight = replace(hindsight, mesh=self._mesh(count))
             outcome = self._recursion(hindsight)
             change, noise = mean_and_stderr((outcome.by_path - coarse.by_path).mean(1))
-            error = team.agree(abs(change) + noise)
+            error = team.agree(abs(change) + noise + self.unresolved)
             small = error <= max(_SMALL_ERROR * float(outcome.by_path.mean()), self.floor)
             # Two coarse meshes can agree by chance, so one that costs little is tried anyway.
             cost = self._cost(self._mesh(2 * count), self.draws)
