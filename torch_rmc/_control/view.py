@@ -28,6 +28,12 @@ class Projection(NamedTuple):
     def __call__(self, x: Tensor) -> Tensor:
         return self.lift(x) @ self.basis
 
+    def shifted(self, x: Tensor, shift: Tensor) -> Tensor:
+        factors, change = x.index_select(1, self.coords), shift @ self.basis.T
+        return x.index_copy(
+            1, self.coords, factors * change.exp() if self.logged else factors + change
+        )
+
 
 class RewardInputs(NamedTuple):
     """Rewards of the model as functions of the `factors` alone: each source is asked with the
@@ -88,6 +94,18 @@ class View:
         if self.rewards:
             parts.append(self.rewards(self.model, k, x))
         return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+
+    def free(self, x: Tensor) -> Tensor:
+        """The first inputs, of which the others are functions."""
+        return replace(self, rewards=None).inputs(0, x)
+
+    def shifted(self, x: Tensor, shift: Tensor) -> Tensor:
+        """States whose free inputs are larger by `shift`."""
+        if self.kept is None:
+            return x + shift
+        own, combined = shift.tensor_split([len(self.kept)], 1)
+        x = x.index_add(1, self.kept, own)
+        return self.projection.shifted(x, combined) if self.projection else x
 
     def at_every_level(self, x: Tensor) -> Tensor:
         """Each state at all levels in turn."""

@@ -21,6 +21,7 @@ from .._surrogates.mlp import FEW_DIMENSIONS
 from .levels import find_levels
 from .reduction import reduce_factors
 from .reward_inputs import choose_reward_inputs
+from .smoothness import differentiable
 from .trial import Trial
 
 _LEAST_PATHS, _LEAST_STATES = 192, 8192
@@ -46,6 +47,7 @@ class Structure:
     reachable: Reachable
     noise: NoiseSpace
     view: View
+    smooth: bool = False  # whether it has many inputs, and gradients in them that can be trusted
 
     @property
     def level_count(self) -> int:
@@ -71,7 +73,7 @@ class Structure:
 
     def unsimplified(self) -> "Structure":
         """For sites or a surrogate of the user's own, which get whole states."""
-        return replace(self, view=View(self.view.model))
+        return replace(self, view=View(self.view.model), smooth=False)
 
 
 def discover(model: Model, times: list[int]) -> Structure:
@@ -162,4 +164,6 @@ def _refined(found: Structure, trial: Trial, influenced: Tensor) -> Structure:
         low[levels.coords], high[levels.coords] = levels.values.aminmax(dim=0)
     inputs = None if kept.all() and rewards is None else kept.nonzero()[:, 0]
     view, carried = View(model, inputs, projection, rewards, levels), influenced & ~model.controlled
-    return Structure(found.simple, carried, Reachable(low, high), noise, view)
+    found = Structure(found.simple, carried, Reachable(low, high), noise, view)
+    asked = found.known and view.size > FEW_DIMENSIONS
+    return replace(found, smooth=bool(asked and _attempt(lambda: differentiable(trial, view))))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._control.first_order import FirstOrder, find_targets
 from .._control.movers import DirectSearch, FixedTarget, Mover
-from .._control.q_function import QFunction
+from .._control.q_function import QFunction, gradient_of
 from .._control.region import Region
 from .._control.rule import Rule, needs_search
 from .._control.switch import Switch, switches
@@ -24,6 +24,7 @@ from .._runtime import thin
 from .._surrogates.base import Fitted, HintedSample, Hints
 from .._surrogates.mlp import MLP
 from .._surrogates.network import Network
+from .._surrogates.slopes import Slopes
 from .budgets import Budget
 from .recipe import Recipe
 from .schedules import Position
@@ -53,9 +54,12 @@ class Backward:
         sites, region, view = self.sites.at(k, self.budget.sites, generator)
 
         # C_k(y) = e^(−r·dt)·E[V_(k+1)(X_(k+1)) | y]
-        targets, drift, rise = self._targets(position, count, sites, view)
+        targets, gradients = self._targets(position, count, sites, view)
+        targets, drift, rise = self._relative(position, sites, view, targets)
         start = previous.q.fitted if previous and not position.afresh else None
         sample = self._sample(view, k, region, sites, targets, generator)
+        if gradients is not None:
+            sample = replace(sample, slopes=_slopes(view, k, sites, gradients))
         fitted, losses = self._regress(sample, start)
 
         # Q_k(y) = π(t_k, y)·dt + C_k(y)
@@ -86,15 +90,26 @@ class Backward:
 
     def _targets(
         self, position: Position, count: int, sites: Tensor, view: View
-    ) -> tuple[Tensor, float, float]:
-        """`(sites, levels)`, and what the schedule has taken out of them and left in."""
+    ) -> tuple[Tensor, Tensor | None]:
+        """`(sites, levels)`, and with gradient labels `(sites, levels, free inputs)`."""
         recipe, team, (k, later, room, _) = self.recipe, self.recipe.settings.team, position
         levels, lookahead = len(view.levels) if view.levels else 1, int(min(self.lookahead, room))
         noise = recipe.settings.own_stream("targets", self.plan.index, count)
         mine = view.at_every_level(team.mine(sites))
         replicates = self.sites.replicates(k, self.budget.replicates)
-        found = Targets(recipe, k, later, lookahead, levels, noise).at(mine, replicates)
-        targets = team.gather(found.view(-1, levels))
+        targets = Targets(recipe, k, later, lookahead, levels, noise)
+        if not recipe.gradient_labels:
+            return team.gather(targets.at(mine, replicates).view(-1, levels)), None
+        found = targets.with_gradients(mine, replicates, view).unflatten(0, (-1, levels))
+        found = team.gather(found)
+        return found[..., 0], found[..., 1:]
+
+    def _relative(
+        self, position: Position, sites: Tensor, view: View, targets: Tensor
+    ) -> tuple[Tensor, float, float]:
+        """The targets to fit, and what the schedule has taken out of them and left in."""
+        recipe, later = self.recipe, position.later
+        lookahead = int(min(self.lookahead, position.room))
         if not later:
             return targets, 0, 0
 
@@ -128,7 +143,7 @@ class Backward:
         """The fit, and its losses on the training sites and on held-out ones."""
         surrogate, x, y = self.recipe.settings.surrogate, sample.x, sample.y
         held_out = torch.arange(len(x), device=x.device) % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
-        fitted = surrogate.fit(replace(sample, x=x[~held_out], y=y[~held_out]), start)
+        fitted = surrogate.fit(sample.rows(~held_out), start)
         name = f"the {type(surrogate).__name__} surrogate"
         if isinstance(fitted, Network) and y.ndim == 2:
             y, found = y.cumsum(1), fitted.outputs(x).cumsum(1)
@@ -171,3 +186,15 @@ class Backward:
 
         searched = thin(sites, self.budget.searched)
         return learn_z_hat(q, move, searched, previous, fit, self.recipe.style.z_hat, settings.team)
+
+
+def _slopes(view: View, k: int, sites: Tensor, gradients: Tensor) -> Slopes:
+    """Of the outputs, as `_sample` has them, and of the reward inputs."""
+    count = gradients.shape[2]
+    further = gradients.new_zeros(len(sites), view.size - count, count)
+    for i in range(further.shape[1]):
+        with torch.enable_grad():
+            shift = torch.zeros_like(gradients[:, 0]).requires_grad_()
+            inputs = view.inputs(k, view.shifted(sites, shift))
+            further[:, i] = gradient_of(inputs[:, count + i], shift)
+    return Slopes(gradients.diff(dim=1, prepend=gradients[:, :1] * 0), further)

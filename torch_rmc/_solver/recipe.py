@@ -101,6 +101,7 @@ class Recipe:
     paths_per_site: int  # the explored states for each site of a step
     least_paths: int
     priced_paths: int
+    gradient_labels: bool
 
     @property
     def model(self) -> Model:
@@ -143,6 +144,7 @@ class Recipe:
             paths_per_site=4 if stationary and not few else 16,
             least_paths=256 * min(model.dim, 2),
             priced_paths=_priced_paths(structure, len(schedule.priced()), settings.effort),
+            gradient_labels=_gradient_labels(settings, structure),
         )
 
     def budget(self, plan: Plan) -> Budget:
@@ -220,10 +222,17 @@ def _many_sizes(settings: Settings, structure: Structure) -> Sizes:
         sites, replicates = max(sites, 1280 * structure.view.size), replicates / 4
     elif levels > 1:  # likewise
         replicates /= 2
+    if _gradient_labels(settings, structure):  # a site takes twice as long, and tells much more
+        sites /= 2
     if levels > _FEW_LEVELS:  # every site is trained at every level
         sites /= math.sqrt(levels / _FEW_LEVELS)
         replicates = min(replicates, max(4, replicates * _FEW_LEVELS / levels))
     return Sizes(sites, replicates, sites / (16 if settings.stationary else 4), site_power=0.6)
+
+
+def _gradient_labels(settings: Settings, structure: Structure) -> bool:
+    """Along a longer path, or with damping, a target is more than one step's smooth mean."""
+    return structure.smooth and settings.lookahead == 1 and not settings.stationary
 
 
 def _plenty(settings: Settings) -> float:

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from .._control.noise import even_noise, replicated_noise
 from .._control.paths import Period, walk
-from .._control.q_function import chunk_rows
+from .._control.q_function import chunk_rows, gradient_of
 from .._control.rule import Rule, rule_at
+from .._control.view import View
 from .._runtime import normal
 from .recipe import Recipe
 
@@ -34,9 +35,21 @@ class Targets:
 
     def at(self, sites: Tensor, replicates: int) -> Tensor:
         """The average over each site's replicates."""
+        return torch.cat([self._average(y, replicates) for y in self._parts(sites, replicates)])
+
+    def with_gradients(self, sites: Tensor, replicates: int, view: View) -> Tensor:
+        """The same in the first column, and then its gradient in the free inputs of `view`."""
+        found = []
+        for y in self._parts(sites, replicates):
+            with torch.enable_grad():
+                shift = torch.zeros_like(view.free(y)).requires_grad_()
+                average = self._average(view.shifted(y, shift), replicates)
+                found.append(torch.column_stack([average.detach(), gradient_of(average, shift)]))
+        return torch.cat(found)
+
+    def _parts(self, sites: Tensor, replicates: int) -> tuple[Tensor, ...]:
         runs = max(1, 4 * chunk_rows(self.recipe.model) // (replicates * self.alike))
-        parts = sites.split(runs * self.alike)
-        return torch.cat([self._average(part, replicates) for part in parts])
+        return sites.split(runs * self.alike)
 
     def _average(self, y: Tensor, replicates: int) -> Tensor:
         if self.lookahead > 1 and not self.recipe.settings.control_variate:

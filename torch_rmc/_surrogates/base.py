@@ -1,12 +1,13 @@
 """The interface between the solver and any regression method."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from .._team import ALONE, Team
+from .slopes import Slopes
 from .warp import Warp
 
 Tensors = dict[str, Tensor]
@@ -51,6 +52,11 @@ class Hints:
 @dataclass(frozen=True)
 class HintedSample(Sample):
     hints: Hints = field(default=Hints(), repr=False)
+    slopes: Slopes | None = field(default=None, repr=False)
+
+    def rows(self, index: Tensor) -> "HintedSample":
+        slopes = self.slopes and self.slopes.rows(index)
+        return replace(self, x=self.x[index], y=self.y[index], slopes=slopes)
 
 
 class Fitted(ABC):

@@ -138,6 +138,15 @@ class Layers:
             delta = delta.view(len(delta), self.branches, -1).mul_(direct[:, None, : self.inputs])
             torch.sum(delta, 0, out=into.branch[0])
 
+    def input_gradient(self, weights: Weights, activations: list[Tensor], output: Tensor) -> Tensor:
+        """`(n, inputs)`: for each row, the gradient of its own `output`."""
+        direct, delta = weights.output[:-1].T[output].tensor_split([self.direct], 1)
+        for level in reversed(range(self.depth)):
+            delta = (delta * self.slope(activations[level + 1])) @ weights.hidden[level][:-1].T
+        plain, branched = (delta + direct).tensor_split([self.inputs], 1)
+        branched = branched * self.slope(activations[0][:, self.inputs :])
+        return plain + (branched.unflatten(1, weights.branch[0].shape) * weights.branch[0]).sum(1)
+
     def jacobian(self, weights: Weights, activations: list[Tensor]) -> Tensor:
         """`(n, outputs, size)`: each output's gradient in the weights. Needs `branches == 0`."""
         features = self.output_features(activations)

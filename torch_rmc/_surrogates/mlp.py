@@ -10,10 +10,11 @@ from torch import Tensor
 from .._errors import unknown
 from .._model.arguments import store, whole
 from .._runtime import require_memory, thin
-from .base import Fitted, HintedSample, Hints, Sample, Surrogate, Tensors
+from .base import Fitted, HintedSample, Sample, Surrogate, Tensors
 from .layers import Layers
 from .network import Features, Network
 from .renewal import renew_units
+from .slopes import SlopeLoss
 from .starts import Start, choose_link, cold_start, warm_start
 from .table import tabulate
 from .training import BATCH, Data, adam, averaged_adam, levenberg_marquardt, solve_output_layer
@@ -60,9 +61,10 @@ class MLP(Surrogate):
         require_memory(f"a network fit to {sites:,} sites", size, "Use fewer sites")
 
     def fit(self, sample: Sample, previous: Fitted | None) -> Network:
-        hints = sample.hints if isinstance(sample, HintedSample) else Hints()
-        x, y = sample.x, sample.y.reshape(len(sample.x), -1)
-        sample = HintedSample(x, y, sample.generator, sample.effort, hints)
+        if not isinstance(sample, HintedSample):
+            sample = HintedSample(sample.x, sample.y, sample.generator, sample.effort)
+        x, y, hints = sample.x, sample.y.reshape(len(sample.x), -1), sample.hints
+        sample = replace(sample, y=y)
         features = Features.for_data(x, hints.warp or Warp.suited_to(x), hints.jumps)
         link = choose_link(previous, features, sample)
         sample = replace(sample, y=link(y))
@@ -109,16 +111,16 @@ class MLP(Surrogate):
             rounds = _MOST_ROUNDS if warm or patient else 1
             return _fit_in_rounds(start, data, budget, rounds, sample)
         budget *= _COLD_START_FACTOR if patient else 1
-        flat, team = start.flat, hints.team
+        flat, team, slopes = start.flat, hints.team, _slope_loss(start, sample)
         rate = (hints.rate if warm else max(hints.rate, _COLD_RATE)) * (
             min(1, 12 / layers.inputs) * hints.pace
         ) ** 0.5
         if hints.exact_output and not warm:
             flat = solve_output_layer(layers, flat, data, team)
         if warm:
-            flat = averaged_adam(layers, flat, data, budget, rate, sample.generator, team)
+            flat = averaged_adam(layers, flat, data, budget, rate, sample.generator, team, slopes)
         else:  # every rank repeats it, as exchanging each gradient costs more than it saves
-            flat = adam(layers, flat, data, budget, rate, sample.generator)
+            flat = adam(layers, flat, data, budget, rate, sample.generator, slopes)
         if hints.exact_output:
             flat = solve_output_layer(layers, flat, data, team)
         return replace(start, flat=flat), budget
@@ -135,6 +137,15 @@ def _centred(start: Start, sample: HintedSample, warm: bool) -> tuple[Start, Dat
     layers.unpack(flat).output[-1] += (v - expected).mean(0)
     weights = torch.ones_like(v[:, :1]) if sample.hints.auxiliary else _root_weights(expected)
     return replace(start, flat=flat), Data(u, v, weights)
+
+
+def _slope_loss(start: Start, sample: HintedSample) -> SlopeLoss | None:
+    if sample.slopes is None:
+        return None
+    assert not start.link.bends  # the labels come with levels, whose outputs are never bent
+    stretch = start.features.warp.slope(sample.x) / start.scaling.x_scale
+    slopes = sample.slopes.rescaled(stretch, start.scaling.y_scale)
+    return SlopeLoss(start.layers, slopes, start.flat)
 
 
 def _fit_in_rounds(

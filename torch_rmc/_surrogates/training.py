@@ -9,6 +9,7 @@ from torch import Tensor
 from .._runtime import stream
 from .._team import Team
 from .layers import Layers
+from .slopes import SlopeLoss
 
 RIDGE = 1e-10  # keeps units from cancelling with large weights, which would show beyond the data
 _STALL = 0.995
@@ -107,6 +108,7 @@ def adam(
     iterations: int,
     rate: float,
     generator: torch.Generator,
+    slope_loss: SlopeLoss | None = None,
 ) -> Tensor:
     """Minibatch steps, with a rate that rises briefly and then falls to zero.
 
@@ -115,13 +117,18 @@ def adam(
     flat = flat.clone()
     gradient, mean, square = (torch.zeros_like(flat) for _ in range(3))
     weights, slopes = layers.unpack(flat), layers.unpack(gradient)
-    batch = BATCH * (8 if flat.is_cuda else 1)
+    batch = BATCH * (8 if flat.is_cuda else 1) // (2 if slope_loss else 1)  # which doubles the rows
     table = torch.cat([data.u, data.v, data.root_weight.square() * (2 / batch)], 1)
     for step in range(1, iterations + 1):
         rows = torch.randint(len(table), (batch,), generator=generator, device=flat.device)
         u, v, weight = table.index_select(0, rows).split([layers.inputs, layers.outputs, 1], 1)
         activations = layers.activations(weights, u)
         residual = layers.read_out(weights, activations).sub_(v).mul_(weight)
+        if slope_loss:
+            near, upstream = slope_loss.pull(weights, activations, rows, generator)
+            pairs = zip(activations, layers.activations(weights, near), strict=True)
+            activations, upstream = [torch.cat(pair) for pair in pairs], upstream.mul_(weight)
+            residual = torch.cat([residual - upstream, upstream])
         layers.backward(weights, activations, residual, slopes)
         mean.lerp_(gradient, 0.1)
         square.lerp_(gradient.square(), 0.01)
@@ -139,6 +146,7 @@ def averaged_adam(
     rate: float,
     generator: torch.Generator,
     team: Team,
+    slope_loss: SlopeLoss | None = None,
 ) -> Tensor:
     """The ranks split the iterations, and average their weights at the end.
 
@@ -146,11 +154,11 @@ def averaged_adam(
     move only a little.
     """
     if team.size == 1:
-        return adam(layers, flat, data, iterations, rate, generator)
+        return adam(layers, flat, data, iterations, rate, generator, slope_loss)
     steps = max(min(iterations, _FEWEST_OWN_STEPS), math.ceil(iterations / team.size))
     shared = int(torch.randint(2**31, (), generator=generator, device=flat.device))
     own = stream(flat.device, shared, team.rank)
-    flat = adam(layers, flat, data, steps, rate * math.sqrt(iterations / steps), own)
+    flat = adam(layers, flat, data, steps, rate * math.sqrt(iterations / steps), own, slope_loss)
     return team.total(flat) / team.size
 
 

@@ -45,6 +45,9 @@ class Warp:
         grown = _odd(lambda size: size.clamp(max=60).expm1(), u) * self._scale
         return grown if self._all else torch.where(self.logged, grown, u)
 
+    def slope(self, x: Tensor) -> Tensor:
+        return torch.where(self.logged, 1 / (x.abs() + self._scale), 1)
+
     def select(self, index: Tensor) -> "Warp":
         """The warp of some coordinates, made without a read from the device."""
         part = copy(self)
