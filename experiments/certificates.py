@@ -1,7 +1,7 @@
 """The gaps that `certify` gives default policies, and the time it takes.
 
-    python experiments/certificates.py [investment capacity:factors=10 ...]
-    python experiments/certificates.py max_call:d=20 --tolerance 0.002
+python experiments/certificates.py [investment capacity:factors=10 ...]
+python experiments/certificates.py max_call:d=20 --tolerance 0.002
 """
 
 import argparse

@@ -96,6 +96,8 @@ def solve(
         device=device,
         dtype=dtype,
         fabric=fabric,
+        log_dir=log_dir,
+        checkpoint=checkpoint,
     )
     goal, settings = Goal.of(tolerance, time_limit), recipe.settings
     store = None if checkpoint is None else Checkpoint(Path(checkpoint), settings)
@@ -142,6 +144,7 @@ def checked_recipe(problem: Problem, **given: Any) -> Recipe:
         bool(options.z_hat),
         bool(options.variance_reduction),
         bool(options.control_variate),
+        options.log_dir is not None or options.checkpoint is not None,
     )
     settings.model.try_out()
     recipe = Recipe.of(settings)

@@ -75,13 +75,13 @@ class Pursuit:
             gaps = [*plan.gaps, found.confident_gap]
             stalled = len(gaps) > 2 and gaps[-1] > _STALLED * gaps[-3]
             # A quick certificate overstates the gap, unless the policy is quicker still.
-            if effort < 1 and (stalled or effort < self.run.recipe.budget(plan).effort):
+            noisy = own <= max(_NOISY * tolerance, found.confident_gap / 3)
+            if effort < 1 and (noisy or stalled or effort < self.run.recipe.budget(plan).effort):
                 return replace(state, plan=replace(plan, certifying=4 * effort, gaps=[]))
-            if own <= max(_NOISY * tolerance, found.confident_gap / 3):
+            if noisy:
                 if effort >= _MOST_CERTIFYING:
                     return "the certificate's own noise is too large"
-                factor = 4 if effort < 1 else 3
-                return replace(state, plan=replace(plan, certifying=factor * effort))
+                return replace(state, plan=replace(plan, certifying=3 * effort))
             if stalled and self.goal.time_limit is None:
                 return "more effort no longer narrows the gap"
             effort = effort if effort < 1 else min(1.5 * effort, _MOST_CERTIFYING)

@@ -13,7 +13,7 @@ from .q_function import QFunction
 from .region import Region
 
 _SCAN_POINTS = 257
-_ZOOM_POINTS = 33
+_ZOOM_POINTS = 257
 _MOST_TARGETS = 16
 
 
@@ -29,18 +29,17 @@ class FirstOrder(Mover):
     def offer(self, x: Tensor) -> Offer:
         move = self.move
         moves = self.targets - x
-        values = self.at_targets - move.slope * moves
-        values = values.masked_fill(move.sign * moves <= 0, -math.inf)
-        if len(self.targets) > 1:
-            values, best = values.max(1, keepdim=True)
+        values = torch.addcmul(self.at_targets, move.slope, moves, value=-1)
+        if moves.shape[1] > 1:
+            values, best = values.masked_fill(move.sign * moves <= 0, -math.inf).max(1, True)
             moves = moves.gather(1, best)
         lower, upper = move.limits(self.q.k, x)
         if move.integer:
             return self.assess(x, *(z.clamp(lower, upper) for z in (moves.floor(), moves.ceil())))
         z = moves.clamp(lower, upper)
         reward = move.reward(self.q.k, x, z)
-        value = values[:, 0] + (reward + move.slope * z[:, 0])
-        return Offer(z, reward, value.masked_fill(z[:, 0] == 0, -math.inf))
+        value = values.addcmul(move.slope, z).masked_fill_(z == 0, -math.inf)
+        return Offer(z, reward, value[:, 0] + reward)
 
     def tensors(self) -> Tensors:
         return {"targets": self.targets}
@@ -64,13 +63,13 @@ def find_targets(q: QFunction, move: LinearMove, sites: Tensor, rough: bool) -> 
     scan = snapped(scan).unique_consecutive()
     peaks = _undominated_peaks(net(scan), move.sign)[:, None]
     left, best, right = _with_neighbours(scan.expand(len(peaks), -1), peaks)
+    if rough:
+        return best[:, 0]
+    # Zooming needs no gradient, so it also finds kinks and steps.
     fractions = torch.linspace(0, 1, _ZOOM_POINTS, device=low.device, dtype=low.dtype)
-    for _ in range(
-        1 if rough else 2
-    ):  # zooming needs no gradient, so it also finds kinks and steps
-        points = snapped(left.lerp(right, fractions))
-        left, best, right = _with_neighbours(points, net(points).argmax(1, keepdim=True))
-    if on_lattice or rough:
+    points = snapped(left.lerp(right, fractions))
+    left, best, right = _with_neighbours(points, net(points).argmax(1, keepdim=True))
+    if on_lattice:
         return best[:, 0]
     excess = q.gradient(torch.cat([left, right])) - move.slope
     rising, falling = excess.split(len(left))

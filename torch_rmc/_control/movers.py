@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -72,8 +73,11 @@ class FixedTarget(Mover):
         if not self.move.moves_all:
             return self.assess(x, z)
         reward = self.move.reward(self.q.k, x, z)
-        value = self.q(self.move.parameters[0][None]) + reward
-        return Offer(z, reward, value.masked_fill((z == 0).all(1), -math.inf))
+        return Offer(z, reward, (self._at_target + reward).masked_fill_((z == 0).all(1), -math.inf))
+
+    @cached_property
+    def _at_target(self) -> Tensor:
+        return self.q(self.move.parameters[0][None])
 
 
 class DirectSearch(Mover):

@@ -14,7 +14,7 @@ from .._control.noise import NoiseSpace
 from .._control.q_function import gradient_of
 from .._control.view import Projection
 from .._runtime import normal, stream
-from .._surrogates.mlp import FEW_DIMENSIONS
+from .._surrogates.training import FEW_DIMENSIONS
 from .trial import Trial
 
 

@@ -17,7 +17,7 @@ from .._control.simple import SimpleRules
 from .._control.view import View
 from .._model.model import Model
 from .._runtime import normal, stream, thin, uniform
-from .._surrogates.mlp import FEW_DIMENSIONS
+from .._surrogates.training import FEW_DIMENSIONS
 from .levels import find_levels
 from .reduction import reduce_factors
 from .reward_inputs import choose_reward_inputs

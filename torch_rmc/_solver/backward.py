@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -73,7 +73,7 @@ class Backward:
         # V_k(x) = max(Q_k(x), M_k(x))
         rule = Rule(q, [mover for mover, _ in found])
 
-        z, _, values = rule.outcome(torch.cat([model.x0[None], thin(sites, 255)]))
+        value, acting = _glance(rule, sites) if settings.recorded else (math.nan, math.nan)
         return rule, StepRecord(
             k,
             *losses,
@@ -81,8 +81,8 @@ class Backward:
             z_shortfall=max(report.shortfall for _, report in found),
             iterations=fitted.iterations,
             seconds=time.perf_counter() - started,
-            value_at_x0=float(values[0]),
-            acting_share=float((z[1:] != 0).any(1).double().mean()),
+            value_at_x0=value,
+            acting_share=acting,
             drift=drift,
             rise=rise,
             spread=float(targets.std()),
@@ -142,23 +142,24 @@ class Backward:
     ) -> tuple[Fitted, tuple[float, float]]:
         """The fit, and its losses on the training sites and on held-out ones."""
         surrogate, x, y = self.recipe.settings.surrogate, sample.x, sample.y
-        held_out = torch.arange(len(x), device=x.device) % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
-        fitted = surrogate.fit(sample.rows(~held_out), start)
+        trained, held_out = _split(len(x), x.device)
+        fitted = surrogate.fit(sample.rows(trained), start)
         name = f"the {type(surrogate).__name__} surrogate"
         if isinstance(fitted, Network) and y.ndim == 2:
             y, found = y.cumsum(1), fitted.outputs(x).cumsum(1)
         else:
             y, found = y[:, None], shaped(name, fitted(x), x, len(x))[:, None]
         errors = (found - y).double().square().mean(1)
-        if not math.isfinite(errors.sum()):
+        figures = errors[trained].mean(), errors[held_out].mean(), y.double().var(), y.abs().max()
+        seen, unseen, variance, size = torch.stack(figures).tolist()
+        if not math.isfinite(seen + unseen):
             raise DivergedError(
                 f"{name} gave no finite fit to values between {float(y.min()):.3g} and "
                 f"{float(y.max()):.3g}"
             )
-        floor = (100 * torch.finfo(y.dtype).eps * y.abs().max().double()) ** 2 + 1e-300
-        errors /= y.double().var() + floor
-        unseen = errors[held_out] if len(x) > _HELD_OUT_EVERY else errors
-        return fitted, (float(errors[~held_out].mean()), float(unseen.mean()))
+        rounding = 100 * torch.finfo(y.dtype).eps * size
+        variance += rounding * rounding + 1e-300
+        return fitted, (seen / variance, unseen / variance)
 
     def _mover(
         self,
@@ -186,6 +187,20 @@ class Backward:
 
         searched = thin(sites, self.budget.searched)
         return learn_z_hat(q, move, searched, previous, fit, self.recipe.style.z_hat, settings.team)
+
+
+def _glance(rule: Rule, sites: Tensor) -> tuple[float, float]:
+    """V-hat at `x0`, and the share of the sites that act."""
+    z, _, values = rule.outcome(torch.cat([rule.q.model.x0[None], thin(sites, 255)]))
+    return float(values[0]), float((z[1:] != 0).any(1).double().mean())
+
+
+@lru_cache(maxsize=4)
+def _split(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The sites to train on, and those to judge by: all of them, if there are too few to spare."""
+    rows = torch.arange(count, device=device)
+    held_out = rows % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
+    return rows[~held_out], rows[held_out] if count > _HELD_OUT_EVERY else rows
 
 
 def _slopes(view: View, k: int, sites: Tensor, gradients: Tensor) -> Slopes:

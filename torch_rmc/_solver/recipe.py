@@ -17,7 +17,8 @@ from .._judging.judge import Judge
 from .._judging.pricing import Course
 from .._model.model import Model
 from .._surrogates.base import Hints
-from .._surrogates.mlp import FEW_DIMENSIONS, MLP
+from .._surrogates.mlp import MLP
+from .._surrogates.training import FEW_DIMENSIONS
 from .budgets import Budget, Sizes
 from .schedules import Finite, Schedule, Settling, Stationary
 from .settings import Settings

@@ -25,6 +25,7 @@ class Settings:
     z_hat: bool
     variance_reduction: bool
     control_variate: bool
+    recorded: bool  # whether the steps are logged, now or after resuming
 
     def shared_stream(self, *keys: int | str) -> torch.Generator:
         """The same numbers on every rank."""

@@ -18,7 +18,7 @@ class StepRecord:
     z_shortfall: float
     iterations: int
     seconds: float
-    value_at_x0: float
+    value_at_x0: float  # this and the next are NaN unless the run is recorded
     acting_share: float
     drift: float  # what one more period adds to the values of a stationary rule
     rise: float  # what this iteration added to their level

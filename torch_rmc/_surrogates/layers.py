@@ -15,6 +15,8 @@ from torch.nn.functional import softplus
 
 from .._runtime import normal, uniform
 
+_MANY_SUMS = 2**13
+
 
 class Weights(NamedTuple):
     """Views into the flat vector. Each matrix has its bias as the last row."""
@@ -33,7 +35,7 @@ class Layers:
     branches: int
     tanh: bool
 
-    @property
+    @cached_property
     def direct(self) -> int:
         """The number of features that come before the hidden layers."""
         return self.inputs * (1 + self.branches)
@@ -57,7 +59,7 @@ class Layers:
 
     def unpack(self, flat: Tensor) -> Weights:
         parts = flat.split_with_sizes(self._sizes)
-        branch, *hidden, output = (p.view(s) for p, s in zip(parts, self._shapes, strict=True))
+        branch, *hidden, output = map(Tensor.view, parts, self._shapes)
         return Weights(branch, hidden, output)
 
     def initial(self, u: Tensor, generator: torch.Generator) -> Tensor:
@@ -85,7 +87,13 @@ class Layers:
         return flat
 
     def activate(self, sums: Tensor) -> Tensor:
-        return sums.tanh() if self.tanh else softplus(sums)
+        if self.tanh:
+            return sums.tanh()
+        if sums.requires_grad or not sums.is_cpu or sums.numel() < _MANY_SUMS:
+            return softplus(sums)
+        # The same to rounding. On a CPU `log` is far quicker than the `log1p` inside `softplus`.
+        bent = sums.clamp(max=20).exp_().add_(1).log_()
+        return torch.maximum(bent, sums, out=bent)
 
     def slope(self, activation: Tensor) -> Tensor:
         return 1 - activation.square() if self.tanh else activation.neg().exp_().neg_().add_(1)
@@ -101,12 +109,13 @@ class Layers:
         """The direct features, then each hidden layer."""
         found = [self._direct(weights, u)]
         for matrix in weights.hidden:
-            found.append(self.activate(torch.addmm(matrix[-1], found[-1], matrix[:-1])))
+            found.append(self.activate(_affine(found[-1], matrix)))
         return found
 
     def read_out(self, weights: Weights, activations: list[Tensor]) -> Tensor:
-        linear = torch.addmm(weights.output[-1], activations[0], weights.output[: self.direct])
-        return torch.addmm(linear, activations[-1], weights.output[self.direct : -1])
+        direct, last, bias = weights.output.split_with_sizes([self.direct, self.width, 1])
+        product = torch.addcmul if self.direct == 1 else torch.addmm
+        return torch.addmm(product(bias, activations[0], direct), activations[-1], last)
 
     def forward(self, weights: Weights, u: Tensor) -> Tensor:
         return self.read_out(weights, self.activations(weights, u))
@@ -177,3 +186,9 @@ class Layers:
         weights.output.mul_(outputs[0].to(flat))
         weights.output[-1] += outputs[1].to(flat)
         return flat
+
+
+def _affine(inputs: Tensor, matrix: Tensor) -> Tensor:
+    """A matrix product is slow where there is only one input."""
+    slopes, bias = matrix.split_with_sizes([matrix.shape[0] - 1, 1])
+    return (torch.addcmul if inputs.shape[1] == 1 else torch.addmm)(bias, inputs, slopes)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._errors import unknown
 from .._model.arguments import store, whole
-from .._runtime import require_memory, thin
+from .._runtime import require_memory
 from .base import Fitted, HintedSample, Sample, Surrogate, Tensors
 from .layers import Layers
 from .network import Features, Network
@@ -17,12 +17,18 @@ from .renewal import renew_units
 from .slopes import SlopeLoss
 from .starts import Start, choose_link, cold_start, warm_start
 from .table import tabulate
-from .training import BATCH, Data, adam, averaged_adam, levenberg_marquardt, solve_output_layer
+from .training import (
+    BATCH,
+    FEW_DIMENSIONS,
+    Data,
+    adam,
+    averaged_adam,
+    levenberg_marquardt,
+    second_order,
+    solve_output_layer,
+)
 from .warp import Warp
 
-FEW_DIMENSIONS = 3
-_MOST_SECOND_ORDER_WEIGHTS = 1200
-_SITES_PER_WEIGHT = 8  # beyond this a large second-order fit costs more than it gains
 _COLD_START_FACTOR, _COLD_RATE = 8, 4e-3
 _MOST_ROUNDS = 16
 # How far Q-hat may go below and above its targets, in their ranges. Hope is the danger: the
@@ -57,7 +63,7 @@ class MLP(Surrogate):
 
     def check(self, dim: int, sites: int) -> None:
         layers = self._layers(dim, 1, 1, small=False, wide=dim > FEW_DIMENSIONS)
-        size = 24 * sites * (layers.size if _second_order(layers) else dim)
+        size = 24 * sites * (layers.size if second_order(layers) else dim)
         require_memory(f"a network fit to {sites:,} sites", size, "Use fewer sites")
 
     def fit(self, sample: Sample, previous: Fitted | None) -> Network:
@@ -72,14 +78,14 @@ class MLP(Surrogate):
         layers = self._layers(x.shape[1], y.shape[1], sample.effort, hints.auxiliary, wide)
         warm = warm_start(previous, layers, features, link, sample) if self.warm_start else None
         # Adam's noise is far above float32's, and float32 is twice as fast.
-        dtype = x.dtype if _second_order(layers) else torch.float32
-        start = warm or cold_start(layers, features, link, sample, dtype)
+        dtype = x.dtype if second_order(layers) else torch.float32
+        start, data = warm or cold_start(layers, features, link, sample, dtype)
         if not warm and not hints.auxiliary and bool((y == y[0]).all()):
             return start.network()
         # Without warm starts every step gets a warm step's budget, so that the two compare.
         patient = not warm and (self.warm_start or previous is None)
         with torch.inference_mode():  # which spares small operations much of their overhead
-            trained, iterations = self._train(start, sample, bool(warm), patient)
+            trained, iterations = self._train(start, data, sample, bool(warm), patient)
         trained = replace(trained, flat=trained.flat.clone())
         network = trained.network(None if hints.auxiliary else _caps(y))
         if hints.noiseless and x.shape[1] == 1 and not hints.auxiliary:
@@ -102,12 +108,11 @@ class MLP(Surrogate):
         return Layers(dim, outputs, width, depth, branches, self.activation == "tanh")
 
     def _train(
-        self, start: Start, sample: HintedSample, warm: bool, patient: bool
+        self, start: Start, data: Data, sample: HintedSample, warm: bool, patient: bool
     ) -> tuple[Start, int]:
         layers, hints = start.layers, sample.hints
-        start, data = _centred(start, sample, warm)
         budget = (not hints.auxiliary and self.iterations) or _iterations(layers, sample)
-        if _second_order(layers):
+        if second_order(layers):
             rounds = _MOST_ROUNDS if warm or patient else 1
             return _fit_in_rounds(start, data, budget, rounds, sample)
         budget *= _COLD_START_FACTOR if patient else 1
@@ -124,19 +129,6 @@ class MLP(Surrogate):
         if hints.exact_output:
             flat = solve_output_layer(layers, flat, data, team)
         return replace(start, flat=flat), budget
-
-
-def _centred(start: Start, sample: HintedSample, warm: bool) -> tuple[Start, Data]:
-    """The weighted data, and the start moved to their mean: values mostly shift between steps."""
-    layers, flat, x, y = start.layers, start.flat.clone(), sample.x, sample.y
-    if _second_order(layers) and layers.inputs > FEW_DIMENSIONS:
-        most = max(2048, round(_SITES_PER_WEIGHT * layers.size * sample.effort**0.6))
-        x, y = thin(x, most), thin(y, most)
-    u, v = start.standardised(x, y)
-    expected = start(u) if warm else v
-    layers.unpack(flat).output[-1] += (v - expected).mean(0)
-    weights = torch.ones_like(v[:, :1]) if sample.hints.auxiliary else _root_weights(expected)
-    return replace(start, flat=flat), Data(u, v, weights)
 
 
 def _slope_loss(start: Start, sample: HintedSample) -> SlopeLoss | None:
@@ -169,24 +161,10 @@ def _fit_in_rounds(
     return replace(start, flat=flat.to(start.flat.dtype), loss=loss), used
 
 
-def _second_order(layers: Layers) -> bool:
-    # Further outputs of one hidden layer cost little.
-    size = replace(layers, outputs=1).size if layers.depth == 1 < layers.outputs else layers.size
-    return not layers.branches and size <= _MOST_SECOND_ORDER_WEIGHTS
-
-
 def _iterations(layers: Layers, sample: HintedSample) -> int:
-    if _second_order(layers):
+    if second_order(layers):
         return max(2, round((4 if layers.depth == 1 else 10) * sample.effort**0.4))
     return max(8, round(sample.hints.epochs * len(sample.x) / BATCH))
-
-
-def _root_weights(values: Tensor) -> Tensor:
-    """Far-out values are fitted to relative accuracy, so that they do not crowd out the rest."""
-    distance = (values - values.median(0).values).abs().mean(1, keepdim=True)
-    typical = torch.maximum(2 * distance.median(), distance.mean() / 4).clamp(min=1e-6)
-    weight = 1 / (1 + (distance / typical).square())
-    return (weight / weight.mean()).sqrt()
 
 
 def _caps(y: Tensor) -> Tensor:

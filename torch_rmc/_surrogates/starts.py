@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from .._runtime import thin
-from .base import Fitted, HintedSample
+from .base import Fitted, HintedSample, Sample
 from .layers import Layers
 from .network import Features, Network, Scaling
+from .training import FEW_DIMENSIONS, Data, second_order
 from .warp import Warp, skew
 
+_SITES_PER_WEIGHT = 8  # beyond this a large second-order fit costs more than it gains
 _WORST_USEFUL_START = 0.5  # its squared error, as a share of the targets' variance
 
 
@@ -29,11 +31,6 @@ class Start:
     def of(network: Network) -> "Start":
         parts = network.features, network.scaling, network.link, network.loss
         return Start(network.layers, network.weights.detach(), *parts)
-
-    def standardised(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        x_mean, x_scale, y_mean, y_scale = self.scaling
-        u, v = (self.features(x) - x_mean) / x_scale, (y - y_mean) / y_scale
-        return u.to(self.flat), v.to(self.flat)
 
     def __call__(self, u: Tensor) -> Tensor:
         return self.layers.forward(self.layers.unpack(self.flat), u)
@@ -73,24 +70,54 @@ def choose_link(previous: Fitted | None, features: Features, sample: HintedSampl
 
 def cold_start(
     layers: Layers, features: Features, link: Warp, sample: HintedSample, dtype: torch.dtype
-) -> Start:
-    bent = features(sample.x)
-    scaling = Scaling.for_data(bent, sample.y, sample.hints.least_scale)
-    u = ((bent - scaling.x_mean) / scaling.x_scale).to(dtype)
-    return Start(layers, layers.initial(u, sample.generator), features, scaling, link)
+) -> tuple[Start, Data]:
+    scaling, u, v = _standardised(features, sample, dtype)
+    start = Start(layers, layers.initial(u, sample.generator), features, scaling, link)
+    u, v = _affordable(layers, sample, u, v)
+    return start, _weighted(u, v, v, sample)
 
 
 def warm_start(
     previous: Fitted | None, layers: Layers, features: Features, link: Warp, sample: HintedSample
-) -> Start | None:
+) -> tuple[Start, Data] | None:
     """The earlier network on this sample's scales, if it is of the same kind as `layers`."""
     if not isinstance(previous, Network) or previous.link.bends != link.bends:
         return None
     start = Start.of(previous)
     if replace(start.layers, width=layers.width) != layers or not start.features.alike(features):
         return None
-    x, y = sample.x, sample.y
-    start = start.rescaled(Scaling.for_data(start.features(x), y, sample.hints.least_scale))
+    scaling, u, v = _standardised(start.features, sample, start.flat.dtype)
+    start, (u, v) = start.rescaled(scaling), _affordable(start.layers, sample, u, v)
+    expected = start(u)
+    misses = v - expected
     # A function that is far off, as one fitted to a constant may be, is a poor start.
-    u, v = start.standardised(thin(x, 1024), thin(y, 1024))
-    return start if (start(u) - v).var(0, correction=0).mean() < _WORST_USEFUL_START else None
+    if not misses.var(0, correction=0).mean() < _WORST_USEFUL_START:
+        return None
+    start.layers.unpack(start.flat).output[-1] += misses.mean(0)  # values mostly shift
+    return start, _weighted(u, v, expected, sample)
+
+
+def _standardised(
+    features: Features, sample: HintedSample, dtype: torch.dtype
+) -> tuple[Scaling, Tensor, Tensor]:
+    bent = features(sample.x)
+    scaling = Scaling.for_data(bent, sample.y, sample.hints.least_scale)
+    u, v = (bent - scaling.x_mean) / scaling.x_scale, (sample.y - scaling.y_mean) / scaling.y_scale
+    return scaling, u.to(dtype), v.to(dtype)
+
+
+def _affordable(layers: Layers, sample: Sample, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    if not second_order(layers) or layers.inputs <= FEW_DIMENSIONS:
+        return u, v
+    most = max(2048, round(_SITES_PER_WEIGHT * layers.size * sample.effort**0.6))
+    return thin(u, most), thin(v, most)
+
+
+def _weighted(u: Tensor, v: Tensor, expected: Tensor, sample: HintedSample) -> Data:
+    """Far-out values are fitted to relative accuracy, so that they do not crowd out the rest."""
+    if sample.hints.auxiliary:
+        return Data(u, v, torch.ones_like(v[:, :1]))
+    distance = (expected - expected.median(0).values).abs().mean(1, keepdim=True)
+    typical = torch.maximum(2 * distance.median(), distance.mean() / 4).clamp(min=1e-6)
+    weight = 1 / (1 + (distance / typical).square())
+    return Data(u, v, (weight / weight.mean()).sqrt())

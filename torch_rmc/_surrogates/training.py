@@ -1,6 +1,7 @@
 """Weighted least squares for a network: second order when it is tiny, Adam when it is not."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,8 @@ from .._team import Team
 from .layers import Layers
 from .slopes import SlopeLoss
 
+FEW_DIMENSIONS = 3
+_MOST_SECOND_ORDER_WEIGHTS = 1200
 RIDGE = 1e-10  # keeps units from cancelling with large weights, which would show beyond the data
 _STALL = 0.995
 BATCH = 512
@@ -24,6 +27,12 @@ class Data(NamedTuple):
     u: Tensor
     v: Tensor
     root_weight: Tensor
+
+
+def second_order(layers: Layers) -> bool:
+    # Further outputs of one hidden layer cost little.
+    size = replace(layers, outputs=1).size if layers.depth == 1 < layers.outputs else layers.size
+    return not layers.branches and size <= _MOST_SECOND_ORDER_WEIGHTS
 
 
 def levenberg_marquardt(
