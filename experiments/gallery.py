@@ -88,7 +88,7 @@ def on_random_factors(policy, k, x):
 def verdict(name, parameters, policy):
     problem = policy.problem
     if name == "max_call":
-        return str(rmc.evaluate(problem, policy, paths=2**22 if problem.dim < 50 else 2**20))
+        return str(rmc.evaluate(problem, policy, paths=2**19))
     if name == "lot_sizing":
         return f"regret {-rmc.evaluate(problem, policy, paths=2).value / 864 - 1:.4%}"
     if name == "perishable":

@@ -36,10 +36,10 @@ def drawn(seed):
     return case, ", ".join([family.__name__, steps, *draw.tags])
 
 
-def measure(seed):
+def measure(seed, effort=1):
     case, description = drawn(seed)
     with warnings.catch_warnings(action="ignore", category=rmc.SolverWarning):
-        policy = rmc.solve(case.problem, seed=seed, stationary=case.stationary)
+        policy = rmc.solve(case.problem, seed=seed, stationary=case.stationary, effort=effort)
     with warnings.catch_warnings(record=True, action="always") as doubts:
         lost, size = case.loss(policy)
     found, regret = policy.diagnostics, lost / (size or 1)
@@ -59,9 +59,11 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=9000, help="the first problem's seed")
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--seeds", type=int, nargs="+", help="these problems instead")
+    parser.add_argument("--effort", type=float, default=1)
     arguments = parser.parse_args()
     seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
-    regrets, warned, seconds = map(np.array, zip(*map(measure, seeds), strict=True))
+    measured = [measure(seed, arguments.effort) for seed in seeds]
+    regrets, warned, seconds = map(np.array, zip(*measured, strict=True))
     good = regrets <= 3e-3
     print(
         f"median {np.median(regrets):.5%}, worst {regrets.max():.3%}, {good.sum()} of {len(good)} "

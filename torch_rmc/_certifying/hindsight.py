@@ -78,10 +78,9 @@ class Charges:
     def __call__(self, k: int, y: Tensor) -> Tensor:
         if k not in self._known:
             draws, nodes = self.draws, self.mesh.states(y[:, 0])
-            met, due = (
-                draws.values.expected(k, nodes, noise)
-                for noise in (draws.path_noise(k)[:, None], draws.branch_noise(k))
-            )
+            branches = draws.values.ranked(k, nodes, draws.branch_noise(k))
+            met = draws.values.expected(k, nodes, draws.path_noise(k)[:, None])
+            due = draws.values.expected(k, nodes, branches)
             self._known[k] = Tables(self.mesh, met - due, linear=True)
         return self._known[k](y)
 

@@ -6,19 +6,23 @@ if `W` is near the policy's true value.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._control.movers import DirectSearch
 from .._control.noise import NoiseSpace, even_noise
-from .._control.q_function import chunk_rows
+from .._control.q_function import chunk_rows, gradient_of
 from .._control.rule import Rule, rule_at
 from .._control.switch import Switch
 from .._control.z_hat import ZHat
 from .._model.model import Model
+from .._runtime import thin
 
 _MOVER_COSTS = {Switch: 0.4, ZHat: 1.5, DirectSearch: 30}
+_FEW_NOISES = 3  # which Sobol points stratify equally well
+_RANKED_STATES = 4  # of each row
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,32 @@ class Values:
         rule = self.rules[0]
         movers = sum(_MOVER_COSTS.get(type(mover), 0.1) for mover in rule.movers)
         return (0.2 + movers) * (1 + rule.q.view.size / 4) + self.model.dim / 40
+
+    @cached_property
+    def ranks(self) -> bool:
+        """Whether `ranked` has many noises to rank, and a gradient to do it by."""
+        if self.noise.basis is not None or self.noise.dim <= _FEW_NOISES:
+            return False
+        try:
+            return bool(self._pull(0, self.model.x0[None, None]).any())
+        except Exception:  # a simulator need not work under autograd, and only sharpness is lost
+            return False
+
+    def ranked(self, k: int, y: Tensor, noise: Tensor) -> Tensor:
+        """The branches `noise` of the states `y`, as in `expected`. Their first coordinates, which
+        are stratified best, go to the noises that matter most there. The law stays the same."""
+        if not self.ranks:
+            return noise
+        rank = self._pull(k, y).argsort(dim=1, descending=True, stable=True).argsort(1)
+        return noise.gather(2, rank[:, None].expand_as(noise))
+
+    def _pull(self, k: int, y: Tensor) -> Tensor:
+        """`(n, dim)`: how much each noise moves Q-hat."""
+        q, y = rule_at(self.rules, k).q, thin(y.transpose(0, 1), _RANKED_STATES).transpose(0, 1)
+        with torch.enable_grad():
+            calm = y.new_zeros(len(y), 1, self.noise.dim).requires_grad_()
+            following = branch(self.model, k, y, calm).flatten(0, 2)
+            return gradient_of(q(following.to(q.model.dtype)), calm)[:, 0].abs().nan_to_num(0)
 
     def expected(self, k: int, y: Tensor, noise: Tensor) -> Tensor:
         """The mean value a step after `y`, `(n, c, d)`, over the branches `noise`, `(n, m, ·)`."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._control.noise import NoiseSpace, even_noise
+from .._control.noise import even_noise
 from .._control.paths import Decider, advance
 from .._control.rule import Decision
 from .._model.model import Model
@@ -26,7 +26,8 @@ _SMALLEST_THINNED_GROUP = 4
 _LONG_HORIZON = 500
 _TRIAL_GROUPS = 8
 _SMALLEST_BRANCHED_GROUP = 64
-_BRANCH_POWER = 2 / 3  # of a group's size
+# Of a group's size. Ranked branches are stratified across its paths too, so fewer are needed.
+_BRANCH_POWER, _RANKED_BRANCH_POWER = 2 / 3, 1 / 2
 _CLEARLY_SHARPER = 2  # in variance
 
 
@@ -110,7 +111,8 @@ def _branches(model: Model, entrants: Sequence[Entrant], size: int) -> int:
     able = model.noise_dim and all(entrant.values for entrant in entrants)
     if not able or model.steps > _LONG_HORIZON or size < _SMALLEST_BRANCHED_GROUP:
         return 0
-    return 2 ** round(math.log2(size) * _BRANCH_POWER)
+    ranked = entrants[0].values and entrants[0].values.ranks
+    return 2 ** round(math.log2(size) * (_RANKED_BRANCH_POWER if ranked else _BRANCH_POWER))
 
 
 class _Groups:
@@ -136,7 +138,7 @@ class _Groups:
                 totals[:, i, 2:] += self.means(z.abs())
                 if self.branches and values:
                     if i == 0:
-                        self.draw_branches(values.noise)
+                        self.draw_branches(values, k, period.after)
                     due = values.expected(k, period.after[:, None], self.branch_noise)[:, 0]
                     luck = values(k + 1, period.following) - due
                     totals[:, i, 0] -= discount * model.discount * self.means(luck)
@@ -155,9 +157,9 @@ class _Groups:
         self.noise = self.placed(even)
         return self.noise
 
-    def draw_branches(self, space: NoiseSpace) -> None:
-        shape = self.count, self.size, self.branches
-        self.branch_noise = self.placed(branch_noise(space, self.noise, self.generator, *shape))
+    def draw_branches(self, values: Values, k: int, y: Tensor) -> None:
+        even = branch_noise(values.noise, y, self.generator, self.count, self.size, self.branches)
+        self.branch_noise = values.ranked(k, y[:, None], self.placed(even))
 
     def placed(self, even: Tensor) -> Tensor:
         """Hand each group's rows to its paths in their order."""
