@@ -51,22 +51,14 @@ def test_the_known_optimum_is_earned_and_stored(problem, optimum, tmp_path):
 def test_many_assets():
     problem = problems.max_call(d=5)
     policy = rmc.solve(problem, effort=0.1)
-    found = policy.diagnostics
-    assert found.simulated_value == pytest.approx(26.16, abs=3 * found.simulated_stderr + 0.05)
-    assert found.network_value == pytest.approx(26.16, rel=0.01)
+    assert policy.diagnostics.network_value == pytest.approx(26.16, rel=0.01)
+    result = rmc.evaluate(problem, policy)
+    assert result.stderr < 0.025 and result.value == pytest.approx(26.15, abs=0.05)
 
 
 def test_lot_sizes_with_no_noise():
     problem = problems.lot_sizing()
     assert 864 <= -rmc.evaluate(problem, rmc.solve(problem), paths=2).value < 864 * 1.003
-
-
-@pytest.mark.filterwarnings("ignore:the network values x0")  # the effort is low
-def test_orders_with_no_limit_find_their_scale():
-    policy = rmc.solve(problems.lost_sales(lead_time=2), stationary=True, effort=0.1)
-    assert policy.region(0)[1][-1] < 40
-    run = rmc.simulate(problems.lost_sales(lead_time=2, steps=250), policy, paths=1024)
-    assert float(-run.running_rewards[:, 50:].mean()) == pytest.approx(4.40, rel=0.01)
 
 
 def test_a_state_between_levels_is_named():
@@ -76,7 +68,6 @@ def test_a_state_between_levels_is_named():
         policy.action(0, [[0.1, 0.5]])
 
 
-# The family with a pipeline takes a minute, and is tested above at a lower effort.
 QUICK = {
     "tracking": 5000,
     "production": 5021,
@@ -92,9 +83,20 @@ QUICK = {
 }
 
 
-def test_a_generated_problem_of_each_family():
+def generated(*arguments):
+    """The family and the regret of each problem. A warning would add a line."""
     script = Path(__file__).parents[1] / "experiments" / "varied_problems.py"
-    command = [sys.executable, script, "--seeds", *map(str, QUICK.values())]
+    command = [sys.executable, script, *map(str, arguments)]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert re.findall(r"passes  (\w+)", printed) == list(QUICK)
-    assert f"{len(QUICK)} of {len(QUICK)} within 0.3%, 0 of those with a warning" in printed
+    assert " 0 of those with a warning" in printed
+    found = re.findall(r"(\S+)% .* passes  (\w+)", printed)
+    return {family: float(percent) / 100 for percent, family in found}
+
+
+def test_a_generated_problem_of_each_family():
+    regrets = generated("--seeds", *QUICK.values())
+    assert list(regrets) == list(QUICK) and max(regrets.values()) < 0.003
+
+
+def test_a_generated_pipeline_with_no_limit_on_the_order():
+    assert generated("--seeds", 4573, "--effort", 0.1)["pipeline"] < 0.01  # the effort is low

@@ -72,6 +72,30 @@ def test_among_many_factors_the_payoff_is_an_input():
     assert view.inputs(3, x.double()).tolist() == [[90, 130, 95, 100, 30]]
 
 
+def dearest(t, x):
+    return x.amax(1)
+
+
+def stepped(step):
+    return rmc.Transition(lambda t, x, noise: torch.cat([step(x[:, :6], noise), x[:, 6:]], 1), 6)
+
+
+@pytest.mark.parametrize(
+    ("problem", "smooth"),
+    [
+        (paying(dearest), True),
+        (paying(lambda t, x: (x.sum(1) - 11).clamp(0, 0.3)), True),
+        (paying(lambda t, x: x.amax(1) + 0.01 * (x[:, 0] > 1.82)), False),
+        (paying(dearest, stepped(lambda x, noise: x.detach() + noise)), False),
+        (paying(dearest, stepped(lambda x, noise: x + noise - (x > noise.exp()).double())), False),
+        (paying(dearest, stepped(lambda x, noise: torch.tensor(x.numpy()) + noise)), False),
+    ],
+    ids=["kinks", "capped", "a small jump", "detached", "jumps in the step", "numpy"],
+)
+def test_gradients_are_trusted_only_where_they_tell_the_truth(problem, smooth):
+    assert structure(problem).smooth == smooth
+
+
 def buying(reward, **changes):
     swing = problems.swing(steps=12, total_limit=3, integer=False)
     return replace(swing, impulses=[replace(swing.impulses[0], reward=reward, **changes)])

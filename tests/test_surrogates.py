@@ -9,6 +9,7 @@ import torch_rmc as rmc
 from torch_rmc._control.noise import replicated_noise
 from torch_rmc._surrogates.layers import Layers
 from torch_rmc._surrogates.network import Scaling
+from torch_rmc._surrogates.slopes import SlopeLoss, Slopes
 from torch_rmc._surrogates.starts import Start
 from torch_rmc._surrogates.training import normal_equations
 
@@ -44,6 +45,27 @@ def test_the_jacobian_agrees_with_autograd(depth, outputs, tanh):
         lambda w: layers.forward(layers.unpack(w), data.x), flat
     )
     assert torch.allclose(layers.jacobian(weights, layers.activations(weights, data.x)), expected)
+
+
+@pytest.mark.parametrize("branches", [0, 2])
+def test_gradient_labels_pull_as_their_squared_error_does(branches):
+    layers, data = Layers(3, 2, 4, 2, branches, False), sample(lambda x: x[:, 0], 3, 50)
+    flat, wanted, further = (
+        0.3 * torch.randn(*shape, generator=data.generator, dtype=torch.float64)
+        for shape in ([layers.size], (50, 2, 2), (50, 1, 2))
+    )
+    wanted[:, 0] = 0  # an output that is flat everywhere is left to its values
+    weights = layers.unpack(flat)
+    near, upstream = SlopeLoss(layers, Slopes(wanted, further), flat).pull(
+        weights, layers.activations(weights, data.x), torch.arange(50), data.generator
+    )
+    weights, x = layers.unpack(flat.requires_grad_()), data.x.requires_grad_()
+    outputs = layers.forward(weights, x)
+    (slopes,) = torch.autograd.grad(outputs[:, 1].sum(), x, create_graph=True)
+    loss = (slopes[:, :2] + slopes[:, 2:] * further[:, 0] - wanted[:, 1]).square().sum() / 2
+    (expected,) = torch.autograd.grad(loss, flat, retain_graph=True)
+    (found,) = torch.autograd.grad(layers.forward(weights, near) - outputs, flat, upstream)
+    assert (found - expected).norm() < 0.01 * expected.norm()
 
 
 @pytest.mark.parametrize(
