@@ -15,6 +15,7 @@ _NAMES = {
     "_errors": ["ModelError", "SolverWarning", "StorageError", "UnboundedError"],
     "_evaluation": ["Comparison", "Evaluation", "Simulation", "compare", "evaluate", "simulate"],
     "_grid.solution": ["GridSolution", "solve_grid"],
+    "_model.constructors": ["stopping", "switching"],
     "_model.dynamics": ["GBM", "SDE", "BrownianMotion", "OrnsteinUhlenbeck", "Transition"],
     "_model.impulses": ["GeneralImpulse", "LinearImpulse", "ResetImpulse"],
     "_model.problem": ["Problem"],
@@ -52,6 +53,8 @@ if _TYPE_CHECKING:
     from ._judging.diagnostics import Diagnostics as Diagnostics
     from ._model.boundaries import Band as Band
     from ._model.boundaries import Boundaries as Boundaries
+    from ._model.constructors import stopping as stopping
+    from ._model.constructors import switching as switching
     from ._model.dynamics import GBM as GBM
     from ._model.dynamics import SDE as SDE
     from ._model.dynamics import BrownianMotion as BrownianMotion

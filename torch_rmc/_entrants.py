@@ -7,15 +7,18 @@ import torch
 from torch import Tensor
 
 from ._control.noise import NoiseSpace
-from ._control.paths import Decider, never_act
+from ._control.paths import Decider, compliant, never_act
 from ._control.rule import Decision
 from ._exploration.structure import discover
 from ._grid.solution import GridSolution
 from ._judging.control_variate import Values
 from ._judging.estimation import Entrant
 from ._model.arguments import States, as_states
+from ._model.calls import is_probing
+from ._model.forcing import require_kept
 from ._model.model import Model
 from ._model.problem import Problem
+from ._model.randomness import warn_of_randomness
 from ._policy import Policy, rule_of, rules_of
 from ._runtime import resolve_device
 
@@ -29,6 +32,7 @@ def model_for(problem: Problem, policies: list[AnyPolicy], device: Any) -> Model
     place = solved[0].device if solved and device is None else resolve_device(device)
     model = Model(problem, place, solved[0].dtype if solved else torch.float64)
     model.try_out()
+    warn_of_randomness(model, stacklevel=6)
     return model
 
 
@@ -42,6 +46,21 @@ def start_of(model: Model, x0: States | None) -> Tensor:
 
 
 def decider(model: Model, policy: AnyPolicy) -> Decider:
+    """A path that breaks the bounds is an error, unless the package has chosen its states."""
+    decide = _unchecked(model, policy)
+    lenient = compliant(model, decide)
+
+    def checked(k: int, x: Tensor) -> Decision:
+        if is_probing():
+            return lenient(k, x)
+        decision = decide(k, x)
+        require_kept(model, k, x, decision.z)
+        return decision
+
+    return checked if model.hard else decide
+
+
+def _unchecked(model: Model, policy: AnyPolicy) -> Decider:
     if policy is None:
         return never_act
     action: Any = getattr(policy, "action", policy)

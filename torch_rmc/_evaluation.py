@@ -57,8 +57,8 @@ class Simulation:
 
     - `times`, `(K + 1,)`, and `states`, `(n, K + 1, d)`, before each step's impulse;
     - `impulses`, `(n, K, d)`, zero where the path waits;
-    - `impulse_rewards` and `running_rewards` (`π·dt`), `(n, K)`, and `terminal_rewards`, `(n,)`,
-      all without discounting;
+    - `impulse_rewards` and `running_rewards` (`π·dt`, and a step's own reward), `(n, K)`, and
+      `terminal_rewards`, `(n,)`, all without discounting;
     - `total_rewards`, `(n,)`, their discounted sum.
     """
 

@@ -15,6 +15,8 @@ from ._errors import StorageError
 from ._judging.diagnostics import Diagnostics
 from ._model.arguments import States, as_states, step_index
 from ._model.boundaries import Band, Boundaries, boundaries_of, find_bands, in_words
+from ._model.calls import is_probing
+from ._model.forcing import require_kept
 from ._model.model import Model
 from ._model.problem import Problem
 from ._runtime import resolve_device, resolve_dtype
@@ -59,12 +61,14 @@ class Policy:
         """The impulse `z`, `(n, d)`: always allowed, and exactly zero where one waits.
 
         Warns with `SolverWarning` where a state is so far from the training data that its action
-        is a guess.
+        is a guess. Raises `ModelError` where no allowed move keeps the problem's bounds.
         """
         rule, x = self._rule(k), self._states(x)
         if not len(x):
             return x
         z = rule.decide(x).z
+        if not is_probing():
+            require_kept(self._model, k, x, z)
         warn_if_far(rule, x, z)
         return z
 

@@ -19,7 +19,7 @@ from ._policy import Policy
 from ._progress import restart
 from ._solver import loop
 from ._solver.recipe import Recipe
-from ._solver.report import diagnose
+from ._solver.report import diagnose, require_no_dead_end
 from ._solver.state import State
 from ._storage.checkpoint import Checkpoint
 
@@ -78,6 +78,7 @@ class Run:
     def result(
         self, state: State, certificate: Certificate | None = None, warnings: tuple[str, ...] = ()
     ) -> Policy:
+        require_no_dead_end(self.recipe, state)
         found = self._diagnostics(state)
         seconds = time.perf_counter() - self.started
         found = replace(found, solve_seconds=seconds, warnings=found.warnings + warnings)

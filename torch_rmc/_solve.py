@@ -18,6 +18,7 @@ from ._exploration.designs import Design, Placement, resolve_design
 from ._model.arguments import number, whole
 from ._model.model import Model
 from ._model.problem import Problem
+from ._model.randomness import warn_of_randomness
 from ._policy import Policy
 from ._progress import progress_bar
 from ._run import Run
@@ -100,6 +101,7 @@ def solve(
         checkpoint=checkpoint,
     )
     goal, settings = Goal.of(tolerance, time_limit), recipe.settings
+    said = warn_of_randomness(settings.model, stacklevel=4) if settings.team.leads else ()
     store = None if checkpoint is None else Checkpoint(Path(checkpoint), settings)
     state = (store and store.load()) or loop.first_state(recipe)
     prepared = time.perf_counter()
@@ -119,7 +121,8 @@ def solve(
         if tracker:
             tracker.finish(policy)
     for message in policy.diagnostics.warnings if settings.team.leads else ():
-        warnings.warn(message, SolverWarning, stacklevel=3)
+        if message not in said:
+            warnings.warn(message, SolverWarning, stacklevel=3)
     return policy
 
 
@@ -147,9 +150,25 @@ def checked_recipe(problem: Problem, **given: Any) -> Recipe:
         options.log_dir is not None or options.checkpoint is not None,
     )
     settings.model.try_out()
+    if settings.stationary:
+        _require_timeless(settings.model)
     recipe = Recipe.of(settings)
     require_room(recipe, settings.effort)
     return recipe
+
+
+def _require_timeless(model: Model) -> None:
+    if (rate := model.problem.discount_rate) < 0:
+        raise ValueError(
+            f"stationary=True needs a discount_rate of zero or more, got {rate:g}. At a negative "
+            "rate later rewards count for ever more, so their sum over all time has no limit. "
+            "Use stationary=False"
+        )
+    if model.hard and len(model.hard.table) > 1:
+        raise ValueError(
+            "the bounds change with time, and one rule for all times could not keep them. "
+            "Use stationary=False"
+        )
 
 
 def _device(device: str | torch.device | None, fabric: Fabric | None) -> torch.device:

@@ -56,9 +56,8 @@ def bound(task: Task, size: float) -> Headroom:
     the further recursions."""
     model, generator = task.model, task.stream("survey")
     x = task.x0.repeat(max(64, min(1024, 2**16 // model.steps)), 1)
-    shocks = normal(x, generator, len(x), model.noise_dim)
-    if not torch.equal(model.step(0, x, shocks), model.step(0, x, shocks)):
-        raise NoBound("the simulator draws random numbers of its own")
+    if model.random_parts:
+        raise NoBound("the model draws random numbers of its own")
     wild, coords = wild_states(model, task.x0)
     coords, wide = task.team.agree((coords, {i for i in coords if not takes_few(wild[:, i])}))
     _require_few(len(wide))

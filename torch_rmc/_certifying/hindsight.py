@@ -78,6 +78,7 @@ class Charges:
     def __call__(self, k: int, y: Tensor) -> Tensor:
         if k not in self._known:
             draws, nodes = self.draws, self.mesh.states(y[:, 0])
+            nodes = draws.model.inside(k, nodes)
             branches = draws.values.ranked(k, nodes, draws.branch_noise(k))
             met = draws.values.expected(k, nodes, draws.path_noise(k)[:, None])
             due = draws.values.expected(k, nodes, branches)
@@ -137,17 +138,17 @@ class Hindsight:
         model, means = self.draws.model, []
         tables, expected = Tables(self.mesh, values), later[:, :1, None, self._others]
         for part in nodes.split(max(1, _AT_ONCE // (len(nodes) * noise.shape[1])), 1):
-            following = branch(model, k, part, noise)
+            following, earned = branch(model, k, model.inside(k, part), noise)
             if self._others:
                 apart = (following[..., self._others] - expected).abs()
                 parted = (apart > SAME * expected.abs().amax(0)).flatten(0, 2).any(0)
                 if parted.any():
                     raise Misfit(self._others[int(parted.nonzero()[0])])
             if k + 1 == model.steps:
-                ends = model.terminal(following.flatten(0, 2))
-                means.append(ends.view(following.shape[:3]).mean(2))
+                ends = model.terminal(following.flatten(0, 2)).view_as(earned)
             else:
-                means.append(tables(following).mean(2))
+                ends = tables(following)
+            means.append(ends.mean(2) + earned.mean(2) / model.discount)
         return torch.cat(means, 1)
 
     @cached_property

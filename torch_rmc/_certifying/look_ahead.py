@@ -18,6 +18,8 @@ from .._control.search import search
 from .._control.simple import SimpleRules
 from .._exploration.structure import wild_states
 from .._judging.estimation import mean_and_stderr
+from .._model.calls import probing
+from .._model.forcing import complying
 from .._model.moves import Move
 from .._runtime import normal, uniform
 from .task import Headroom, Task
@@ -52,7 +54,8 @@ def look_ahead(task: Task, improved: int, reason: str) -> Headroom:
     tick = task.progress("looking ahead", len(weights))
     for k, weight in weights.items():
         x, generator = tracks.before[k], task.stream("trial", team.rank, k)
-        gains.append(weight * trial.gains(k, x, tracks.after[k] - x, generator))
+        with probing():
+            gains.append(weight * trial.gains(k, x, tracks.after[k] - x, generator))
         tick()
     table = torch.stack(gains)
     amount, stderr = mean_and_stderr(team.gather(table.sum(0)))
@@ -135,15 +138,17 @@ class _Trial:
 
         def allowed(z: Tensor) -> Tensor:
             z = move.allowed(z, lower, upper).where((lower <= upper).all(2, keepdim=True), 0)
-            return move.widen(x[:, None].expand(-1, z.shape[1], -1), z)
+            starts = x[:, None].expand(-1, z.shape[1], -1)
+            z = move.kept(k, starts, z).where((lower <= upper).all(2, keepdim=True), 0)
+            return move.widen(k, starts, z)
 
         offer, wanted = self._suggestions(k, x, index, move)
         base = move.part(allowed(move.part(own)[:, None]))[:, 0]
         centre = base.where(base != 0, wanted)[:, None]
         scale = centre.abs().maximum(move.part(self.usual) / 4)
         changes = scale * x.new_tensor(_CHANGES)[:, None]
-        if move.integer:
-            least = x.new_tensor(_WHOLE_CHANGES)[:, None]
+        if move.sizes.unit is not None:
+            least = x.new_tensor(_WHOLE_CHANGES)[:, None] * move.sizes.unit
             changes = least.sign() * changes.abs().maximum(least.abs())
         options = torch.cat([base[:, None], 0 * centre, centre + changes * (move.sign or 1)], 1)
         alone = torch.eye(move.size, dtype=torch.bool, device=x.device)
@@ -179,11 +184,12 @@ class _Trial:
         return table - table[:, :1]
 
     def _totals(self, k: int, x: Tensor, rows: Tensor, z: Tensor, noise: Tensor) -> Tensor:
-        model, steps, y = self.task.model, noise.shape[2], x[rows] + z
+        model, steps = self.task.model, noise.shape[2]
+        z, reward = complying(model, k, x[rows], z, model.price(k, x[rows], z))
+        y = x[rows] + z
         shocks = (noise[rows, :, step].flatten(0, 1) for step in range(steps))
-        now = model.price(k, x[rows], z) + model.running(k, y)
-        states = model.step(k, y.repeat_interleave(self.replicates, 0), next(shocks))
-        later = torch.zeros_like(states[:, 0])
+        now = reward + model.running(k, y)
+        states, later = model.transition(k, y.repeat_interleave(self.replicates, 0), next(shocks))
         for period in walk(
             model, self.decide, range(k + 1, k + steps), states, lambda y, _: next(shocks)
         ):
@@ -191,5 +197,5 @@ class _Trial:
                 later + model.discount ** (period.k - k) * period.reward,
                 period.following,
             )
-        later += model.discount**steps * self.task.values(k + steps, states)
+        later = later + model.discount**steps * self.task.values(k + steps, states)
         return now + later.view(len(y), -1).mean(1)

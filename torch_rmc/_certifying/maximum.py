@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._model.forcing import fine, forced
 from .._model.model import Model
 from .._model.moves import Move
 from .mesh import Axis, Misfit, Place, Tables
@@ -42,10 +43,15 @@ class Prospects:
         return Best(*(torch.cat(part, 1) for part in zip(*parts, strict=True)))
 
     def _best(self, x: Tensor) -> Best:
-        best = Best(torch.zeros_like(x), self(x))
-        for move in self.model.moves:
+        model, k = self.model, self.k
+        best = Best(torch.zeros_like(x), model.waiting(k, x, self(x)))
+        for move in model.moves:
             z, value = _Search(self, move, x).best()
-            best = _better(best, Best(move.widen(x, z), value))
+            best = _better(best, Best(move.widen(k, x, z * value.isfinite()[..., None]), value))
+        if model.safe and (stuck := best.value.isneginf()).any():
+            best.z[stuck], reward = forced(model, k, x[stuck])
+            reward -= fine(model, k, x[stuck], (x + best.z)[stuck])
+            best.value[stuck] = reward + self(model.inside(k, x + best.z))[stuck]
         return best
 
     def _running(self, y: Tensor) -> Tensor:
@@ -69,11 +75,9 @@ class _Search:
         lower, upper = (limit.view_as(self.start) for limit in self._limits())
         self.offered = (lower <= upper).all(2)
         lower, upper = (limit.where(self.offered[..., None], 0) for limit in (lower, upper))
-        ends = [x.new_tensor([-math.inf, math.inf]) if a.exact else a.nodes for a in self.axes]
-        low, high = (torch.stack([end[i] for end in ends]) - self.start for i in (0, -1))
-        if move.integer:
-            low, high = low.ceil(), high.floor()
-        self.lower, self.upper = low.clamp(lower, upper), high.maximum(low).clamp(lower, upper)
+        self.region = mesh.corners(x)
+        low, high = (move.part(end) - self.start for end in self.region)
+        self.lower, self.upper = move.sizes.narrowed(lower, upper, low, high)
         self.rest = self._allowed(torch.zeros_like(lower)[:, :, None])[:, :, 0]
 
     def _limits(self) -> Iterator[Tensor]:
@@ -94,29 +98,34 @@ class _Search:
         best = best._replace(value=torch.full_like(best.value, -math.inf))
         steps = {j: self._spacing(j, self.rest) for j in loose}
         for j in loose:
-            near = [self.rest[..., j] + way * self._least(_TINY * steps[j]) for way in (-1, 1)]
+            near = [self.rest[..., j] + way * self._least(j, _TINY * steps[j]) for way in (-1, 1)]
+            if (least := self.move.sizes.least) is not None:
+                near.append(torch.full_like(near[0], self.move.sign) * least[j])
             ends = [best.z[..., j], self.lower[..., j], self.upper[..., j], *near]
             best = self._improved(best, j, torch.stack(ends, 2))
         steps = {j: self._spacing(j, best.z) for j in loose}
         for zoom in range(_ZOOMS):
             for j in loose:
-                stride = self._least(steps[j] / _SHRINK ** (zoom + 1)) * _SHRINK
+                stride = self._least(j, steps[j] / _SHRINK ** (zoom + 1)) * _SHRINK
                 probes = best.z[..., j, None] + stride[..., None] * self.x.new_tensor(_PROBES)
                 best = self._improved(best, j, probes)
         return best
 
     def _options(self, j: int, axis: Axis) -> _Options:
         start, lower, upper = (part[..., j, None] for part in (self.start, self.lower, self.upper))
-        span, nodes = float((upper - lower).max()), axis.nodes
+        rules, nodes = self.move.sizes.of(j), axis.nodes
+        unit = 1 if rules.unit is None else float(rules.unit)
+        span = float((upper - lower).max()) / unit
         if span == 0 or (self.move.integer and span < len(nodes)):
-            sizes = (lower + torch.arange(int(span) + 1, device=lower.device)).minimum(upper)
+            counts = torch.arange(round(span) + 1, device=lower.device, dtype=lower.dtype)
+            sizes = rules.each(lower + unit * counts, lower, upper)
             return _Options(sizes, axis.locate(start + sizes), complete=True)
         if axis.exact:
             raise Misfit(axis.coord)
         first, last = (torch.bucketize(start + limit, nodes) for limit in (lower, upper))
         band = first + torch.arange(int((last - first).max()) + 1, device=first.device)
         wanted = nodes.take(band.clamp_(max=len(nodes) - 1)).sub_(start)
-        sizes = self.move.allowed(wanted, lower, upper)
+        sizes = rules.each(wanted, lower, upper)
         if self.move.integer:
             return _Options(sizes, axis.locate(start + sizes))
         return _Options(sizes, Place(band), sizes == wanted)
@@ -142,7 +151,10 @@ class _Search:
             if own.allowed is not None:
                 values.masked_fill_(~along(j, own.allowed), -math.inf)
         sizes = [along(j, own.sizes).expand_as(values) for j, own in enumerate(options)]
-        return self._best_of(torch.stack(sizes, -1).flatten(2, -2), values.flatten(2))
+        z = torch.stack(sizes, -1).flatten(2, -2)
+        if self.move.spills:  # such a move leaves the lines of the mesh
+            return self._best_of(self._allowed(z))
+        return self._best_of(z, values.flatten(2))
 
     def _improved(self, best: Best, j: int, sizes: Tensor) -> Best:
         z = best.z[:, :, None].repeat(1, 1, sizes.shape[2], 1)
@@ -153,8 +165,12 @@ class _Search:
         """Among the moves `(rows, n, c, size)`, which lead to `values`."""
         x = self.x
         if values is None:
-            values = self.prospects(self.move.apply(x[:, :, None].expand(*z.shape[:3], -1), z))
+            starts, z = x[:, :, None].expand(*z.shape[:3], -1), z * self.offered[..., None, None]
+            z = self.move.kept(self.k, starts, z, self.region) * self.offered[..., None, None]
+            values = self.prospects(self.move.apply(self.k, starts, z))
         allowed = (z != 0).any(3) & self.offered[..., None] & (values > -math.inf)
+        if self.move.sizes.total is not None:
+            allowed &= self.move.sizes.fits(z)
         rewards = self.move.rewards(self.k, *(part.flatten(0, 1) for part in (x, z, allowed)))
         value, choice = (values + rewards.view_as(values)).max(2)
         return Best(z.take_along_dim(choice[..., None, None], 2)[:, :, 0], value)
@@ -165,8 +181,8 @@ class _Search:
     def _spacing(self, j: int, z: Tensor) -> Tensor:
         return self.axes[j].spacing(self.start[..., j] + z[..., j])
 
-    def _least(self, step: Tensor) -> Tensor:
-        return step.clamp(min=1) if self.move.integer else step
+    def _least(self, j: int, step: Tensor) -> Tensor:
+        return self.move.sizes.of(j).stride(step)
 
 
 def _better(first: Best, second: Best) -> Best:

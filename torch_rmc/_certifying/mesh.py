@@ -79,6 +79,14 @@ class Mesh:
         states[..., self.coords] = points
         return states
 
+    def corners(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the states that it can read. Only axes that are not exact have ends."""
+        low, high = (like.new_full(like.shape[-1:], end) for end in (-math.inf, math.inf))
+        for axis in self.axes:
+            if not axis.exact:
+                low[axis.coord], high[axis.coord] = axis.nodes[0], axis.nodes[-1]
+        return low, high
+
     def locate(self, x: Tensor) -> list[Place]:
         return [axis.locate(x[..., axis.coord]) for axis in self.axes]
 

@@ -111,11 +111,21 @@ class Survey:
             values = _distinct(reached[:, i])[0]
             exact = len(values) == 1 or (takes_few(values) and i not in wide)
             ends = float(values[0]), float(values[-1])
-            marks = values.tolist() if exact else _marks(seen[:, i], levels[:, i], ends)
+            marks = values.tolist() if exact else _marks(seen[:, i], self._jumps(levels, i), ends)
             own_whole = bool((values == values.round()).all())
             knots = _knots(visited[:, i], seen[:, i], reached[:, i])
             spans.append(Span(i, knots, ends, marks, own_whole, exact))
         return spans
+
+    def _jumps(self, absorbing: Tensor, i: int) -> list[tuple[float, int]]:
+        """Values of coordinate `i` at which the value may jump, and the side on which it does: at
+        an absorbing level, and where a bound starts to force an impulse."""
+        found = list(zip(absorbing[:, i].tolist(), (1, -1), strict=True))
+        for side, way in enumerate((-1, 1)) if self.model.safe else ():
+            assert self.model.safe is not None
+            limits = thin(self.model.safe.table[:, side, i].unique(), _KNOTS)
+            found += [(limit, way) for limit in limits.tolist()]
+        return [(level, way) for level, way in found if math.isfinite(level)]
 
     def _farthest(self, coords: list[int], caps: Tensor) -> Tensor:
         """The extreme states of scouts that take every impulse to its limits, in violent noise."""
@@ -149,13 +159,12 @@ def _distinct(values: Tensor) -> tuple[Tensor, Tensor]:
     return values[starts], totals
 
 
-def _marks(seen: Tensor, absorbing: Tensor, ends: tuple[float, float]) -> list[float]:
-    """Values may jump at an absorbing level, so both its sides come first."""
+def _marks(seen: Tensor, jumps: list[tuple[float, int]], ends: tuple[float, float]) -> list[float]:
+    """Both sides of each of the `jumps` come first."""
     values, counts = _distinct(seen)
     nudge, sides = 100 * SAME * float(values[-1] - values[0]), []
-    for level, inwards in zip(absorbing.tolist(), (1, -1), strict=True):
-        if math.isfinite(level):
-            sides += [level, level + inwards * (1 if (seen.frac() == 0).all() else nudge)]
+    for level, way in jumps:
+        sides += [level, level + way * (1 if (seen.frac() == 0).all() else nudge)]
     order = counts.argsort(descending=True, stable=True)
     common = values[order][counts[order] > max(8, len(seen) // 1000)]
     return [mark for mark in [*sides, *common.tolist()] if ends[0] < mark < ends[1]]

@@ -30,7 +30,9 @@ class CommonTarget(Mover):
     def find(q: QFunction, move: LinearMove, x: Tensor, earlier: Tensor | None) -> "CommonTarget":
         """Search from the corner of the states `x` that leaves every target in reach."""
         corner = (x.amin(0) if move.sign > 0 else x.amax(0))[None]
-        found = search(q, move, corner, None if earlier is None else earlier - corner)
+        found = search(
+            q, move.without_rules(), corner, None if earlier is None else earlier - corner
+        )
         return CommonTarget(q, move, (corner + found.z)[0])
 
     def offer(self, x: Tensor) -> Offer:

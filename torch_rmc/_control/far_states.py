@@ -17,6 +17,16 @@ def warn_if_far(rule: Rule, x: Tensor, z: Tensor) -> None:
     Else its best action may depend on values that the network has never seen."""
     if is_probing():
         return
+    model, k = rule.q.model, rule.q.k
+    if model.safe and (late := model.barred(k, x + z)).any():
+        row = int(late.nonzero()[0])
+        warnings.warn(
+            f"from {int(late.sum())} of {len(x)} states at step {k}, no policy is sure to keep the "
+            f"bounds of later steps. From {x[row].tolist()} the nearest move leaves "
+            f"{model.safe.in_words(k, (x + z)[row])}, which those imply",
+            SolverWarning,
+            stacklevel=4,
+        )
     far = rule.q.excess(x) > _FAR
     if not far.any():
         return

@@ -29,6 +29,10 @@ class FirstOrder(Mover):
     def offer(self, x: Tensor) -> Offer:
         move = self.move
         moves = self.targets - x
+        if move.ruled:  # the best size lies next to a target, or at the limit on the way to one
+            lower, upper = move.limits(self.q.k, x)
+            sides = move.sizes.bracket(moves) if move.integer else [moves]
+            return self.assess(x, *torch.cat(sides, 1).clamp(lower, upper).split(1, 1))
         values = torch.addcmul(self.at_targets, move.slope, moves, value=-1)
         if moves.shape[1] > 1:
             values, best = values.masked_fill(move.sign * moves <= 0, -math.inf).max(1, True)
@@ -47,7 +51,9 @@ class FirstOrder(Mover):
 
 def find_targets(q: QFunction, move: LinearMove, sites: Tensor, rough: bool) -> Tensor:
     """Every local maximum of `Q-hat(y) − slope·y`, ends included, that some state would choose."""
-    low, high = (end.clamp(move.low, move.high) for end in (q.region.low, q.region.high))
+    low, high = (end.clamp(move.low, move.high) for end in q.region.corners)
+    if move.box:
+        low, high = (end.clamp(*move.box.at(q.k)) for end in (low, high))
     origin = sites[0]
     on_lattice = move.integer and bool(((sites - origin).frac() == 0).all())
     if on_lattice:
@@ -61,7 +67,10 @@ def find_targets(q: QFunction, move: LinearMove, sites: Tensor, rough: bool) -> 
 
     scan = Region(low, high, q.region.warp).diagonal(_SCAN_POINTS)[:, 0]
     scan = snapped(scan).unique_consecutive()
-    peaks = _undominated_peaks(net(scan), move.sign)[:, None]
+    values = net(scan)
+    peaks = (_highest_peaks(values) if move.ruled else _undominated_peaks(values, move.sign))[
+        :, None
+    ]
     left, best, right = _with_neighbours(scan.expand(len(peaks), -1), peaks)
     if rough:
         return best[:, 0]
@@ -84,6 +93,13 @@ def find_targets(q: QFunction, move: LinearMove, sites: Tensor, rough: bool) -> 
 def _with_neighbours(points: Tensor, index: Tensor) -> tuple[Tensor, ...]:
     around = torch.cat([index - 1, index, index + 1], 1).clamp(0, points.shape[1] - 1)
     return points.gather(1, around).split(1, 1)
+
+
+def _highest_peaks(values: Tensor) -> Tensor:
+    """Where sizes are limited, a peak may be the best in reach without being the best."""
+    padded = torch.nn.functional.pad(values, (1, 1), value=-math.inf)
+    peaks = ((values > padded[:-2]) & (values >= padded[2:])).nonzero()[:, 0]
+    return peaks[values[peaks].argsort(descending=True)[:_MOST_TARGETS]]
 
 
 def _undominated_peaks(values: Tensor, sign: int) -> Tensor:

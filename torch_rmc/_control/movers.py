@@ -48,8 +48,9 @@ class Mover(ABC):
         """The best of the given moves."""
         best = None
         for z in moves:
+            z = self.move.kept(self.q.k, x, z, self.q.region.corners)
             reward = self.move.reward(self.q.k, x, z)
-            value = self.q(self.move.apply(x, z)) + reward
+            value = self.q(self.move.apply(self.q.k, x, z)) + reward
             offer = Offer(z, reward, value.masked_fill((z == 0).all(1), -math.inf))
             best = offer if best is None else better_offer(best, offer)
         assert best is not None

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._model.calls import checks_deferred
+from .._model.forcing import complying
 from .._model.model import Model
 from .rule import Decision, Rule, rule_at
 
@@ -19,8 +20,9 @@ class Period(NamedTuple):
     before: Tensor
     decision: Decision
     after: Tensor
-    running: Tensor  # π·dt
+    running: Tensor  # π·dt, and the step's own reward
     following: Tensor
+    earned: Tensor  # that reward alone
 
     @property
     def reward(self) -> Tensor:
@@ -32,7 +34,8 @@ def advance(model: Model, decide: Decider, k: int, x: Tensor, draw: Draw) -> Per
     with checks_deferred():
         decision = decide(k, x)
         y = x + decision.z
-        return Period(k, x, decision, y, model.running(k, y), model.step(k, y, draw(y, decision)))
+        following, earned = model.transition(k, y, draw(y, decision))
+        return Period(k, x, decision, y, model.running(k, y) + earned, following, earned)
 
 
 def walk(
@@ -46,6 +49,18 @@ def walk(
 
 def following(rules: list[Rule]) -> Decider:
     return lambda k, x: rule_at(rules, k).decide(x)
+
+
+def compliant(model: Model, decide: Decider) -> Decider:
+    """The rule, overruled where it would break the bounds. A dead end is fined and passed."""
+    if model.safe is None:
+        return decide
+
+    def decide_within(k: int, x: Tensor) -> Decision:
+        z, reward, value = decide(k, x)
+        return Decision(*complying(model, k, x, z, reward), value)
+
+    return decide_within
 
 
 def never_act(k: int, x: Tensor) -> Decision:

@@ -18,6 +18,10 @@ class Region:
     def around(states: Tensor, warp: Warp) -> "Region":
         return Region(states.amin(0), states.amax(0), warp)
 
+    @property
+    def corners(self) -> tuple[Tensor, Tensor]:
+        return self.low, self.high
+
     def outside(self, x: Tensor) -> Tensor:
         slack = 1e-6 * (self.high - self.low) + 1e-12 * self.high.abs()
         return ((x < self.low - slack) | (x > self.high + slack)).any(-1)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._model.forcing import fine, forced
 from .._model.model import Model
 from .._model.moves import LinearMove, Move, ResetMove
 from .._surrogates.base import Surrogate, Tensors, nested, within
@@ -49,6 +50,7 @@ class Rule:
 
     def _decide(self, x: Tensor) -> Offer:
         wait, table = self.q.with_table(x)
+        wait = self.q.model.waiting(self.q.k, x, wait)
         offer = self.best_offer(x, wait, table)
         acts = offer.value > wait
         # Beyond the trained region Q-hat is a guess. Whoever would act at its edge acts there too.
@@ -61,11 +63,23 @@ class Rule:
             inwards = ((edge - beyond) * z > 0).any(1) & (value > -math.inf)
             acts[doubtful] = (at_edge > self.q(edge)) & inwards
             offer.z[doubtful], offer.reward[doubtful], offer.value[doubtful] = z, reward, value
-        return Offer(
+        found = Offer(
             torch.where(acts[:, None], offer.z, 0),
             torch.where(acts, offer.reward, 0),
             torch.where(acts, offer.value, wait),
         )
+        return self._unstuck(x, found) if self.q.model.safe else found
+
+    def _unstuck(self, x: Tensor, found: Offer) -> Offer:
+        """Where one may not wait and no mover has made an offer."""
+        model, k, rows = self.q.model, self.q.k, found.value.isneginf().nonzero()[:, 0]
+        if not len(rows):
+            return found
+        x = x[rows]
+        z, reward = forced(model, k, x)
+        value = reward + self.q(model.inside(k, x + z)) - fine(model, k, x, x + z)
+        parts = zip(found, (z, reward, value), strict=True)
+        return Offer(*(whole.index_put((rows,), own) for whole, own in parts))
 
     @cached_property
     def _far_edges(self) -> tuple[Tensor, Tensor]:
@@ -83,7 +97,7 @@ class Rule:
         offers = []
         for mover in self.movers:
             offer = _ask(mover, x, to_beat, table)
-            offers.append(offer._replace(z=mover.move.widen(x, offer.z)))
+            offers.append(offer._replace(z=mover.move.widen(self.q.k, x, offer.z)))
         return reduce(better_offer, offers)
 
     def tensors(self) -> Tensors:

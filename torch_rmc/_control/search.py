@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from .._model.moves import LinearMove, Move
+from .loading import best_loads
 from .noise import sobol_points
 from .q_function import QFunction, gradient_of
 
 _SCAN = [0, 1 / 1024, 1 / 256, 1 / 96, 1 / 48, *(i / 24 for i in range(1, 25))]
-_FEW_ITEMS = 3
+FEW_ITEMS = 3
 
 
 class Found(NamedTuple):
@@ -27,11 +28,7 @@ class Found(NamedTuple):
 
 def reach(q: QFunction, move: Move, x: Tensor) -> tuple[Tensor, Tensor]:
     """The limits on `z`, narrowed to targets in the trained region."""
-    lower, upper = move.limits(q.k, x)
-    low, high = move.part(q.region.low - x), move.part(q.region.high - x)
-    if move.integer:
-        low, high = (low - 1e-9).ceil(), (high + 1e-9).floor()
-    return low.clamp(lower, upper), high.maximum(low).clamp(lower, upper)
+    return move.limits_near(q.k, x, *q.region.corners)
 
 
 def search(q: QFunction, move: Move, x: Tensor, guess: Tensor | None = None) -> Found:
@@ -41,7 +38,9 @@ def search(q: QFunction, move: Move, x: Tensor, guess: Tensor | None = None) -> 
     for start in range(0, len(x), rows):
         batch = _Search(q, move, x[start : start + rows])
         hint = None if guess is None else guess[start : start + rows]
-        parts.append(batch.scalar() if move.size == 1 else batch.vector(hint))
+        found = batch.scalar() if move.size == 1 else batch.vector(hint)
+        z, wanted = (move.kept(q.k, batch.x, own, q.region.corners) for own in found[::2])
+        parts.append(found._replace(z=z, wanted=wanted))
     return Found(*map(torch.cat, zip(*parts, strict=True)))
 
 
@@ -59,8 +58,9 @@ class _Search:
     def values(self, z: Tensor) -> Tensor:
         """The objective for moves `(n, m)`, or for several from each state, `(n, c, m)`."""
         x = self.x if z.ndim == 2 else self.x.repeat_interleave(z.shape[1], 0)
-        flat = z.reshape(len(x), -1)
-        total = self.q(self.move.apply(x, flat)) + self.move.reward(self.q.k, x, flat)
+        move, k = self.move, self.q.k
+        flat = move.kept(k, x, z.reshape(len(x), -1), self.q.region.corners)
+        total = self.q(move.apply(k, x, flat)) + move.reward(k, x, flat)
         return total.view(z.shape[:-1])
 
     def spread(self, near: Tensor, far: Tensor, fractions: Tensor) -> Tensor:
@@ -93,7 +93,7 @@ class _Search:
 
     def vector(self, guess: Tensor | None) -> Found:
         size, span = self.move.size, self.upper - self.lower
-        few = size <= _FEW_ITEMS
+        few = size <= FEW_ITEMS
         fractions = sobol_points(16 * size if few else 4, size, self.x)
         diagonal = self.x.new_tensor([0.1, 0.3, 0.5, 0.7, 0.9])[:, None].expand(-1, size)
         starts = self.spread(self.lower, self.upper, torch.cat([fractions, diagonal]))
@@ -101,7 +101,8 @@ class _Search:
             starts = torch.cat([starts, self.allowed(guess)[:, None]], 1)
         start, value = _best(starts, self.values(starts))
         z = self.climb(start, span / 16, 14 if guess is not None else 28)
-        if isinstance(self.move, LinearMove) and not self.move.itemised:
+        plain = isinstance(self.move, LinearMove) and not self.move.itemised
+        if plain and self.move.sizes.least is None:
             z, value = self.refine(*self.better(start, value, z), span)
             return Found(z, value, z, torch.zeros_like(z))
         chosen, chosen_value = self.choose_items(z)
@@ -116,8 +117,10 @@ class _Search:
 
     def refine(self, z: Tensor, value: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
         """Probes cost an evaluation for each coordinate, so many coordinates get them sparingly."""
-        if self.move.size <= _FEW_ITEMS or not self.has_gradient(z):
+        if self.move.size <= FEW_ITEMS or not self.has_gradient(z):
             return self.polish(z, value, span / 6, [-1, -0.5, 0.5, 1], 7, 0.45)
+        if self.move.ruled:  # which the ascent knows nothing of
+            return self.polish(z, value, span / 8, [-1, -0.5, 0.5, 1], 4, 0.45)
         if self.move.integer:
             return self.polish(z, value, torch.ones_like(z), [-1, 1], 1, 1)
         return z, value
@@ -137,9 +140,11 @@ class _Search:
         with torch.enable_grad():
             z = z.detach().requires_grad_()
             # The user's rewards see whole units only, while the gradient passes through.
-            seen = z.detach().round() + (z - z.detach()) if move.integer else z
-            known = model.running(k, move.apply(self.x, seen)), move.reward(k, self.x, seen)
-            return gradient_of(self.q.continuation(move.apply(self.x, z)) + known[0] + known[1], z)
+            seen = move.sizes.round(z.detach()) + (z - z.detach()) if move.integer else z
+            y = move.apply(k, self.x, seen)
+            known = model.running(k, y), move.reward(k, self.x, seen)
+            between = move.shift(y, (z - seen).detach()) if move.spills else move.shift(self.x, z)
+            return gradient_of(self.q.continuation(between) + known[0] + known[1], z)
 
     def has_gradient(self, z: Tensor) -> bool:
         """Whether the user's rewards give the ascent anything to go by."""
@@ -148,7 +153,7 @@ class _Search:
             z = z.detach().requires_grad_()
             known = [] if isinstance(move, LinearMove) else [move.reward(k, self.x, z)]
             if model.problem.running_reward is not None:
-                known.append(model.running(k, move.apply(self.x, z)))
+                known.append(model.running(k, move.apply(k, self.x, z)))
             return all(gradient_of(values, z).any() for values in known)
 
     def better(self, z: Tensor, value: Tensor, rival: Tensor) -> tuple[Tensor, Tensor]:
@@ -164,7 +169,13 @@ class _Search:
 
     def improve(self, z: Tensor, value: Tensor, options: Tensor) -> tuple[Tensor, Tensor]:
         """Make every change that helps, or only the best one if together they do worse."""
-        gain, choice = self.changes(z, value, options).max(1)
+        gains, total = self.changes(z, value, options), self.move.sizes.total
+        if total is not None:
+            options = torch.cat([z[:, None], options], 1)
+            for load in best_loads(options, torch.nn.functional.pad(gains, (0, 0, 1, 0)), total):
+                z, value = self.better(z, value, self.allowed(load))
+            return z, value
+        gain, choice = gains.max(1)
         chosen = options.gather(1, choice[:, None])[:, 0]
         top, coordinate = gain.max(1, keepdim=True)
         single = torch.where(top > 0, z.scatter(1, coordinate, chosen.gather(1, coordinate)), z)
@@ -182,10 +193,13 @@ class _Search:
         rounds: int,
         shrink: float,
     ) -> tuple[Tensor, Tensor]:
-        offsets = z.new_tensor(probes)[:, None]
+        offsets, sizes = z.new_tensor(probes)[:, None], self.move.sizes
         for _ in range(rounds):
-            stride = step.clamp(min=1) if self.move.integer else step
-            z, value = self.improve(z, value, self.allowed(z[:, None] + offsets * stride[:, None]))
+            options = z[:, None] + offsets * sizes.stride(step)[:, None]
+            if sizes.least is not None:  # across the gap, either way
+                options = torch.cat([options, (sizes.sign * sizes.least * (z == 0))[:, None]], 1)
+            options = sizes.each(options, self.lower[:, None], self.upper[:, None])
+            z, value = self.improve(z, value, options)
             step = step * shrink
         return z, value
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._model.model import Model
 from .._model.moves import Move
 from .._runtime import normal, stream, uniform
-from .paths import Decider, never_act, walk
+from .paths import Decider, compliant, never_act, walk
 from .rule import Decision
 
 _SHARES = (0, 0.1, 0.25, 0.5, 0.75, 1)  # of the allowed range, for the greedy rule
@@ -36,18 +36,19 @@ class SimpleRules:
         )
         low, high = torch.cat([x, *(period.following for period in periods)]).aminmax(dim=0)
         scale = torch.where(high > low, high - low, torch.where(high == 0, 1, high.abs()))
-        return SimpleRules(model, torch.where(model.whole, scale.clamp(min=2), scale), low > 0)
+        return SimpleRules(model, scale.maximum(2 * model.grain), low > 0)
 
     def named(self) -> dict[str, Decider]:
-        return {"never acting": never_act, "taking the best immediate reward": self.greedy}
+        idle = "acting only when forced" if self.model.safe else "never acting"
+        rules = {idle: never_act, "taking the best immediate reward": self.greedy}
+        return {name: compliant(self.model, decide) for name, decide in rules.items()}
 
     def limits(self, move: Move, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """The impulse's limits, made finite."""
         lower, upper = move.limits(k, x)
         room = torch.where(self.positive & (x > 0), (x / 2).minimum(self.scale), self.scale)
         down, up = -move.part(room), move.part(self.scale)
-        if move.integer:
-            down, up = down.ceil(), up.floor()
+        down, up = move.sizes.ceil(down), move.sizes.floor(up)
         lower = torch.where(lower.isinf(), down.minimum(upper), lower)
         return lower, torch.where(upper.isinf(), up.maximum(lower), upper)
 
@@ -55,16 +56,17 @@ class SimpleRules:
         """The best of a few sizes by `κ + π·dt`, with no thought for later."""
         model, rows = self.model, torch.arange(len(x), device=x.device)
         z, reward, best = torch.zeros_like(x), x.new_zeros(len(x)), model.running(k, x)
+        best = model.waiting(k, x, best)
         for move in model.moves:
             lower, upper = (limit[:, None] for limit in self.limits(move, k, x))
             sizes = move.allowed(lower.lerp(upper, x.new_tensor(_SHARES)[:, None]), lower, upper)
             allowed = (lower <= upper).all(2) & (sizes != 0).any(2)
             sizes = sizes * allowed[..., None]
             rewards = move.rewards(k, x, sizes, allowed)
-            after = move.apply(x.repeat_interleave(len(_SHARES), 0), sizes.flatten(0, 1))
+            after = move.apply(k, x.repeat_interleave(len(_SHARES), 0), sizes.flatten(0, 1))
             value, choice = (rewards + model.running(k, after).view_as(rewards)).max(1)
             wins = value > best
-            z = torch.where(wins[:, None], move.widen(x, sizes[rows, choice]), z)
+            z = torch.where(wins[:, None], move.widen(k, x, sizes[rows, choice]), z)
             reward, best = torch.where(wins, rewards[rows, choice], reward), value.maximum(best)
         return Decision(z, reward, None)
 
@@ -73,7 +75,7 @@ class SimpleRules:
         moves = []
         for move in self.model.moves:
             lower, upper = self.limits(move, k, x)
-            moves.append(move.towards(k, x, move.apply(x, lower.lerp(upper, move.part(shares)))))
+            moves.append(move.towards(k, x, move.shift(x, lower.lerp(upper, move.part(shares)))))
         return _any_of(moves, generator)
 
 

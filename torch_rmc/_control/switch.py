@@ -80,6 +80,6 @@ class Switch(Mover):
         if self.q.model.problem.running_reward is not None:
             model, k, (rows, columns) = self.q.model, self.q.k, allowed.nonzero(as_tuple=True)
             if len(rows):
-                after = model.running(k, self.move.apply(x[rows], z[rows, columns]))
+                after = model.running(k, self.move.apply(k, x[rows], z[rows, columns]))
                 values[rows, columns] += after - model.running(k, x)[rows]
         return values

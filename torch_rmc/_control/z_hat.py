@@ -1,6 +1,7 @@
 """Z-hat: a network that learns the search's answers, so that paths need no search."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import ClassVar
 
 import torch
@@ -11,7 +12,7 @@ from .._surrogates.base import Tensors, nested, within
 from .._surrogates.network import Network
 from .movers import Mover, Offer, better_offer
 from .q_function import QFunction
-from .search import reach, search
+from .search import FEW_ITEMS, reach, search
 
 _TRUSTED_EXCESS = 0.25  # of the region's width
 
@@ -71,10 +72,19 @@ class ZHat(Mover):
         return offer
 
     def _whole(self, moves: list[Tensor]) -> list[Tensor]:
-        """One whole size is tried on both sides of the network's answer."""
-        if self.move.integer and self.move.size == 1:
-            return [moves[0].floor(), moves[0].ceil(), *moves[1:]]
-        return moves
+        """Where sizes have gaps, those on both sides of the network's answer are tried. So is a
+        full load."""
+        move, sizes, guess = self.move, self.move.sizes, moves[0]
+        if sizes.total is not None:
+            load = guess.where(guess * sizes.sign > 0, 0)
+            moves = [*moves, (load * sizes.total / load.abs().sum(1, keepdim=True)).nan_to_num(0)]
+        if not sizes.coarse or move.size > (FEW_ITEMS if move.ruled else 1):
+            return moves
+        sides = torch.stack(sizes.bracket(guess), 2).unbind(1)
+        return [
+            *(torch.stack(own, 1) for own in product(*(s.unbind(1) for s in sides))),
+            *moves[1:],
+        ]
 
     def guesses(self, x: Tensor) -> list[Tensor]:
         moves = [_gated(*self.wanted(x))]
@@ -92,7 +102,10 @@ class ZHat(Mover):
         lower, upper = reach(self.q, self.move, x)
         # A coordinate that is to stay does so even outside the region, if its limits let it.
         rest = self.move.allowed(torch.zeros_like(lower), *self.move.limits(self.q.k, x))
-        return [torch.where(z == 0, rest, self.move.allowed(z, lower, upper)) for z in moves]
+        return [
+            self.move.allowed(z, lower.where(z != 0, rest), upper.where(z != 0, rest))
+            for z in moves
+        ]
 
     def tensors(self) -> Tensors:
         optional = {"examples": self.examples, "fence": self.fence}

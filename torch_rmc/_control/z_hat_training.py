@@ -54,7 +54,7 @@ def learn_z_hat(
         if team.agree(shortfall < standards.common_target):
             return common, ZHatReport(0, shortfall)
     found = _shared_search(q, move, x, earlier, team)
-    wait = q(x)
+    wait = _waiting(q, x, found.value)
     gain = (found.value - wait) * (found.z != 0).any(1)
     gated = bool(((found.z != found.wanted) & (found.z != 0).any(1, keepdim=True)).any())
     rows = _worth_learning(found, gain, gated)
@@ -79,6 +79,15 @@ def learn_z_hat(
             shortfall = _shortfall(trial, x[rows[1::2]], unseen, wait[rows[1::2]])
         mover = replace(mover, examples=examples)
     return mover, ZHatReport(loss, shortfall)
+
+
+def _waiting(q: QFunction, x: Tensor, acting: Tensor) -> Tensor:
+    """What waiting is worth. Where it is not allowed, clearly less than `acting`."""
+    wait = q(x)
+    if q.model.safe is None:
+        return wait
+    forced = q.model.barred(q.k, x) & acting.isfinite()
+    return torch.where(forced, acting - wait.std(correction=0) - 1e-6 * acting.abs(), wait)
 
 
 def _fence(view: View, inputs: Tensor) -> Tensor | None:
@@ -134,8 +143,9 @@ def _common_target(
     """The mover that needs no network, and its shortfall against the search."""
     earlier = previous.target if isinstance(previous, CommonTarget) else None
     mover = CommonTarget.find(q, move, x, earlier)
-    wait = q(x)
-    acting = (mover.offer(x).value - wait).topk(min(len(x), max(len(x) // 4, 8))).indices
+    offered = mover.offer(x).value
+    wait = _waiting(q, x, offered)
+    acting = (offered - wait).topk(min(len(x), max(len(x) // 4, 8))).indices
     rows = thin(acting, checked)
     found = search(q, move, x[rows], mover.target - x[rows])
     return mover, _shortfall(mover, x[rows], found, wait[rows])

@@ -48,10 +48,10 @@ def survey(rules: list[Rule], cloud: Cloud) -> Coverage:
 
 def _at_the_edge(rule: Rule, z: Tensor, y: Tensor) -> Tensor:
     """`(n, 2, d)`: the moves `z` that end at the low or the high edge."""
-    region, whole = rule.q.region, rule.q.model.whole
+    region, grain = rule.q.region, rule.q.model.grain
     inner = region.grown(-_EDGE)
-    low = (z < 0) & ((y <= inner.low) | whole & (y - 1 < region.low))
-    high = (z > 0) & ((y >= inner.high) | whole & (y + 1 > region.high))
+    low = (z < 0) & ((y <= inner.low) | (y - grain < region.low))
+    high = (z > 0) & ((y >= inner.high) | (y + grain > region.high))
     return torch.stack([low, high], 1)
 
 
@@ -60,8 +60,14 @@ def _cut_short(rule: Rule, x: Tensor, z: Tensor) -> Tensor:
     region, inner, y = rule.q.region, rule.q.region.grown(-_EDGE), x + z
     lowest, highest = y, y
     for move in rule.q.model.moves:
-        lower, upper = (move.apply(x, limit) for limit in move.limits(rule.q.k, x))
+        lower, upper = (move.shift(x, limit) for limit in move.limits(rule.q.k, x))
         lowest, highest = lowest.minimum(lower), highest.maximum(upper)
+    model = rule.q.model
+    if model.spilled.any():  # no limit on z says how far an effect can go
+        low, high = (
+            model.inside(rule.q.k, y + way * (region.high - region.low)) for way in (-1, 1)
+        )
+        lowest, highest = low.where(model.spilled, lowest), high.where(model.spilled, highest)
     room_below = lowest < y.minimum(region.low) - (inner.low - region.low)
     room_above = highest > y.maximum(region.high) + (region.high - inner.high)
     # On a log scale zero is never reached, and this close to it is as good.

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._control.paths import Decider, walk
+from .._control.paths import Decider, compliant, walk
 from .._control.rule import Decision
 from .._control.simple import towards
 from .._errors import ModelError
@@ -61,7 +61,7 @@ def explore(
         noise = normal(y, generator, len(y), model.noise_dim) * widening
         return noise.clamp(-_WIDEST_NOISE, _WIDEST_NOISE)
 
-    for period in walk(model, decide, times, x, draw):
+    for period in walk(model, compliant(model, decide), times, x, draw):
         states += [period.before, period.after]
     table = torch.stack([*states, period.following]).view(-1, ROLES, count, model.dim)
     table = team.gather(table.movedim(2, 0).contiguous()).movedim(0, 2) if team.size > 1 else table

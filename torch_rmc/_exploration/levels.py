@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._control.levels import Levels
+from .._model.model import Model
 from .._model.moves import ResetMove
 from .._runtime import thin
 from .linearity import linear_between, linear_in_size
@@ -19,7 +20,7 @@ _CONTEXTS = 16  # the steps at which the limits are looked at
 def find_levels(trial: Trial) -> Levels | None:
     """The coordinates that only resets and whole moves change, if their joint values are few."""
     model, axes = trial.simple.model, {}
-    for i in (model.controlled & trial.steady).nonzero()[:, 0].tolist():
+    for i in (model.controlled & trial.steady & ~_tied(model)).nonzero()[:, 0].tolist():
         whole = all(m.integer or isinstance(m, ResetMove) for m in model.moves if i in m.coords)
         if whole and (values := _closure(trial, i)) is not None and len(values) > 1:
             axes[i] = values
@@ -33,6 +34,14 @@ def find_levels(trial: Trial) -> Levels | None:
     return Levels(coords, values, blended=False)
 
 
+def _tied(model: Model) -> Tensor:
+    """The coordinates that an impulse with an effect changes, which no table of levels can hold."""
+    found = model.spilled
+    for move in model.moves:
+        found = found | (~move.others & move.spills)
+    return found
+
+
 def _blended(trial: Trial) -> Levels | None:
     """A bounded store whose rewards are linear in its level and in the size of a move.
 
@@ -40,14 +49,20 @@ def _blended(trial: Trial) -> Levels | None:
     round off. The kinks lie where moves to the limits lead. If those are many, a grid stands in.
     """
     model = trial.simple.model
-    for i in (model.controlled & trial.steady & trial.limited).nonzero()[:, 0].tolist():
+
+    def earned(k: int, y: Tensor) -> Tensor:
+        return model.running(k, y) + model.transition(k, y, trial.noise[0])[1]
+
+    for i in (
+        (model.controlled & trial.steady & trial.limited & ~_tied(model)).nonzero()[:, 0].tolist()
+    ):
         moves = [move for move in model.moves if i in move.coords]
         if any(move.size > 1 or move.integer for move in moves):
             continue
         if not all(linear_in_size(trial, move) for move in moves):
             continue
         ends = _range(trial, i)
-        if ends is None or not linear_between(trial, i, ends, model.running):
+        if ends is None or not linear_between(trial, i, ends, earned):
             continue
         nodes = _closure(trial, i)
         if nodes is None or not linear_between(trial, i, nodes, lambda k, x: model.terminal(x)):
@@ -97,13 +112,14 @@ def _one_move_from(trial: Trial, i: int, starts: Tensor) -> Tensor | None:
             lower, upper = move.limits(k, x)
             ends = torch.stack([lower[:, column], upper[:, column]], 1) + x[:, i : i + 1]
             ends = ends[(lower <= upper).all(1)]
-            if not move.integer:
+            if move.sizes.unit is None:
                 found.append(ends.flatten())
                 continue
-            if not (ends[:, 1] - ends[:, 0] < _MOST_LEVELS).all():
+            unit = move.sizes.unit[column]
+            if not (ends[:, 1] - ends[:, 0] < _MOST_LEVELS * unit).all():
                 return None
-            values = ends[:, :1] + torch.arange(_MOST_LEVELS, device=x.device)
-            found.append(values[values < ends[:, 1:] + 0.5])
+            values = ends[:, :1] + unit * torch.arange(_MOST_LEVELS, device=x.device)
+            found.append(values[values < ends[:, 1:] + unit / 2])
     reached = torch.cat(found)
     return reached if reached.isfinite().all() else None
 

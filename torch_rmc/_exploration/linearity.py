@@ -30,7 +30,9 @@ def linear_between(
         first = torch.arange(len(x), device=x.device) % (len(nodes) - 1)
         levels = (nodes[first].lerp(nodes[first + 1], share) for share in _SHARES)
         column = torch.arange(x.shape[1], device=x.device) == i
-        if not _linear([reward(k, torch.where(column, level[:, None], x)) for level in levels]):
+        states = [torch.where(column, level[:, None], x) for level in levels]
+        rows = ~trial.simple.model.barred(k, torch.stack(states)).any(0)
+        if not _linear([reward(k, own)[rows] for own in states]):
             return False
     return True
 

@@ -130,8 +130,7 @@ class Pools:
         low = torch.where(logged & (span.low > 0), span.low * (-below).exp(), low)
         low = torch.where(logged & (span.low == 0), 0, low)
         high = self.warp.inverse(self.warp(span.high) + above)
-        # In whole units, a margin of less than one is none.
-        low = torch.where(self.model.whole & ~logged, low.minimum(span.low - 1), low)
-        return Region(
-            low, torch.where(self.model.whole, high.maximum(span.high + 1), high), self.warp
-        )
+        # In whole units or packs, a margin of less than one is none.
+        grain = self.model.grain
+        low = torch.where((grain > 0) & ~logged, low.minimum(span.low - grain), low)
+        return Region(low, torch.where(grain > 0, high.maximum(span.high + grain), high), self.warp)

@@ -77,8 +77,8 @@ class _Reducer:
 
     def _moved(self, found: Projection, step: int, y: Tensor, noise: Tensor) -> Tensor:
         """All that matters of the next state."""
-        following = self.model.step(self.trial.times[step], y, noise)
-        return torch.cat([following[:, self.others], found(following)], 1)
+        following, earned = self.model.transition(self.trial.times[step], y, noise)
+        return torch.column_stack([following[:, self.others], found(following), earned])
 
     def _answers(self, found: Projection, step: int, lifted: Tensor) -> Iterator[Tensor]:
         """What the model says in a step of the trial, with the factors replaced."""
@@ -93,6 +93,8 @@ class _Reducer:
             z = move.part(move.towards(k, trial.before[step], trial.after[step]))
             moving = (z != 0).any(1, keepdim=True)
             yield move.rewards(k, x, z[:, None], moving).masked_fill(~moving, 0)
+            if move.spills:
+                yield move.widen(k, x, z)
 
     def _slopes(self, found: Projection, step: int) -> list[Tensor]:
         with torch.enable_grad():

@@ -40,7 +40,7 @@ def differentiable(trial: Trial, view: View) -> bool:
 
 def _answers(trial: Trial, k: int, x: Tensor, noise: Tensor) -> Iterator[Tensor]:
     model = trial.simple.model
-    yield model.step(k, x, noise)
+    yield torch.column_stack(model.transition(k, x, noise))
     yield torch.stack([model.running(k, x), model.terminal(x)], 1)
     for move in model.moves:
         lower, upper = trial.simple.limits(move, k, x)

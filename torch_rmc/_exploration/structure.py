@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._control.levels import Levels
 from .._control.noise import NoiseSpace
-from .._control.paths import Decider, never_act, walk
+from .._control.paths import Decider, compliant, never_act, walk
 from .._control.region import Region
 from .._control.rule import Decision
 from .._control.simple import SimpleRules
@@ -124,7 +124,7 @@ def _trial(simple: SimpleRules, times: list[int], x0: Tensor) -> tuple[Trial, Te
 
     def run(decide: Decider) -> Tensor:
         shocks = iter(noise)
-        periods = walk(model, decide, times, x, lambda y, _: next(shocks))
+        periods = walk(model, compliant(model, decide), times, x, lambda y, _: next(shocks))
         return torch.stack([torch.stack([p.before, p.after, p.following]) for p in periods], 1)
 
     before, after, following = run(wild)

@@ -25,13 +25,16 @@ class Trial:
     @cached_property
     def steady(self) -> Tensor:
         """The coordinates that the dynamics leave alone."""
-        return (self.following == self.after).flatten(0, 1).all(0)
+        hard, after = self.simple.model.hard, self.after
+        if hard:  # a path in a dead end goes on from the bound
+            after = torch.stack([hard.inside(k, y) for k, y in zip(self.times, after, strict=True)])
+        return (self.following == after).flatten(0, 1).all(0)
 
     @cached_property
     def limited(self) -> Tensor:
         """The coordinates that no impulse can move without limit."""
         model = self.simple.model
-        found = torch.ones_like(model.controlled)
+        found = ~model.spilled
         for k, x in self.some(self.before, 8):
             for move in model.moves:
                 found[move.index] &= torch.cat(move.limits(k, x)).isfinite().all(0)

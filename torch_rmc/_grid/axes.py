@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._model.forcing import forced, require_kept
 from .._model.model import Model
 from .._runtime import normal, stream, uniform
 from .lattice import Lattice
@@ -26,14 +27,16 @@ def visited_states(
             y = x + action(k, x) * ~(late & (uniform(x, generator, _PATHS, 1) < 0.7))
         for move in model.moves:
             odd = move.on_offer(k, x) & (uniform(x, generator, _PATHS) < min(0.1, 1 / model.steps))
-            z = move.allowed(move.part(y.roll(1, 0) - x), *move.limits(k, x))
-            y = torch.where(odd[:, None], move.apply(x, z), y)
+            y = torch.where(odd[:, None], x + move.towards(k, x, y.roll(1, 0)), y)
+        if (barred := model.barred(k, y)).any():
+            y = torch.where(barred[:, None], x + forced(model, k, x).z, y)
         noise = (normal(x, generator, _PATHS, model.noise_dim) * _WIDENING).clamp(-5.5, 5.5)
         seen += [x, y]
         x = model.step(k, y, noise)
     states = torch.cat([*seen, x])
     low, high = states.amin(0), states.amax(0)
     width = torch.where(high > low, high - low, high.abs().clamp(min=1))
+    width = width.maximum(model.grain / reach)
     ratio = (high / low).clamp(2, 1e4) ** min(reach, 1)
     goals = (
         torch.where(model.positive, low / ratio, low - reach * width),
@@ -43,8 +46,7 @@ def visited_states(
     for k, x in enumerate(seen[::2]):
         for move in model.moves:
             for goal in goals:
-                z = move.allowed(move.part(goal - x), *move.limits(k, x))
-                beyond.append(move.apply(x, z)[move.on_offer(k, x)][::8])
+                beyond.append((x + move.towards(k, x, goal))[move.on_offer(k, x)][::8])
     return torch.cat([states, *beyond])
 
 
@@ -52,10 +54,12 @@ def escaping_share(
     model: Model, lattice: Lattice, action: Callable[[int, Tensor], Tensor], start: Tensor
 ) -> float:
     """The share of simulated paths that leave. The grid's own estimate can be too high, since
-    interpolation spreads even a deterministic coordinate."""
+    interpolation spreads even a deterministic coordinate. Breaking the bounds is an error."""
     generator, x = stream(model.device, "escape"), start.repeat(_CHECKING_PATHS, 1)
     for k in range(model.steps):
-        y = x + model.moves_of(action, k, x)
+        z = model.moves_of(action, k, x)
+        require_kept(model, k, x, z)
+        y = x + z
         y = y[~lattice.outside(y)]
         if len(y):
             y = model.step(k, y, normal(y, generator, len(y), model.noise_dim))

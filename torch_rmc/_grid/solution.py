@@ -13,15 +13,19 @@ from .._errors import SolverWarning
 from .._model.absorption import absorbing_levels
 from .._model.arguments import States, as_states, spread, step_index, whole
 from .._model.boundaries import Boundaries, boundaries_of, find_bands
-from .._model.dynamics import Transition
+from .._model.calls import is_probing, probing
+from .._model.forcing import complying, require_kept
 from .._model.model import Model
 from .._model.problem import Problem
+from .._model.randomness import warn_of_randomness
 from .._runtime import require_memory, thin
 from .axes import axes_for, escaping_share, visited_states
+from .expectation import Expectation, Nodes, count_of
 from .intervention import TabulatedStep
-from .lattice import Expectation, Lattice
+from .lattice import Lattice
 
 _MOST_ROUNDS = 10
+_MOST_ATOMS = 2048
 _TOLERATED_ESCAPE = 1e-3
 
 
@@ -31,7 +35,7 @@ class GridSolution:
     Made by `solve_grid`.
     """
 
-    def __init__(self, model: Model, axes: list[Tensor], nodes: list[int]) -> None:
+    def __init__(self, model: Model, axes: list[Tensor], nodes: list[Nodes]) -> None:
         self.problem, self._model = model.problem, model
         states = torch.cartesian_prod(*axes).view(-1, model.dim)
         self._lattice = Lattice(axes, absorbing_levels(model, states))
@@ -57,7 +61,11 @@ class GridSolution:
 
     def action(self, k: int, x: States) -> Tensor:
         """The optimal impulse, `(n, d)`."""
-        return self._at(k).best(self._states(x))[0]
+        x = self._states(x)
+        z = self._at(k).best(x)[0]
+        if not is_probing():
+            require_kept(self._model, k, x, z)
+        return z
 
     def value(self, k: int, x: States) -> Tensor:
         """The optimal value, `(n,)`."""
@@ -71,7 +79,8 @@ class GridSolution:
         """The optimal triggers and targets by step, in one dimension."""
         model, scan = self._model, thin(self._lattice.states, 257)
         actions = (partial(self.action, k) for k in range(model.steps))
-        return boundaries_of(model, (find_bands(model, action, scan) for action in actions))
+        with probing():
+            return boundaries_of(model, (find_bands(model, action, scan) for action in actions))
 
     def policy_value(self, policy: Any, x0: States | None = None) -> float:
         """What a `Policy`, or a function `(k, x) -> z`, truly earns from `x0`."""
@@ -82,9 +91,10 @@ class GridSolution:
         for k in reversed(range(model.steps)):
             x = self._lattice.states if k else start
             z = model.moves_of(action, k, x)
-            value = model.price(k, x, z) + self._tabulate(k, value).q(x + z)
+            z, reward = complying(model, k, x, z, model.price(k, x, z))
+            value = reward + self._tabulate(k, value).q(model.inside(k, x + z))
             escape = self._escape_from(k, x + z, escape)
-        if escape[0] > _TOLERATED_ESCAPE:
+        if escape[0] > _TOLERATED_ESCAPE or model.hard:
             _warn_of_escape("this policy's", escaping_share(model, self._lattice, action, start))
         return float(value[0])
 
@@ -103,7 +113,8 @@ class GridSolution:
 
     def _tabulate(self, k: int, following: Tensor) -> TabulatedStep:
         continuation = self._model.discount * self._expectation(k, following)
-        return TabulatedStep(self._model, self._lattice, k, continuation)
+        lattice = self._lattice.split_at(self._model.safe, k)
+        return TabulatedStep(self._model, lattice, k, continuation + self._expectation.earned(k))
 
     def _escape_from(self, k: int, y: Tensor, later: Tensor) -> Tensor:
         chance = (self._expectation.escape(k) + self._expectation(k, later)).clamp(0, 1)
@@ -125,7 +136,8 @@ def solve_grid(
 
     `axes` gives each coordinate's nodes. Without them the solver finds a range that holds the
     optimal paths, and puts `points` nodes along each coordinate. `nodes` is the number of
-    quadrature points for each noise: a transition that jumps in its noise needs thousands.
+    quadrature points for each noise: a transition that jumps in its noise needs thousands. A
+    discrete distribution or a table is summed over exactly, up to 2,048 outcomes.
     """
     model = Model(problem)
     counts = spread(
@@ -141,6 +153,7 @@ def solve_grid(
         )
     with torch.no_grad():
         model.try_out()
+        warn_of_randomness(model, stacklevel=3)
         if axes is None:
             _require_room(model, math.prod(counts), 1)
             grid = _find_axes(model, counts)
@@ -148,10 +161,10 @@ def solve_grid(
             grid = _given_axes(model, axes)
         size = math.prod(map(len, grid))
         quadrature = _nodes(model, size, nodes)
-        _require_room(model, size, math.prod(quadrature))
+        _require_room(model, size, count_of(quadrature))
         solution = GridSolution(model, grid, quadrature)
         escape = solution._lattice.interpolate(solution._escape, model.x0[None])
-        if escape > _TOLERATED_ESCAPE:
+        if escape > _TOLERATED_ESCAPE or model.hard:
             share = escaping_share(model, solution._lattice, solution.action, model.x0[None])
             _warn_of_escape("the optimal", share)
     return solution
@@ -178,13 +191,17 @@ def _given_axes(model: Model, axes: Sequence[States]) -> list[Tensor]:
 
 def _nodes(
     model: Model, states: int, given: int | Sequence[int] | None, work: float = 1
-) -> list[int]:
+) -> list[Nodes]:
+    exact = [own if own and len(own.points) <= _MOST_ATOMS else None for own in model.atoms]
     if given is not None:
-        return [whole("nodes", n, least=3) for n in spread("nodes", given, model.noise_dim)]
-    affordable = (work * 1.2e7 / 4**model.dim / states) ** (1 / max(model.noise_dim, 1))
-    most = 20001 if isinstance(model.problem.dynamics, Transition) else 121
-    least = {1: 41, 2: 15, 3: 9}.get(model.noise_dim, 5)
-    return [min(most, max(least, int(affordable) | 1))] * model.noise_dim
+        counts = [whole("nodes", n, least=3) for n in spread("nodes", given, model.noise_dim)]
+    else:
+        others, draws = exact.count(None), count_of([own for own in exact if own])
+        affordable = (work * 1.2e7 / 4**model.dim / states / draws) ** (1 / max(others, 1))
+        most = 20001 if model.rough or model.hard else 121
+        least = {1: 41, 2: 15, 3: 9}.get(model.noise_dim, 5)
+        counts = [min(most, max(least, int(affordable) | 1))] * model.noise_dim
+    return [own or count for own, count in zip(exact, counts, strict=True)]
 
 
 def _find_axes(model: Model, counts: list[int]) -> list[Tensor]:
@@ -195,7 +212,9 @@ def _find_axes(model: Model, counts: list[int]) -> list[Tensor]:
     for failures in range(_MOST_ROUNDS):
         axes = axes_for(model, states, coarse)
         size = math.prod(map(len, axes))
-        action = GridSolution(model, axes, _nodes(model, size, None, work=0.005)).action
+        action = partial(
+            model.moves_of, GridSolution(model, axes, _nodes(model, size, None, 0.005)).action
+        )
         before, states = states, visited_states(model, action)
         old, new = (torch.where(model.positive, s.log(), s) for s in (before, states))
         slack = 0.1 * (new.amax(0) - new.amin(0))

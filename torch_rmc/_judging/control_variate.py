@@ -69,24 +69,28 @@ class Values:
         q, y = rule_at(self.rules, k).q, thin(y.transpose(0, 1), _RANKED_STATES).transpose(0, 1)
         with torch.enable_grad():
             calm = y.new_zeros(len(y), 1, self.noise.dim).requires_grad_()
-            following = branch(self.model, k, y, calm).flatten(0, 2)
+            following = branch(self.model, k, y, calm)[0].flatten(0, 2)
             return gradient_of(q(following.to(q.model.dtype)), calm)[:, 0].abs().nan_to_num(0)
 
     def expected(self, k: int, y: Tensor, noise: Tensor) -> Tensor:
-        """The mean value a step after `y`, `(n, c, d)`, over the branches `noise`, `(n, m, ·)`."""
+        """The mean value a step after `y`, `(n, c, d)`, over the branches `noise`, `(n, m, ·)`.
+        It includes the step's own reward, carried forward."""
         count, branches = y.shape[1], noise.shape[1]
         rows, means = max(1, 4 * chunk_rows(self.model) // (count * branches)), []
         for states, shocks in zip(y.split(rows), noise.split(rows), strict=True):
-            following = branch(self.model, k, states, shocks)
-            means.append(self(k + 1, following.flatten(0, 2)).view(-1, count, branches).mean(2))
+            following, earned = branch(self.model, k, states, shocks)
+            values = self(k + 1, following.flatten(0, 2)).view(-1, count, branches)
+            means.append((values + earned / self.model.discount).mean(2))
         return torch.cat(means)
 
 
-def branch(model: Model, k: int, y: Tensor, noise: Tensor) -> Tensor:
-    """`(n, c, m, d)`: each of the states `y`, `(n, c, d)`, after each of its row's `m` noises."""
+def branch(model: Model, k: int, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """`(n, c, m, d)`: each of the states `y`, `(n, c, d)`, after each of its row's `m` noises. And
+    the rewards of those steps."""
     shape = (*y.shape[:2], noise.shape[1], -1)
     states, shocks = y[:, :, None].expand(shape), noise[:, None].expand(shape)
-    return model.step(k, states.flatten(0, 2), shocks.flatten(0, 2)).view(states.shape)
+    following, earned = model.transition(k, states.flatten(0, 2), shocks.flatten(0, 2))
+    return following.view(states.shape), earned.view(states.shape[:3])
 
 
 def branch_noise(

@@ -89,13 +89,13 @@ def depends_on_time(rule: Rule, generator: torch.Generator) -> bool:
     x = model.step(0, x + rule.decide(x).z, noise)
 
     def behaviour(k: int) -> torch.Tensor:
-        parts = [model.running(k, x), model.step(k, x, noise)]
+        parts = [model.running(k, x), *model.transition(k, x, noise)]
         for move in model.moves:
             offered = x[move.on_offer(k, x)]
             if len(offered):
                 lower, upper = move.limits(k, offered)
                 z = move.allowed(torch.zeros_like(lower), lower, upper)
-                parts += [lower, upper, move.reward(k, offered, z)]
+                parts += [lower, upper, move.reward(k, offered, z), move.widen(k, offered, z)]
         return torch.cat([part.flatten() for part in parts])
 
     first, later = behaviour(0), {min(1, model.steps - 1), model.steps // 3, model.steps - 1}

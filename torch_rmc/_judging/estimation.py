@@ -54,7 +54,7 @@ def with_stderr(value: float, stderr: float) -> str:
 
 def default_paths(model: Model) -> int:
     """Fewer for very long horizons, so that an evaluation stays within about a minute."""
-    lifetime = model.steps if model.discount == 1 else 2 / (1 - model.discount)
+    lifetime = model.steps if model.discount >= 1 else 2 / (1 - model.discount)
     affordable = 2**26 / min(model.steps, lifetime) / max(1, model.dim / 16)
     return 2 ** min(15, max(10, int(math.log2(affordable))))
 
@@ -140,7 +140,7 @@ class _Groups:
                     if i == 0:
                         self.draw_branches(values, k, period.after)
                     due = values.expected(k, period.after[:, None], self.branch_noise)[:, 0]
-                    luck = values(k + 1, period.following) - due
+                    luck = values(k + 1, period.following) + period.earned / model.discount - due
                     totals[:, i, 0] -= discount * model.discount * self.means(luck)
             if self.may_halve(discount * full_size):
                 states = self.halve(states)

@@ -32,14 +32,15 @@ def _resize(rule: Rule, x: Tensor, z: Tensor, reward: Tensor, way: Tensor) -> No
     """In place, within the limits and the region. Whole sizes change by a unit at least."""
     k, made = rule.q.k, z.clone()
     for move in rule.q.model.moves:
-        step = _RESIZING * made.abs()
-        step = made.sign() * (step.clamp(min=1) if move.integer else step)
-        lower, upper = move.limits(k, x)
-        own = (move.widen(x, move.allowed(move.part(made), lower, upper)) == made).all(1)
-        size = move.allowed(move.part(made + way * step), *reach(rule.q, move, x))
-        size = torch.where(move.part(made) == 0, 0, size)
-        own &= (lower <= upper).all(1) & (size != move.part(made)).any(1) & (made != 0).any(1)
+        part, (lower, upper) = move.part(made), move.limits(k, x)
+        own = (lower <= upper).all(1) & (part != 0).any(1)
+        own &= (move.widen(k, x, move.allowed(part, lower, upper) * own[:, None]) == made).all(1)
+        step = part.sign() * move.sizes.stride(_RESIZING * part.abs())
+        low, high = (end.where(part != 0, 0) for end in reach(rule.q, move, x))
+        size = move.allowed(part + way * step, low, high).where(own[:, None], 0)
+        size = move.kept(k, x, size, rule.q.region.corners).where(own[:, None], 0)
+        own &= (size != part).any(1)
         moving = (own & (size != 0).any(1))[:, None]
         paid = move.rewards(k, x, size[:, None], moving).masked_fill(~moving, 0)[:, 0]
-        z.copy_(torch.where(own[:, None], move.widen(x, size), z))
+        z.copy_(torch.where(own[:, None], move.widen(k, x, size), z))
         reward.copy_(torch.where(own, paid, reward))

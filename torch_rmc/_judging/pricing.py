@@ -15,6 +15,7 @@ from torch import Tensor
 from .._control.noise import NoiseSpace, even_noise
 from .._control.paths import Decider, walk
 from .._control.rule import Decision, Rule, rule_at
+from .._model.forcing import complying
 from .._model.model import Model
 from .._team import Team
 
@@ -59,11 +60,13 @@ class Course:
         residuals, earned = [], x.new_zeros(len(x), dtype=torch.float64)
         for step, k in enumerate(self.times):
             made = vary(rule_at(rules, k), x, decision) if vary else decision
+            made = Decision(*complying(model, k, x, made.z, made.reward), None)
             y = x + made.z
             states += [x[own].clone(), y[own].clone()]
             reward, value = made.reward + model.running(k, y), decision.value
             noise = self._branches(generator).repeat(groups, 1, 1)
-            branches = model.step(k, y.repeat_interleave(noise.shape[1], 0), noise.flatten(0, 1))
+            starts = y.repeat_interleave(noise.shape[1], 0)
+            branches, extra = model.transition(k, starts, noise.flatten(0, 1))
             if step + 1 < len(self.times):
                 z, paid, ahead = rule_at(rules, self.times[step + 1]).outcome(branches)
                 decision = Decision(*(part[:: noise.shape[1]] for part in (z, paid, ahead)))
@@ -71,8 +74,9 @@ class Course:
                 ahead = self.close(rules, branches)
             assert value is not None
             ahead, x = ahead.double().view(len(x), -1), branches[:: noise.shape[1]]
-            residuals.append(reward + model.discount * ahead.mean(1) - value)
-            earned += model.discount**step * reward
+            extra = extra.view_as(ahead)
+            residuals.append(reward + extra.add(ahead, alpha=model.discount).mean(1) - value)
+            earned += model.discount**step * (reward + extra[:, 0])
         table = torch.stack(residuals, 1).unflatten(0, (groups, -1)).transpose(0, 1).contiguous()
         visited = self.team.gather(torch.stack(states, 1).unflatten(1, (-1, 2)))
         return Run(self.team.gather(table), self.gathered(Ending(earned[own], x[own])), visited)

@@ -20,7 +20,7 @@ def absorbing_levels(model: Model, states: Tensor) -> Tensor:
     for move in model.moves:  # an impulse may reach a boundary that the paths have kept clear of
         some = thin(x[move.on_offer(0, x)], 8)
         for limit in move.limits(0, some) if len(some) else ():
-            ends.append(move.apply(some, limit.nan_to_num(0, 0, 0)))
+            ends.append(move.shift(some, limit.nan_to_num(0, 0, 0)))
     x = torch.cat([x, *ends])
     x = x[((x >= 0) | ~model.positive).all(1)]
     frozen = _frozen(model, x)

@@ -20,9 +20,12 @@ _MOST_PENDING = 64  # a waiting check keeps its tensors alive
 
 
 def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call it, and put the usual first mistakes in plain words. Other errors pass unchanged."""
+    """Call it, and put the usual first mistakes in plain words. Other errors pass unchanged.
+
+    It gets copies, as users' functions often update their arguments in place.
+    """
     try:
-        return function(*arguments)
+        return function(*[own.clone() if isinstance(own, Tensor) else own for own in arguments])
     except (RuntimeError, TypeError) as error:
         if cause := _known_cause(function, arguments, str(error)):
             raise ModelError(f"{name} {cause}") from error

@@ -3,24 +3,31 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._errors import ModelError
 from .arguments import PerCoordinate, function, per_coordinate, spread, store, whole
 from .calls import call, shaped
+from .laws import Atoms, Law, laws_of
 
 Matrix = float | Sequence[Sequence[float]]
 
 
 class Stepper(NamedTuple):
-    """Dynamics bound to a step length, a device and a dtype."""
+    """Dynamics bound to a step length, a device and a dtype. `step` gives the next state, and the
+    step's own reward if it has one."""
 
     noise_dim: int
-    step: Callable[[float, Tensor, Tensor], Tensor]
+    step: Callable[[float, Tensor, Tensor], tuple[Tensor, Tensor | None]]
+    name: str
+    positive: Sequence[bool] = ()  # the coordinates that stay so
+    rough: bool = False  # whether it may jump in its noise
+    atoms: Sequence[Atoms | None] = ()  # of each noise that has few outcomes
 
 
 class Dynamics(ABC):
@@ -30,8 +37,18 @@ class Dynamics(ABC):
     @abstractmethod
     def _bind(self, x0: Tensor, dt: float) -> Stepper: ...
 
+    def _stepper(self, noise_dim: int, step: Callable[[float, Tensor, Tensor], Tensor]) -> Stepper:
+        return Stepper(
+            noise_dim, lambda t, x, noise: (step(t, x, noise), None), type(self).__name__
+        )
+
 
 def check_dynamics(dynamics: Dynamics, dim: int) -> None:
+    if not isinstance(dynamics, Dynamics):
+        raise TypeError(
+            "dynamics must be a GBM, BrownianMotion, OrnsteinUhlenbeck, SDE or Transition, "
+            f"got {dynamics!r}"
+        )
     dynamics._check(dim)
 
 
@@ -102,7 +119,8 @@ class GBM(_Gaussian):
     def _bind(self, x0: Tensor, dt: float) -> Stepper:
         drift, volatility = (self._vector(name, len(x0)) for name in ("drift", "volatility"))
         growth, shocks = x0.new_tensor((drift - volatility**2 / 2) * dt), self._shocks(x0, dt)
-        return Stepper(len(shocks), lambda t, x, noise: x * (growth + noise @ shocks).exp())
+        found = self._stepper(len(shocks), lambda t, x, noise: x * (growth + noise @ shocks).exp())
+        return found._replace(positive=(x0 > 0).tolist())
 
 
 @dataclass(frozen=True)
@@ -118,7 +136,7 @@ class BrownianMotion(_Gaussian):
 
     def _bind(self, x0: Tensor, dt: float) -> Stepper:
         shift, shocks = x0.new_tensor(self._vector("drift", len(x0)) * dt), self._shocks(x0, dt)
-        return Stepper(len(shocks), lambda t, x, noise: x + shift + noise @ shocks)
+        return self._stepper(len(shocks), lambda t, x, noise: x + shift + noise @ shocks)
 
 
 @dataclass(frozen=True)
@@ -139,7 +157,9 @@ class OrnsteinUhlenbeck(_Gaussian):
         joint = rate[:, None] + rate
         duration = np.where(joint > 0, -np.expm1(-joint * dt) / joint.clip(1e-300), dt)
         pull, shocks = x0.new_tensor(-np.expm1(-rate * dt)), self._shocks(x0, duration)
-        return Stepper(len(shocks), lambda t, x, noise: x + pull * (mean - x) + noise @ shocks)
+        return self._stepper(
+            len(shocks), lambda t, x, noise: x + pull * (mean - x) + noise @ shocks
+        )
 
 
 @dataclass(frozen=True)
@@ -188,27 +208,56 @@ class SDE(Dynamics):
                 x = x + drift * length + kick
             return x
 
-        return Stepper(count * width, step)
+        return self._stepper(count * width, step)
 
 
 @dataclass(frozen=True)
 class Transition(Dynamics):
-    """Any simulator: `step(t, x, noise)` is the next state, for normal noise `(n, noise_dim)`."""
+    """Any simulator: `step(t, x, noise)` is the next state, or `(state, reward)` with a reward
+    that counts like `running_reward·dt`.
 
-    step: Callable[[float, Tensor, Tensor], Tensor]
-    noise_dim: int
+    `noise` is standard normal, `(n, noise_dim)`, unless it is given here: a frozen SciPy
+    distribution, a table of past observations whose rows are drawn whole, or a list of such, which
+    are independent. `step` then gets their values side by side.
+    """
+
+    step: Callable[[float, Tensor, Tensor], Tensor | tuple[Tensor, Tensor | float]]
+    noise_dim: int | None = None
+    noise: Any = field(default=None, compare=False)
+    _laws: tuple[Law, ...] = field(default=(), init=False, repr=False)
 
     def __post_init__(self) -> None:
         function("Transition step", self.step, "(t, x, noise)")
-        store(self, noise_dim=whole("Transition noise_dim", self.noise_dim, least=0))
+        if self.noise_dim is not None:
+            store(self, noise_dim=whole("Transition noise_dim", self.noise_dim, least=0))
+        if self.noise is not None:
+            store(self, _laws=laws_of("Transition noise", self.noise))
+            if self.noise_dim not in (None, columns := sum(law.columns for law in self._laws)):
+                raise ValueError(
+                    f"Transition noise_dim is {self.noise_dim}, but its noise has {columns} "
+                    "columns. Leave noise_dim out"
+                )
+        elif self.noise_dim is None:
+            raise TypeError(
+                "Transition needs noise_dim, the number of standard normal noises that step takes, "
+                "or noise, a SciPy distribution or a table"
+            )
 
     def _bind(self, x0: Tensor, dt: float) -> Stepper:
-        def step(t: float, x: Tensor, noise: Tensor) -> Tensor:
-            # Copies, as simulators often update their arguments in place.
-            result = call("Transition step", self.step, t, x.clone(), noise.clone())
-            return shaped("Transition step", result, x, *x.shape)
+        draws, widths = [law.bind(x0) for law in self._laws], [law.normals for law in self._laws]
 
-        return Stepper(self.noise_dim, step)
+        def step(t: float, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor | None]:
+            if draws:
+                parts = zip(draws, noise.split(widths, 1), strict=True)
+                noise = torch.cat([draw(part) for draw, part in parts], 1)
+            result, earned = call("Transition step", self.step, t, x, noise), None
+            if isinstance(result, tuple) and len(result) == 2:
+                result, earned = result[0], shaped("Transition step's reward", result[1], x, len(x))
+            # A copy, in case the simulator writes every answer into one tensor.
+            return shaped("Transition step", result, x, *x.shape).clone(), earned
+
+        atoms = [law.atoms for law in self._laws for _ in range(law.normals)]
+        return Stepper(sum(widths) or self.noise_dim or 0, step, "Transition", (), True, atoms)
 
 
 def _correlation(name: str, value: Any) -> Matrix | None:

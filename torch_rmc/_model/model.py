@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,16 @@ import torch
 from torch import Tensor
 
 from .._runtime import CPU
+from .binding import bind
+from .bounds import Box, hard_box
 from .calls import call, finite, probing, require_finite, shaped
-from .dynamics import GBM, bind_dynamics
-from .moves import bind
+from .dynamics import bind_dynamics
+from .effects import EffectMove
+from .moves import Move
 from .problem import Problem
+from .randomness import random_parts
+from .scouting import Scouts, scout
+from .viability import viability
 
 
 class Model:
@@ -25,30 +32,82 @@ class Model:
         self.dim, self.steps, self.dt = problem.dim, problem.steps, problem.dt
         self.discount = math.exp(-problem.discount_rate * self.dt)
         self.x0 = torch.tensor(problem.x0, device=device, dtype=dtype)
-        self.noise_dim, self._step = bind_dynamics(problem.dynamics, self.x0, self.dt)
+        self._stepper = bind_dynamics(problem.dynamics, self.x0, self.dt)
+        self.noise_dim, self.rough = self._stepper.noise_dim, self._stepper.rough
+        self.positive = torch.tensor(self._stepper.positive or [False] * self.dim, device=device)
         self.moves = [
             move
             for index, impulse in enumerate(problem.impulses)
             for move in bind(impulse, index, self.x0, self.dt)
         ]
-        pushed = [
-            [
-                any(i in move.coords and move.sign != -way for move in self.moves)
-                for i in range(self.dim)
-            ]
-            for way in (-1, 1)
-        ]
-        self.pushed = torch.tensor(pushed, device=device)  # (2, d): lowered and raised by impulses
+        self.hard: Box | None = None  # the user's bounds
+        self.safe: Box | None = None  # and those drawn in, so that later ones stay in reach
+        if not self.noise_dim and self.rough and "dynamics" in self.random_parts:
+            self.noise_dim = 1  # which it never sees, but it is replicated like any random model
+        self.atoms = self._stepper.atoms or [None] * self.noise_dim
+        self._read_moves()
+
+    def _read_moves(self) -> None:
+        def mask(holds: Callable[[Move], bool]) -> Tensor:
+            own = {i for move in self.moves if holds(move) for i in move.coords}
+            return torch.tensor([i in own for i in range(self.dim)], device=self.device)
+
+        # (2, d): lowered and raised by impulses
+        self.pushed = torch.stack([mask(lambda m: m.sign != 1), mask(lambda m: m.sign != -1)])
+        self.whole = mask(lambda move: move.whole)
+        self.grain = torch.zeros_like(self.x0)  # the least move, where sizes have gaps
+        stride = torch.zeros_like(self.x0)
+        for move in self.moves:
+            if move.sizes.unit is not None:
+                stride[move.index] = move.sizes.unit
+            for least in (move.sizes.unit, move.sizes.least):
+                if least is not None:
+                    self.grain[move.index] = self.grain[move.index].maximum(least)
+        if bounds := self.problem.bounds:
+            self.hard = hard_box(bounds, self.x0, self.dt, self.steps, stride)
+        self.spilled = torch.zeros_like(self.whole)  # moved by the effect of an impulse
+        for move in (move for move in self.moves if move.spills):
+            self.spilled |= self.scouts.pushed.any(0) & move.others
+        if self.spilled.any():
+            self.pushed = self.pushed | self.scouts.pushed
         self.controlled = self.pushed.any(0)
-        counted = {i for move in self.moves if move.integer for i in move.coords}
-        self.whole = torch.tensor([i in counted for i in range(self.dim)], device=device)
-        self.positive = (self.x0 > 0) & isinstance(problem.dynamics, GBM)
+        if self.hard:
+            self.safe, self._assured = viability(self, self.hard, self.scouts.states)
+            for move in self.moves:
+                move.confine(self.safe)
+
+    @cached_property
+    def scouts(self) -> Scouts:
+        return scout(self)
+
+    @cached_property
+    def random_parts(self) -> list[str]:
+        """The user's functions that draw random numbers of their own."""
+        return random_parts(self)
+
+    def assured(self, k: int) -> Tensor:
+        """`(2, d)`: the sides of the safe box that are in reach from that of the step before."""
+        return self._assured[min(k, self.steps - 1)]
+
+    def barred(self, k: int, y: Tensor) -> Tensor:
+        """Whether a decision may not end in each of these states."""
+        return (
+            self.safe.outside(k, y) if self.safe else torch.zeros_like(y[..., 0], dtype=torch.bool)
+        )
+
+    def waiting(self, k: int, x: Tensor, values: Tensor) -> Tensor:
+        """The `values` of waiting, and minus infinity where that is not allowed."""
+        return values.masked_fill(self.barred(k, x), -math.inf) if self.safe else values
+
+    def inside(self, k: int, y: Tensor) -> Tensor:
+        """The nearest states in which a decision may end."""
+        return self.safe.inside(k, y) if self.safe else y
 
     def running(self, k: int, y: Tensor) -> Tensor:
-        """`π·dt`."""
+        """`π·dt`. Like the dynamics, it is never asked about a state beyond the bounds."""
         if self.problem.running_reward is None:
             return y.new_zeros(len(y))
-        name = "running_reward"
+        name, y = "running_reward", self.hard.inside(k, y) if self.hard else y
         result = shaped(name, call(name, self.problem.running_reward, k * self.dt, y), y, len(y))
         return finite(name, result, k, y) * self.dt
 
@@ -59,15 +118,22 @@ class Model:
         result = shaped(name, call(name, self.problem.terminal_reward, x), x, len(x))
         return finite(name, result, self.steps, x)
 
+    def transition(self, k: int, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The next state, and the step's own reward."""
+        name, y = f"dynamics ({self._stepper.name})", self.hard.inside(k, y) if self.hard else y
+        noise = noise if self._stepper.noise_dim else noise[:, :0]
+        following, earned = self._stepper.step(k * self.dt, y, noise)
+        earned = y.new_zeros(len(y)) if earned is None else finite(name, earned, k, y)
+        return finite(name, following, k, y), earned
+
     def step(self, k: int, y: Tensor, noise: Tensor) -> Tensor:
-        name = f"dynamics ({type(self.problem.dynamics).__name__})"
-        return finite(name, self._step(k * self.dt, y, noise), k, y)
+        return self.transition(k, y, noise)[0]
 
     def moves_of(self, policy: Callable[[int, Tensor], Any], k: int, x: Tensor) -> Tensor:
         """What a policy given as a function does, `(n, d)`."""
         name = "the policy"
         with probing():
-            z = call(name, policy, k, x.clone())
+            z = call(name, policy, k, x)
         if isinstance(z, np.ndarray | list):
             z = x.new_tensor(z)
         return finite(name, shaped(name, z, x, *x.shape), k, x)
@@ -78,10 +144,11 @@ class Model:
         best = x.new_zeros(len(x)).masked_fill(acts, -math.inf)
         slack = 1e-6 * (x.abs() + z.abs())  # admits a rule computed in float32
         for move in self.moves:
-            lower, upper = move.limits(k, x)
-            nearest = move.allowed(move.part(z), lower, upper)
-            close = ((move.widen(x, nearest) - z).abs() <= slack).all(1)
-            rows = (acts & close & (lower <= upper).all(1)).nonzero()[:, 0]
+            lower, upper = move.limits_in(None, k, x)
+            offered = (lower <= upper).all(1, keepdim=True)
+            nearest = move.allowed(move.part(z), lower, upper).where(offered, 0)
+            close = ((move.widen(k, x, nearest) - z).abs() <= slack).all(1)
+            rows = (acts & close & offered[:, 0]).nonzero()[:, 0]
             if len(rows):
                 best[rows] = best[rows].maximum(move.reward(k, x[rows], nearest[rows]))
         return require_finite(
@@ -104,3 +171,6 @@ class Model:
                 if move.on_offer(0, x).all():
                     z = move.allowed(move.part(torch.zeros_like(x)), *move.limits(0, x))
                     move.reward(0, x.clone().requires_grad_(), z.requires_grad_())
+                    if isinstance(move, EffectMove):
+                        some = move.allowed(z + (move.sign or 1), *move.limits(0, x))
+                        move.require_apart(0, x.clone().requires_grad_(), some)

@@ -51,7 +51,8 @@ class Backward:
         started, settings, model = time.perf_counter(), self.recipe.settings, self.recipe.model
         k, previous = position.k, position.later[0] if position.later else None
         generator = settings.shared_stream("fit", self.plan.index, count)
-        sites, region, view = self.sites.at(k, self.budget.sites, generator)
+        states, region, view = self.sites.at(k, self.budget.sites, generator)
+        sites = model.inside(k, states)  # Q-hat is needed only where a decision may end
 
         # C_k(y) = e^(−r·dt)·E[V_(k+1)(X_(k+1)) | y]
         targets, gradients = self._targets(position, count, sites, view)
@@ -68,12 +69,12 @@ class Backward:
         # M_k(x) = max over z of Q_k(x + z) + κ(t_k, x, z)
         earlier = previous.movers if previous else [None] * len(model.moves)
         pairs = zip(model.moves, earlier, strict=True)
-        found = [self._mover(q, move, sites, mover, generator) for move, mover in pairs]
+        found = [self._mover(q, move, states, mover, generator) for move, mover in pairs]
 
         # V_k(x) = max(Q_k(x), M_k(x))
         rule = Rule(q, [mover for mover, _ in found])
 
-        value, acting = _glance(rule, sites) if settings.recorded else (math.nan, math.nan)
+        value, acting = _glance(rule, states) if settings.recorded else (math.nan, math.nan)
         return rule, StepRecord(
             k,
             *losses,
@@ -95,7 +96,7 @@ class Backward:
         recipe, team, (k, later, room, _) = self.recipe, self.recipe.settings.team, position
         levels, lookahead = len(view.levels) if view.levels else 1, int(min(self.lookahead, room))
         noise = recipe.settings.own_stream("targets", self.plan.index, count)
-        mine = view.at_every_level(team.mine(sites))
+        mine = recipe.model.inside(k, view.at_every_level(team.mine(sites)))
         replicates = self.sites.replicates(k, self.budget.replicates)
         targets = Targets(recipe, k, later, lookahead, levels, noise)
         if not recipe.gradient_labels:

@@ -121,9 +121,8 @@ class Recipe:
         sizes = _few_sizes(structure) if few else _many_sizes(settings, structure)
         sizes = _fitted_to(sizes, settings)
         schedule = _schedule(settings, style, structure)
-        quiet = settings.variance_reduction and (
-            settings.control_variate or settings.lookahead == 1
-        )
+        quiet = settings.variance_reduction and not model.random_parts
+        quiet &= settings.control_variate or settings.lookahead == 1
         hints = Hints(
             exact_output=not compounding or structure.known,
             wide=not few,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._control.noise import even_noise, replicated_noise
-from .._control.paths import Period, walk
+from .._control.paths import Period, compliant, walk
 from .._control.q_function import chunk_rows, gradient_of
 from .._control.rule import Rule, rule_at
 from .._control.view import View
@@ -78,22 +78,25 @@ class Targets:
     def _next_values(
         self, ahead: int, y: Tensor, paths: int, replicates: int
     ) -> tuple[Tensor, Tensor]:
-        """Discounted V-hat one step on, `(n, replicates)`, and the replicates' weights. `y` holds
-        `paths` states for each site."""
+        """Discounted V-hat one step on, with that step's own reward, `(n, replicates)`, and the
+        replicates' weights. `y` holds `paths` states for each site."""
         model, space, even = self.recipe.model, self.recipe.structure.noise, self._even
         count = len(y) // self.alike
         noise, weights = replicated_noise(y, self.generator, count, replicates, space.rank, even)
         noise, runs = space.complete(noise, self.generator), count // paths
         noise, weights = self._shared(noise, runs).flatten(0, 1), self._shared(weights, runs)
-        following = model.step(self._clock(ahead), y.repeat_interleave(replicates, 0), noise)
-        return model.discount * self._value(ahead + 1, following).view_as(weights), weights
+        starts = y.repeat_interleave(replicates, 0)
+        following, earned = model.transition(self._clock(ahead), starts, noise)
+        values = earned.add(self._value(ahead + 1, following), alpha=model.discount)
+        return values.view_as(weights), weights
 
     @property
     def _even(self) -> bool:
         return self.recipe.settings.variance_reduction
 
-    def _paths(self, y: Tensor, count: int) -> Iterator[tuple[int, Period]]:
-        """`count` controlled paths from each site, over the periods after the first."""
+    def _paths(self, y: Tensor, count: int) -> tuple[Tensor, Iterator[tuple[int, Period]]]:
+        """`count` controlled paths from each site: the first step's own reward, and the periods
+        after it."""
         model, rules = self.recipe.model, map(self._rule, range(1, self.lookahead))
         runs, dim = len(y) // self.alike, model.noise_dim
 
@@ -101,19 +104,21 @@ class Targets:
             return normal(y, self.generator, runs * count, dim)
 
         first = even_noise(y, self.generator, 1, runs * count, dim)[0] if self._even else plain()
+        starts, first = y.repeat_interleave(count, 0), self._shared(first, runs)
+        following, earned = model.transition(self._clock(0), starts, first)
         periods = walk(
             model,
-            lambda k, x: next(rules).decide(x),
+            compliant(model, lambda k, x: next(rules).decide(x)),
             map(self._clock, range(1, self.lookahead)),
-            model.step(self._clock(0), y.repeat_interleave(count, 0), self._shared(first, runs)),
+            following,
             lambda y, decision: self._shared(plain(), runs),
         )
-        return enumerate(periods, 1)
+        return earned.clone(), enumerate(periods, 1)
 
     def _path_rewards(self, y: Tensor, replicates: int) -> Tensor:
         """The plain estimator: the rewards along each path, and V-hat where it stops."""
-        discount, total = self.recipe.model.discount, y.new_zeros(len(y) * replicates)
-        for ahead, period in self._paths(y, replicates):
+        discount, (total, periods) = self.recipe.model.discount, self._paths(y, replicates)
+        for ahead, period in periods:
             total += discount**ahead * period.reward
         total += discount**self.lookahead * self._value(self.lookahead, period.following)
         return total.view(len(y), replicates).mean(1)
@@ -126,7 +131,7 @@ class Targets:
         """
         discount, total = self.recipe.model.discount, y.new_zeros(len(y) * _CORRECTION_PATHS)
         inner = _INNER_REPLICATES * max(1, min(self.recipe.structure.noise.rank, 2) ** 2)
-        for ahead, period in self._paths(y, _CORRECTION_PATHS):
+        for ahead, period in self._paths(y, _CORRECTION_PATHS)[1]:
             fitted = self._rule(ahead).q.continuation(period.after)
             values, weights = self._next_values(ahead, period.after, _CORRECTION_PATHS, inner)
             total += discount**ahead * ((values - fitted[:, None]) * weights).mean(1)

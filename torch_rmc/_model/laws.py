@@ -1,0 +1,183 @@
+"""Noise as users have it, made from standard normal noise so that it can still be stratified."""
+
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_TAIL = 7.0  # beyond it lies about 1e-12 of the mass
+_KNOTS = 4097
+_MOST_VALUES = 2**20
+_CELLS = 1024  # into which a table of several columns is sorted
+
+
+class Atoms(NamedTuple):
+    """One normal value for each outcome of a discrete law, and the outcomes' chances."""
+
+    points: np.ndarray
+    chances: np.ndarray
+
+
+class Law(ABC):
+    normals = 1  # how many it takes
+    columns = 1  # and how many values it gives
+    atoms: Atoms | None = None
+
+    @abstractmethod
+    def bind(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        """From `(n, normals)` to `(n, columns)`."""
+
+
+class Discrete(Law):
+    def __init__(self, rows: np.ndarray, chances: np.ndarray) -> None:
+        from scipy.special import ndtri
+
+        self.rows, chances = rows[chances > 0], chances[chances > 0] / chances.sum()
+        below, above = chances.cumsum()[:-1], chances[::-1].cumsum()[-2::-1]
+        self.edges = np.where(below < above, ndtri(below), -ndtri(above))
+        ends = np.r_[self.edges.min(initial=0) - 1, self.edges, self.edges.max(initial=0) + 1]
+        self.columns, self.atoms = rows.shape[1], Atoms((ends[1:] + ends[:-1]) / 2, chances)
+
+    def bind(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        edges, rows = like.new_tensor(self.edges), like.new_tensor(self.rows)
+        return lambda noise: rows[torch.bucketize(noise[:, 0].detach().contiguous(), edges)]
+
+
+class Continuous(Law):
+    """Linear between `quantiles` at evenly spaced normal values."""
+
+    def __init__(self, quantiles: np.ndarray) -> None:
+        self.quantiles = quantiles
+
+    def bind(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        table, cells = like.new_tensor(self.quantiles), len(self.quantiles) - 1
+
+        def values(noise: Tensor) -> Tensor:
+            place = ((noise + _TAIL) * (cells / 2 / _TAIL)).clamp(0, cells)
+            cell = place.detach().long().clamp(max=cells - 1)
+            return table[cell].lerp(table[cell + 1], place - cell)
+
+        return values
+
+
+class JointNormal(Law):
+    def __init__(self, mean: np.ndarray, covariance: np.ndarray) -> None:
+        values, vectors = np.linalg.eigh(covariance)
+        self.mean, self.root = mean, (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        self.normals = self.columns = len(mean)
+
+    def bind(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        mean, root = like.new_tensor(self.mean), like.new_tensor(self.root)
+        return lambda noise: mean + noise @ root
+
+
+def laws_of(name: str, given: Any) -> tuple[Law, ...]:
+    """Independent laws. A list of numbers, or of lists of numbers, is one table."""
+    if isinstance(given, list | tuple) and not _plain(given):
+        return tuple(law for i, own in enumerate(given) for law in laws_of(f"{name}[{i}]", own))
+    if type(given).__name__ == "multivariate_normal_frozen":
+        return (JointNormal(given.mean, given.cov),)
+    if hasattr(given, "ppf") or hasattr(given, "icdf") and hasattr(given, "iccdf"):
+        return tuple(_distribution(name, own) for own in _scalars(name, given))
+    if hasattr(given, "rvs") or isinstance(given, torch.distributions.Distribution):
+        raise TypeError(
+            f"{name} is a {type(given).__name__}, which has no SciPy quantile function. "
+            "Draw a large sample from it, and pass that as a table"
+        )
+    return (_table(name, given),)
+
+
+def _plain(given: Any) -> bool:
+    if isinstance(given, list | tuple):
+        return all(map(_plain, given))
+    return given is None or isinstance(given, numbers.Number | str)
+
+
+def _scalars(name: str, law: Any) -> list[Any]:
+    """A distribution with lists for its parameters is one law for each entry."""
+    if getattr(law, "numargs", 0):
+        raise TypeError(f"{name} needs its parameters, as in scipy.stats.{law.name}({law.shapes})")
+    shape = np.shape(law.support()[0])
+    if not shape:
+        return [law]
+    if not hasattr(law, "dist"):
+        raise ValueError(f"{name} holds {np.prod(shape)} distributions. Pass them as a list")
+    return [
+        law.dist(
+            *(np.broadcast_to(own, shape)[i] for own in law.args),
+            **{key: np.broadcast_to(own, shape)[i] for key, own in law.kwds.items()},
+        )
+        for i in np.ndindex(shape)
+    ]
+
+
+def _distribution(name: str, law: Any) -> Law:
+    from scipy.special import ndtr
+
+    classic, family = hasattr(law, "ppf"), getattr(law, "dist", law)
+    rising, falling = (law.ppf, law.isf) if classic else (law.icdf, law.iccdf)
+    discrete = any("discrete" in kind.__name__.lower() for kind in type(family).__mro__)
+    if np.isnan(law.support()).any():
+        raise ValueError(f"{name} has parameters that its distribution does not allow")
+    if hasattr(family, "xk"):
+        return Discrete(family.xk[:, None] + float(law.support()[0] - family.xk[0]), family.pk)
+    tails = ndtr(np.linspace(-_TAIL, 0, _KNOTS // 2 + 1))
+    if discrete:
+        values = _support(law, float(rising(tails[0])), falling, tails)
+        return Discrete(values[:, None], np.diff(np.r_[0, law.cdf(values[:-1]), 1]))
+    quantiles = np.r_[rising(tails), falling(tails[-2::-1])]
+    if not np.isfinite(quantiles).all():
+        raise ValueError(f"{name} has quantiles that are not finite. Pass a sample as a table")
+    return Continuous(quantiles)
+
+
+def _support(law: Any, first: float, falling: Callable[..., Any], tails: np.ndarray) -> np.ndarray:
+    """Every value up to the far tail. If they are very many, quantiles stand for the rest."""
+    exceeds, count = getattr(law, "sf", None) or law.ccdf, 16
+    while count < _MOST_VALUES and exceeds(first + count - 1) > tails[0]:
+        count *= 2
+    values = first + np.arange(count)
+    if count < _MOST_VALUES:
+        return values[: 1 + np.argmax(exceeds(values) <= tails[0])]
+    return np.unique(np.r_[values, falling(np.r_[tails, 1 - tails[1:]])])
+
+
+def _table(name: str, given: Any) -> Discrete:
+    try:
+        source = given.detach().cpu() if isinstance(given, Tensor) else given
+        table = np.array(source.to_numpy() if hasattr(source, "to_numpy") else source, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a frozen SciPy distribution, a table of numbers, or a list of such: "
+            f"{error}"
+        ) from None
+    if table.ndim not in (1, 2) or not table.size:
+        raise ValueError(f"{name} has shape {table.shape}, expected a row for each observation")
+    table = table.reshape(len(table), -1)
+    if not np.isfinite(table).all():
+        row, column = np.argwhere(~np.isfinite(table))[0]
+        raise ValueError(f"{name} must be finite, but has {table[row, column]} in row {row}")
+    rows, counts = np.unique(table, axis=0, return_counts=True)
+    if rows.shape[1] == 1:
+        return Discrete(rows, counts)
+    scale = rows.std(0)
+    order = _alike_together(rows / np.where(scale > 0, scale, 1), _CELLS)
+    return Discrete(rows[order], counts[order])
+
+
+def _alike_together(rows: np.ndarray, cells: int) -> np.ndarray:
+    """An order in which neighbours are alike in all columns, so that strata of one normal noise
+    are strata of the table: each half is split again along its own widest direction."""
+    centred = rows - rows.mean(0)
+    widest = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    # Rounded, so that the order is the same on every machine.
+    key = (centred @ widest * np.sign(widest @ np.cos(np.arange(len(widest))))).round(9)
+    order = np.argsort(key, kind="stable")
+    if cells < 2 or len(rows) < 4:
+        return order
+    halves = np.array_split(order, 2)
+    return np.concatenate([half[_alike_together(rows[half], cells // 2)] for half in halves])

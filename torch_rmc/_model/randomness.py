@@ -1,0 +1,62 @@
+"""Noticing a function of the model that draws random numbers of its own."""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._errors import SolverWarning
+from .._runtime import normal, stream
+
+if TYPE_CHECKING:
+    from .model import Model
+
+_PATHS = 2048  # so that a rare event shows too
+
+
+def random_parts(model: Model) -> list[str]:
+    """Those that answer the same question in two ways."""
+    generator, found = stream(model.device, "randomness"), set()
+    x = model.x0.repeat(_PATHS // (1 + model.dim // 16), 1)
+
+    def answers(k: int, x: Tensor, noise: Tensor) -> dict[str, Tensor]:
+        following, earned = model.transition(k, x, noise)
+        return {
+            "dynamics": torch.column_stack([following, earned]),
+            "running_reward": model.running(k, x),
+            "terminal_reward": model.terminal(following),
+        }
+
+    for k in sorted({0, model.steps // 2, model.steps - 1}):
+        noise = normal(x, generator, len(x), model.noise_dim)
+        with suppress(Exception):  # the model need not answer for these states at this step
+            first, second = answers(k, x, noise), answers(k, x, noise)
+            differing = [
+                n for n, own in first.items() if not torch.allclose(own, second[n], 1e-6, 0)
+            ]
+            found |= set(differing) - ({"terminal_reward"} if "dynamics" in differing else set())
+            x = first["dynamics"][:, :-1]
+    return sorted(found)
+
+
+def warn_of_randomness(model: Model, stacklevel: int) -> list[str]:
+    for message in randomness_warnings(model):
+        warnings.warn(message, SolverWarning, stacklevel=stacklevel)
+    return randomness_warnings(model)
+
+
+def randomness_warnings(model: Model) -> list[str]:
+    return [_message("the simulator" if own == "dynamics" else own) for own in model.random_parts]
+
+
+def _message(name: str) -> str:
+    return (
+        f"{name} draws random numbers of its own. That defeats common noise and seeds, gives no "
+        "bound, and leaves a saved policy unchecked against it. Take all randomness from the "
+        "`noise` that a Transition's step is handed, as in Transition(step, "
+        "noise=scipy.stats.poisson(4)); the step may return (state, reward)"
+    )
