@@ -12,7 +12,7 @@ import random
 import warnings
 
 import numpy as np
-from varied import factors, small, stocks
+from varied import factors, small, stated, stocks
 from varied.draw import Draw
 
 import torch_rmc as rmc
@@ -25,11 +25,13 @@ FAMILIES = [
     *[factors.modes, stocks.pipeline] * 2,
     *(factors.expansion, small.for_ever, stocks.known_demand, stocks.side_by_side),
 ]
+FIRST_STATED = 20_000  # seeds from here on pick from `stated` instead
 
 
 def drawn(seed):
     """The case of that seed, and its description."""
-    rng, family = random.Random(seed), FAMILIES[seed % len(FAMILIES)]
+    families = FAMILIES if seed < FIRST_STATED else stated.FAMILIES
+    rng, family = random.Random(seed), families[seed % len(families)]
     draw = Draw(rng, unit=10 ** rng.uniform(-4, 8), money=10 ** rng.uniform(-4, 8))
     case = family(draw)
     steps = "stationary" if case.stationary else f"{case.problem.steps} steps"

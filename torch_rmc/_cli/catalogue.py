@@ -5,6 +5,7 @@ DESCRIPTIONS = {
     "forest": "when to fell a forest stand (1 dimension)",
     "capacity": "capacity expansion at a concave cost (2 dimensions, more with factors=N)",
     "cash": "a cash balance, with transfers both ways (1 dimension)",
+    "two_accounts": "transfers between cash and savings, for a fee (2 dimensions)",
     "inventory": "one item with Poisson demand (1 dimension, stationary)",
     "harvesting": "many growing stocks, each with a fixed cost (d=6)",
     "dividends": "dividends from many firms that can be ruined (d=6)",

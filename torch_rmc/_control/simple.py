@@ -35,7 +35,7 @@ class SimpleRules:
             lambda y, _: normal(y, generator, len(y), model.noise_dim),
         )
         low, high = torch.cat([x, *(period.following for period in periods)]).aminmax(dim=0)
-        scale = torch.where(high > low, high - low, torch.where(high == 0, 1, high.abs()))
+        scale = model.width(low, high)
         return SimpleRules(model, scale.maximum(2 * model.grain), low > 0)
 
     def named(self) -> dict[str, Decider]:

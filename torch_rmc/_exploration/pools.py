@@ -116,8 +116,7 @@ class Pools:
     def _grown(self, span: Region, reach: Tensor) -> Region:
         logged = self.warp.logged
         width = span.width(self.warp)
-        guess = torch.where(logged | (span.high == 0), 1, span.high.abs())
-        width = torch.where(width > 1e-9 * guess, width, guess)
+        width = width.where(width > 1e-9, 1).where(logged, self.model.width(*span.corners))
         reach = torch.where(self.model.controlled, reach, _MARGIN)
         # Paths that never act do not carry the next margin further, so it must grow by itself.
         longest = (2.5 * reach.log() * self.cloud.idle).clamp(min=_LONGEST_LOG_REACH)

@@ -35,18 +35,20 @@ def visited_states(
         x = model.step(k, y, noise)
     states = torch.cat([*seen, x])
     low, high = states.amin(0), states.amax(0)
-    width = torch.where(high > low, high - low, high.abs().clamp(min=1))
+    # Where the paths show no width, an impulse must be seen at its full size to be seen to pay.
+    width = model.width(low, high) * torch.where(high > low, 1, max(1, 4 / reach))
     width = width.maximum(model.grain / reach)
     ratio = (high / low).clamp(2, 1e4) ** min(reach, 1)
     goals = (
         torch.where(model.positive, low / ratio, low - reach * width),
         torch.where(model.positive, high * ratio, high + reach * width),
     )
-    beyond = []
+    beyond, shares = [], (2 * uniform(x, generator, _PATHS, 1)).clamp(max=1)
     for k, x in enumerate(seen[::2]):
         for move in model.moves:
             for goal in goals:
-                beyond.append((x + move.towards(k, x, goal))[move.on_offer(k, x)][::8])
+                z = move.towards(k, x, torch.where(high > low, goal, x.lerp(goal, shares)))
+                beyond.append((x + z)[move.on_offer(k, x)][::8])
     return torch.cat([states, *beyond])
 
 

@@ -14,7 +14,7 @@ from .._model.absorption import absorbing_levels
 from .._model.arguments import States, as_states, spread, step_index, whole
 from .._model.boundaries import Boundaries, boundaries_of, find_bands
 from .._model.calls import is_probing, probing
-from .._model.forcing import complying, require_kept
+from .._model.forcing import complying, fine, require_kept
 from .._model.model import Model
 from .._model.problem import Problem
 from .._model.randomness import warn_of_randomness
@@ -42,11 +42,14 @@ class GridSolution:
         self._expectation = Expectation(model, self._lattice, nodes)
         self._steps: list[TabulatedStep] = []
         value = model.terminal(self._lattice.states)
-        self._escape = torch.zeros_like(value)
+        self._escape, self._fined = torch.zeros_like(value), False
         for k in reversed(range(model.steps)):
             step = self._tabulate(k, value)
             z, value = step.best(self._lattice.states)
             self._escape = self._escape_from(k, self._lattice.states + z, self._escape)
+            if model.safe:
+                x = self._lattice.states if k else model.x0[None]
+                self._fined |= bool(fine(model, k, x, x + (step.best(x)[0] if not k else z)).any())
             self._steps.insert(0, step)
 
     @property
@@ -164,7 +167,7 @@ def solve_grid(
         _require_room(model, size, count_of(quadrature))
         solution = GridSolution(model, grid, quadrature)
         escape = solution._lattice.interpolate(solution._escape, model.x0[None])
-        if escape > _TOLERATED_ESCAPE or model.hard:
+        if escape > _TOLERATED_ESCAPE or solution._fined:
             share = escaping_share(model, solution._lattice, solution.action, model.x0[None])
             _warn_of_escape("the optimal", share)
     return solution

@@ -94,6 +94,8 @@ class Judge:
         own, *changed = self.worth(self._start(rules), residuals).unbind(1)
         total = discounted(residuals[:, 0], course.model.discount)
         stake = max(abs(float(own.mean())), float(course.closed(ending, rules).std()))
+        # A policy that earns exactly nothing is measured by what it has passed up.
+        stake = stake or float(rules[0].q(rules[0].q.region.diagonal(9)).abs().max())
         challenger = _best(dict(zip(nearby.CHANGES, changed, strict=True)), own)
         return Verdict(*mean_and_stderr(total), stake, challenger)
 

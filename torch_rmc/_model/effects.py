@@ -1,5 +1,7 @@
 """An impulse that also changes coordinates other than its own, as a transfer does."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -9,7 +11,7 @@ from .calls import call, finite, shaped
 from .impulses import GeneralImpulse
 from .moves import Corners, GeneralMove, crossed_where
 
-_HALVINGS = 30
+_TURNS, _PRECISION = 40, 1e-7
 _RUNGS = 41  # sizes to try where a move is forced, each twice the last
 
 
@@ -61,28 +63,54 @@ class EffectMove(GeneralMove):
     ) -> Tensor:
         if box is None and region is None:
             return z
-
-        def strays(x: Tensor, z: Tensor, start: Tensor) -> Tensor:
-            y = self.apply(k, x, z)
-            found = box.broken(k, y) if box else torch.zeros_like(y, dtype=torch.bool)
-            if region is not None:
-                beyond = (y < region[0].minimum(start)) | (y > region[1].maximum(start))
-                found |= beyond & self.others
-            return found.any(-1)
-
-        rows = strays(x, z, x).nonzero(as_tuple=True)
+        y = self.apply(k, x, z)
+        rows = (y.clamp(*self._room(box, k, region, x, True)) != y).any(-1).nonzero(as_tuple=True)
         if not len(rows[0]):
             return z
         x, far = x[rows].detach(), z[rows].detach()
-        lower, upper = super().limits_in(box, k, x)
-        near = self._anchor(box, k, x, lower, upper)[0]
+        near = self._anchor(box, k, x, *super().limits_in(box, k, x))[0]
         start = self.apply(k, x, near)
-        near = torch.where(strays(x, far, start)[:, None], near, far)
-        for _ in range(_HALVINGS):
-            middle = (near + far) / 2
-            out = strays(x, self.sizes.round(middle), start)[:, None]
-            near, far = torch.where(out, near, middle), torch.where(out, middle, far)
-        return z.index_put(rows, self.sizes.round(near))
+        ends = torch.stack([torch.cat([near, start], 1), torch.cat([far, y[rows].detach()], 1)])
+        room = (torch.stack(self._room(box, k, region, start, loose)) for loose in (False, True))
+        return z.index_put(rows, self._farthest(k, x, ends, *room))
+
+    def _room(
+        self, box: Box | None, k: int, region: Corners | None, start: Tensor, loose: bool
+    ) -> Corners:
+        """Where a move may end. `loose` allows for rounding."""
+        low, high = torch.full_like(start, -math.inf), torch.full_like(start, math.inf)
+        if region is not None:
+            low = region[0].minimum(start).where(self.others, low)
+            high = region[1].maximum(start).where(self.others, high)
+        if box is not None:
+            low = low.maximum(box.at(k)[0] - loose * box.slack)
+            high = high.minimum(box.at(k)[1] + loose * box.slack)
+        return low, high
+
+    def _farthest(self, k: int, x: Tensor, ends: Tensor, room: Tensor, loose: Tensor) -> Tensor:
+        """The last move that stays in the `room`, between two `ends`: a near one that does and a
+        far one, each `z` beside the state it leads to. Secants, which are exact for a linear
+        effect, take turns with halvings."""
+        m, rows = self.size, torch.arange(len(x), device=x.device)
+        fine = _PRECISION * (ends[1] - ends[0])[:, :m].abs().amax(1)
+        for turn in range(_TURNS):
+            near, far = ends[:, rows]
+            start, end, apart = near[:, m:], far[:, m:], (far - near)[:, :m].abs()
+            shares = (end.clamp(*room[:, rows]) - start) / (end - start)
+            share = shares.nan_to_num(1).clamp(0, 1).amin(1) * (1 - _PRECISION / 100)
+            if self.sizes.unit is None:
+                left = share * apart.amax(1) > fine[rows]
+            else:
+                left = (apart > self.sizes.unit / 2).any(1)
+            rows, near, far, share = rows[left], near[left], far[left], share[left, None]
+            if not len(rows):
+                break
+            z = near[:, :m].lerp(far[:, :m], 0.5 if turn % 2 or self.integer else share)
+            y = self.apply(k, x[rows], self.sizes.round(z))
+            ends[(y.clamp(*loose[:, rows]) != y).any(1).long(), rows] = torch.cat([z, y], 1)
+        near, far = ends
+        fits = (far[:, m:].clamp(*loose) == far[:, m:]).all(1, keepdim=True)
+        return self.sizes.round(torch.where(fits, far, near)[:, :m])
 
     def _anchor(
         self, box: Box | None, k: int, x: Tensor, lower: Tensor, upper: Tensor

@@ -18,6 +18,7 @@ from .effects import EffectMove
 from .moves import Move
 from .problem import Problem
 from .randomness import random_parts
+from .scale import still_scale
 from .scouting import Scouts, scout
 from .viability import viability
 
@@ -84,6 +85,19 @@ class Model:
     def random_parts(self) -> list[str]:
         """The user's functions that draw random numbers of their own."""
         return random_parts(self)
+
+    @cached_property
+    def _still_scale(self) -> Tensor:
+        return still_scale(self)
+
+    def width(self, low: Tensor, high: Tensor) -> Tensor:
+        """The width of a range of states, or where it has none, the size of a useful impulse."""
+        own = torch.where(high == 0, 1, high.abs())
+        still = high - low <= 1e-9 * high.abs()
+        unknown = still & self.controlled & (high == self.x0)
+        if unknown.any():
+            own = torch.where(unknown, self._still_scale, own)
+        return torch.where(still, own, high - low)
 
     def assured(self, k: int) -> Tensor:
         """`(2, d)`: the sides of the safe box that are in reach from that of the step before."""

@@ -1,5 +1,6 @@
 """Ready-made problems, written with the public interface alone. Every parameter is a keyword."""
 
+from ._accounts import two_accounts
 from ._classic import capacity, cash, forest, investment
 from ._energy import storage, swing, switching
 from ._options import max_call, put
@@ -24,4 +25,5 @@ __all__ = [
     "storage",
     "swing",
     "switching",
+    "two_accounts",
 ]
