@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import pytest
+
 import torch_rmc as rmc
 from torch_rmc._cli.main import main
 
@@ -22,6 +24,22 @@ def test_the_readmes_example(capsys):
 def test_the_certificates_example(capsys):
     exec(blocks("docs/certificates.md", "python")[0], {})
     assert "no policy earns over" in capsys.readouterr().out
+
+
+GALLERY = blocks("docs/gallery.md", "python")
+PRINTED = re.findall(r"> earns (\S+) ± ", (ROOT / "docs/gallery.md").read_text("utf-8"))
+
+
+@pytest.mark.filterwarnings("error::torch_rmc.SolverWarning")
+@pytest.mark.parametrize("number", range(len(GALLERY) - 1))
+def test_the_gallery_earns_what_it_says(number):
+    names = {}
+    exec(GALLERY[0] + GALLERY[1 + number], names)
+    found = names["policy"].diagnostics
+    assert found.simulated_value == pytest.approx(
+        float(PRINTED[number]), rel=1e-4, abs=4 * found.simulated_stderr
+    )
+    assert names["ax"].has_data()
 
 
 def test_the_guide(tmp_path, monkeypatch, capsys):

@@ -16,6 +16,7 @@ from ._judging.diagnostics import Diagnostics
 from ._model.arguments import States, as_states, step_index
 from ._model.boundaries import Band, Boundaries, boundaries_of, find_bands, in_words
 from ._model.calls import is_probing
+from ._model.constructors import WithLevel
 from ._model.forcing import require_kept
 from ._model.model import Model
 from ._model.problem import Problem
@@ -24,6 +25,7 @@ from ._storage import files, fingerprint
 from ._storage.rules import pack, require_same_problem, unpack
 from ._surrogates.base import Surrogate, nested, within
 from ._surrogates.names import BUILT_IN, name_of
+from ._words import levels_in_words
 
 
 @torch.no_grad()
@@ -99,7 +101,9 @@ class Policy:
         return boundaries_of(self._model, map(bands_of, self._rules))
 
     def describe(self, k: int = 0) -> str:
-        """The rule at step `k` in words, in one dimension."""
+        """The rule at step `k` in words, in one dimension or for `stopping` and `switching`."""
+        if isinstance(dynamics := self.problem.dynamics, WithLevel):
+            return levels_in_words(self._rule(k), dynamics, int(k))
         return in_words(bands_of(self._rule(k)))
 
     def to(self, device: str | torch.device) -> "Policy":
@@ -169,6 +173,10 @@ class Policy:
             f"Policy(dimension {self.problem.dim}, {steps}, {name_of(self._surrogate)}, "
             f"{self.device}, {len(self.diagnostics.warnings)} warnings)"
         )
+
+
+def has_words(policy: Policy) -> bool:
+    return policy.problem.dim == 1 or isinstance(policy.problem.dynamics, WithLevel)
 
 
 def rule_of(policy: Policy, k: int) -> Rule:

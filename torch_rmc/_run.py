@@ -13,13 +13,14 @@ from tqdm import tqdm
 
 from ._certify import certified
 from ._certifying.certificate import Certificate, percent
+from ._judging.dead_ends import dead_end_warnings
 from ._judging.diagnostics import Diagnostics
 from ._judging.judge import Judge
 from ._policy import Policy
 from ._progress import restart
 from ._solver import loop
 from ._solver.recipe import Recipe
-from ._solver.report import diagnose, require_no_dead_end
+from ._solver.report import diagnose
 from ._solver.state import State
 from ._storage.checkpoint import Checkpoint
 
@@ -78,8 +79,9 @@ class Run:
     def result(
         self, state: State, certificate: Certificate | None = None, warnings: tuple[str, ...] = ()
     ) -> Policy:
-        require_no_dead_end(self.recipe, state)
-        found = self._diagnostics(state)
+        assert state.best is not None
+        found, noise = self._diagnostics(state), self.recipe.settings.shared_stream("dead ends")
+        warnings += tuple(dead_end_warnings(state.best.rules, self.recipe.schedule.priced(), noise))
         seconds = time.perf_counter() - self.started
         found = replace(found, solve_seconds=seconds, warnings=found.warnings + warnings)
         return self._policy(state, found, certificate)

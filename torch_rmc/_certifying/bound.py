@@ -20,6 +20,7 @@ from .tracks import Losses, Tracks
 
 _BUDGET = 3.5e7  # the work at an effort of one, in rough microseconds of one core
 _OVERHEAD = 2000  # of an impulse at a step
+_SPILLING = 6  # how much dearer a move is that leaves the lines of the mesh
 _CHEAP, _PLENTY = 0.04, 1024  # a share of the budget, and a count of nodes
 _OVERDRAFT = 8  # how far the two coarsest meshes may exceed it
 _BRANCHING, _MOST_BRANCHES = 0.15, 256  # a share of the budget, and a count
@@ -231,6 +232,7 @@ class _Attempt:
         moves, wide = self.model.moves, sum(not axis.exact for axis in mesh.axes)
         scanned = sum(math.prod(lengths[i] for i in move.coords) for move in moves)
         search = (0.03 * scanned + 2 * wide * len(moves)) * (1 + self.model.dim / 16)
+        search *= _SPILLING if any(move.spills for move in moves) else 1
         means = 0 if draws.factors else size * draws.branches * 0.04 * (wide + self.model.dim)
         a_row = means + (size + draws.paths) * search
         return self.model.steps * (draws.rows * a_row + overhead * len(moves))

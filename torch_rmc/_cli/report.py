@@ -1,19 +1,46 @@
 """A result in words."""
 
+import math
+from typing import Any
+
 from .._certifying.certificate import Certificate, percent
-from .._evaluation import Comparison
+from .._entrants import AnyPolicy
+from .._errors import ModelError
+from .._evaluation import Comparison, compare, evaluate
 from .._judging.estimation import with_stderr
-from .._policy import Policy
+from .._model.forcing import forced
+from .._policy import Policy, has_words, model_of
+
+
+def baseline(policy: Policy) -> AnyPolicy:
+    """Never acting, or with bounds, making only the least moves that keep them."""
+    model = model_of(policy)
+    return (lambda k, x: forced(model, k, x.to(model.dtype)).z) if model.hard else None
+
+
+def against_baseline(policy: Policy, **options: Any) -> Comparison:
+    """A baseline that runs into a dead end has no value to gain over."""
+    try:
+        return compare(policy.problem, policy, baseline(policy), **options)
+    except ModelError:
+        if not policy.problem.bounds:
+            raise
+    own = evaluate(policy.problem, policy, **options)
+    return Comparison(math.nan, math.nan, own, own)
 
 
 def print_result(policy: Policy, result: Comparison) -> None:
     own, found = result.a, policy.diagnostics
     lines = {
         "value": with_stderr(own.value, own.stderr),
-        "gain over never acting": with_stderr(result.difference, result.stderr),
+        "gain over forced moves"
+        if policy.problem.bounds
+        else "gain over never acting": "none: those alone break the bounds"
+        if math.isnan(result.difference)
+        else with_stderr(result.difference, result.stderr),
         "impulses a path": f"{own.impulses_per_path:.3g}",
     }
-    if policy.problem.dim == 1:
+    if has_words(policy):
         lines["rule" if policy.stationary else "rule at step 0"] = policy.describe()
     if policy.stationary:
         lines["settled"] = "yes" if found.settled else "no"
@@ -43,4 +70,6 @@ def print_certificate(found: Certificate) -> None:
 
 
 def _print(lines: dict[str, str]) -> None:
-    print("\n".join(f"{name:24}{text}" for name, text in lines.items()))
+    print(
+        "\n".join(f"{name:24}{text}".replace("\n", "\n" + 24 * " ") for name, text in lines.items())
+    )

@@ -1,6 +1,7 @@
 """`torch-rmc solve`."""
 
 import inspect
+import math
 import warnings
 from argparse import Namespace
 from dataclasses import asdict
@@ -12,14 +13,14 @@ import torch
 from .. import __version__, _solve
 from .._certifying.certificate import figures_of
 from .._errors import ModelError, SolverWarning
-from .._evaluation import Comparison, compare
+from .._evaluation import Comparison
 from .._model.arguments import whole
-from .._policy import Policy
+from .._policy import Policy, has_words
 from .._storage.files import write_atomically
 from .._team import Team
 from . import processes, run_folder, sources
 from .catalogue import STATIONARY
-from .report import print_result
+from .report import against_baseline, print_result
 from .run_folder import Request
 
 _OPTIONS = (
@@ -55,7 +56,7 @@ def solve(arguments: Namespace) -> None:
         policy.save(folder / run_folder.POLICY)
         run_folder.write_request(folder, request)
     seed = request.options.get("seed", 0)
-    result = compare(problem, policy, None, paths=arguments.paths, seed=seed, fabric=fabric)
+    result = against_baseline(policy, paths=arguments.paths, seed=seed, fabric=fabric)
     if not team.leads:
         return
     run_folder.write_json(folder / run_folder.SUMMARY, _summary(request, policy, result, team))
@@ -106,9 +107,9 @@ def _summary(request: Request, policy: Policy, result: Comparison, team: Team) -
         "parameters": sources.parse_settings(request.settings),
         "options": request.options,
         **asdict(result.a),
-        "gain_over_never_acting": result.difference,
-        "gain_stderr": result.stderr,
-        "rule": policy.describe() if policy.problem.dim == 1 else None,
+        "gain_over_never_acting": None if math.isnan(result.difference) else result.difference,
+        "gain_stderr": None if math.isnan(result.stderr) else result.stderr,
+        "rule": policy.describe() if has_words(policy) else None,
         "certificate": policy.certificate and figures_of(policy.certificate),
         "solve_seconds": found.solve_seconds,
         "device": str(policy.device),

@@ -7,20 +7,17 @@ from argparse import Namespace
 import torch
 
 from .._errors import SolverWarning
-from .._evaluation import compare
 from .._model.arguments import as_states
 from .._policy import Policy, model_of, rule_of
 from . import run_folder, sources
-from .report import print_result
+from .report import against_baseline, print_result
 from .spreadsheet import read_states
 
 
 def evaluate(arguments: Namespace) -> None:
     policy, request = load(arguments, arguments.device)
     seed = request.options.get("seed", 0) if arguments.seed is None else arguments.seed
-    result = compare(
-        policy.problem, policy, None, x0=arguments.x0, paths=arguments.paths, seed=seed
-    )
+    result = against_baseline(policy, x0=arguments.x0, paths=arguments.paths, seed=seed)
     print_result(policy, result)
     for message in policy.diagnostics.warnings:
         warnings.warn(message, SolverWarning, stacklevel=1)

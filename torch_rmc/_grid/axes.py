@@ -43,11 +43,12 @@ def visited_states(
         torch.where(model.positive, low / ratio, low - reach * width),
         torch.where(model.positive, high * ratio, high + reach * width),
     )
-    beyond, shares = [], (2 * uniform(x, generator, _PATHS, 1)).clamp(max=1)
+    # Some stop short, so that a coordinate that can take any value is seen to take many.
+    beyond, shares = [], (2 * uniform(x, generator, _PATHS, 1) - 1).clamp(min=0)
     for k, x in enumerate(seen[::2]):
         for move in model.moves:
             for goal in goals:
-                z = move.towards(k, x, torch.where(high > low, goal, x.lerp(goal, shares)))
+                z = move.towards(k, x, goal.lerp(x, shares))
                 beyond.append((x + z)[move.on_offer(k, x)][::8])
     return torch.cat([states, *beyond])
 

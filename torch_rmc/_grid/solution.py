@@ -195,7 +195,8 @@ def _given_axes(model: Model, axes: Sequence[States]) -> list[Tensor]:
 def _nodes(
     model: Model, states: int, given: int | Sequence[int] | None, work: float = 1
 ) -> list[Nodes]:
-    exact = [own if own and len(own.points) <= _MOST_ATOMS else None for own in model.atoms]
+    atoms = [law and law.atoms for law in model.laws]
+    exact = [own if own and len(own.points) <= _MOST_ATOMS else None for own in atoms]
     if given is not None:
         counts = [whole("nodes", n, least=3) for n in spread("nodes", given, model.noise_dim)]
     else:

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._errors import ModelError
 from .arguments import PerCoordinate, function, per_coordinate, spread, store, whole
 from .calls import call, shaped
-from .laws import Atoms, Law, laws_of
+from .laws import Law, laws_of
 
 Matrix = float | Sequence[Sequence[float]]
 
@@ -27,7 +27,7 @@ class Stepper(NamedTuple):
     name: str
     positive: Sequence[bool] = ()  # the coordinates that stay so
     rough: bool = False  # whether it may jump in its noise
-    atoms: Sequence[Atoms | None] = ()  # of each noise that has few outcomes
+    laws: Sequence[Law | None] = ()  # that each normal noise is turned into
 
 
 class Dynamics(ABC):
@@ -256,8 +256,8 @@ class Transition(Dynamics):
             # A copy, in case the simulator writes every answer into one tensor.
             return shaped("Transition step", result, x, *x.shape).clone(), earned
 
-        atoms = [law.atoms for law in self._laws for _ in range(law.normals)]
-        return Stepper(sum(widths) or self.noise_dim or 0, step, "Transition", (), True, atoms)
+        laws = [law for law in self._laws for _ in range(law.normals)]
+        return Stepper(sum(widths) or self.noise_dim or 0, step, "Transition", (), True, laws)
 
 
 def _correlation(name: str, value: Any) -> Matrix | None:

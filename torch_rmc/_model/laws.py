@@ -1,8 +1,10 @@
 """Noise as users have it, made from standard normal noise so that it can still be stratified."""
 
+import math
 import numbers
+import random
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,8 @@ _TAIL = 7.0  # beyond it lies about 1e-12 of the mass
 _KNOTS = 4097
 _MOST_VALUES = 2**20
 _CELLS = 1024  # into which a table of several columns is sorted
+
+Sides = tuple[bool, ...]
 
 
 class Atoms(NamedTuple):
@@ -26,6 +30,7 @@ class Law(ABC):
     normals = 1  # how many it takes
     columns = 1  # and how many values it gives
     atoms: Atoms | None = None
+    bounded: Sides = False, False  # below and above, and then the normal's far tail gives that end
 
     @abstractmethod
     def bind(self, like: Tensor) -> Callable[[Tensor], Tensor]:
@@ -33,9 +38,12 @@ class Law(ABC):
 
 
 class Discrete(Law):
-    def __init__(self, rows: np.ndarray, chances: np.ndarray) -> None:
+    def __init__(
+        self, rows: np.ndarray, chances: np.ndarray, bounded: Sides = (True, True)
+    ) -> None:
         from scipy.special import ndtri
 
+        self.bounded = bounded
         self.rows, chances = rows[chances > 0], chances[chances > 0] / chances.sum()
         below, above = chances.cumsum()[:-1], chances[::-1].cumsum()[-2::-1]
         self.edges = np.where(below < above, ndtri(below), -ndtri(above))
@@ -50,8 +58,8 @@ class Discrete(Law):
 class Continuous(Law):
     """Linear between `quantiles` at evenly spaced normal values."""
 
-    def __init__(self, quantiles: np.ndarray) -> None:
-        self.quantiles = quantiles
+    def __init__(self, quantiles: np.ndarray, bounded: Sides) -> None:
+        self.quantiles, self.bounded = quantiles, bounded
 
     def bind(self, like: Tensor) -> Callable[[Tensor], Tensor]:
         table, cells = like.new_tensor(self.quantiles), len(self.quantiles) - 1
@@ -73,6 +81,20 @@ class JointNormal(Law):
     def bind(self, like: Tensor) -> Callable[[Tensor], Tensor]:
         mean, root = like.new_tensor(self.mean), like.new_tensor(self.root)
         return lambda noise: mean + noise @ root
+
+
+def all_outcomes(
+    laws: Sequence[Law | None], most: int, like: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """Normal noise for every joint outcome, and their chances, if there are `most` or fewer."""
+    atoms = [law.atoms for law in laws if law and law.atoms]
+    if not atoms or len(atoms) < len(laws) or math.prod(len(own.points) for own in atoms) > most:
+        return None
+    points, chances = (
+        torch.cartesian_prod(*map(like.new_tensor, part)).view(-1, len(atoms))
+        for part in zip(*atoms, strict=True)
+    )
+    return points, chances.prod(1)
 
 
 def laws_of(name: str, given: Any) -> tuple[Law, ...]:
@@ -125,14 +147,16 @@ def _distribution(name: str, law: Any) -> Law:
         raise ValueError(f"{name} has parameters that its distribution does not allow")
     if hasattr(family, "xk"):
         return Discrete(family.xk[:, None] + float(law.support()[0] - family.xk[0]), family.pk)
+    bounded = tuple(np.isfinite(law.support()).tolist())
     tails = ndtr(np.linspace(-_TAIL, 0, _KNOTS // 2 + 1))
     if discrete:
         values = _support(law, float(rising(tails[0])), falling, tails)
-        return Discrete(values[:, None], np.diff(np.r_[0, law.cdf(values[:-1]), 1]))
+        return Discrete(values[:, None], np.diff(np.r_[0, law.cdf(values[:-1]), 1]), bounded)
     quantiles = np.r_[rising(tails), falling(tails[-2::-1])]
+    quantiles[[0, -1]] = np.where(bounded, law.support(), quantiles[[0, -1]])
     if not np.isfinite(quantiles).all():
         raise ValueError(f"{name} has quantiles that are not finite. Pass a sample as a table")
-    return Continuous(quantiles)
+    return Continuous(quantiles, bounded)
 
 
 def _support(law: Any, first: float, falling: Callable[..., Any], tails: np.ndarray) -> np.ndarray:
@@ -165,11 +189,11 @@ def _table(name: str, given: Any) -> Discrete:
     if rows.shape[1] == 1:
         return Discrete(rows, counts)
     scale = rows.std(0)
-    order = _alike_together(rows / np.where(scale > 0, scale, 1), _CELLS)
+    order = _alike_together(rows / np.where(scale > 0, scale, 1), _CELLS, random.Random(0))
     return Discrete(rows[order], counts[order])
 
 
-def _alike_together(rows: np.ndarray, cells: int) -> np.ndarray:
+def _alike_together(rows: np.ndarray, cells: int, coin: random.Random) -> np.ndarray:
     """An order in which neighbours are alike in all columns, so that strata of one normal noise
     are strata of the table: each half is split again along its own widest direction."""
     centred = rows - rows.mean(0)
@@ -179,5 +203,6 @@ def _alike_together(rows: np.ndarray, cells: int) -> np.ndarray:
     order = np.argsort(key, kind="stable")
     if cells < 2 or len(rows) < 4:
         return order
-    halves = np.array_split(order, 2)
-    return np.concatenate([half[_alike_together(rows[half], cells // 2)] for half in halves])
+    # Halves that all faced one way would add up their errors within the strata.
+    halves = np.array_split(order, 2)[:: 1 if coin.random() < 0.5 else -1]
+    return np.concatenate([own[_alike_together(rows[own], cells // 2, coin)] for own in halves])

@@ -45,7 +45,7 @@ class Model:
         self.safe: Box | None = None  # and those drawn in, so that later ones stay in reach
         if not self.noise_dim and self.rough and "dynamics" in self.random_parts:
             self.noise_dim = 1  # which it never sees, but it is replicated like any random model
-        self.atoms = self._stepper.atoms or [None] * self.noise_dim
+        self.laws = self._stepper.laws or [None] * self.noise_dim
         self._read_moves()
 
     def _read_moves(self) -> None:

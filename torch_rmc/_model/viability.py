@@ -36,7 +36,7 @@ def viability(model: Model, hard: Box, contexts: list[Tensor]) -> Viability:
     table = hard.table.expand(model.steps, -1, -1).clone()
     assured = torch.zeros_like(table, dtype=torch.bool)
     given, safe = Viability(hard, assured.clone()), Box(table, model.x0, hard.stride)
-    noise, still = _extreme_noise(model), 0
+    noise, still = extreme_noise(model), 0
     for k in reversed(range(model.steps - 1)):
         if still > 8 and model.steps > _LONG and torch.equal(hard.at(k), hard.at(k + 1)):
             table[k], assured[k + 1] = table[k + 1], assured[k + 2]
@@ -77,17 +77,19 @@ def _in_doubt(model: Model, box: Box, k: int, x: Tensor) -> Tensor:
     return box.at(k).isfinite() & torch.stack([highest, lowest]).isfinite().any(1)
 
 
-def _extreme_noise(model: Model) -> Tensor:
+def extreme_noise(model: Model) -> Tensor:
     """`(tails, probes, dim)`: each noise at its ends or its atoms, alone and with the others."""
     x0, dim = model.x0, model.noise_dim
     alone = torch.eye(dim, device=x0.device, dtype=x0.dtype)
     mixed = normal(x0, stream(x0.device, "extremes"), _PROBES * (dim > 1), dim).sign()
     ways = torch.cat([alone, x0.new_ones(1, dim), mixed])
     probes = [ways * _TAILS[-1], -ways * _TAILS[-1]]
-    for way, atoms in zip(alone, model.atoms, strict=True):
-        if atoms is not None:
-            probes.append(thin(x0.new_tensor(atoms.points), _MOST_ATOMS)[:, None] * way)
-    return torch.stack([torch.cat(probes).clamp(-tail, tail) for tail in _TAILS])
+    for way, law in zip(alone, model.laws, strict=True):
+        if law and law.atoms:
+            probes.append(thin(x0.new_tensor(law.atoms.points), _MOST_ATOMS)[:, None] * way)
+    bounded = x0.new_tensor([law.bounded if law else (0, 0) for law in model.laws]).view(dim, 2)
+    tails = [(bounded.T * _TAILS[-1]).clamp(min=tail) for tail in _TAILS]
+    return torch.stack([torch.cat(probes).clamp(-below, above) for below, above in tails])
 
 
 class _Probe(NamedTuple):

@@ -98,6 +98,7 @@ class Backward:
         noise = recipe.settings.own_stream("targets", self.plan.index, count)
         mine = recipe.model.inside(k, view.at_every_level(team.mine(sites)))
         replicates = self.sites.replicates(k, self.budget.replicates)
+        replicates = len(recipe.outcomes[1]) if recipe.outcomes else replicates
         targets = Targets(recipe, k, later, lookahead, levels, noise)
         if not recipe.gradient_labels:
             return team.gather(targets.at(mine, replicates).view(-1, levels)), None

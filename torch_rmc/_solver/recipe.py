@@ -15,6 +15,7 @@ from .._exploration.structure import Structure, discover
 from .._judging.diagnostics import Tolerances
 from .._judging.judge import Judge
 from .._judging.pricing import Course
+from .._model.laws import all_outcomes
 from .._model.model import Model
 from .._surrogates.base import Hints
 from .._surrogates.mlp import MLP
@@ -28,6 +29,7 @@ _PILOT_SHARE = 0.2  # of the effort: a pilot only has to show where the paths go
 _PILOT_LOSS = 3e-7  # likewise
 _FEW_STEPS = 30  # beyond them a fit can feed on its own errors
 _FEW_LEVELS = 3
+_MOST_OUTCOMES = 64
 _GPU_FACTOR = 4
 _TRIED_STEPS = 32  # of a stationary problem, to find its structure
 _LARGEST_CLOUD = 2**24  # numbers
@@ -103,6 +105,7 @@ class Recipe:
     least_paths: int
     priced_paths: int
     gradient_labels: bool
+    outcomes: tuple[Tensor, Tensor] | None  # of the noise, if they are few enough to sum over
 
     @property
     def model(self) -> Model:
@@ -119,6 +122,9 @@ class Recipe:
         if few and stationary:  # no first pass over the whole horizon shows it distant peaks
             style = replace(style, reaching=style.reaching._replace(pilot=1, least=1))
         sizes = _few_sizes(structure) if few else _many_sizes(settings, structure)
+        outcomes = _outcomes(settings) if few else None
+        if outcomes:  # nothing rounds the kinks, so more sites must find them
+            sizes = replace(sizes, sites=max(sizes.sites, 1024))
         sizes = _fitted_to(sizes, settings)
         schedule = _schedule(settings, style, structure)
         quiet = settings.variance_reduction and not model.random_parts
@@ -127,7 +133,7 @@ class Recipe:
             exact_output=not compounding or structure.known,
             wide=not few,
             precise=quiet and not cautious,
-            noiseless=not model.noise_dim,
+            noiseless=not model.noise_dim or outcomes is not None,
             epochs=_epochs(structure),
             rate=style.rate,
             team=settings.team,
@@ -145,6 +151,7 @@ class Recipe:
             least_paths=256 * min(model.dim, 2),
             priced_paths=_priced_paths(structure, len(schedule.priced()), settings.effort),
             gradient_labels=_gradient_labels(settings, structure),
+            outcomes=outcomes,
         )
 
     def budget(self, plan: Plan) -> Budget:
@@ -228,6 +235,13 @@ def _many_sizes(settings: Settings, structure: Structure) -> Sizes:
         sites /= math.sqrt(levels / _FEW_LEVELS)
         replicates = min(replicates, max(4, replicates * _FEW_LEVELS / levels))
     return Sizes(sites, replicates, sites / (16 if settings.stationary else 4), site_power=0.6)
+
+
+def _outcomes(settings: Settings) -> tuple[Tensor, Tensor] | None:
+    model, own = settings.model, settings.placement.design.replicates is not None
+    if own or settings.lookahead != 1 or not settings.variance_reduction or model.random_parts:
+        return None
+    return all_outcomes(model.laws, _MOST_OUTCOMES, model.x0)
 
 
 def _gradient_labels(settings: Settings, structure: Structure) -> bool:

@@ -4,19 +4,12 @@ import math
 from dataclasses import replace
 from statistics import fmean, median
 
-from torch import Tensor
-
-from .._control.paths import following, walk
-from .._control.rule import Decision
 from .._judging.diagnostics import Diagnostics, depends_on_time, doubts
 from .._judging.judge import Judge
-from .._model.forcing import require_kept
 from .._model.randomness import randomness_warnings
-from .._runtime import normal
 from .recipe import Recipe
 from .state import State
 
-_CHECKED_PATHS = 2048
 _WORTH_A_WARNING = 2e-3  # a challenger's gain, as a share of the sums at stake
 
 
@@ -72,17 +65,3 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
             "Use stationary=False, or make time a coordinate"
         )
     return settings.team.agree(replace(found, warnings=tuple(messages)))
-
-
-def require_no_dead_end(recipe: Recipe, state: State) -> None:
-    """Training only fines a path that cannot keep the bounds. The result must have none."""
-    model, generator = recipe.model, recipe.settings.shared_stream("dead ends")
-    if model.hard is None or state.best is None:
-        return
-    x = model.x0.repeat(_CHECKED_PATHS if model.noise_dim else 1, 1)
-
-    def draw(y: Tensor, decision: Decision) -> Tensor:
-        return normal(y, generator, len(y), model.noise_dim)
-
-    for period in walk(model, following(state.best.rules), recipe.schedule.priced(), x, draw):
-        require_kept(model, period.k, period.before, period.decision.z)

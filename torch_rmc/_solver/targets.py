@@ -80,15 +80,23 @@ class Targets:
     ) -> tuple[Tensor, Tensor]:
         """Discounted V-hat one step on, with that step's own reward, `(n, replicates)`, and the
         replicates' weights. `y` holds `paths` states for each site."""
-        model, space, even = self.recipe.model, self.recipe.structure.noise, self._even
-        count = len(y) // self.alike
-        noise, weights = replicated_noise(y, self.generator, count, replicates, space.rank, even)
-        noise, runs = space.complete(noise, self.generator), count // paths
+        model, count = self.recipe.model, len(y) // self.alike
+        (noise, weights), runs = self._noise(y, count, replicates), count // paths
         noise, weights = self._shared(noise, runs).flatten(0, 1), self._shared(weights, runs)
         starts = y.repeat_interleave(replicates, 0)
         following, earned = model.transition(self._clock(ahead), starts, noise)
         values = earned.add(self._value(ahead + 1, following), alpha=model.discount)
         return values.view_as(weights), weights
+
+    def _noise(self, like: Tensor, count: int, replicates: int) -> tuple[Tensor, Tensor]:
+        if self.recipe.outcomes:
+            noise, chances = self.recipe.outcomes
+            return noise.expand(count, -1, -1), (chances * len(chances)).expand(count, -1)
+        space, generator = self.recipe.structure.noise, self.generator
+        noise, weights = replicated_noise(
+            like, generator, count, replicates, space.rank, self._even
+        )
+        return space.complete(noise, generator), weights
 
     @property
     def _even(self) -> bool:

@@ -9,10 +9,12 @@ from matplotlib.figure import Figure
 
 from .._certifying.certificate import Certificate
 from .._grid.solution import GridSolution
+from .._model.constructors import WithLevel, WithMode
 from .._policy import Policy, model_of
 from ._canvas import sample_run
 from ._curves import boundaries, q_gradient, q_values, value_over_time
 from ._gaps import gap_by_state, gap_by_step
+from ._levels import exercise_boundary, mode_map
 from ._maps import action_region, target_map
 from ._paths import impulse_sizes, paths, paths_by_coordinate, phase_paths
 
@@ -29,7 +31,14 @@ def overview(
     drawings: dict[str, Any] = {"impulse_sizes": partial(impulse_sizes, run)}
     if not policy.stationary:
         drawings["value_over_time"] = partial(value_over_time, policy, exact=exact)
-    if dim == 1:
+    if isinstance(policy.problem.dynamics, WithLevel):
+        del drawings["impulse_sizes"]
+        drawings["paths_by_coordinate"] = partial(paths_by_coordinate, run)
+        if isinstance(policy.problem.dynamics, WithMode):
+            drawings["mode_map"] = partial(mode_map, policy)
+        else:
+            drawings["exercise_boundary"] = partial(exercise_boundary, policy, exact=grid)
+    elif dim == 1:
         drawings["boundaries"] = partial(boundaries, policy, exact=exact)
         drawings["q_values"] = partial(q_values, policy, exact=grid)
         drawings["q_gradient"] = partial(q_gradient, policy, exact=grid)
