@@ -1,7 +1,7 @@
 """Twelve items that come in packs and share a truck, against the best rule without those limits
 once it is rounded to packs and scaled to fit.
 
-    python experiments/truck.py --packs 4 --truck 96 --seed 0
+    python experiments/truck.py --packs 4 --truck 120 --seed 0
 """
 
 import argparse
@@ -13,7 +13,7 @@ import torch_rmc as rmc
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--packs", type=int, default=4)
-parser.add_argument("--truck", type=int, default=96)
+parser.add_argument("--truck", type=int, default=120)
 parser.add_argument("--seed", type=int, default=0)
 arguments = parser.parse_args()
 pack, truck = arguments.packs, arguments.truck
@@ -39,7 +39,7 @@ wishes = rmc.simulate(replace(free, steps=520, horizon=10), unlimited, paths=50)
 result = rmc.compare(problem, policy, fitted, paths=512)
 print(
     f"cost {-result.a.value:,.0f} against {-result.b.value:,.0f}: {result}, "
-    f"{result.difference / -result.b.value:.2%}; solved in {policy.diagnostics.solve_seconds:.0f} s",
+    f"{result.difference / -result.b.value:.2%}, after {policy.diagnostics.solve_seconds:.0f} s",
     f"the truck is full on {torch.mean(1.0 * (loads[loads > 0] > truck - pack)):.0%} of its trips, "
     f"and orders with no limit average {wishes[wishes > 0].mean():.0f}",
     *policy.diagnostics.warnings,

@@ -1,4 +1,6 @@
+import inspect
 import os
+import re
 
 import matplotlib
 import pytest
@@ -27,3 +29,14 @@ def investment():
 @pytest.fixture(scope="session")
 def investment_policy(investment):
     return rmc.solve(investment)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share a slow grid or policy run in one worker, which makes it once."""
+    for item in items:
+        source = inspect.getsource(item.function)
+        if re.search(r"\b(case|regret)\((name|\")|investment_policy", source):
+            item.add_marker(pytest.mark.xdist_group("case studies"))
+        elif "solved(" in source:
+            item.add_marker(pytest.mark.xdist_group("stated"))

@@ -15,12 +15,19 @@ def regret(name, **options):
     return grid.regret(rmc.solve(problem, **options).to("cpu"))
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize(
+CASE_STUDIES = pytest.mark.parametrize(
     ("name", "target"), [("investment", 1e-4), ("forest", 2e-4), ("capacity", 5e-4)]
 )
-def test_the_three_case_studies(name, target, dtype, device):
-    assert regret(name, dtype=dtype, device=device) <= target * (2 if dtype == "float32" else 1)
+
+
+@CASE_STUDIES
+def test_the_three_case_studies(name, target, device):
+    assert regret(name, device=device) <= target
+
+
+@CASE_STUDIES
+def test_the_case_studies_in_float32(name, target, device):
+    assert regret(name, dtype="float32", device=device, effort=0.1) <= 2 * target
 
 
 def test_cash(device):

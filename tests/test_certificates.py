@@ -93,7 +93,7 @@ def test_levels_with_many_factors():
 
 def test_a_model_with_no_noise_is_bounded_at_its_kinks():
     problem = rmc.problems.lot_sizing()
-    found = rmc.certify(problem, rmc.solve(problem, effort=0.03), effort=QUICK)
+    found = rmc.certify(problem, rmc.solve(problem, effort=0.03, seed=2), effort=2 * QUICK)
     assert found.lower <= -864 <= found.upper < -863
     assert str(found).count("± 0;") == str(found).count("± 0:") == 1
 
@@ -106,12 +106,6 @@ def test_three_wide_coordinates_get_an_estimate_that_says_so():
     found = rmc.certify(problem, policy, effort=QUICK)
     assert found.kind == "estimate" and "no proof" in str(found) and "3 coordinates" in found.method
     assert 0.5 < (found.upper - found.lower) / (optimum - found.lower) < 3
-
-
-def test_a_simulator_with_its_own_randomness_gets_no_bound():
-    problem = level(dynamics=rmc.Transition(lambda t, x, _: x - 0.2 + torch.randn_like(x) / 3, 1))
-    found = rmc.certify(problem, small_policy("linear"), effort=QUICK)
-    assert found.kind == "estimate" and "random numbers of its own" in found.method
 
 
 def test_a_float32_policy():

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 from models import SMALL, assert_same_actions, level, random_states
+from stated import CASES
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_rmc as rmc
@@ -26,6 +27,8 @@ RUNS = [
     (level(), {"surrogate": "gp", "design": "halton", "dtype": "float32"}),
     (rmc.problems.replenishment(steps=2), {"stationary": True}),
     (rmc.problems.dividends(d=4, steps=2), {"dtype": "float32"}),
+    (rmc.problems.two_accounts(steps=1), {"dtype": "float32"}),
+    (replace(CASES["a truck and a table"]()[0], steps=1, bounds=(-9, 9)), {}),
 ]
 
 

@@ -98,5 +98,10 @@ def test_a_generated_problem_of_each_family():
     assert list(regrets) == list(QUICK) and max(regrets.values()) < 0.003
 
 
+def test_a_generated_stated_model_of_each_quick_family():
+    regrets = generated("--seeds", 20010, 20011, 20003, 20026, 20008, 20019)
+    assert len(regrets) == 6 and max(regrets.values()) < 0.001
+
+
 def test_a_generated_pipeline_with_no_limit_on_the_order():
     assert generated("--seeds", 4573, "--effort", 0.1)["pipeline"] < 0.01  # the effort is low

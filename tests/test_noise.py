@@ -93,7 +93,8 @@ def test_a_simulator_with_random_numbers_of_its_own(noise_dim, tmp_path):
     assert [str(own.message) for own in said] == list(policy.diagnostics.warnings)
     assert small("linear")[1].regret(policy) < 0.005
     with pytest.warns(rmc.SolverWarning, match="of its own"):
-        assert rmc.certify(problem, policy, effort=0.01).kind == "estimate"
+        found = rmc.certify(problem, policy, effort=0.01)
+    assert found.kind == "estimate" and "random numbers of its own" in found.method
     policy.save(tmp_path / "policy")
     assert rmc.Policy.load(tmp_path / "policy", problem).describe() == policy.describe()
 

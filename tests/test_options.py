@@ -38,7 +38,8 @@ def test_option(option, kind):
 @pytest.mark.parametrize("option", ["lookahead 3", "spline", "gp", "halton"])
 def test_option_in_two_dimensions(option):
     problem, grid = small("vector")
-    assert abs(grid.regret(rmc.solve(problem, **OPTIONS[option]))) < 2e-3
+    options = OPTIONS[option] | ({"effort": 0.2} if option in ("spline", "gp") else {})
+    assert abs(grid.regret(rmc.solve(problem, **options))) < 2e-3
 
 
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")

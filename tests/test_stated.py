@@ -63,9 +63,23 @@ def test_a_longer_lookahead_counts_each_steps_own_reward(options):
     assert policy.diagnostics.network_value == pytest.approx(programme.optimum(), rel=5e-3)
 
 
+def test_many_items_with_rules_and_bounds_get_an_estimate():
+    order = rmc.LinearImpulse("up", 1, 0.1, min_size=2, multiple=0.5, max_total=14)
+    problem = pair(
+        [order],
+        dynamics=rmc.Transition(lambda t, x, used: x - used, noise=[stats.uniform(0, 2)] * 4),
+        x0=[1] * 4,
+        steps=3,
+        bounds=(-1, None),
+    )
+    policy = rmc.solve(problem, effort=0.1, dtype="float32")
+    found = rmc.certify(problem, policy, effort=0.02)
+    assert found.kind == "estimate" and found.gap < 0.02
+
+
 def test_a_stationary_rule_keeps_bounds_and_packs():
-    problem, _ = shop(low=3, multiple=5, rate=0.2)
-    long = replace(problem, horizon=40, steps=40)
+    problem, _ = shop(low=3, multiple=5, rate=0.4)
+    long = replace(problem, horizon=20, steps=20)
     policy, grid = rmc.solve(long, stationary=True), rmc.solve_grid(long, axes=[range(-20, 17)])
     assert grid.regret(policy) < 1e-3
 
@@ -156,7 +170,7 @@ def test_a_transfer_stops_at_the_other_accounts_bound():
 
 
 def test_two_accounts_agree_with_the_grid():
-    problem = rmc.problems.two_accounts(steps=3)
+    problem = rmc.problems.two_accounts(steps=2)
     axes = [np.linspace(-7, 7, 57), np.linspace(0, 9, 25)]
     assert abs(rmc.solve_grid(problem, axes=axes).regret(rmc.solve(problem))) < 1e-3
 

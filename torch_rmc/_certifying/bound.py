@@ -104,13 +104,16 @@ class _Attempt:
         count, team = self._first_count(), self.task.team
         self.draws = self._with_more_branches(self._mesh(count))
         tracks = [self.draws.tracks(decide) for decide in self.task.deciders]
-        (hindsight, outcome), error = self._covering(count, tracks), 0.0
+        (hindsight, outcome), error, earlier = self._covering(count, tracks), 0.0, 0.0
         while not self._exact():
             count, coarse = 2 * count, outcome
             hindsight = replace(hindsight, mesh=self._mesh(count))
             outcome = self._recursion(hindsight)
             change, noise = mean_and_stderr((outcome.by_path - coarse.by_path).mean(1))
-            error = team.agree(abs(change) + noise + self.unresolved)
+            # With no noise to round them, kinks fall between nodes anew on each mesh. The error
+            # then halves only on average, and no standard error covers a chance agreement.
+            seen, earlier = max(abs(change), earlier / 2), abs(change) * (not self.model.noise_dim)
+            error = team.agree(seen + noise + self.unresolved)
             small = error <= max(_SMALL_ERROR * float(outcome.by_path.mean()), self.floor)
             # Two coarse meshes can agree by chance, so one that costs little is tried anyway.
             cost = self._cost(self._mesh(2 * count), self.draws)

@@ -15,6 +15,7 @@ from .mesh import Axis, Misfit, Place, Tables
 
 _AT_ONCE = 2**19  # candidates
 _PROBES, _ZOOMS, _SHRINK = (-0.75, -0.5, -0.25, 0.25, 0.5, 0.75), 3, 4
+_ZOOMS_AT_KINKS = 8  # where a near miss costs its distance, and not the square of it
 _TINY = _SHRINK**-_ZOOMS  # of a cell
 
 
@@ -29,6 +30,7 @@ class Prospects:
     def __init__(self, model: Model, k: int, continuation: Tables, nodes: Tensor) -> None:
         self.model, self.k, self.continuation = model, k, continuation
         self.mesh = continuation.mesh
+        self.kinked = all(law and law.atoms for law in model.laws)  # no noise rounds the peaks
         self.at_nodes = Tables(self.mesh, self._running(nodes) + continuation.values)
 
     def __call__(self, y: Tensor) -> Tensor:
@@ -104,7 +106,7 @@ class _Search:
             ends = [best.z[..., j], self.lower[..., j], self.upper[..., j], *near]
             best = self._improved(best, j, torch.stack(ends, 2))
         steps = {j: self._spacing(j, best.z) for j in loose}
-        for zoom in range(_ZOOMS):
+        for zoom in range(_ZOOMS_AT_KINKS if self.prospects.kinked else _ZOOMS):
             for j in loose:
                 stride = self._least(j, steps[j] / _SHRINK ** (zoom + 1)) * _SHRINK
                 probes = best.z[..., j, None] + stride[..., None] * self.x.new_tensor(_PROBES)

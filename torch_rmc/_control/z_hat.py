@@ -48,7 +48,9 @@ class ZHat(Mover):
         return self._warp.inverse(outputs[:, :size]) - self.move.part(x), outputs[:, size:]
 
     def offer(self, x: Tensor) -> Offer:
-        moves = self.allowed(x, self._whole(self.guesses(x)))
+        wanted, gates = self.wanted(x)
+        moves = [_gated(wanted, gates), *self._flipped(wanted, gates), *self._recalled(x)]
+        moves = self.allowed(x, self._whole(moves))
         # Far from its data the network's guess is worthless, and such states are few.
         start = self.move.part(x)
         far = (start.clamp(*self._trusted) != start).any(1).nonzero()[:, 0]
@@ -86,17 +88,26 @@ class ZHat(Mover):
             *moves[1:],
         ]
 
+    def _flipped(self, wanted: Tensor, gates: Tensor) -> list[Tensor]:
+        """A tiny network can swing between its sites, and a wrong gate costs a whole item's cost.
+        So with few items each is also tried the other way."""
+        if not 0 < gates.shape[1] <= FEW_ITEMS:
+            return []
+        flips = 1 - 2 * torch.eye(gates.shape[1], device=gates.device, dtype=gates.dtype)
+        return [_gated(wanted, gates * flip) for flip in flips]
+
+    def _recalled(self, x: Tensor) -> list[Tensor]:
+        """The size and the target of the nearest example."""
+        if self.examples is None:
+            return []
+        sites, sizes = self.examples.split([x.shape[1], self.move.size], 1)
+        here, there = (self.network.standardise(self._view.inputs(self.q.k, y)) for y in (x, sites))
+        nearest = torch.addmm(there.square().sum(1), here, there.T, alpha=-2).argmin(1)
+        size = sizes[nearest]
+        return [size, (size + self.move.part(sites[nearest] - x)) * (size != 0)]
+
     def guesses(self, x: Tensor) -> list[Tensor]:
-        moves = [_gated(*self.wanted(x))]
-        if self.examples is not None:
-            sites, sizes = self.examples.split([x.shape[1], self.move.size], 1)
-            here, there = (
-                self.network.standardise(self._view.inputs(self.q.k, y)) for y in (x, sites)
-            )
-            nearest = torch.addmm(there.square().sum(1), here, there.T, alpha=-2).argmin(1)
-            size = sizes[nearest]
-            moves += [size, (size + self.move.part(sites[nearest] - x)) * (size != 0)]
-        return moves
+        return [_gated(*self.wanted(x)), *self._recalled(x)]
 
     def allowed(self, x: Tensor, moves: list[Tensor]) -> list[Tensor]:
         lower, upper = reach(self.q, self.move, x)
