@@ -56,6 +56,18 @@ def test_the_bound_allows_for_what_its_search_cannot_resolve(start):
     assert found.lower < best <= found.upper < best + 1e-4
 
 
+@pytest.mark.parametrize("kink", [0.137, 0.2941, -0.0613])
+def test_the_bound_finds_a_target_on_a_kink_of_the_running_reward(kink):
+    def reward(t, x):
+        return -1000 * (x[:, 0] - kink).abs()
+
+    both = [rmc.LinearImpulse(way, 0.01) for way in ("up", "down")]
+    problem = level(both, running_reward=reward, steps=2, discount_rate=0)
+    near = rmc.solve(replace(problem, running_reward=lambda t, x: reward(t, x + 1e-5)), effort=0.1)
+    found = rmc.certify(problem, near, effort=QUICK)
+    assert found.lower < -0.0201 and found.upper == pytest.approx(-0.02, rel=1e-4)  # two fees
+
+
 def test_any_rule_is_certified_using_a_policy():
     problem, grid = small("linear")
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cache
 
 import torch
 
@@ -13,14 +13,21 @@ from .draw import Case
 TWISTS = ["never", "always", "no fixed cost", "no discount", "deep start", "constant"]
 
 
-def grid_optimum(problem, tags, coarse):
-    points, nodes = (801, 401)[coarse], (301, 151)[coarse]
-    if problem.dim == 2:
-        one_noise = {"constant", "count"} & set(tags[1:])
-        points, nodes = (81, 51)[coarse], ((101, 51) if one_noise else (19, 13))[coarse]
-    if "regime" in tags:
-        nodes = ([15, 101], [11, 51])[coarse]
-    return rmc.solve_grid(problem, points=points, nodes=nodes).optimum
+def grids(problem, tags):
+    """A function that gives the fine grid, or a coarse one. Jumps in the noise need many nodes."""
+
+    @cache
+    def grid(coarse):
+        points, nodes = (801, 401)[coarse], ((1201, 401) if "jumps" in tags else (301, 151))[coarse]
+        if "regime" in tags:
+            points, nodes = [points, 9], ([15, 201], [11, 101])[coarse]
+        elif {"constant", "count"} & set(tags[1:]):
+            points = [points, 9]
+        elif problem.dim == 2:
+            points, nodes = ([141, 51], [71, 35])[coarse], (19, 13)[coarse]
+        return rmc.solve_grid(problem, points=points, nodes=nodes)
+
+    return grid
 
 
 def on_a_grid(build):
@@ -36,14 +43,15 @@ def on_a_grid(build):
             rate = problem.discount_rate * d.dt
             constant = sum(level * d.dt * math.exp(-rate * k) for k in range(d.steps))
 
+        exact = grids(problem, d.tags)
+
         def loss(policy):
-            nodes = [15, 101] if "regime" in d.tags else None
-            grid = rmc.solve_grid(problem, points=801 if problem.dim == 1 else 81, nodes=nodes)
+            grid = exact(False)
             size = abs(grid.optimum - constant)
             gain = grid.optimum - rmc.evaluate(problem, None, paths=2048).value
             return grid.optimum - grid.policy_value(policy), gain if size < gain / 10 else size
 
-        return Case(problem, loss, partial(grid_optimum, problem, d.tags))
+        return Case(problem, loss, lambda coarse: exact(coarse).optimum)
 
     family.__name__ = build.__name__
     return family
@@ -66,7 +74,8 @@ def for_ever(d):
         grid = rmc.solve_grid(replace(problem, horizon=steps * d.dt, steps=steps), points=601)
         return grid.optimum - grid.policy_value(policy), abs(grid.optimum)
 
-    return Case(problem, loss, partial(grid_optimum, problem, d.tags), stationary=True)
+    exact = grids(problem, d.tags)
+    return Case(problem, loss, lambda coarse: exact(coarse).optimum, stationary=True)
 
 
 def tracking(d):

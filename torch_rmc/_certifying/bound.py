@@ -31,7 +31,7 @@ _NODES_AT_ONCE = 2**16
 _FIRST_COUNTS = (64, 32, 16)
 _SMALL_ERROR, _SMALL_NOISE = 0.25, 0.07  # as shares of the headroom
 _NEGLIGIBLE = 4e-5  # as a share of the value
-_UNRESOLVED = 1e-6  # the share that the last zoom may miss on both meshes alike
+_UNRESOLVED = 1e-6  # the share that the searches may miss, on both meshes alike
 _STRAYING, _MOST_WIDENINGS = 0.01, 5
 # How far the mesh reaches, and whether past zero. Each is tried if the model fails on the last.
 _REACHES = ((1000, True), (1000, False), (10, True), (10, False), (0.5, False))
@@ -165,7 +165,9 @@ class _Attempt:
         extra = self.task.x0[None]
         for _ in range(_MOST_WIDENINGS):
             mesh, kept = self._mesh(count), list[Tensor]()
-            hindsight = Hindsight(mesh, self.draws, tracks, Charges(mesh, self.draws))
+            hindsight = Hindsight(
+                mesh, self.draws, tracks, Charges(mesh, self.draws), self.unresolved
+            )
             outcome = self._recursion(hindsight, None if self._exact() else kept)
             self.left -= self._charging(mesh, self.draws)
             if self._exact():
@@ -194,7 +196,8 @@ class _Attempt:
             draws = replace(one, rows=team.share(rows), keys=(*one.keys, len(by_path), team.rank))
             tracks = [draws.tracks(decide) for decide in self.task.deciders]
             left = self.left - self._cost(mesh, replace(one, rows=0)) - each * rows
-            more = self._recursion(Hindsight(mesh, draws, tracks, Charges(coarse, draws)))
+            charges = Charges(coarse, draws)
+            more = self._recursion(Hindsight(mesh, draws, tracks, charges, self.unresolved))
             self.left, by_path = left, torch.cat([by_path, team.gather(more.by_path)])
             losses.append((draws.rows, more.losses))
         total = sum(rows for rows, _ in losses)

@@ -94,6 +94,7 @@ class Hindsight:
     draws: Draws
     tracks: Sequence[Tracks]
     charges: Charges
+    unresolved: float  # what the searches of all steps together may miss
 
     def shortfalls(self, tick: Callable[[], object], kept: list[Tensor] | None = None) -> Tensor:
         """Discounted, `(policies, steps, paths)`. Each step's continuation is put in `kept`."""
@@ -104,7 +105,7 @@ class Hindsight:
             with checks_deferred():
                 nodes = self._nodes(k)
                 continuation = model.discount * self._continuation(k, nodes, later, best)
-                prospects = Prospects(model, k, Tables(self.mesh, continuation), nodes)
+                prospects = self._prospects(k, continuation, nodes)
                 before, after, reward = (self._by_row(part, k) for part in range(3))
                 values = prospects.best(torch.cat([nodes, before], 1)).value
                 lost = (values[:, count:] - reward - prospects(after)).clamp(min=0)
@@ -118,14 +119,17 @@ class Hindsight:
 
     def best_paths(self, kept: list[Tensor]) -> Tracks:
         """Where the controller with hindsight goes."""
-        model = self.draws.model
 
         def decide(k: int, x: Tensor) -> Decision:
-            prospects = Prospects(model, k, Tables(self.mesh, kept[k]), self._nodes(k))
+            prospects = self._prospects(k, kept[k], self._nodes(k))
             z = prospects.best(x.unflatten(0, (self.draws.rows, -1))).z.flatten(0, 1)
             return Decision(z, torch.zeros_like(x[:, 0]), None)
 
         return self.draws.tracks(decide)
+
+    def _prospects(self, k: int, continuation: Tensor, nodes: Tensor) -> Prospects:
+        model, tables = self.draws.model, Tables(self.mesh, continuation)
+        return Prospects(model, k, tables, nodes, self.unresolved / model.steps)
 
     def _continuation(self, k: int, nodes: Tensor, later: Tensor, best: Tensor) -> Tensor:
         """From the `best` values at the next step's nodes, `later`."""

@@ -15,7 +15,7 @@ from .mesh import Axis, Misfit, Place, Tables
 
 _AT_ONCE = 2**19  # candidates
 _PROBES, _ZOOMS, _SHRINK = (-0.75, -0.5, -0.25, 0.25, 0.5, 0.75), 3, 4
-_ZOOMS_AT_KINKS = 8  # where a near miss costs its distance, and not the square of it
+_MOST_ZOOMS = 14  # for a kink, where a near miss costs its distance and not the square of it
 _TINY = _SHRINK**-_ZOOMS  # of a cell
 
 
@@ -25,12 +25,16 @@ class Best(NamedTuple):
 
 
 class Prospects:
-    """`π·dt` plus a `continuation`, for the states `(rows, …, d)` after one step's decision."""
+    """`π·dt` plus a `continuation`, for the states `(rows, …, d)` after one step's decision.
 
-    def __init__(self, model: Model, k: int, continuation: Tables, nodes: Tensor) -> None:
+    A search goes on until what it may still miss is under `precision`, in the mean.
+    """
+
+    def __init__(
+        self, model: Model, k: int, continuation: Tables, nodes: Tensor, precision: float
+    ) -> None:
         self.model, self.k, self.continuation = model, k, continuation
-        self.mesh = continuation.mesh
-        self.kinked = all(law and law.atoms for law in model.laws)  # no noise rounds the peaks
+        self.mesh, self.precision = continuation.mesh, precision
         self.at_nodes = Tables(self.mesh, self._running(nodes) + continuation.values)
 
     def __call__(self, y: Tensor) -> Tensor:
@@ -104,14 +108,29 @@ class _Search:
             if (least := self.move.sizes.least) is not None:
                 near.append(torch.full_like(near[0], self.move.sign) * least[j])
             ends = [best.z[..., j], self.lower[..., j], self.upper[..., j], *near]
-            best = self._improved(best, j, torch.stack(ends, 2))
+            best = _better(best, self._best_of(self._with_sizes(best, j, torch.stack(ends, 2))))
         steps = {j: self._spacing(j, best.z) for j in loose}
-        for zoom in range(_ZOOMS_AT_KINKS if self.prospects.kinked else _ZOOMS):
+        for zoom in range(1, _MOST_ZOOMS + 1):
+            doubt = torch.zeros_like(best.value)
             for j in loose:
-                stride = self._least(j, steps[j] / _SHRINK ** (zoom + 1)) * _SHRINK
+                stride = self._least(j, steps[j] / _SHRINK**zoom) * _SHRINK
                 probes = best.z[..., j, None] + stride[..., None] * self.x.new_tensor(_PROBES)
-                best = self._improved(best, j, probes)
+                z, values = self._tried(self._with_sizes(best, j, probes))
+                if zoom >= _ZOOMS:
+                    doubt += self._doubt(j, z, values) * (stride < steps[j])
+                best = _better(best, _top(z, values))
+            if zoom >= _ZOOMS and not float(doubt.mean()) > self.prospects.precision:
+                break
         return best
+
+    def _doubt(self, j: int, z: Tensor, values: Tensor) -> Tensor:
+        """About what may lie between the probes: how far a peak's gentler side rises in a quarter
+        of their spacing. The sparse ends of the mesh, where values can be huge, are left out."""
+        gaps, (low, high) = z[..., j].diff(dim=2), self.axes[j].dense
+        falling, rising = (values.diff(dim=2) / gaps).nan_to_num_(0, 0, 0).aminmax(dim=2)
+        target = self.start[..., j] + z[..., 0, j]
+        slope = rising.minimum(-falling).clamp_(min=0) * ((target >= low) & (target <= high))
+        return slope * gaps[..., 0] / 4
 
     def _options(self, j: int, axis: Axis) -> _Options:
         start, lower, upper = (part[..., j, None] for part in (self.start, self.lower, self.upper))
@@ -158,13 +177,17 @@ class _Search:
             return self._best_of(self._allowed(z))
         return self._best_of(z, values.flatten(2))
 
-    def _improved(self, best: Best, j: int, sizes: Tensor) -> Best:
+    def _with_sizes(self, best: Best, j: int, sizes: Tensor) -> Tensor:
         z = best.z[:, :, None].repeat(1, 1, sizes.shape[2], 1)
         z[..., j] = sizes
-        return _better(best, self._best_of(self._allowed(z)))
+        return self._allowed(z)
 
     def _best_of(self, z: Tensor, values: Tensor | None = None) -> Best:
-        """Among the moves `(rows, n, c, size)`, which lead to `values`."""
+        return _top(*self._tried(z, values))
+
+    def _tried(self, z: Tensor, values: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The moves `(rows, n, c, size)` as they can be made, and the `values` that they lead to
+        with their rewards added."""
         x = self.x
         if values is None:
             starts, z = x[:, :, None].expand(*z.shape[:3], -1), z * self.offered[..., None, None]
@@ -174,8 +197,7 @@ class _Search:
         if self.move.sizes.total is not None:
             allowed &= self.move.sizes.fits(z)
         rewards = self.move.rewards(self.k, *(part.flatten(0, 1) for part in (x, z, allowed)))
-        value, choice = (values + rewards.view_as(values)).max(2)
-        return Best(z.take_along_dim(choice[..., None, None], 2)[:, :, 0], value)
+        return z, values + rewards.view_as(values)
 
     def _allowed(self, z: Tensor) -> Tensor:
         return self.move.allowed(z, self.lower[:, :, None], self.upper[:, :, None])
@@ -185,6 +207,11 @@ class _Search:
 
     def _least(self, j: int, step: Tensor) -> Tensor:
         return self.move.sizes.of(j).stride(step)
+
+
+def _top(z: Tensor, values: Tensor) -> Best:
+    value, choice = values.max(2)
+    return Best(z.take_along_dim(choice[..., None, None], 2)[:, :, 0], value)
 
 
 def _better(first: Best, second: Best) -> Best:
