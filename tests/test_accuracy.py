@@ -47,7 +47,9 @@ def test_triggers_and_targets(investment_policy):
     for levels, limit in (("targets", 0.005), ("triggers", 0.03)):
         ratio = np.divide(getattr(found, levels)()[:90], getattr(exact, levels)()[:90])
         assert np.sqrt(np.mean((ratio - 1) ** 2)) <= limit
-    assert investment_policy.describe() in {"below 9.8, raise to 58.3", "below 9.7, raise to 58.3"}
+    assert investment_policy.describe() in {
+        f"capacity: below {s}, raise to 58.3" for s in (9.7, 9.8)
+    }
 
 
 def test_autograd_agrees_with_finite_differences(investment_policy):
@@ -66,7 +68,7 @@ def test_far_beyond_the_trained_region_the_policy_is_sensible(investment_policy)
         x = torch.tensor([[1e-9], [0.01], [1], [1e5], [1e12]], dtype=torch.float64)
         y = (x[:3] + investment_policy.action(k, x[:3]))[:, 0]
         assert ((y > 55) & (y < 70)).all()
-        with pytest.warns(rmc.SolverWarning, match="2 of 5 states .* coordinate 0 is 100000"):
+        with pytest.warns(rmc.SolverWarning, match="2 of 5 states .* capacity. is 100000"):
             assert not investment_policy.action(k, x)[3:].any()
     forest = rmc.solve(rmc.problems.forest())
     assert forest.action(0, [1e6, 30])[:, 0].tolist() == [-1e6, -30]

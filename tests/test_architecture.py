@@ -19,12 +19,13 @@ LAYERS = [
     "_storage",
 ]
 SOURCES = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
+OF_LIBRARIES = {"_replace", "_asdict", "_check", "_assert_async"}  # public, despite their names
 
 
 def foreign_fields(source):
     """Private names that are read from another object, and that this module does not define."""
     nodes = list(ast.walk(ast.parse(source)))
-    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_replace"}
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | OF_LIBRARIES
     own |= {getattr(node.target, "id", "") for node in nodes if isinstance(node, ast.AnnAssign)}
     fields = [node for node in nodes if isinstance(node, ast.Attribute)]
     own |= {node.attr for node in fields if isinstance(node.ctx, ast.Store)}

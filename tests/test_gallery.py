@@ -64,7 +64,7 @@ def test_lot_sizes_with_no_noise():
 def test_a_state_between_levels_is_named():
     policy = rmc.solve(problems.swing(steps=3, total_limit=2))
     assert torch.equal(policy.action(2, [[0.1, 1]]), torch.tensor([[0, 1.0]]).double())
-    with pytest.warns(rmc.SolverWarning, match="coordinate 1 is 0.5, .* at separate levels"):
+    with pytest.warns(rmc.SolverWarning, match="bought. is 0.5, .* at separate levels"):
         policy.action(0, [[0.1, 0.5]])
 
 

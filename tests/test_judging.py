@@ -107,8 +107,6 @@ def test_far_states_get_a_good_action_or_a_warning(recwarn):
     for x in (0.3, 1.5, 3, 6, 12):
         recwarn.clear()
         z = float(policy.action(0, [[x]]))
-        warned.append(
-            any(f"coordinate 0 is {x}, and its trained" in str(w.message) for w in recwarn)
-        )
+        warned.append(any(f"(cash) is {x}, and its" in str(w.message) for w in recwarn))
         assert warned[-1] or z == pytest.approx(float(grid.action(0, [[x]])), rel=0.02)
     assert warned[-1] and not warned[0]

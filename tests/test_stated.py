@@ -165,7 +165,7 @@ def test_a_transfer_stops_at_the_other_accounts_bound():
     assert torch.allclose(z[:, 1], (-z[:, 0] - 0.01 - 0.002 * z[:, 0].abs()) * (z[:, 0] != 0))
     assert ((x + z)[:, 1] >= 0).all() and z[1, 0] == 0
     assert (x + z)[0, 1] == pytest.approx(0, abs=1e-6)
-    with pytest.raises(rmc.ModelError, match="coordinate 1 at -30, beyond its lower bound of 0"):
+    with pytest.raises(rmc.ModelError, match="savings. at -30, beyond its lower bound of 0"):
         rmc.evaluate(problem, None, x0=[50, -30])
 
 

@@ -26,6 +26,7 @@ _NAMES = {
     "_surrogates.base": ["Fitted", "Sample", "Surrogate"],
     "_surrogates.gaussian_process": ["GaussianProcess"],
     "_surrogates.mlp": ["MLP"],
+    "_surrogates.own": ["Network"],
     "_surrogates.spline": ["Spline"],
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
@@ -71,6 +72,7 @@ if _TYPE_CHECKING:
     from ._surrogates.base import Surrogate as Surrogate
     from ._surrogates.gaussian_process import GaussianProcess as GaussianProcess
     from ._surrogates.mlp import MLP as MLP
+    from ._surrogates.own import Network as Network
     from ._surrogates.spline import Spline as Spline
 else:
     __all__ = sorted([*_HOMES, *_MODULES])

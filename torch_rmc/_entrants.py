@@ -13,7 +13,7 @@ from ._exploration.structure import discover
 from ._grid.solution import GridSolution
 from ._judging.control_variate import Values
 from ._judging.estimation import Entrant
-from ._model.arguments import States, as_states
+from ._model.arguments import States
 from ._model.calls import is_probing
 from ._model.forcing import require_kept
 from ._model.model import Model
@@ -37,7 +37,7 @@ def model_for(problem: Problem, policies: list[AnyPolicy], device: Any) -> Model
 
 
 def start_of(model: Model, x0: States | None) -> Tensor:
-    start = model.x0[None] if x0 is None else as_states("x0", x0, model.x0)
+    start = model.x0[None] if x0 is None else model.states("x0", x0)
     if len(start) != 1:
         raise ValueError(
             f"x0 must be one state of dimension {model.dim}, got {start.numel()} numbers"
@@ -99,6 +99,7 @@ def _require_fit(model: Model, policy: Policy) -> None:
     own = policy.problem
     if own.dim != model.dim:
         raise ValueError(f"the policy has dimension {own.dim}, and the problem {model.dim}")
+    model.names.require_same_order("the policy", own.names)
     if not policy.stationary and own.steps != model.steps:
         raise ValueError(
             f"the policy has {own.steps} steps, and the problem {model.steps}. "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -12,8 +12,10 @@ from ._control.paths import walk
 from ._control.q_function import chunk_rows
 from ._control.rule import Decision
 from ._entrants import AnyPolicy, decider, entrant, model_for, start_of
+from ._frames import paths_frame
 from ._judging.estimation import Estimates, default_paths, estimate, mean_and_stderr, with_stderr
 from ._model.arguments import States, whole
+from ._model.display import abridged, html_table
 from ._model.problem import Problem
 from ._policy import Policy
 from ._runtime import normal, require_memory, stream
@@ -37,6 +39,15 @@ class Evaluation:
         value = with_stderr(self.value, self.stderr)
         return f"value {value}, {self.impulses_per_path:.3g} impulses a path ({self.paths:,} paths)"
 
+    def _repr_html_(self) -> str:
+        rows = {
+            "value": with_stderr(self.value, self.stderr),
+            "impulses a path": f"{self.impulses_per_path:.3g}",
+            "mean size of an impulse": abridged(f"{size:.4g}" for size in self.mean_impulse),
+            "paths": f"{self.paths:,}",
+        }
+        return html_table("Evaluation", rows)
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -50,6 +61,14 @@ class Comparison:
     def __str__(self) -> str:
         return f"difference {with_stderr(self.difference, self.stderr)}"
 
+    def _repr_html_(self) -> str:
+        rows = {
+            "a earns": with_stderr(self.a.value, self.a.stderr),
+            "b earns": with_stderr(self.b.value, self.b.stderr),
+            "a − b": with_stderr(self.difference, self.stderr),
+        }
+        return html_table("Comparison", rows)
+
 
 @dataclass(frozen=True, repr=False)
 class Simulation:
@@ -59,7 +78,8 @@ class Simulation:
     - `impulses`, `(n, K, d)`, zero where the path waits;
     - `impulse_rewards` and `running_rewards` (`π·dt`, and a step's own reward), `(n, K)`, and
       `terminal_rewards`, `(n,)`, all without discounting;
-    - `total_rewards`, `(n,)`, their discounted sum.
+    - `total_rewards`, `(n,)`, their discounted sum;
+    - `names`, those of the problem.
     """
 
     times: Tensor
@@ -69,6 +89,8 @@ class Simulation:
     running_rewards: Tensor
     terminal_rewards: Tensor
     total_rewards: Tensor
+    names: tuple[str, ...] | None = None
+    _moved: tuple[int, ...] = field(default=(), compare=False)
 
     @property
     def acted(self) -> Tensor:
@@ -78,6 +100,11 @@ class Simulation:
     def impulse_times(self, path: int) -> Tensor:
         """The times at which one path acted."""
         return self.times[:-1][self.acted[path]]
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each path and step: the state, the decision as
+        `Policy.decide` gives it, the next state, and the rewards without discounting."""
+        return paths_frame(self, self._moved or range(self.states.shape[2]))
 
     def __repr__(self) -> str:
         paths, steps, dim = self.impulses.shape
@@ -155,7 +182,8 @@ def simulate(
     order = torch.arange(steps + 1, device=model.device, dtype=model.dtype)
     discounts = model.discount**order
     total = paid @ discounts[:-1] + running @ discounts[:-1] + terminal * discounts[-1]
-    return Simulation(order * model.dt, states, impulses, paid, running, terminal, total)
+    tables = order * model.dt, states, impulses, paid, running, terminal, total
+    return Simulation(*tables, model.names.given, tuple(model.moved))
 
 
 def _estimate(

@@ -4,7 +4,9 @@ import math
 import os
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any, TypeVar
 
+import safetensors.torch
 import torch
 from torch import Tensor
 
@@ -12,20 +14,26 @@ from ._certifying.certificate import Certificate, restored, stored
 from ._control.far_states import warn_if_far
 from ._control.rule import Rule, rule_at
 from ._errors import StorageError
+from ._frames import decisions, extended, require_table
 from ._judging.diagnostics import Diagnostics
 from ._model.arguments import States, as_states, step_index
 from ._model.boundaries import Band, Boundaries, boundaries_of, find_bands, in_words
 from ._model.calls import is_probing
 from ._model.constructors import WithLevel
+from ._model.display import html_table
 from ._model.forcing import require_kept
 from ._model.model import Model
+from ._model.portable import Portable
 from ._model.problem import Problem
 from ._runtime import resolve_device, resolve_dtype
 from ._storage import files, fingerprint
 from ._storage.rules import pack, require_same_problem, unpack
 from ._surrogates.base import Surrogate, nested, within
 from ._surrogates.names import BUILT_IN, name_of
-from ._words import levels_in_words
+from ._words.levels import levels_in_words
+from ._words.summary import summary
+
+T = TypeVar("T")
 
 
 @torch.no_grad()
@@ -36,8 +44,8 @@ def bands_of(rule: Rule) -> list[Band]:
 class Policy:
     """What to do at each step and state. Made by `solve` or `Policy.load`.
 
-    States may be lists, arrays or tensors of shape `(n, d)`. Results are tensors on the policy's
-    device, in its dtype.
+    States may be lists, arrays or tensors of shape `(n, d)`, or tables with the problem's names.
+    Results are tensors on the policy's device, in its dtype.
     """
 
     def __init__(
@@ -74,6 +82,16 @@ class Policy:
         warn_if_far(rule, x, z)
         return z
 
+    def decide(self, k: int, table: T) -> T:
+        """A pandas or Polars frame, or a mapping of columns, with the decisions added: `act`, and
+        `NAME_change` and `NAME_target` for each coordinate that impulses move."""
+        found, model = require_table(table), self._model
+        x = as_states("table", table, model.x0.cpu().double(), model.names.given)
+        z = self.action(k, x).cpu().double()
+        stems = model.names.given or [str(label) for label in found.labels]
+        columns = decisions({i: stems[i] for i in model.moved}, x.numpy(), z.numpy())
+        return extended(table, found, columns)
+
     @torch.no_grad()
     def value(self, k: int, x: States) -> Tensor:
         """V-hat, `(n,)`: the network's view. `evaluate` measures what the policy earns."""
@@ -101,10 +119,22 @@ class Policy:
         return boundaries_of(self._model, map(bands_of, self._rules))
 
     def describe(self, k: int = 0) -> str:
-        """The rule at step `k` in words, in one dimension or for `stopping` and `switching`."""
+        """The rule at step `k` in words. Above one dimension, what it does on simulated paths."""
+        rule, names = self._rule(k), self.problem.names
         if isinstance(dynamics := self.problem.dynamics, WithLevel):
-            return levels_in_words(self._rule(k), dynamics, int(k))
-        return in_words(bands_of(self._rule(k)))
+            return levels_in_words(rule, dynamics, int(k))
+        if self.problem.dim > 1:
+            return summary(self._rules, None if self.stationary else int(k))
+        return (f"{names[0]}: " if names else "") + in_words(bands_of(rule))
+
+    def export(self, path: str | os.PathLike[str], k: int = 0) -> None:
+        """Write the rule of step `k` as a `torch.export` file, which runs without this package:
+        `torch.export.load(path).module()(x)` gives `z` for states `x`, `(n, d)`, on the CPU."""
+        from ._exporting.program import export
+
+        self._rule(k)
+        own = self if self.device.type == "cpu" else self.to("cpu")
+        export(own._rules, None if self.stationary else int(k), Path(path).expanduser())
 
     def to(self, device: str | torch.device) -> "Policy":
         """A copy on another device."""
@@ -124,6 +154,7 @@ class Policy:
         """Write one safetensors file, atomically."""
         header = {
             "problem": fingerprint.outline(self._model, self.stationary),
+            "names": self.problem.names,
             "surrogate": name_of(self._surrogate),
             "dtype": str(self.dtype),
             "stationary": self.stationary,
@@ -165,7 +196,25 @@ class Policy:
         return rule_at(self._rules, step_index(k, steps))
 
     def _states(self, x: States) -> Tensor:
-        return as_states("x", x, self._model.x0)
+        return self._model.states("x", x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # As one string of bytes: a worker pool would share each tensor through a file of its own.
+        weights = safetensors.torch.save(files.on_cpu(pack(self._rules)))
+        rest = self.stationary, self._offset, self.diagnostics, self.certificate
+        place = self.problem, self.device, self.dtype
+        return _unpickled, (place, Portable(surrogate=self._surrogate), weights, rest)
+
+    def _repr_html_(self) -> str:
+        found, steps = self.diagnostics, "stationary" if self.stationary else self.problem.steps
+        rows = {
+            "steps": steps,
+            "rule" + " at step 0" * (not self.stationary): self.describe(),
+            "certificate": self.certificate,
+            "solved in": f"{found.solve_seconds:.1f} s, by {name_of(self._surrogate)}",
+            "warnings": "\n".join(found.warnings) or "none",
+        }
+        return html_table("Policy", rows)
 
     def __repr__(self) -> str:
         steps = "stationary" if self.stationary else f"{self.problem.steps} steps"
@@ -175,8 +224,12 @@ class Policy:
         )
 
 
-def has_words(policy: Policy) -> bool:
-    return policy.problem.dim == 1 or isinstance(policy.problem.dynamics, WithLevel)
+@torch.no_grad()
+def _unpickled(
+    place: tuple[Any, ...], own: dict[str, Surrogate], weights: bytes, rest: tuple[Any, ...]
+) -> Policy:
+    rules = unpack(Model(*place), own["surrogate"], safetensors.torch.load(weights))
+    return Policy(rules, own["surrogate"], *rest)
 
 
 def rule_of(policy: Policy, k: int) -> Rule:

@@ -1,17 +1,29 @@
 """One progress bar, which starts afresh at each stage of the work."""
 
+import sys
+
 from tqdm import tqdm
 
 from ._team import Team
 
 
 def progress_bar(wanted: bool | None, team: Team) -> tqdm:
-    """By default it shows only on a terminal."""
-    hidden = None if wanted is None and team.leads else not (wanted and team.leads)
-    return tqdm(disable=hidden, leave=False, unit="step")
+    """By default it shows on a terminal and in a notebook.
+
+    There it is text too, as a widget needs a package and a front end that may be missing.
+    """
+    notebook = _in_notebook()
+    hidden = False if wanted or notebook else None
+    hidden = True if not team.leads or (wanted is not None and not wanted) else hidden
+    return tqdm(disable=hidden, leave=False, unit="step", file=sys.stdout if notebook else None)
 
 
 def restart(bar: tqdm, stage: str, steps: int) -> None:
     if not bar.disable:
         bar.set_description_str(stage, refresh=False)
         bar.reset(steps)
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")

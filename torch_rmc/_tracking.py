@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from ._control.rule import Rule
 from ._errors import ModelError, SolverWarning
 from ._evaluation import evaluate
 from ._model.boundaries import boundaries_of
+from ._model.display import abridged
 from ._policy import Policy, bands_of
 from ._solver.settings import Settings
 from ._solver.state import State, StepRecord
@@ -92,10 +94,12 @@ class Tracker:
             "horizon": problem.horizon,
             "discount_rate": problem.discount_rate,
             "processes": self.settings.team.size,
-        }
+        } | ({"names": abridged(problem.names)} if problem.names else {})
         # One type for each column, or the HParams tab leaves cells empty.
         chosen = options(self.settings) | {"lookahead": str(self.settings.lookahead)}
         self.logger.log_hyperparams(chosen | described | _numbers(problem), results)
+        # Indented, so that no name is taken for Markdown.
+        self.logger.experiment.add_text("rule", textwrap.indent(policy.describe(), "    "))
         try:
             figures = overview(policy)
         except ModelError as error:  # a figure's plane may hold states that cannot occur

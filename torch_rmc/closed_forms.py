@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 
 from scipy import optimize
 
+from ._model.portable import Portable
+
 __all__ = ["ClosedForm", "capacity", "forest", "investment"]
 
 
@@ -20,6 +22,9 @@ class ClosedForm:
     trigger: float
     target: float
     value: Callable[..., float] = field(repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return Portable(vars(self))
 
 
 def investment(

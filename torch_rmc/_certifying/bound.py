@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._exploration.structure import wild_states
 from .._judging.estimation import mean_and_stderr
+from .._model.names import Names
 from .._runtime import normal, thin
 from .hindsight import Charges, Draws, Hindsight
 from .mesh import Mesh, Misfit
@@ -71,7 +72,7 @@ def bound(task: Task, size: float) -> Headroom:
             return _Attempt(task, survey, coords, wide, reaches[0], size).run()
         except Misfit as misfit:
             if misfit.coord in wide:
-                raise NoBound(f"coordinate {misfit.coord} fits no grid") from None
+                raise NoBound(f"{task.model.names.coordinate(misfit.coord)} fits no grid") from None
             wide |= {misfit.coord} & set(coords)
             coords = sorted({*coords, misfit.coord})
         except _Undefined as failure:
@@ -123,7 +124,7 @@ class _Attempt:
                 break
         by_path, losses = self._with_more_rows(hindsight, outcome)
         amount, stderr = _mean(by_path)
-        method = _in_words(hindsight.mesh, len(by_path))
+        method = _in_words(hindsight.mesh, len(by_path), self.model.names)
         return Headroom(amount + error, stderr, losses, method, error)
 
     def _exact(self) -> bool:
@@ -253,12 +254,12 @@ def _require_few(wide: int) -> None:
         raise NoBound(f"impulses influence {wide} coordinates that take many values")
 
 
-def _in_words(mesh: Mesh, rows: int) -> str:
+def _in_words(mesh: Mesh, rows: int, names: Names) -> str:
     axes = [
-        f"all {len(axis.nodes)} values of x[{axis.coord}]"
+        f"all {len(axis.nodes)} values of {names.label(axis.coord)}"
         if axis.exact
-        else f"{len(axis.nodes)} nodes of x[{axis.coord}] from {float(axis.nodes[0]):.4g} "
-        f"to {float(axis.nodes[-1]):.4g}"
+        else f"{len(axis.nodes)} nodes of {names.label(axis.coord)} "
+        f"from {float(axis.nodes[0]):.4g} to {float(axis.nodes[-1]):.4g}"
         for axis in mesh.axes
     ]
     return f"{rows:,} recursions with hindsight, over {' and '.join(axes)}"

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from .._judging.estimation import with_stderr
+from .._model.display import html_table
 from .tracks import Breakdown, Histogram
 
 
@@ -52,6 +53,18 @@ class Certificate:
             return words
         return f"{words}, of which {percent(self._share(self.grid_error))} allows for the grid"
 
+    def _repr_html_(self) -> str:
+        proved = self.kind == "bound"
+        best = "no policy earns over" if proved else "the best may earn about"
+        rows = {
+            "the policy earns": with_stderr(self.lower, self.lower_stderr),
+            best: with_stderr(self.upper, self.upper_stderr),
+            "gap": f"{percent(self.gap)}, or {percent(self.confident_gap)} with its errors",
+            "found by": self.method,
+        }
+        kind = "a bound" if proved else "an estimate, and no proof"
+        return html_table(f"Certificate: {kind}", rows)
+
 
 def percent(share: float) -> str:
     """Rounded up to two digits, and to no less than a ten-thousandth of a percent."""
@@ -79,5 +92,7 @@ def stored(certificate: Certificate) -> dict[str, Any]:
 def restored(header: dict[str, Any]) -> Certificate:
     figures, breakdown = dict(header), None
     if parts := figures.pop("breakdown"):
-        breakdown = Breakdown(Histogram(*parts[0]), [Histogram(*own) for own in parts[1]])
+        breakdown = Breakdown(
+            Histogram(*parts[0]), [Histogram(*own) for own in parts[1]], *parts[2:]
+        )
     return Certificate(**figures, _breakdown=breakdown)

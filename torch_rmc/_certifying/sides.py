@@ -47,7 +47,7 @@ def certificate(task: Task) -> Certificate:
         kind,
         headroom.method,
         headroom.grid_error,
-        Breakdown.of(headroom.losses, model.steps),
+        Breakdown.of(headroom.losses, model),
     )
     return team.agree(found)
 

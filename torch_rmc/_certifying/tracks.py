@@ -64,14 +64,17 @@ class Histogram(NamedTuple):
 class Breakdown(NamedTuple):
     by_step: Histogram
     by_state: list[Histogram]  # for each coordinate
+    names: list[str] | None = None
 
     @staticmethod
-    def of(losses: Losses, steps: int) -> "Breakdown":
-        amounts = losses.amounts.double()
+    def of(losses: Losses, model: Model) -> "Breakdown":
+        amounts, steps, names = losses.amounts.double(), model.steps, model.names.given
         edges = torch.arange(0, steps, -(-steps // _MOST_BARS), device=amounts.device)
         edges = torch.cat([edges, edges.new_tensor([steps])]) - 0.5
         by_state = [_histogram(own, _edges(own), amounts) for own in losses.states.double().T]
-        return Breakdown(_histogram(losses.steps, edges, amounts), by_state)
+        return Breakdown(
+            _histogram(losses.steps, edges, amounts), by_state, list(names) if names else None
+        )
 
 
 def _edges(values: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The arguments of the command. Nothing heavy is imported until they have been read."""
 
 import argparse
+import codecs
 import os
 import sys
 import warnings
@@ -14,7 +15,8 @@ from .._errors import SolverWarning, unknown
 from .catalogue import DESCRIPTIONS
 from .failures import report
 
-_COMMANDS = ("list", "solve", "evaluate", "certify", "act")
+_COMMANDS = ("list", "solve", "evaluate", "certify", "act", "export")
+_MODULES = {"solve": "solving", "certify": "certifying", "act": "acting"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,6 +35,13 @@ def _share(text: str) -> float:
         return float(text[:-1]) / 100 if text.endswith("%") else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected 0.001 or 0.1%, got {text!r}") from None
+
+
+def _encoding(text: str) -> str:
+    try:
+        return codecs.lookup(text).name
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"expected one such as cp1251, got {text!r}") from None
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,8 +74,9 @@ def _parser() -> argparse.ArgumentParser:
 
     evaluate = command("evaluate", "evaluate a stored run again")
     certify = command("certify", "find how much more than a stored policy any other could earn")
-    act = command("act", "print what a stored policy does in each state of a CSV file")
-    for stored in (evaluate, certify, act):
+    act = command("act", "print what a stored policy does in each state of a CSV or .xlsx file")
+    export = command("export", "write one step's rule as a file that needs only PyTorch")
+    for stored in (evaluate, certify, act, export):
         stored.add_argument("folder", type=Path, metavar="DIR", help="the run's folder")
         stored.add_argument("--model", metavar="FILE.py:NAME", help="where the model has moved to")
     for prices in (evaluate, certify):
@@ -79,7 +89,11 @@ def _parser() -> argparse.ArgumentParser:
         add("--no-figures", action="store_true", help="save no figures")
         add("--quiet", action="store_true", help="show no progress bar")
     act.add_argument("states", type=Path, metavar="STATES.csv", help="one state a row")
-    act.add_argument("--step", type=int, metavar="K", help="needed unless the policy is stationary")
+    for add in (act.add_argument, export.add_argument):
+        add("--step", type=int, metavar="K", help="needed unless the policy is stationary")
+    export.add_argument("--out", type=Path, metavar="FILE", help="default DIR/rule_stepK.pt2")
+    act.add_argument("--sheet", metavar="NAME", help="of a workbook, if several could hold states")
+    act.add_argument("--encoding", type=_encoding, help="of a file in a legacy code page: cp1251")
     act.add_argument("--decimal", choices=("point", "comma"), help="the file's decimal mark")
     for simulates in (solve, evaluate):
         simulates.add_argument("--paths", type=int, help="for the evaluation (default up to 32768)")
@@ -104,7 +118,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
             warnings.simplefilter("always", SolverWarning)
-            module = {"solve": "solving", "certify": "certifying"}.get(arguments.command, "stored")
+            module = _MODULES.get(arguments.command, "stored")
             getattr(import_module(f".{module}", __package__), arguments.command)(arguments)
     except KeyboardInterrupt:
         hint = ". Go on with --resume" if arguments.command == "solve" else ""

@@ -9,7 +9,7 @@ from .._errors import ModelError
 from .._evaluation import Comparison, compare, evaluate
 from .._judging.estimation import with_stderr
 from .._model.forcing import forced
-from .._policy import Policy, has_words, model_of
+from .._policy import Policy, model_of
 
 
 def baseline(policy: Policy) -> AnyPolicy:
@@ -40,8 +40,7 @@ def print_result(policy: Policy, result: Comparison) -> None:
         else with_stderr(result.difference, result.stderr),
         "impulses a path": f"{own.impulses_per_path:.3g}",
     }
-    if has_words(policy):
-        lines["rule" if policy.stationary else "rule at step 0"] = policy.describe()
+    lines["rule" if policy.stationary else "rule at step 0"] = policy.describe()
     if policy.stationary:
         lines["settled"] = "yes" if found.settled else "no"
     if found.average_reward is not None:

@@ -62,6 +62,10 @@ def save_figures(folder: Path, figures: dict[str, Any]) -> None:
         figure.savefig(folder / FIGURES / f"{name}.png", dpi=120)
 
 
+def exported(k: int | None) -> str:
+    return "rule.pt2" if k is None else f"rule_step{k}.pt2"
+
+
 def holds_run(folder: Path) -> bool:
     return any((folder / name).exists() for name in (POLICY, CHECKPOINT, SUMMARY))
 
@@ -70,6 +74,9 @@ def clear(folder: Path) -> None:
     """Remove what a run writes, and nothing else."""
     for name in (SUMMARY, POLICY, CHECKPOINT, BOUNDARIES):
         (folder / name).unlink(missing_ok=True)
+    for rule in folder.glob("rule*.pt2"):  # which would pass for the new policy's
+        if re.fullmatch(r"rule(_step\d+)?\.pt2", rule.name):
+            rule.unlink()
     for log in (folder / LOGS).glob("version_*"):
         shutil.rmtree(log)
     from .. import plots

@@ -15,7 +15,7 @@ from .._certifying.certificate import figures_of
 from .._errors import ModelError, SolverWarning
 from .._evaluation import Comparison
 from .._model.arguments import whole
-from .._policy import Policy, has_words
+from .._policy import Policy
 from .._storage.files import write_atomically
 from .._team import Team
 from . import processes, run_folder, sources
@@ -105,11 +105,12 @@ def _summary(request: Request, policy: Policy, result: Comparison, team: Team) -
     return {
         "problem": request.source,
         "parameters": sources.parse_settings(request.settings),
+        "names": policy.problem.names,
         "options": request.options,
         **asdict(result.a),
         "gain_over_never_acting": None if math.isnan(result.difference) else result.difference,
         "gain_stderr": None if math.isnan(result.stderr) else result.stderr,
-        "rule": policy.describe() if has_words(policy) else None,
+        "rule": policy.describe(),
         "certificate": policy.certificate and figures_of(policy.certificate),
         "solve_seconds": found.solve_seconds,
         "device": str(policy.device),

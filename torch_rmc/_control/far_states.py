@@ -2,10 +2,13 @@
 
 import warnings
 
+import torch
 from torch import Tensor
 
 from .._errors import SolverWarning
 from .._model.calls import is_probing
+from .._model.rows import Rows
+from .q_function import chunk_rows
 from .rule import Rule
 
 _FAR = 0.1  # of the region's width
@@ -22,32 +25,38 @@ def warn_if_far(rule: Rule, x: Tensor, z: Tensor) -> None:
         row = int(late.nonzero()[0])
         warnings.warn(
             f"from {int(late.sum())} of {len(x)} states at step {k}, no policy is sure to keep the "
-            f"bounds of later steps. From {x[row].tolist()} the nearest move leaves "
-            f"{model.safe.in_words(k, (x + z)[row])}, which those imply",
+            f"bounds of later steps. From {model.names.state(x[row])} the nearest move leaves "
+            f"{model.safe.in_words(k, (x + z)[row], model.names)}, which those imply",
             SolverWarning,
             stacklevel=4,
         )
-    far = rule.q.excess(x) > _FAR
-    if not far.any():
-        return
-    region, y = rule.q.region, x + z
-    edge = x.clamp(region.low, region.high)
-    move = rule.decide(edge).z
-    apart = (region.warp(y) - region.warp(edge + move)).abs() / region.width(region.warp)
-    guessed = far & ~((z != 0) & (move != 0) & (apart <= _SAME_TARGET))
+    size = 16 * chunk_rows(model)
+    parts = zip(x.split(size), z.split(size), strict=True)
+    guessed = torch.cat([_guessed(rule, *part) for part in parts])
     if not guessed.any():
         return
     row, i = guessed.nonzero()[0].tolist()
-    levels = rule.q.view.levels
+    levels, region = rule.q.view.levels, rule.q.region
     separate = (
         ", at separate levels" if levels and not levels.blended and i in levels.coords else ""
     )
     warnings.warn(
         f"{int(guessed.any(1).sum())} of {len(x)} states lie far from those trained at step "
-        f"{rule.q.k}, so their actions may be poor. In the state {x[row].tolist()}, coordinate {i} "
-        f"is {float(x[row, i]):.6g}, and its trained range is {float(region.low[i]):.6g} to "
-        f"{float(region.high[i]):.6g}{separate}. Solve from an x0 near it, or with a Design whose "
-        "region holds it",
+        f"{rule.q.k}, so their actions may be poor. In the state {model.names.state(x[row])}, "
+        f"{model.names.coordinate(i)} is {float(x[row, i]):.6g}, and its trained range is "
+        f"{float(region.low[i]):.6g} to {float(region.high[i]):.6g}{separate}. Solve from an x0 "
+        "near it, or with a Design whose region holds it",
         SolverWarning,
         stacklevel=4,
     )
+
+
+def _guessed(rule: Rule, x: Tensor, z: Tensor) -> Tensor:
+    far, region = rule.q.excess(x) > _FAR, rule.q.region
+    if not (rows := Rows(far.any(1))):
+        return far
+    x, z = rows.of(x), rows.of(z)
+    edge = x.clamp(region.low, region.high)
+    move = rule.decide(edge).z
+    apart = (region.warp(x + z) - region.warp(edge + move)).abs() / region.width(region.warp)
+    return rows.into(far, rows.of(far) & ~((z != 0) & (move != 0) & (apart <= _SAME_TARGET)))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._model.moves import Move
+from .._model.rows import Rows
 from .._surrogates.base import Tensors
 from .q_function import QFunction
 from .search import search
@@ -18,6 +19,9 @@ class Offer(NamedTuple):
     z: Tensor
     reward: Tensor
     value: Tensor  # Q-hat(x + z) + κ, and minus infinity where there is no move
+
+    def updated(self, rows: Rows, part: "Offer") -> "Offer":
+        return Offer(*map(rows.into, self, part))
 
 
 class Mover(ABC):

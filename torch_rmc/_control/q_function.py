@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .._model.model import Model
+from .._model.rows import recorder
 from .._surrogates.base import Fitted
-from .._surrogates.network import Network
+from .._surrogates.network import Perceptron
 from .levels import Levels
 from .region import Region
 from .view import View
@@ -31,7 +32,8 @@ class QFunction:
 
     def continuation(self, y: Tensor) -> Tensor:
         if self.view.levels is None:
-            return self.fitted(self.view.inputs(self.k, y))
+            values = self.fitted(self.view.inputs(self.k, y))
+            return values if values.ndim == 1 else values[:, 0]
         return self._by_level(y, self.view.levels)[0]
 
     def with_table(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -43,7 +45,7 @@ class QFunction:
 
     def _by_level(self, y: Tensor, levels: Levels) -> tuple[Tensor, Tensor]:
         """The continuation at each state's own level, and at every level."""
-        assert isinstance(self.fitted, Network)
+        assert isinstance(self.fitted, Perceptron)
         table = self.fitted.outputs(self.view.inputs(self.k, y)).cumsum(1)
         return levels.read(table, levels.part(y)[:, None])[:, 0], table
 
@@ -63,15 +65,20 @@ class QFunction:
             return gradient_of(self(y), y)
 
 
-def gradient_of(values: Tensor, inputs: Tensor) -> Tensor:
-    """Each row's gradient, by autograd. Zero where the values do not depend on the inputs."""
+def gradient_of(values: Tensor, inputs: Tensor, again: bool = False) -> Tensor:
+    """Each row's gradient, by autograd. Zero where the values do not depend on the inputs.
+
+    `again` keeps the graph for another call.
+    """
     if not values.requires_grad:
         return torch.zeros_like(inputs)
-    return torch.autograd.grad(values.sum(), inputs, materialize_grads=True)[0]
+    return torch.autograd.grad(values.sum(), inputs, retain_graph=again, materialize_grads=True)[0]
 
 
 def chunk_rows(model: Model) -> int:
     """Rows to work on at once: what stays in a CPU's cache, or enough to fill a GPU."""
+    if recorder():
+        return 2**40
     if model.device.type == "cuda":
         return 2**23 // model.dim
     return 2**14 if model.dim <= 3 else 2**12

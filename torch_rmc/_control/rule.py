@@ -12,7 +12,9 @@ from torch import Tensor
 from .._model.forcing import fine, forced
 from .._model.model import Model
 from .._model.moves import LinearMove, Move, ResetMove
+from .._model.rows import Rows, recorder
 from .._surrogates.base import Surrogate, Tensors, nested, within
+from .._surrogates.mlp import features_of
 from .common_target import CommonTarget
 from .first_order import FirstOrder
 from .movers import DirectSearch, FixedTarget, Idle, Mover, Offer, better_offer
@@ -51,18 +53,16 @@ class Rule:
     def _decide(self, x: Tensor) -> Offer:
         wait, table = self.q.with_table(x)
         wait = self.q.model.waiting(self.q.k, x, wait)
-        offer = self.best_offer(x, wait, table)
-        acts = offer.value > wait
-        # Beyond the trained region Q-hat is a guess. Whoever would act at its edge acts there too.
         edge = x.clamp(*self._far_edges)
-        doubtful = ((edge != x).any(1) & ~acts).nonzero()[:, 0]
-        if len(doubtful):
-            beyond, edge = x[doubtful], edge[doubtful]
-            both = self.best_offer(torch.cat([beyond, edge]))
-            (z, _), (reward, _), (value, at_edge) = (part.chunk(2) for part in both)
-            inwards = ((edge - beyond) * z > 0).any(1) & (value > -math.inf)
-            acts[doubtful] = (at_edge > self.q(edge)) & inwards
-            offer.z[doubtful], offer.reward[doubtful], offer.value[doubtful] = z, reward, value
+        if recorder() and any(isinstance(own, ZHat | DirectSearch) for own in self.movers):
+            offer, drawn = self._from_beyond(x, edge)  # the same, with one search to record
+            acts = (offer.value > wait) | drawn
+        else:
+            offer = self.best_offer(x, wait, table)
+            acts = offer.value > wait
+            if doubtful := Rows((edge != x).any(1) & ~acts):
+                own, drawn = self._from_beyond(doubtful.of(x), doubtful.of(edge))
+                offer, acts = offer.updated(doubtful, own), doubtful.into(acts, drawn)
         found = Offer(
             torch.where(acts[:, None], offer.z, 0),
             torch.where(acts, offer.reward, 0),
@@ -70,16 +70,21 @@ class Rule:
         )
         return self._unstuck(x, found) if self.q.model.safe else found
 
+    def _from_beyond(self, x: Tensor, edge: Tensor) -> tuple[Offer, Tensor]:
+        """Beyond the region Q-hat is a guess. Whoever would act at its edge acts there too."""
+        both = self.best_offer(torch.cat([x, edge]))
+        own, at_edge = Offer(*(part[: len(x)] for part in both)), both.value[len(x) :]
+        inwards = ((edge - x) * own.z > 0).any(1) & (own.value > -math.inf)
+        return own, (at_edge > self.q(edge)) & inwards
+
     def _unstuck(self, x: Tensor, found: Offer) -> Offer:
         """Where one may not wait and no mover has made an offer."""
-        model, k, rows = self.q.model, self.q.k, found.value.isneginf().nonzero()[:, 0]
-        if not len(rows):
+        if not (rows := Rows(found.value.isneginf())):
             return found
-        x = x[rows]
+        model, k, x = self.q.model, self.q.k, rows.of(x)
         z, reward = forced(model, k, x)
         value = reward + self.q(model.inside(k, x + z)) - fine(model, k, x, x + z)
-        parts = zip(found, (z, reward, value), strict=True)
-        return Offer(*(whole.index_put((rows,), own) for whole, own in parts))
+        return found.updated(rows, Offer(z, reward, value))
 
     @cached_property
     def _far_edges(self) -> tuple[Tensor, Tensor]:
@@ -118,7 +123,8 @@ class Rule:
     ) -> "Rule":
         tensors = {name: tensor.to(model.device, copy=True) for name, tensor in tensors.items()}
         fitted, region = surrogate.restore(within("q", tensors)), Region.restore(tensors["region"])
-        q = QFunction(model, k, fitted, region, View.restore(model, within("view", tensors)))
+        view = View.restore(model, k, within("view", tensors), features_of(surrogate))
+        q = QFunction(model, k, fitted, region, view)
         by_code, movers = {kind.code: kind for kind in kinds}, []
         for i, move in enumerate(model.moves):
             own = within(f"move{i}", tensors)
@@ -140,9 +146,5 @@ def _ask(mover: Mover, x: Tensor, to_beat: Tensor, table: Tensor | None) -> Offe
     where = mover.worth_asking(x, to_beat)
     if where is None:
         return mover.offer(x) if table is None else mover.offer_given(x, table)
-    rows = where.nonzero()[:, 0]
-    whole = Idle(mover.q, mover.move).offer(x)
-    if len(rows):
-        for column, part in zip(whole, mover.offer(x[rows]), strict=True):
-            column[rows] = part
-    return whole
+    whole, rows = Idle(mover.q, mover.move).offer(x), Rows(where)
+    return whole.updated(rows, mover.offer(rows.of(x))) if rows else whole

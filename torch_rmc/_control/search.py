@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._model.moves import LinearMove, Move
+from .._model.rows import recorder, seen_now
 from .loading import best_loads
 from .noise import sobol_points
 from .q_function import QFunction, gradient_of
@@ -34,7 +35,7 @@ def reach(q: QFunction, move: Move, x: Tensor) -> tuple[Tensor, Tensor]:
 def search(q: QFunction, move: Move, x: Tensor, guess: Tensor | None = None) -> Found:
     """`x` must be states in which `move` is on offer."""
     rows = max(64, 2**21 // (max(move.size, 32) * x.shape[1])) * (8 if x.is_cuda else 1)
-    parts = []
+    rows, parts = len(x) if recorder() else rows, []
     for start in range(0, len(x), rows):
         batch = _Search(q, move, x[start : start + rows])
         hint = None if guess is None else guess[start : start + rows]
@@ -154,7 +155,7 @@ class _Search:
             known = [] if isinstance(move, LinearMove) else [move.reward(k, self.x, z)]
             if model.problem.running_reward is not None:
                 known.append(model.running(k, move.apply(k, self.x, z)))
-            return all(gradient_of(values, z).any() for values in known)
+            return all(seen_now(gradient_of(values, z).any()) for values in known)
 
     def better(self, z: Tensor, value: Tensor, rival: Tensor) -> tuple[Tensor, Tensor]:
         rival_value = self.values(rival)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._model.moves import Move
+from .._model.rows import Rows, recorder
 from .movers import Mover, Offer
 from .q_function import QFunction
 
@@ -64,7 +65,7 @@ class Switch(Mover):
     def _band(self, lowest: Tensor, highest: Tensor) -> Tensor | None:
         """For each state a run of levels that holds all within its limits, if that is narrow."""
         levels = self.levels
-        if len(levels.coords) > 1 or len(levels) < _FEWEST_FOR_A_BAND:
+        if len(levels.coords) > 1 or len(levels) < _FEWEST_FOR_A_BAND or recorder():
             return None
         if levels.blended:
             first, last = levels.below(lowest[..., 0]), levels.below(highest[..., 0]) + 1
@@ -77,9 +78,8 @@ class Switch(Mover):
 
     def _with_running(self, x: Tensor, z: Tensor, allowed: Tensor, values: Tensor) -> Tensor:
         """The table has the running reward of the level that a state is at."""
-        if self.q.model.problem.running_reward is not None:
-            model, k, (rows, columns) = self.q.model, self.q.k, allowed.nonzero(as_tuple=True)
-            if len(rows):
-                after = model.running(k, self.move.apply(k, x[rows], z[rows, columns]))
-                values[rows, columns] += after - model.running(k, x)[rows]
-        return values
+        model, k = self.q.model, self.q.k
+        if model.problem.running_reward is None or not (rows := Rows(allowed)):
+            return values
+        after = model.running(k, self.move.apply(k, rows.of_states(x), rows.of(z)))
+        return rows.into(values, rows.of(values) + (after - rows.of_states(model.running(k, x))))

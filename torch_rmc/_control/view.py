@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from .._model.model import Model
+from .._runtime import thin
 from .._surrogates.base import Tensors, nested, within
+from .._surrogates.mlp import FeatureMap
 from .._surrogates.warp import Warp
+from .hinted import Hinted
 from .levels import Levels
 
 TERMINAL, RUNNING = -2, -1  # other sources of a reward are the moves, by position
@@ -64,8 +67,8 @@ class RewardInputs(NamedTuple):
 
 @dataclass(frozen=True)
 class View:
-    """The inputs are the `kept` coordinates, the projection and the rewards. With no parts given
-    they are the state itself."""
+    """The inputs are the `kept` coordinates, the projection, the rewards and the user's hints. With
+    no parts given they are the state itself."""
 
     model: Model
     kept: Tensor | None = None
@@ -75,13 +78,33 @@ class View:
     # (2, d): beyond it a network sees the nearest state within. A policy that could steer into a
     # network's extrapolation would do so wherever that errs upwards.
     fence: Tensor | None = None
+    hinted: Hinted | None = None
 
     @property
     def size(self) -> int:
-        """The number of inputs."""
+        """The number of inputs, but for the user's hints, which make the problem no larger."""
         kept = self.model.dim if self.kept is None else len(self.kept)
         combined = self.projection.basis.shape[1] if self.projection else 0
         return kept + combined + (len(self.rewards.sources) if self.rewards else 0)
+
+    @property
+    def hints(self) -> int:
+        return self.hinted.answers.shape[1] if self.hinted else 0
+
+    def with_hints(self, function: FeatureMap | None, k: int, sites: Tensor) -> "View":
+        if function is None:
+            return self
+        every = torch.arange(self.model.dim, device=self.model.device)
+        states = self._at_one_level(thin(sites, self.model.dim + 3))
+        hinted = Hinted.tried(function, self.model, k, states)
+        return replace(self, kept=every if self.kept is None else self.kept, hinted=hinted)
+
+    def _at_one_level(self, x: Tensor) -> Tensor:
+        """Levels are outputs, so no input may depend on them."""
+        if self.levels is None:
+            return x
+        start = self.levels.part(self.model.x0[None]).expand(len(x), -1)
+        return x.index_copy(1, self.levels.coords, start)
 
     def inputs(self, k: int, x: Tensor) -> Tensor:
         if self.fence is not None:
@@ -93,11 +116,13 @@ class View:
             parts.append(self.projection(x))
         if self.rewards:
             parts.append(self.rewards(self.model, k, x))
+        if self.hinted:
+            parts.append(self.hinted(self.model, k, self._at_one_level(x)))
         return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
 
     def free(self, x: Tensor) -> Tensor:
         """The first inputs, of which the others are functions."""
-        return replace(self, rewards=None).inputs(0, x)
+        return replace(self, rewards=None, hinted=None).inputs(0, x)
 
     def shifted(self, x: Tensor, shift: Tensor) -> Tensor:
         """States whose free inputs are larger by `shift`."""
@@ -127,7 +152,9 @@ class View:
         if self.kept is None:
             return table
         kept = table.index_select(-1, self.kept)
-        return torch.nn.functional.pad(kept, (0, self.size - len(self.kept)), value=rest)
+        return torch.nn.functional.pad(
+            kept, (0, self.size + self.hints - len(self.kept)), value=rest
+        )
 
     def tensors(self) -> Tensors:
         whole = {"kept": self.kept, "fence": self.fence}
@@ -139,11 +166,15 @@ class View:
                 found |= nested(
                     name, {key: torch.as_tensor(v, device=device) for key, v in fields.items()}
                 )
+        if self.hinted:
+            found |= {"hinted.states": self.hinted.states, "hinted.answers": self.hinted.answers}
         return found
 
     @staticmethod
-    def restore(model: Model, tensors: Tensors) -> "View":
-        projection = rewards = levels = None
+    def restore(model: Model, k: int, tensors: Tensors, features: FeatureMap | None) -> "View":
+        projection = rewards = levels = hinted = None
+        if part := within("hinted", tensors):
+            hinted = Hinted.restore(features, model, k, part)
         if part := within("projection", tensors):
             projection = Projection(part["coords"], part["basis"], bool(part["logged"]))
         if part := within("rewards", tensors):
@@ -151,4 +182,5 @@ class View:
             rewards = RewardInputs(part["factors"], sources, part["states"], part["sizes"])
         if part := within("levels", tensors):
             levels = Levels(part["coords"], part["values"], bool(part["blended"]))
-        return View(model, tensors.get("kept"), projection, rewards, levels, tensors.get("fence"))
+        kept, fence = tensors.get("kept"), tensors.get("fence")
+        return View(model, kept, projection, rewards, levels, fence, hinted)

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._model.moves import Move
+from .._model.rows import Rows
 from .._surrogates.base import Tensors, nested, within
-from .._surrogates.network import Network
+from .._surrogates.network import Perceptron
 from .movers import Mover, Offer, better_offer
 from .q_function import QFunction
 from .search import FEW_ITEMS, reach, search
@@ -26,7 +27,7 @@ class ZHat(Mover):
 
     q: QFunction
     move: Move
-    network: Network
+    network: Perceptron
     # Sites and their best moves. They are kept where those jump, which a smooth fit would smear.
     examples: Tensor | None = None
     # (2, inputs): beyond the inputs that it learnt from, a network may bend any way.
@@ -53,9 +54,8 @@ class ZHat(Mover):
         moves = self.allowed(x, self._whole(moves))
         # Far from its data the network's guess is worthless, and such states are few.
         start = self.move.part(x)
-        far = (start.clamp(*self._trusted) != start).any(1).nonzero()[:, 0]
-        if len(far):
-            moves[0][far] = search(self.q, self.move, x[far], moves[0][far]).z
+        if far := Rows((start.clamp(*self._trusted) != start).any(1)):
+            moves[0] = far.into(moves[0], search(self.q, self.move, far.of(x), far.of(moves[0])).z)
         return self._hedged(x, self.assess(x, *moves))
 
     def _hedged(self, x: Tensor, offer: Offer) -> Offer:
@@ -63,15 +63,11 @@ class ZHat(Mover):
         if self.fence is None:
             return offer
         inputs = self._view.inputs(self.q.k, x)
-        rows = (inputs.clamp(*self.fence) != inputs).any(1).nonzero()[:, 0]
-        if len(rows):
-            moves = self.allowed(x[rows], [_gated(*self.wanted(x[rows], self.fence))])
-            own = Offer(*(part[rows] for part in offer))
-            for whole, part in zip(
-                offer, better_offer(own, self.assess(x[rows], *moves)), strict=True
-            ):
-                whole[rows] = part
-        return offer
+        if not (rows := Rows((inputs.clamp(*self.fence) != inputs).any(1))):
+            return offer
+        x, own = rows.of(x), Offer(*map(rows.of, offer))
+        moves = self.allowed(x, [_gated(*self.wanted(x, self.fence))])
+        return offer.updated(rows, better_offer(own, self.assess(x, *moves)))
 
     def _whole(self, moves: list[Tensor]) -> list[Tensor]:
         """Where sizes have gaps, those on both sides of the network's answer are tried. So is a
@@ -125,7 +121,7 @@ class ZHat(Mover):
 
     @classmethod
     def restore(cls, q: QFunction, move: Move, tensors: Tensors) -> "ZHat":
-        network = Network.restore(within("network", tensors))
+        network = Perceptron.restore(within("network", tensors))
         return cls(q, move, network, tensors.get("examples"), tensors.get("fence"))
 
 

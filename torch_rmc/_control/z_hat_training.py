@@ -11,7 +11,7 @@ from torch import Tensor
 from .._model.moves import LinearMove, Move
 from .._runtime import thin
 from .._surrogates.base import location_and_scale
-from .._surrogates.network import Network
+from .._surrogates.network import Perceptron
 from .._team import Team
 from .common_target import CommonTarget, has_common_target
 from .movers import Idle, Mover
@@ -41,7 +41,7 @@ def learn_z_hat(
     move: Move,
     sites: Tensor,
     previous: Mover | None,
-    fit: Callable[[Tensor, Tensor, Tensor, Network | None], Network],
+    fit: Callable[[Tensor, Tensor, Tensor, Perceptron | None], Perceptron],
     standards: Standards,
     team: Team,
 ) -> tuple[Mover, ZHatReport]:

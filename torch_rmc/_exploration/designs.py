@@ -1,7 +1,7 @@
 """The user's choice of training states."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,16 +12,16 @@ from .._errors import unknown
 from .._model.arguments import (
     PerCoordinate,
     States,
-    as_states,
-    per_coordinate,
+    one_state,
     spread,
     uncrossed,
     whole,
 )
 from .._model.model import Model
+from .._model.tables import table_of
 from .._runtime import CPU, uniform
 
-Box = tuple[PerCoordinate, PerCoordinate]
+Box = tuple[PerCoordinate | States, PerCoordinate | States]
 KINDS = ("auto", "points", "lattice", "uniform", "stratified", "latin_hypercube", "sobol", "halton")
 _ALIASES = {"lhs": "latin_hypercube"}
 
@@ -77,19 +77,21 @@ class Placement:
         least = 2 if name == "sites" else 1
         return default if given is None else whole(f"Design {name}", given, least)
 
-    def ends(self, k: int) -> Box:
+    def ends(self, k: int, names: Sequence[str] | None = None) -> list[PerCoordinate]:
         region = _at(self.design.region, k)
         if not hasattr(region, "__len__") or len(region) != 2:
             raise ValueError(f"Design region must be a pair (low, high), got {region!r}")
-        low, high = (per_coordinate("Design region", end) for end in region)
-        uncrossed("the ends of the Design region", low, high)
-        return low, high
+        low, high = (one_state("Design region", end, names) for end in region)
+        if names or not any(map(table_of, region)):  # else their order is not known yet
+            uncrossed("the ends of the Design region", low, high)
+        return [low, high]
 
-    def box(self, k: int, x0: Tensor) -> Tensor:
-        return x0.new_tensor([spread("Design region", end, len(x0)) for end in self.ends(k)])
+    def box(self, k: int, model: Model) -> Tensor:
+        ends = self.ends(k, model.names.given)
+        return model.x0.new_tensor([spread("Design region", end, model.dim) for end in ends])
 
-    def points(self, k: int, x0: Tensor) -> Tensor:
-        points = as_states("Design points", _at(self.design.points, k), x0)
+    def points(self, k: int, model: Model) -> Tensor:
+        points = model.states("Design points", _at(self.design.points, k))
         if len(points) < 2:
             raise ValueError(f"Design points must hold two states or more, got {len(points)}")
         return points
@@ -97,8 +99,8 @@ class Placement:
     def sites(self, k: int, count: int, model: Model, generator: torch.Generator) -> Tensor:
         """The sites of a design that is `fixed`."""
         if self.design.points is not None:
-            return self.points(k, model.x0)
-        low, high = self.box(k, model.x0)
+            return self.points(k, model)
+        low, high = self.box(k, model)
         sites = low + fill_cube(self.design.kind, count, model.x0, generator) * (high - low)
         return torch.where(model.whole, model.x0 + (sites - model.x0).round(), sites)
 

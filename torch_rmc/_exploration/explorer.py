@@ -92,5 +92,5 @@ def require_uncrossed(model: Model, cloud: Cloud) -> None:
         if all(move.crossed(k, x.flatten(0, 1)).all() for k, x in enumerate(cloud.before)):
             raise ModelError(
                 f"the limits of {move.name} are crossed in every state that was reached, such as "
-                f"{model.x0.tolist()} at step 0: expected lower to be at most upper"
+                f"{model.names.state(model.x0)} at step 0: expected lower to be at most upper"
             )

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -36,7 +36,7 @@ class GridSolution:
     """
 
     def __init__(self, model: Model, axes: list[Tensor], nodes: list[Nodes]) -> None:
-        self.problem, self._model = model.problem, model
+        self.problem, self._model, self._nodes = model.problem, model, nodes
         states = torch.cartesian_prod(*axes).view(-1, model.dim)
         self._lattice = Lattice(axes, absorbing_levels(model, states))
         self._expectation = Expectation(model, self._lattice, nodes)
@@ -108,11 +108,15 @@ class GridSolution:
             raise ValueError("the optimum is zero, so compare it with policy_value instead")
         return (optimum - self.policy_value(policy, x0)) / abs(optimum)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It is solved again from its grid, which is far smaller than its tables."""
+        return _solved_again, (self.problem, self.axes, self._nodes)
+
     def _at(self, k: int) -> TabulatedStep:
         return self._steps[step_index(k, self._model.steps)]
 
     def _states(self, x: States) -> Tensor:
-        return as_states("x", x, self._model.x0)
+        return self._model.states("x", x)
 
     def _tabulate(self, k: int, following: Tensor) -> TabulatedStep:
         continuation = self._model.discount * self._expectation(k, following)
@@ -131,7 +135,7 @@ class GridSolution:
 def solve_grid(
     problem: Problem,
     *,
-    axes: Sequence[States] | None = None,
+    axes: Sequence[States] | Mapping[str, States] | None = None,
     points: int | Sequence[int] | None = None,
     nodes: int | Sequence[int] | None = None,
 ) -> GridSolution:
@@ -173,12 +177,19 @@ def solve_grid(
     return solution
 
 
+@torch.no_grad()
+def _solved_again(problem: Problem, axes: list[Tensor], nodes: list[Nodes]) -> GridSolution:
+    return GridSolution(Model(problem), axes, nodes)
+
+
 def _require_room(model: Model, states: int, draws: int) -> None:
     size = states * (8 * model.steps + 400 + 24 * draws * 4**model.dim)
     require_memory(f"a grid of {states:,} states", size, "Use fewer points or nodes, or use solve")
 
 
-def _given_axes(model: Model, axes: Sequence[States]) -> list[Tensor]:
+def _given_axes(model: Model, axes: Sequence[States] | Mapping[str, States]) -> list[Tensor]:
+    if isinstance(axes, Mapping):
+        axes = [own for own in model.names.in_order("axes", axes) if own is not None]
     if len(axes) != model.dim:
         raise ValueError(
             f"axes has {len(axes)} entries, expected one for each of {model.dim} coordinates"
@@ -188,7 +199,7 @@ def _given_axes(model: Model, axes: Sequence[States]) -> list[Tensor]:
         len(a) and a[0] - 1e-6 * abs(x) <= x <= a[-1] + 1e-6 * abs(x)
         for a, x in zip(grid, model.x0, strict=True)
     ):
-        raise ValueError(f"axes must hold x0 = {model.x0.tolist()}")
+        raise ValueError(f"axes must hold x0 = {model.names.state(model.x0)}")
     return grid
 
 
@@ -228,8 +239,9 @@ def _find_axes(model: Model, counts: list[int]) -> list[Tensor]:
         if failures:
             states = visited_states(model, action, reach=2.0 ** (failures - 1))
     raise ValueError(
-        f"no grid holds the optimal paths: they had reached {states.amin(0).tolist()} to "
-        f"{states.amax(0).tolist()}. The reward may be unbounded; if it is not, pass axes"
+        f"no grid holds the optimal paths: they had reached "
+        f"{model.names.state(states.amin(0))} to {model.names.state(states.amax(0))}. The reward "
+        "may be unbounded; if it is not, pass axes"
     )
 
 

@@ -46,10 +46,10 @@ def _stressed(model: Model, k: int, later: int, y: Tensor, probes: Tensor) -> li
     )
     y = y.repeat_interleave(len(probes), 0)
     x = model.step(k, y, probes.repeat(len(y) // len(probes), 1))
-    ends = x + forced(model, later, x).z
+    ends, names = x + forced(model, later, x).z, model.names
     return [
-        f"no simulated path broke the bounds, but a rare one can. From {y[row].tolist()} at step "
-        f"{k}, extreme noise leads to {x[row].tolist()}, where the nearest move leaves "
-        f"{model.hard.in_words(later, ends[row])}. Allow larger impulses, or bound the noise"
+        f"no simulated path broke the bounds, but a rare one can. From {names.state(y[row])} at "
+        f"step {k}, extreme noise leads to {names.state(x[row])}, where the nearest move leaves "
+        f"{model.hard.in_words(later, ends[row], names)}. Allow larger impulses, or bound the noise"
         for row in model.hard.outside(later, ends).nonzero()[:1, 0].tolist()
     ]

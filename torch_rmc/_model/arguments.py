@@ -2,15 +2,26 @@
 
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .tables import by_name
+
+
+class Frame(Protocol):
+    """A pandas or Polars frame or series."""
+
+    def to_numpy(self) -> Any: ...
+
+
 PerCoordinate = float | Sequence[float]
-States = Tensor | np.ndarray | Sequence[Sequence[float]] | Sequence[float]
+States = (
+    Tensor | np.ndarray | Sequence[Sequence[float]] | Sequence[float] | Mapping[str, Any] | Frame
+)
 
 
 def number(name: str, value: Any, *, least: float | None = None, positive: bool = False) -> float:
@@ -90,12 +101,21 @@ def store(instance: object, **fields: Any) -> None:
         object.__setattr__(instance, name, value)
 
 
-def as_states(name: str, value: Any, like: Tensor) -> Tensor:
+def one_state(name: str, value: Any, names: Sequence[str] | None) -> PerCoordinate:
+    found = by_name(name, value, names)
+    if found is not value and len(found) != 1:
+        raise ValueError(f"{name} must be one state, got {len(found)}")
+    if found is value and hasattr(value, "to_numpy"):
+        return per_coordinate(name, value.to_numpy().ravel())
+    return per_coordinate(name, value if found is value else found[0])
+
+
+def as_states(name: str, value: Any, like: Tensor, names: Sequence[str] | None = None) -> Tensor:
     """States `(n, d)` on the device and in the dtype of the state `like`."""
-    dim = like.shape[-1]
+    dim, value = like.shape[-1], by_name(name, value, names)
     try:
         source = value.detach() if isinstance(value, Tensor) else np.array(value, dtype=float)
-        x = torch.as_tensor(source, dtype=like.dtype, device=like.device)
+        x = torch.as_tensor(source, dtype=like.dtype, device=like.device).contiguous()
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be numbers of shape (n, {dim}): {error}") from None
     if x.ndim < 2 and (dim == 1 or x.numel() == dim):

@@ -1,7 +1,7 @@
 """Hard limits on the state after each decision."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,22 +10,24 @@ from torch import Tensor
 
 from .arguments import per_coordinate, spread, uncrossed
 from .calls import call
+from .names import Names
 
 Level = float | None | Callable[[float], float | None]
-Side = Level | Sequence[Level] | Callable[[float], Sequence[float | None]]
+Side = Level | Sequence[Level] | Mapping[str, Level] | Callable[[float], Sequence[float | None]]
 
 
-def checked_bounds(given: Any, dim: int) -> tuple[Side, Side] | None:
+def checked_bounds(given: Any, names: Names) -> tuple[Side, Side] | None:
     if given is None:
         return None
-    if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != 2:
+    if isinstance(given, str | Mapping) or not hasattr(given, "__len__") or len(given) != 2:
         raise ValueError(f"bounds must be a pair (low, high), got {given!r}")
-    low, high = (_frozen(side) for side in given)
-    box_at((low, high), 0.0, dim)
+    low, high = (_frozen(side, names) for side in given)
+    box_at((low, high), 0.0, names)
     return low, high
 
 
-def _frozen(side: Any) -> Any:
+def _frozen(side: Any, names: Names) -> Any:
+    side = names.in_order("bounds", side) if isinstance(side, Mapping) else side
     side = side.tolist() if isinstance(side, Tensor | np.ndarray) else side
     return tuple(side) if isinstance(side, list) else side
 
@@ -34,18 +36,18 @@ def varies(bounds: tuple[Side, Side]) -> bool:
     return any(callable(own) for side in bounds for own in np.atleast_1d(np.array(side, object)))
 
 
-def box_at(bounds: tuple[Side, Side], t: float, dim: int) -> list[list[float]]:
+def box_at(bounds: tuple[Side, Side], t: float, names: Names) -> list[list[float]]:
     def now(own: Any) -> Any:
         if isinstance(own, tuple | list):
             return [now(part) for part in own]
-        return call("bounds", own, t) if callable(own) else own
+        return _frozen(call("bounds", own, t), names) if callable(own) else own
 
     when, box = f" at t = {t:g}" if varies(bounds) else "", []
     for name, side, missing in zip(("lower", "upper"), bounds, (-math.inf, math.inf), strict=True):
         name = f"the {name} bounds{when}"
-        box.append(spread(name, per_coordinate(name, now(side), missing=missing), dim))
+        box.append(spread(name, per_coordinate(name, now(side), missing=missing), names.dim))
     for i, ends in enumerate(zip(*box, strict=True)):
-        uncrossed(f"the bounds of coordinate {i}{when}", *ends)
+        uncrossed(f"the bounds of {names.coordinate(i)}{when}", *ends)
     return box
 
 
@@ -81,17 +83,19 @@ class Box:
         whole = y + strides.nan_to_num(0, 0, 0)
         return torch.where(self.broken(k, whole), y, whole).clamp(low, high)
 
-    def in_words(self, k: int, y: Tensor) -> str:
+    def in_words(self, k: int, y: Tensor, names: Names) -> str:
         """The first limit that one state breaks."""
         i = int(self.broken(k, y).nonzero()[0])
         (low, high), value = self.at(k)[:, i].tolist(), float(y[i])
         limit = f"lower bound of {low:.10g}" if value < low else f"upper bound of {high:.10g}"
-        return f"coordinate {i} at {value:.10g}, beyond its {limit}"
+        return f"{names.coordinate(i)} at {value:.10g}, beyond its {limit}"
 
 
-def hard_box(bounds: tuple[Side, Side], x0: Tensor, dt: float, steps: int, stride: Tensor) -> Box:
+def hard_box(
+    bounds: tuple[Side, Side], names: Names, x0: Tensor, dt: float, steps: int, stride: Tensor
+) -> Box:
     times = range(steps if varies(bounds) else 1)
-    table = x0.new_tensor([box_at(bounds, k * dt, len(x0)) for k in times])
+    table = x0.new_tensor([box_at(bounds, k * dt, names) for k in times])
     return Box(table[:1] if (table == table[0]).all() else table, x0, stride)
 
 

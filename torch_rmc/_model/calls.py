@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from .._errors import ModelError
+from .names import Names
+from .rows import recorder
 
 _Check = tuple[Tensor, Callable[[], None]]
 _pending: ContextVar[list[_Check] | None] = ContextVar("pending", default=None)
@@ -24,6 +26,8 @@ def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
 
     It gets copies, as users' functions often update their arguments in place.
     """
+    if listener := recorder():
+        function = listener.watched(name, function)
     try:
         return function(*[own.clone() if isinstance(own, Tensor) else own for own in arguments])
     except (RuntimeError, TypeError) as error:
@@ -90,15 +94,20 @@ def require_finite(result: Tensor, explain: Callable[[int], str]) -> Tensor:
     return result
 
 
-def finite(name: str, result: Tensor, k: int, x: Tensor, z: Tensor | None = None) -> Tensor:
+def finite(
+    name: str, result: Tensor, names: Names, k: int, x: Tensor, z: Tensor | None = None
+) -> Tensor:
     def explain(row: int) -> str:
         got = "NaN" if result[row].isnan().any() else "infinity"
         impulse = "" if z is None else f" with impulse {z[row].tolist()}"
         return (
-            f"{name} returned {got} at step {k} in state {x[row].tolist()}{impulse}, "
+            f"{name} returned {got} at step {k} in state {names.state(x[row])}{impulse}, "
             "expected finite numbers"
         )
 
+    if listener := recorder():
+        listener.require_finite(result, f"{name} returned NaN or infinity")
+        return result
     return require_finite(result, explain)
 
 

@@ -1,6 +1,6 @@
 """Optimal stopping and switching, as ordinary problems with one more coordinate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arguments import function, number, per_coordinate, whole
+from .arguments import function, number, whole
 from .calls import call, shaped
 from .dynamics import Dynamics, Stepper, bind_dynamics, check_dynamics
 from .impulses import GeneralImpulse, Impulse, ResetImpulse
-from .problem import Problem
+from .problem import Problem, named_start
 
 Reward = Callable[[float, Tensor], Tensor | float]
 
@@ -53,20 +53,22 @@ class WithMode(WithLevel):
 def stopping(
     dynamics: Dynamics,
     payoff: Reward,
-    x0: Sequence[float] | float,
+    x0: Sequence[float] | Mapping[str, float] | float,
     horizon: float,
     steps: int,
     discount_rate: float = 0,
     rights: int = 1,
+    names: Sequence[str] | None = None,
 ) -> Problem:
     """When to take `payoff(t, x)`. One of the `rights` can be used at each date, the horizon
     included, and none has to be.
 
     The problem's last coordinate is the rights left, which the arguments know nothing of. A reward
-    that the step of a `Transition` returns accrues for as long as one is left.
+    that the step of a `Transition` returns accrues for as long as one is left. After
+    any `names` that coordinate is called `"rights"`.
     """
     function("payoff", payoff, "(t, x)")
-    start, rights = _start(x0), whole("rights", rights)
+    (start, names), rights = _start(x0, names, "rights"), whole("rights", rights)
 
     def pays(t: float, x: Tensor) -> Tensor:
         return _asked("payoff", payoff, t, x) * x[:, -1].clamp(0, 1)
@@ -81,6 +83,7 @@ def stopping(
         *(WithRights(dynamics, rights), [exercise], [*start, rights]),
         *(horizon, steps, discount_rate),
         terminal_reward=lambda x: pays(float(horizon), x).clamp(min=0),
+        names=names,
     )
 
 
@@ -88,23 +91,24 @@ def switching(
     dynamics: Dynamics,
     modes: Sequence[Reward | float],
     cost: float | Sequence[Sequence[float]],
-    x0: Sequence[float] | float,
+    x0: Sequence[float] | Mapping[str, float] | float,
     horizon: float,
     steps: int,
     discount_rate: float = 0,
     mode: int = 0,
+    names: Sequence[str] | None = None,
 ) -> Problem:
     """Which of the `modes` to run, each a running reward `f(t, x)` or a number. A switch has a
     `cost`: a number, or a matrix from row to column.
 
     The problem's last coordinate is the mode, which starts at `mode`, and which the other
-    arguments know nothing of.
+    arguments know nothing of. After any `names` it is called `"mode"`.
     """
     if not isinstance(modes, Sequence) or len(modes) < 2:
         raise ValueError(f"modes must list two running rewards or more, got {modes!r}")
     rewards = {f"modes[{i}]": own for i, own in enumerate(modes)}
     rewards = {name: own if callable(own) else number(name, own) for name, own in rewards.items()}
-    start, top, costs = _start(x0), len(modes) - 1, _costs(cost, len(modes))
+    (start, names), top, costs = _start(x0, names, "mode"), len(modes) - 1, _costs(cost, len(modes))
     if whole("mode", mode, least=0) > top:
         raise ValueError(f"mode must be from 0 to {top}, as there are {top + 1} modes, got {mode}")
 
@@ -123,12 +127,18 @@ def switching(
         integer=True,
     )
     return Problem(
-        WithMode(dynamics, top), [switch], [*start, mode], horizon, steps, discount_rate, running
+        *(WithMode(dynamics, top), [switch], [*start, mode]),
+        *(horizon, steps, discount_rate),
+        running_reward=running,
+        names=names,
     )
 
 
-def _start(x0: Any) -> list[float]:
-    return np.atleast_1d(per_coordinate("x0", x0)).tolist()
+def _start(x0: Any, names: Any, last: str) -> tuple[tuple[float, ...], Sequence[str] | None]:
+    start, own = named_start(x0, names)
+    if own.given and last in own.given:
+        raise ValueError(f"names has {last!r}, which is the name of the coordinate that is added")
+    return start, own.given and type(own.given)([*own.given, last])
 
 
 def _asked(name: str, reward: Reward | float, t: float, x: Tensor) -> Tensor:

@@ -10,8 +10,11 @@ from .bounds import Box
 from .calls import call, finite, shaped
 from .impulses import GeneralImpulse
 from .moves import Corners, GeneralMove, crossed_where
+from .names import Names
+from .rows import Rows, recorder
 
 _TURNS, _PRECISION = 40, 1e-7
+_ZOOMS, _TRIES = 6, 16  # which give that precision too
 _RUNGS = 41  # sizes to try where a move is forced, each twice the last
 
 
@@ -22,19 +25,18 @@ class EffectMove(GeneralMove):
     spills = True
 
     def __init__(
-        self, impulse: GeneralImpulse, index: int, x0: Tensor, dt: float, sign: int
+        self, impulse: GeneralImpulse, index: int, x0: Tensor, dt: float, names: Names, sign: int
     ) -> None:
-        super().__init__(impulse, index, x0, dt, sign)
+        super().__init__(impulse, index, x0, dt, names, sign)
         assert impulse.effect is not None
         self.effect = impulse.effect
 
     def widen(self, k: int, x: Tensor, z: Tensor) -> Tensor:
         """The user's function is asked about real moves alone, so waiting pays no fee."""
         own = super().widen(k, x, z)
-        rows = (z != 0).any(-1).nonzero(as_tuple=True)
-        if not len(rows[0]):
+        if not (rows := Rows((z != 0).any(-1))):
             return own
-        return own.index_put(rows, self._effect(k, x[rows], z[rows]) * self.others, accumulate=True)
+        return rows.into(own, rows.of(own) + self._effect(k, rows.of(x), rows.of(z)) * self.others)
 
     def apply(self, k: int, x: Tensor, z: Tensor) -> Tensor:
         return x + self.widen(k, x, z)
@@ -42,7 +44,7 @@ class EffectMove(GeneralMove):
     def _effect(self, k: int, x: Tensor, z: Tensor) -> Tensor:
         name = f"{self.name} effect"
         result = shaped(name, call(name, self.effect, k * self.dt, x, z), x, *x.shape)
-        return finite(name, result, k, x, z)
+        return finite(name, result, self.names, k, x, z)
 
     def require_apart(self, k: int, x: Tensor, z: Tensor) -> None:
         own = self.part(self._effect(k, x, z))
@@ -64,15 +66,14 @@ class EffectMove(GeneralMove):
         if box is None and region is None:
             return z
         y = self.apply(k, x, z)
-        rows = (y.clamp(*self._room(box, k, region, x, True)) != y).any(-1).nonzero(as_tuple=True)
-        if not len(rows[0]):
+        if not (rows := Rows((y.clamp(*self._room(box, k, region, x, True)) != y).any(-1))):
             return z
-        x, far = x[rows].detach(), z[rows].detach()
+        x, far, end = (rows.of(own).detach() for own in (x, z, y))
         near = self._anchor(box, k, x, *super().limits_in(box, k, x))[0]
         start = self.apply(k, x, near)
-        ends = torch.stack([torch.cat([near, start], 1), torch.cat([far, y[rows].detach()], 1)])
+        ends = torch.stack([torch.cat([near, start], 1), torch.cat([far, end], 1)])
         room = (torch.stack(self._room(box, k, region, start, loose)) for loose in (False, True))
-        return z.index_put(rows, self._farthest(k, x, ends, *room))
+        return rows.into(z, (self._zoomed if recorder() else self._farthest)(k, x, ends, *room))
 
     def _room(
         self, box: Box | None, k: int, region: Corners | None, start: Tensor, loose: bool
@@ -112,6 +113,19 @@ class EffectMove(GeneralMove):
         fits = (far[:, m:].clamp(*loose) == far[:, m:]).all(1, keepdim=True)
         return self.sizes.round(torch.where(fits, far, near)[:, :m])
 
+    def _zoomed(self, k: int, x: Tensor, ends: Tensor, room: Tensor, loose: Tensor) -> Tensor:
+        """The same in a few rounds of many tries, as an exported rule cannot stop a loop early."""
+        m = self.size
+        shares = torch.linspace(0, 1, _TRIES + 1, device=x.device, dtype=x.dtype)[:, None]
+        ends, starts = ends[..., :m].transpose(0, 1), x[:, None].expand(-1, _TRIES, -1)
+        low, high, both = *loose[:, :, None], torch.arange(2, device=x.device)[:, None]
+        for _ in range(_ZOOMS):
+            z = ends[:, :1].lerp(ends[:, 1:], shares)
+            y = self.apply(k, starts, self.sizes.round(z[:, 1:]))
+            last = (y.clamp(low, high) == y).all(2).cumprod(1).sum(1)[:, None, None]
+            ends = z.gather(1, (last + both).clamp(max=_TRIES).expand(-1, -1, m))
+        return self.sizes.round(ends[:, 0])
+
     def _anchor(
         self, box: Box | None, k: int, x: Tensor, lower: Tensor, upper: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -120,14 +134,14 @@ class EffectMove(GeneralMove):
         anchor = self.allowed(torch.zeros_like(lower), lower, upper) * offered[:, None]
         if box is None:
             return anchor, offered
-        rows = (box.outside(k, self.apply(k, x, anchor)) & offered).nonzero()[:, 0]
-        if len(rows):
-            x = x[rows]
-            tries = self._ladder(box, k, x, lower[rows, None], upper[rows, None])
-            good = ~box.outside(k, self.apply(k, x[:, None].expand(*tries.shape[:2], -1), tries))
-            offered[rows], first = good.max(1)
-            anchor[rows] = tries[torch.arange(len(rows), device=x.device), first]
-        return anchor, offered
+        if not (rows := Rows(box.outside(k, self.apply(k, x, anchor)) & offered)):
+            return anchor, offered
+        x = rows.of(x)
+        tries = self._ladder(box, k, x, rows.of(lower)[:, None], rows.of(upper)[:, None])
+        good = ~box.outside(k, self.apply(k, x[:, None].expand(*tries.shape[:2], -1), tries))
+        found, first = good.max(1)
+        chosen = tries[torch.arange(len(x), device=x.device), first]
+        return rows.into(anchor, chosen), rows.into(offered, found)
 
     def _ladder(self, box: Box, k: int, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         """Ever larger moves, of all coordinates and of each alone, either way."""

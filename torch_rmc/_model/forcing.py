@@ -9,6 +9,7 @@ from torch import Tensor
 from .._errors import ModelError
 from .bounds import Box
 from .model import Model
+from .rows import Rows
 from .viability import out_of_reach
 
 _FINE = 10  # in the rewards of a whole path
@@ -22,13 +23,12 @@ class Forced(NamedTuple):
 def forced(model: Model, k: int, x: Tensor) -> Forced:
     """The least move into the safe box. Failing that, the one that comes nearest, and keeps at
     least this step's own bounds if any does."""
-    z, reward, rows = torch.zeros_like(x), x.new_zeros(len(x)), model.barred(k, x).nonzero()[:, 0]
+    z, reward, stuck = torch.zeros_like(x), x.new_zeros(len(x)), model.barred(k, x)
     for box in (model.safe, model.hard, None):
-        if not len(rows):
+        if not (rows := Rows(stuck)):
             break
-        found, met = _nearest(model, box, k, x[rows].detach())
-        z[rows], reward[rows] = found
-        rows = rows[~met]
+        found, met = _nearest(model, box, k, rows.of(x).detach())
+        z, reward, stuck = map(rows.into, (z, reward, stuck), (*found, ~met))
     return Forced(z, reward)
 
 
@@ -78,13 +78,14 @@ def require_kept(model: Model, k: int, x: Tensor, z: Tensor) -> None:
     if model.hard is None or not len(rows := model.hard.outside(k, x + z).nonzero()[:, 0]):
         return
     x, z = x[rows[:1]], z[rows[:1]]
-    where, nearest = f"at step {k} in state {x[0].tolist()}", x + forced(model, k, x).z
+    where, nearest = f"at step {k} in state {model.names.state(x[0])}", x + forced(model, k, x).z
     if model.hard.outside(k, nearest):
         raise ModelError(
             f"no allowed move keeps the bounds {where}: the nearest leaves "
-            f"{model.hard.in_words(k, nearest[0])}. Widen the bounds, or allow larger impulses"
+            f"{model.hard.in_words(k, nearest[0], model.names)}. "
+            "Widen the bounds, or allow larger impulses"
         )
     raise ModelError(
         f"the policy chose z = {z[0].tolist()} {where}, which leaves "
-        + model.hard.in_words(k, (x + z)[0])
+        + model.hard.in_words(k, (x + z)[0], model.names)
     )

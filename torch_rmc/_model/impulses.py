@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -19,6 +19,7 @@ from .arguments import (
     uncrossed,
     whole,
 )
+from .names import Names
 
 Bound = float | Sequence[float | None] | None
 Limit = Bound | Callable[[float, Tensor], Tensor | float]
@@ -27,14 +28,22 @@ _RULES = {"min_size": 0, "max_size": math.inf, "multiple": 0}
 
 
 class Impulse:
-    coords: Sequence[int] | None
+    coords: Sequence[int | str] | None
 
     def _per_item(self) -> dict[str, Any]:
         raise NotImplementedError
 
 
 def coords_of(impulse: Impulse, dim: int) -> list[int]:
-    return list(range(dim) if impulse.coords is None else impulse.coords)
+    """For an impulse of a `Problem`, which has put numbers in place of any names."""
+    return list(range(dim) if impulse.coords is None else map(int, impulse.coords))
+
+
+def with_indices(name: str, impulse: Any, names: Names) -> Impulse:
+    if not any(isinstance(own, str) for own in impulse.coords or ()):
+        return impulse
+    coords = [names.index(own, f"coordinate of {name}") for own in impulse.coords]
+    return replace(impulse, coords=coords)
 
 
 def per_item(impulse: Impulse) -> dict[str, Any]:
@@ -54,7 +63,7 @@ def check_impulse(name: str, impulse: Impulse, dim: int) -> None:
         raise ValueError(f"{name} has an effect, but no coordinate outside its coords to act on")
 
 
-def require_overlap(name: str, impulse: Impulse, box: list[list[float]]) -> None:
+def require_overlap(name: str, impulse: Impulse, box: list[list[float]], names: Names) -> None:
     """With bounds that never change, an impulse must be able to end within them."""
     given, coords = per_item(impulse), coords_of(impulse, len(box[0]))
     sides = ("target",) * 2 if "target" in given else ("lower bounds", "upper bounds")
@@ -65,7 +74,7 @@ def require_overlap(name: str, impulse: Impulse, box: list[list[float]]) -> None
             limit = box[1 - side][i]
             if value > limit if side == 0 else value < limit:
                 raise ValueError(
-                    f"{name} has {own} of {value:g} in coordinate {i}, beyond the problem's "
+                    f"{name} has {own} of {value:g} in {names.coordinate(i)}, beyond the problem's "
                     f"{('upper', 'lower')[side]} bound of {limit:g}"
                 )
 
@@ -85,7 +94,7 @@ class LinearImpulse(Impulse):
     fixed_cost: float = 0
     unit_cost: PerCoordinate = 0
     item_cost: PerCoordinate = 0
-    coords: Sequence[int] | None = None
+    coords: Sequence[int | str] | None = None
     bounds: tuple[Bound, Bound] | None = None
     integer: bool = False
     min_size: PerCoordinate = 0
@@ -124,7 +133,7 @@ class ResetImpulse(Impulse):
 
     target: PerCoordinate
     reward: Callable[[float, Tensor], Tensor | float]
-    coords: Sequence[int] | None = None
+    coords: Sequence[int | str] | None = None
 
     def __post_init__(self) -> None:
         function("ResetImpulse reward", self.reward, "(t, x)")
@@ -151,7 +160,7 @@ class GeneralImpulse(Impulse):
     reward: Callable[[float, Tensor, Tensor], Tensor | float]
     lower: Limit = None
     upper: Limit = None
-    coords: Sequence[int] | None = None
+    coords: Sequence[int | str] | None = None
     integer: bool = False
     effect: Callable[[float, Tensor, Tensor], Tensor] | None = None
 
@@ -206,10 +215,11 @@ def _require_some_size(
             )
 
 
-def _coords(name: str, value: Any) -> tuple[int, ...] | None:
+def _coords(name: str, value: Any) -> tuple[int | str, ...] | None:
     if value is None:
         return None
-    coords = tuple(whole(name, item, least=0) for item in np.atleast_1d(value).tolist())
+    items = value if isinstance(value, list | tuple) else np.atleast_1d(value).tolist()
+    coords = tuple(own if isinstance(own, str) else whole(name, own, least=0) for own in items)
     if not coords or len(set(coords)) < len(coords):
         raise ValueError(f"{name} must name one coordinate or more, each once, got {value}")
     return coords

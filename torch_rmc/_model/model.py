@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from .._runtime import CPU
+from .arguments import as_states
 from .binding import bind
 from .bounds import Box, hard_box
 from .calls import call, finite, probing, require_finite, shaped
 from .dynamics import bind_dynamics
 from .effects import EffectMove
 from .moves import Move
-from .problem import Problem
+from .problem import Problem, names_of
 from .randomness import random_parts
 from .scale import still_scale
 from .scouting import Scouts, scout
@@ -31,6 +32,7 @@ class Model:
             raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
         self.problem, self.device, self.dtype = problem, device, dtype
         self.dim, self.steps, self.dt = problem.dim, problem.steps, problem.dt
+        self.names = names_of(problem)
         self.discount = math.exp(-problem.discount_rate * self.dt)
         self.x0 = torch.tensor(problem.x0, device=device, dtype=dtype)
         self._stepper = bind_dynamics(problem.dynamics, self.x0, self.dt)
@@ -39,7 +41,7 @@ class Model:
         self.moves = [
             move
             for index, impulse in enumerate(problem.impulses)
-            for move in bind(impulse, index, self.x0, self.dt)
+            for move in bind(impulse, index, self.x0, self.dt, self.names)
         ]
         self.hard: Box | None = None  # the user's bounds
         self.safe: Box | None = None  # and those drawn in, so that later ones stay in reach
@@ -65,7 +67,7 @@ class Model:
                 if least is not None:
                     self.grain[move.index] = self.grain[move.index].maximum(least)
         if bounds := self.problem.bounds:
-            self.hard = hard_box(bounds, self.x0, self.dt, self.steps, stride)
+            self.hard = hard_box(bounds, self.names, self.x0, self.dt, self.steps, stride)
         self.spilled = torch.zeros_like(self.whole)  # moved by the effect of an impulse
         for move in (move for move in self.moves if move.spills):
             self.spilled |= self.scouts.pushed.any(0) & move.others
@@ -89,6 +91,15 @@ class Model:
     @cached_property
     def _still_scale(self) -> Tensor:
         return still_scale(self)
+
+    @property
+    def moved(self) -> list[int]:
+        """The coordinates that impulses move."""
+        return self.controlled.nonzero()[:, 0].tolist()
+
+    def states(self, name: str, value: Any) -> Tensor:
+        """`(n, d)`, from what a user hands in."""
+        return as_states(name, value, self.x0, self.names.given)
 
     def width(self, low: Tensor, high: Tensor) -> Tensor:
         """The width of a range of states, or where it has none, the size of a useful impulse."""
@@ -123,22 +134,22 @@ class Model:
             return y.new_zeros(len(y))
         name, y = "running_reward", self.hard.inside(k, y) if self.hard else y
         result = shaped(name, call(name, self.problem.running_reward, k * self.dt, y), y, len(y))
-        return finite(name, result, k, y) * self.dt
+        return finite(name, result, self.names, k, y) * self.dt
 
     def terminal(self, x: Tensor) -> Tensor:
         if self.problem.terminal_reward is None:
             return x.new_zeros(len(x))
         name = "terminal_reward"
         result = shaped(name, call(name, self.problem.terminal_reward, x), x, len(x))
-        return finite(name, result, self.steps, x)
+        return finite(name, result, self.names, self.steps, x)
 
     def transition(self, k: int, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The next state, and the step's own reward."""
         name, y = f"dynamics ({self._stepper.name})", self.hard.inside(k, y) if self.hard else y
         noise = noise if self._stepper.noise_dim else noise[:, :0]
         following, earned = self._stepper.step(k * self.dt, y, noise)
-        earned = y.new_zeros(len(y)) if earned is None else finite(name, earned, k, y)
-        return finite(name, following, k, y), earned
+        earned = y.new_zeros(len(y)) if earned is None else finite(name, earned, self.names, k, y)
+        return finite(name, following, self.names, k, y), earned
 
     def step(self, k: int, y: Tensor, noise: Tensor) -> Tensor:
         return self.transition(k, y, noise)[0]
@@ -150,7 +161,7 @@ class Model:
             z = call(name, policy, k, x)
         if isinstance(z, np.ndarray | list):
             z = x.new_tensor(z)
-        return finite(name, shaped(name, z, x, *x.shape), k, x)
+        return finite(name, shaped(name, z, x, *x.shape), self.names, k, x)
 
     def price(self, k: int, x: Tensor, z: Tensor) -> Tensor:
         """The reward of any moves `z` of shape `(n, d)`, by the best impulse that allows each."""
@@ -168,8 +179,8 @@ class Model:
         return require_finite(
             best,
             lambda row: (
-                f"the policy chose z = {z[row].tolist()} at step {k} in state {x[row].tolist()}, "
-                "which none of the problem's impulses allows"
+                f"the policy chose z = {z[row].tolist()} at step {k} in state "
+                f"{self.names.state(x[row])}, which none of the problem's impulses allows"
             ),
         )
 

@@ -13,6 +13,8 @@ from .arguments import spread
 from .bounds import Box, room
 from .calls import call, finite, shaped
 from .impulses import GeneralImpulse, Impulse, LinearImpulse, ResetImpulse, coords_of, per_item
+from .names import Names
+from .rows import Rows
 from .sizes import Sizes
 
 Corners = tuple[Tensor, Tensor]
@@ -28,9 +30,9 @@ class Move(ABC):
     sizes = Sizes()
     box: Box | None = None  # in which a move must end
 
-    def __init__(self, impulse: Impulse, index: int, x0: Tensor, dt: float) -> None:
+    def __init__(self, impulse: Impulse, index: int, x0: Tensor, dt: float, names: Names) -> None:
         self.name = f"impulses[{index}] ({type(impulse).__name__})"
-        self.source, self.dt = index, dt
+        self.source, self.dt, self.names = index, dt, names
         self.coords = coords_of(impulse, len(x0))
         self.size = len(self.coords)
         self.moves_all = self.coords == list(range(len(x0)))
@@ -94,11 +96,8 @@ class Move(ABC):
     def rewards(self, k: int, x: Tensor, z: Tensor, allowed: Tensor) -> Tensor:
         """κ of several moves `(n, c, size)` from each state, and minus infinity where they are
         not `allowed`. The user's function is not asked about those."""
-        rows, columns = allowed.nonzero(as_tuple=True)
-        found = x.new_full(allowed.shape, -math.inf)
-        if len(rows):
-            found[rows, columns] = self.reward(k, x[rows], z[rows, columns])
-        return found
+        found, rows = x.new_full(allowed.shape, -math.inf), Rows(allowed)
+        return rows.into(found, self.reward(k, rows.of_states(x), rows.of(z))) if rows else found
 
     def on_offer(self, k: int, x: Tensor) -> Tensor:
         """Whether each state allows some move other than zero."""
@@ -141,8 +140,10 @@ def crossed_where(rows: Tensor, lower: Tensor, upper: Tensor) -> Corners:
 
 
 class LinearMove(Move):
-    def __init__(self, impulse: LinearImpulse, index: int, x0: Tensor, dt: float) -> None:
-        super().__init__(impulse, index, x0, dt)
+    def __init__(
+        self, impulse: LinearImpulse, index: int, x0: Tensor, dt: float, names: Names
+    ) -> None:
+        super().__init__(impulse, index, x0, dt, names)
         unit_cost, self.item_cost, self.low, self.high, least, most, multiple = self.parameters
         self.sign = 1 if impulse.direction == "up" else -1
         self.slope = self.sign * unit_cost
@@ -200,8 +201,10 @@ class LinearMove(Move):
 
 
 class ResetMove(Move):
-    def __init__(self, impulse: ResetImpulse, index: int, x0: Tensor, dt: float) -> None:
-        super().__init__(impulse, index, x0, dt)
+    def __init__(
+        self, impulse: ResetImpulse, index: int, x0: Tensor, dt: float, names: Names
+    ) -> None:
+        super().__init__(impulse, index, x0, dt, names)
         self.target, self.function = self.parameters[0], impulse.reward
 
     def _limits(self, k: int, x: Tensor) -> Corners:
@@ -211,7 +214,11 @@ class ResetMove(Move):
     def reward(self, k: int, x: Tensor, z: Tensor) -> Tensor:
         name = f"{self.name} reward"
         return finite(
-            name, shaped(name, call(name, self.function, k * self.dt, x), x, len(x)), k, x
+            name,
+            shaped(name, call(name, self.function, k * self.dt, x), x, len(x)),
+            self.names,
+            k,
+            x,
         )
 
 
@@ -219,9 +226,9 @@ class GeneralMove(Move):
     """`sign` keeps the upward (1) or the downward (-1) half of the impulse, or all of it (0)."""
 
     def __init__(
-        self, impulse: GeneralImpulse, index: int, x0: Tensor, dt: float, sign: int
+        self, impulse: GeneralImpulse, index: int, x0: Tensor, dt: float, names: Names, sign: int
     ) -> None:
-        super().__init__(impulse, index, x0, dt)
+        super().__init__(impulse, index, x0, dt, names)
         self.function, self.sign = impulse.reward, sign
         self.conditional = self.integer or any(map(callable, self.parameters))
 
@@ -230,7 +237,7 @@ class GeneralMove(Move):
             return limit.expand(len(x), -1)
         name = f"{self.name} {side}"
         result = shaped(name, call(name, limit, k * self.dt, x), x, len(x), self.size).detach()
-        finite(name, torch.where(result.isinf(), 0, result), k, x)
+        finite(name, torch.where(result.isinf(), 0, result), self.names, k, x)
         return result
 
     def _given_limits(self, k: int, x: Tensor) -> Corners:
@@ -252,4 +259,4 @@ class GeneralMove(Move):
     def reward(self, k: int, x: Tensor, z: Tensor) -> Tensor:
         name = f"{self.name} reward"
         result = shaped(name, call(name, self.function, k * self.dt, x, z), x, len(x))
-        return finite(name, result, k, x, z)
+        return finite(name, result, self.names, k, x, z)

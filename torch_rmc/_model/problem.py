@@ -1,14 +1,18 @@
 """The description of an impulse control problem."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
-from .arguments import function, number, per_coordinate, store, whole
+from .arguments import function, number, one_state, store, whole
 from .bounds import Side, box_at, checked_bounds, varies
+from .display import abridged, html_table
 from .dynamics import Dynamics, check_dynamics
-from .impulses import Impulse, check_impulse, require_overlap
+from .impulses import Impulse, check_impulse, coords_of, require_overlap, with_indices
+from .names import Names, checked_names
+from .portable import Portable
 
 
 @dataclass(frozen=True)
@@ -21,26 +25,32 @@ class Problem:
 
     `bounds=(low, high)` limit the state after each decision, so outside them one must act. Each
     is a number, `None`, a function of `t`, or a list of such with one for each coordinate.
+
+    With `names` for the coordinates, tables of states are matched by name. `x0` and each side of
+    `bounds` may then be mappings, and an impulse's `coords` may hold names. A mapping for `x0`
+    gives the names if there are no others.
     """
 
     dynamics: Dynamics
     impulses: Sequence[Impulse]
-    x0: Sequence[float]
+    x0: Sequence[float] | Mapping[str, float]
     horizon: float
     steps: int
     discount_rate: float = 0
     running_reward: Callable[[float, Tensor], Tensor | float] | None = None
     terminal_reward: Callable[[Tensor], Tensor | float] | None = None
     bounds: tuple[Side, Side] | None = None
+    names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
-        x0 = per_coordinate("x0", self.x0)
+        x0, names = named_start(self.x0, self.names)
         store(
             self,
             impulses=tuple(
                 self.impulses if isinstance(self.impulses, Sequence) else [self.impulses]
             ),
-            x0=x0 if isinstance(x0, tuple) else (x0,),
+            x0=x0,
+            names=names.given,
             horizon=number("horizon", self.horizon, positive=True),
             steps=whole("steps", self.steps),
             discount_rate=number("discount_rate", self.discount_rate),
@@ -50,7 +60,7 @@ class Problem:
                 f"a discount_rate of {self.discount_rate:g} over a horizon of {self.horizon:g} "
                 "makes late rewards too large to add up"
             )
-        store(self, bounds=checked_bounds(self.bounds, self.dim))
+        store(self, bounds=checked_bounds(self.bounds, names))
         check_dynamics(self.dynamics, self.dim)
         if not self.impulses:
             raise ValueError("impulses is empty, expected at least one impulse")
@@ -60,9 +70,12 @@ class Problem:
                     f"impulses[{i}] must be a LinearImpulse, ResetImpulse or GeneralImpulse, "
                     f"got {impulse!r}"
                 )
-            check_impulse(f"impulses[{i}]", impulse, self.dim)
+        numbered = [(f"impulses[{i}]", impulse) for i, impulse in enumerate(self.impulses)]
+        store(self, impulses=tuple(with_indices(*own, names) for own in numbered))
+        for (name, _), impulse in zip(numbered, self.impulses, strict=True):
+            check_impulse(name, impulse, self.dim)
             if self.bounds and not varies(self.bounds):
-                require_overlap(f"impulses[{i}]", impulse, box_at(self.bounds, 0, self.dim))
+                require_overlap(name, impulse, box_at(self.bounds, 0, names), names)
         if self.running_reward is not None:
             function("running_reward", self.running_reward, "(t, x)")
         if self.terminal_reward is not None:
@@ -77,3 +90,36 @@ class Problem:
     def dt(self) -> float:
         """The time between decisions."""
         return self.horizon / self.steps
+
+    def __getstate__(self) -> dict[str, Any]:
+        return Portable(vars(self))
+
+    def _repr_html_(self) -> str:
+        names = names_of(self)
+        impulses = (
+            f"{type(own).__name__} on {abridged(map(names.label, coords_of(own, self.dim)))}"
+            for own in self.impulses
+        )
+        rewards = [name for name in ("running", "terminal") if getattr(self, f"{name}_reward")]
+        rows = {
+            "start": abridged(f"{names.label(i)} = {x:.6g}" for i, x in enumerate(self.x0)),
+            "dynamics": type(getattr(self.dynamics, "inner", self.dynamics)).__name__,
+            "impulses": "\n".join(impulses),
+            "other rewards": " and ".join(rewards),
+            "horizon": f"{self.horizon:g}, in {self.steps:,} steps",
+            "discount rate": f"{self.discount_rate:g}",
+            "bounds": self.bounds and ("vary with time" if varies(self.bounds) else self.bounds),
+        }
+        return html_table("Problem", rows)
+
+
+def named_start(x0: Any, names: Any) -> tuple[tuple[float, ...], Names]:
+    if names is None and isinstance(x0, Mapping):
+        names = list(x0)
+    start = one_state("x0", x0, checked_names(names))
+    start = tuple(start) if isinstance(start, Sequence) else (start,)
+    return start, Names(checked_names(names, len(start)), len(start))
+
+
+def names_of(problem: Problem) -> Names:
+    return Names(checked_names(problem.names), problem.dim)

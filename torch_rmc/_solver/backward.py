@@ -22,8 +22,8 @@ from .._model.calls import shaped
 from .._model.moves import LinearMove, Move
 from .._runtime import thin
 from .._surrogates.base import Fitted, HintedSample, Hints
-from .._surrogates.mlp import MLP
-from .._surrogates.network import Network
+from .._surrogates.mlp import MLP, features_of
+from .._surrogates.network import Perceptron
 from .._surrogates.slopes import Slopes
 from .budgets import Budget
 from .recipe import Recipe
@@ -53,6 +53,7 @@ class Backward:
         generator = settings.shared_stream("fit", self.plan.index, count)
         states, region, view = self.sites.at(k, self.budget.sites, generator)
         sites = model.inside(k, states)  # Q-hat is needed only where a decision may end
+        view = view.with_hints(features_of(settings.surrogate), k, sites)
 
         # C_k(y) = e^(−r·dt)·E[V_(k+1)(X_(k+1)) | y]
         targets, gradients = self._targets(position, count, sites, view)
@@ -137,7 +138,7 @@ class Backward:
     def _hints_for(self, view: View, region: Region) -> Hints:
         low, high = self.sites.absorbing
         jumps = torch.stack([view.columns(low, -math.inf), view.columns(high, math.inf)])
-        return replace(self._hints, warp=view.warp(region.warp), jumps=jumps)
+        return replace(self._hints, warp=view.warp(region.warp), jumps=jumps, hinted=view.hints)
 
     def _regress(
         self, sample: HintedSample, start: Fitted | None
@@ -145,9 +146,10 @@ class Backward:
         """The fit, and its losses on the training sites and on held-out ones."""
         surrogate, x, y = self.recipe.settings.surrogate, sample.x, sample.y
         trained, held_out = _split(len(x), x.device)
-        fitted = surrogate.fit(sample.rows(trained), start)
+        with torch.enable_grad():
+            fitted = surrogate.fit(sample.rows(trained), start)
         name = f"the {type(surrogate).__name__} surrogate"
-        if isinstance(fitted, Network) and y.ndim == 2:
+        if isinstance(fitted, Perceptron) and y.ndim == 2:
             y, found = y.cumsum(1), fitted.outputs(x).cumsum(1)
         else:
             y, found = y[:, None], shaped(name, fitted(x), x, len(x))[:, None]
@@ -183,7 +185,7 @@ class Backward:
         network = settings.surrogate if isinstance(settings.surrogate, MLP) else MLP()
         hints = self._hints_for(q.view.with_levels_as_inputs(), q.region)
 
-        def fit(x: Tensor, y: Tensor, least_scale: Tensor, start: Network | None) -> Network:
+        def fit(x: Tensor, y: Tensor, least_scale: Tensor, start: Perceptron | None) -> Perceptron:
             own = replace(hints, least_scale=least_scale, exact_output=True)
             return network.fit(HintedSample(x, y, generator, self.budget.effort, own), start)
 
@@ -206,12 +208,12 @@ def _split(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 def _slopes(view: View, k: int, sites: Tensor, gradients: Tensor) -> Slopes:
-    """Of the outputs, as `_sample` has them, and of the reward inputs."""
+    """Of the outputs, as `_sample` has them, and of the inputs that are not free."""
     count = gradients.shape[2]
-    further = gradients.new_zeros(len(sites), view.size - count, count)
-    for i in range(further.shape[1]):
-        with torch.enable_grad():
-            shift = torch.zeros_like(gradients[:, 0]).requires_grad_()
-            inputs = view.inputs(k, view.shifted(sites, shift))
-            further[:, i] = gradient_of(inputs[:, count + i], shift)
+    further = gradients.new_zeros(len(sites), view.size + view.hints - count, count)
+    with torch.enable_grad():
+        shift = torch.zeros_like(gradients[:, 0]).requires_grad_()
+        inputs = view.inputs(k, view.shifted(sites, shift))
+        for i in range(further.shape[1]):
+            further[:, i] = gradient_of(inputs[:, count + i], shift, again=True)
     return Slopes(gradients.diff(dim=1, prepend=gradients[:, :1] * 0), further)

@@ -118,7 +118,7 @@ def _require_bounded(plan: Plan, coverage: Coverage, rule: Rule) -> None:
         edge = float(rule.q.region.tensor()[side, coordinate])
         raise UnboundedError(
             f"the reward appears to be unbounded: ever larger impulses keep earning more. With "
-            f"coordinate {coordinate} taken to {edge:.3g}, the simulated reward had grown from "
-            f"{first:.3g} to {last:.3g}. Give the impulse bounds or limits, or check the signs "
-            "of its costs"
+            f"{rule.q.model.names.coordinate(coordinate)} taken to {edge:.3g}, the simulated "
+            f"reward had grown from {first:.3g} to {last:.3g}. Give the impulse bounds or limits, "
+            "or check the signs of its costs"
         )

@@ -10,7 +10,7 @@ def require_room(recipe: Recipe, effort: float) -> None:
     for k in {0, recipe.schedule.clock(model.steps - 1)}:
         sites = placement.count("sites", k, budget.sites)
         if placement.design.points is not None:
-            sites = len(placement.points(k, model.x0))
+            sites = len(placement.points(k, model))
         settings.surrogate.check(model.dim, sites)
         draws = placement.count("replicates", k, budget.replicates)
         size = (800 * sites + 400 * draws) * model.dim

@@ -116,7 +116,7 @@ def options(settings: Settings) -> dict[str, Any]:
     surrogate = settings.surrogate
     given: dict[str, Any] = vars(surrogate) if is_dataclass(surrogate) else {}
     # Settings that are unset stay out, so that new ones do not orphan old checkpoints.
-    details = [f"{name}={value!r}" for name, value in given.items() if value is not None]
+    details = [f"{name}={_plain(value)}" for name, value in given.items() if value is not None]
     return {
         "seed": settings.seed,
         "effort": settings.effort,
@@ -132,8 +132,13 @@ def options(settings: Settings) -> dict[str, Any]:
     }
 
 
+def _plain(setting: Any) -> str:
+    """A function's repr holds its address. What it answers is checked when the rules are read."""
+    return "a function" if callable(setting) and " at 0x" in repr(setting) else repr(setting)
+
+
 def _design_summary(settings: Settings) -> str:
-    placement, design, x0 = settings.placement, settings.placement.design, settings.model.x0
+    placement, design, model = settings.placement, settings.placement.design, settings.model
     if not placement.fixed and design.sites is None and design.replicates is None:
         return design.kind
     digest = hashlib.sha256()
@@ -142,6 +147,6 @@ def _design_summary(settings: Settings) -> str:
             repr([placement.count(name, k, 0) for name in ("sites", "replicates")]).encode()
         )
         if placement.fixed:
-            where = placement.box(k, x0) if design.points is None else placement.points(k, x0)
+            where = placement.box(k, model) if design.points is None else placement.points(k, model)
             digest.update(where.cpu().numpy().tobytes())
     return f"{design.kind} #{digest.hexdigest()[:8]}"

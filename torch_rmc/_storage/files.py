@@ -38,12 +38,16 @@ def discard_partial_files(path: Path) -> None:
         partial.unlink()
 
 
-def write(path: Path, kind: str, header: dict[str, Any], tensors: Tensors) -> None:
-    # `contiguous()` would leave a single element with its old stride.
-    own = {
+def on_cpu(tensors: Tensors) -> Tensors:
+    """Copies, as `contiguous()` would leave a single element with its old stride."""
+    return {
         name: torch.empty(t.shape, dtype=t.dtype, device=CPU).copy_(t.detach())
         for name, t in tensors.items()
     }
+
+
+def write(path: Path, kind: str, header: dict[str, Any], tensors: Tensors) -> None:
+    own = on_cpu(tensors)
     text = json.dumps(header)
     metadata = {
         "format": f"torch-rmc {kind}",

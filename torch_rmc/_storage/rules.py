@@ -32,5 +32,9 @@ def unpack(model: Model, surrogate: Surrogate, tensors: Tensors) -> list[Rule]:
 def require_same_problem(
     path: Path, model: Model, header: dict[str, Any], tensors: Tensors
 ) -> None:
+    try:
+        model.names.require_same_order(str(path), header.get("names"))
+    except ValueError as error:
+        raise StorageError(str(error)) from None
     if cause := difference(model, header["problem"], within("problem", tensors)):
         raise StorageError(f"{path} was made for a different problem: {cause}")

@@ -36,6 +36,7 @@ class Hints:
     # An exact fit of the output layer follows noise, which many steps in a row would compound.
     exact_output: bool = True
     wide: bool = False  # whether to take a wide network even for few inputs
+    hinted: int = 0  # the last inputs, which are the user's features
     precise: bool = False  # whether y has little noise
     noiseless: bool = False
     epochs: float = 4  # of a warm-started first-order fit
@@ -66,7 +67,7 @@ class Fitted(ABC):
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
-        """Values `(n,)` at states `(n, d)`, by torch operations that autograd can follow."""
+        """Values `(n,)` or `(n, 1)` at states `(n, d)`, by operations that autograd can follow."""
 
     @abstractmethod
     def tensors(self) -> Tensors:
@@ -78,7 +79,10 @@ class Surrogate(ABC):
 
     @abstractmethod
     def fit(self, sample: Sample, previous: Fitted | None) -> Fitted:
-        """Fit the sample. `previous` is the fit of the step after, which must stay unchanged."""
+        """Fit the sample. `previous` is the fit of the step after, which must stay unchanged.
+
+        Autograd is on.
+        """
 
     @abstractmethod
     def restore(self, tensors: Tensors) -> Fitted:
@@ -97,6 +101,12 @@ def location_and_scale(values: Tensor) -> tuple[Tensor, Tensor]:
     mean, deviation = values.mean(0), values.std(0, correction=0)
     constant = deviation <= 8 * torch.finfo(values.dtype).eps * mean.abs()
     return mean, torch.where(constant, torch.where(mean == 0, 1, mean.abs()), deviation)
+
+
+def alike(found: Tensor, stored: Tensor) -> bool:
+    """Whether a function answers as it once did, but for another device's rounding."""
+    size = float(stored.abs().mean())
+    return found.shape == stored.shape and torch.allclose(found, stored, 1e-4, 1e-4 * size)
 
 
 def nested(prefix: str, tensors: Tensors) -> Tensors:

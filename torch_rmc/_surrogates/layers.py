@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from .._model.rows import recorder
 from .._runtime import normal, uniform
 
 _MANY_SUMS = 2**13
@@ -89,7 +90,7 @@ class Layers:
     def activate(self, sums: Tensor) -> Tensor:
         if self.tanh:
             return sums.tanh()
-        if sums.requires_grad or not sums.is_cpu or sums.numel() < _MANY_SUMS:
+        if sums.requires_grad or not sums.is_cpu or sums.numel() < _MANY_SUMS or recorder():
             return softplus(sums)
         # The same to rounding. On a CPU `log` is far quicker than the `log1p` inside `softplus`.
         bent = sums.clamp(max=20).exp_().add_(1).log_()

@@ -1,6 +1,7 @@
 """The default surrogate: a small network, and the choice of its shape and optimiser."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -8,11 +9,11 @@ import torch
 from torch import Tensor
 
 from .._errors import unknown
-from .._model.arguments import store, whole
+from .._model.arguments import function, store, whole
 from .._runtime import require_memory
 from .base import Fitted, HintedSample, Sample, Surrogate, Tensors
 from .layers import Layers
-from .network import Features, Network
+from .network import Features, Perceptron
 from .renewal import renew_units
 from .slopes import SlopeLoss
 from .starts import Start, choose_link, cold_start, warm_start
@@ -35,13 +36,15 @@ _MOST_ROUNDS = 16
 # maximum in V-hat seeks out an error that is too high, and hands it to the step before.
 _CAPS = (8, 1)
 
+FeatureMap = Callable[[float, Tensor], Tensor]
+
 
 @dataclass(frozen=True)
 class MLP(Surrogate):
     """A softplus or tanh network. What is left `None` follows from the dimension and `effort`.
 
     `branches` is the number of units that see each coordinate alone, and `iterations` the
-    optimiser's budget for a warm-started step.
+    optimiser's budget for a warm-started step. `features(t, x)` gives `(n, m)` extra inputs.
     """
 
     width: int | None = None
@@ -50,23 +53,26 @@ class MLP(Surrogate):
     branches: int | None = None
     iterations: int | None = None
     warm_start: bool = True
+    features: FeatureMap | None = None
 
     def __post_init__(self) -> None:
         if self.activation not in ("softplus", "tanh"):
             raise unknown("MLP activation", self.activation, ("softplus", "tanh"))
+        if self.features is not None:
+            function("MLP features", self.features, "(t, x)")
         for name, least in (("width", 1), ("depth", 1), ("branches", 0), ("iterations", 1)):
             if getattr(self, name) is not None:
                 store(self, **{name: whole(f"MLP {name}", getattr(self, name), least)})
 
-    def restore(self, tensors: Tensors) -> Network:
-        return Network.restore(tensors)
+    def restore(self, tensors: Tensors) -> Perceptron:
+        return Perceptron.restore(tensors)
 
     def check(self, dim: int, sites: int) -> None:
         layers = self._layers(dim, 1, 1, small=False, wide=dim > FEW_DIMENSIONS)
         size = 24 * sites * (layers.size if second_order(layers) else dim)
         require_memory(f"a network fit to {sites:,} sites", size, "Use fewer sites")
 
-    def fit(self, sample: Sample, previous: Fitted | None) -> Network:
+    def fit(self, sample: Sample, previous: Fitted | None) -> Perceptron:
         if not isinstance(sample, HintedSample):
             sample = HintedSample(sample.x, sample.y, sample.generator, sample.effort)
         x, y, hints = sample.x, sample.y.reshape(len(sample.x), -1), sample.hints
@@ -74,8 +80,10 @@ class MLP(Surrogate):
         features = Features.for_data(x, hints.warp or Warp.suited_to(x), hints.jumps)
         link = choose_link(previous, features, sample)
         sample = replace(sample, y=link(y))
-        wide = x.shape[1] > FEW_DIMENSIONS or hints.wide
-        layers = self._layers(x.shape[1], y.shape[1], sample.effort, hints.auxiliary, wide)
+        dim = x.shape[1] - hints.hinted
+        wide = dim > FEW_DIMENSIONS or hints.wide
+        layers = self._layers(dim, y.shape[1], sample.effort, hints.auxiliary, wide)
+        layers = replace(layers, inputs=x.shape[1])
         warm = warm_start(previous, layers, features, link, sample) if self.warm_start else None
         # Adam's noise is far above float32's, and float32 is twice as fast.
         dtype = x.dtype if second_order(layers) else torch.float32
@@ -87,8 +95,8 @@ class MLP(Surrogate):
         with torch.inference_mode():  # which spares small operations much of their overhead
             trained, iterations = self._train(start, data, sample, bool(warm), patient)
         trained = replace(trained, flat=trained.flat.clone())
-        network = trained.network(None if hints.auxiliary else _caps(y))
-        if hints.noiseless and x.shape[1] == 1 and not hints.auxiliary:
+        network = trained.network(None if hints.auxiliary else caps_for(y))
+        if hints.noiseless and dim == 1 and not hints.auxiliary:
             network = trained.network(network.caps, tabulate(x, y - network.outputs(x)))
         network.iterations = iterations
         return network
@@ -131,6 +139,10 @@ class MLP(Surrogate):
         return replace(start, flat=flat), budget
 
 
+def features_of(surrogate: Surrogate) -> FeatureMap | None:
+    return surrogate.features if isinstance(surrogate, MLP) else None
+
+
 def _slope_loss(start: Start, sample: HintedSample) -> SlopeLoss | None:
     if sample.slopes is None:
         return None
@@ -167,6 +179,6 @@ def _iterations(layers: Layers, sample: HintedSample) -> int:
     return max(8, round(sample.hints.epochs * len(sample.x) / BATCH))
 
 
-def _caps(y: Tensor) -> Tensor:
+def caps_for(y: Tensor) -> Tensor:
     low, high = y.aminmax(dim=0)
     return torch.stack([low - _CAPS[0] * (high - low), high + _CAPS[1] * (high - low)])

@@ -70,7 +70,7 @@ def _scales_of_steps(y: Tensor) -> Tensor:
     return torch.where(scales > 0, scales, 1)
 
 
-class Network(nn.Module, Fitted):
+class Perceptron(nn.Module, Fitted):
     """Q-hat or Z-hat. `outputs` gives all columns, and a call gives the first.
 
     `link` is the scale on which the outputs are fitted. `caps`, `(2, outputs)`, limit how far they
@@ -110,7 +110,7 @@ class Network(nn.Module, Fitted):
         self.features, self.scaling, self.link = features, scaling, link
         self._parts = layers.unpack(self.weights.detach())
 
-    def _apply(self, *arguments: Any, **keywords: Any) -> "Network":
+    def _apply(self, *arguments: Any, **keywords: Any) -> "Perceptron":
         """`to` and its kin replace the tensors, so the views of them are made again."""
         super()._apply(*arguments, **keywords)
         (knee, *inputs), (link, *outputs) = self.inputs_scale, self.outputs_scale
@@ -147,9 +147,9 @@ class Network(nn.Module, Fitted):
         } | {name: tensor for name, tensor in optional.items() if tensor is not None}
 
     @staticmethod
-    def restore(tensors: Tensors) -> "Network":
+    def restore(tensors: Tensors) -> "Perceptron":
         (knee, *inputs), (link, *outputs) = tensors["inputs"], tensors["outputs"]
-        return Network(
+        return Perceptron(
             Layers(*tensors["layers"].tolist()),
             tensors["weights"],
             Features(Warp(knee), tensors.get("jumps")),

@@ -8,12 +8,12 @@ from torch import Tensor
 from .._runtime import thin
 from .base import Fitted, HintedSample, Sample
 from .layers import Layers
-from .network import Features, Network, Scaling
+from .network import Features, Perceptron, Scaling
 from .training import FEW_DIMENSIONS, Data, second_order
 from .warp import Warp, skew
 
 _SITES_PER_WEIGHT = 8  # beyond this a large second-order fit costs more than it gains
-_WORST_USEFUL_START = 0.5  # its squared error, as a share of the targets' variance
+WORST_USEFUL_START = 0.5  # its squared error, as a share of the targets' variance
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Start:
     loss: float = 0
 
     @staticmethod
-    def of(network: Network) -> "Start":
+    def of(network: Perceptron) -> "Start":
         parts = network.features, network.scaling, network.link, network.loss
         return Start(network.layers, network.weights.detach(), *parts)
 
@@ -45,9 +45,9 @@ class Start:
         )
         return replace(self, flat=flat, scaling=new)
 
-    def network(self, caps: Tensor | None = None, table: Tensor | None = None) -> Network:
+    def network(self, caps: Tensor | None = None, table: Tensor | None = None) -> Perceptron:
         parts = self.features, self.scaling, self.link, self.loss
-        return Network(self.layers, self.flat, *parts, caps, table)
+        return Perceptron(self.layers, self.flat, *parts, caps, table)
 
 
 def choose_link(previous: Fitted | None, features: Features, sample: HintedSample) -> Warp:
@@ -55,7 +55,7 @@ def choose_link(previous: Fitted | None, features: Features, sample: HintedSampl
     then become planes, which a network fits closely and extends sensibly."""
     hints, single = sample.hints, sample.y.shape[1] == 1
     if single and hints.precise and not hints.auxiliary and features.warp.bends:
-        own = previous.link if isinstance(previous, Network) and previous.link.bends else None
+        own = previous.link if isinstance(previous, Perceptron) and previous.link.bends else None
         least, most = map(float, sample.y.aminmax())
         # The margins differ, so that a close call does not cost a cold start at every step.
         ratio, lead = (2, -0.5) if own else (5, 0.5)
@@ -81,7 +81,7 @@ def warm_start(
     previous: Fitted | None, layers: Layers, features: Features, link: Warp, sample: HintedSample
 ) -> tuple[Start, Data] | None:
     """The earlier network on this sample's scales, if it is of the same kind as `layers`."""
-    if not isinstance(previous, Network) or previous.link.bends != link.bends:
+    if not isinstance(previous, Perceptron) or previous.link.bends != link.bends:
         return None
     start = Start.of(previous)
     if replace(start.layers, width=layers.width) != layers or not start.features.alike(features):
@@ -91,7 +91,7 @@ def warm_start(
     expected = start(u)
     misses = v - expected
     # A function that is far off, as one fitted to a constant may be, is a poor start.
-    if not misses.var(0, correction=0).mean() < _WORST_USEFUL_START:
+    if not misses.var(0, correction=0).mean() < WORST_USEFUL_START:
         return None
     start.layers.unpack(start.flat).output[-1] += misses.mean(0)  # values mostly shift
     return start, _weighted(u, v, expected, sample)
@@ -114,10 +114,13 @@ def _affordable(layers: Layers, sample: Sample, u: Tensor, v: Tensor) -> tuple[T
 
 
 def _weighted(u: Tensor, v: Tensor, expected: Tensor, sample: HintedSample) -> Data:
+    auxiliary = sample.hints.auxiliary
+    return Data(u, v, torch.ones_like(v[:, :1]) if auxiliary else root_weights(expected))
+
+
+def root_weights(expected: Tensor) -> Tensor:
     """Far-out values are fitted to relative accuracy, so that they do not crowd out the rest."""
-    if sample.hints.auxiliary:
-        return Data(u, v, torch.ones_like(v[:, :1]))
     distance = (expected - expected.median(0).values).abs().mean(1, keepdim=True)
     typical = torch.maximum(2 * distance.median(), distance.mean() / 4).clamp(min=1e-6)
     weight = 1 / (1 + (distance / typical).square())
-    return Data(u, v, (weight / weight.mean()).sqrt())
+    return (weight / weight.mean()).sqrt()

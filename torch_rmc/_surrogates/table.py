@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def tabulate(x: Tensor, misses: Tensor) -> Tensor:
-    """A row for each distinct site of `x`, `(n, 1)`: the site, and the mean of its `misses`."""
+    """A row for each distinct first input of `x`: that input, and the mean of its `misses`."""
     knots, site, counts = x[:, 0].unique(return_inverse=True, return_counts=True)
     sums = misses.new_zeros(len(knots), misses.shape[1]).index_add_(0, site, misses)
     return torch.cat([knots[:, None], sums / counts[:, None]], 1)
@@ -21,5 +21,5 @@ def interpolate(table: Tensor, x: Tensor) -> Tensor:
     right = torch.searchsorted(table[:, 0].contiguous(), x[:, 0].detach().contiguous())
     right = right.clamp(1, len(table) - 1)
     low, high = table[right - 1], table[right]
-    share = ((x - low[:, :1]) / (high[:, :1] - low[:, :1])).clamp(0, 1)
+    share = ((x[:, :1] - low[:, :1]) / (high[:, :1] - low[:, :1])).clamp(0, 1)
     return low[:, 1:].lerp(high[:, 1:], share)

@@ -1,8 +1,9 @@
 """Weighted least squares for a network: second order when it is tiny, Adam when it is not."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from .layers import Layers
 from .slopes import SlopeLoss
 
 FEW_DIMENSIONS = 3
-_MOST_SECOND_ORDER_WEIGHTS = 1200
+MOST_SECOND_ORDER_WEIGHTS = 1200
 RIDGE = 1e-10  # keeps units from cancelling with large weights, which would show beyond the data
 _STALL = 0.995
 BATCH = 512
@@ -32,7 +33,7 @@ class Data(NamedTuple):
 def second_order(layers: Layers) -> bool:
     # Further outputs of one hidden layer cost little.
     size = replace(layers, outputs=1).size if layers.depth == 1 < layers.outputs else layers.size
-    return not layers.branches and size <= _MOST_SECOND_ORDER_WEIGHTS
+    return not layers.branches and size <= MOST_SECOND_ORDER_WEIGHTS
 
 
 def levenberg_marquardt(
@@ -50,13 +51,27 @@ def levenberg_marquardt(
         residual = ((data.v - layers.read_out(weights, activations)) * scale).flatten()
         return float(residual @ residual + (ridge * flat) @ flat), residual, activations
 
+    def equations(flat: Tensor, residual: Tensor, activations: Any) -> tuple[Tensor, Tensor]:
+        curvature, pull = normal_equations(layers, flat, activations, scale, residual)
+        return curvature, pull - ridge * flat
+
+    return damped_steps(flat, assess, equations, iterations, good_enough)
+
+
+def damped_steps(
+    flat: Tensor,
+    assess: Callable[[Tensor], tuple[float, Tensor, Any]],
+    equations: Callable[[Tensor, Tensor, Any], tuple[Tensor, Tensor]],
+    iterations: int,
+    good_enough: float,
+) -> tuple[Tensor, float, int]:
+    """`assess` gives the loss, the residuals, and whatever else `equations` can use."""
     loss, residual, activations = assess(flat)
     identity = torch.eye(len(flat), device=flat.device, dtype=flat.dtype)
     damping, stalls, used = max(loss / 10, 1e-10), 0, 0
     while used < iterations and stalls < 3 and (loss > good_enough or not used):
         used += 1
-        curvature, pull = normal_equations(layers, flat, activations, scale, residual)
-        pull -= ridge * flat
+        curvature, pull = equations(flat, residual, activations)
         for _ in range(8):
             factor, _ = torch.linalg.cholesky_ex(curvature.add(identity, alpha=damping + RIDGE))
             step = torch.cholesky_solve(pull[:, None], factor)[:, 0]

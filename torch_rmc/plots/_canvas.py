@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from .._evaluation import Simulation, simulate
+from .._model.names import Names
+from .._model.problem import names_of
 from .._policy import Policy
 
 _LONGEST_RUN = 200
@@ -27,16 +29,24 @@ def array(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy()
 
 
-def state_name(coordinate: int, dim: int) -> str:
-    if not 0 <= coordinate < dim:
-        raise ValueError(f"coordinate {coordinate} is out of range, expected 0 to {dim - 1}")
-    return "state x" if dim == 1 else f"x[{coordinate}]"
+def names_in(source: Policy | Simulation) -> Names:
+    if isinstance(source, Policy):
+        return names_of(source.problem)
+    return Names(source.names, source.states.shape[2])
 
 
-def pair_names(coords: Sequence[int], dim: int) -> tuple[str, str]:
-    if len(coords) != 2 or coords[0] == coords[1] or dim < 2:
-        raise ValueError(f"this figure needs two different coordinates of {dim}, got {coords}")
-    return state_name(coords[0], dim), state_name(coords[1], dim)
+def state_name(names: Names, i: int) -> str:
+    """Matplotlib would set what lies between two dollar signs as mathematics."""
+    return names.label(i).replace("$", r"\$") if names.given or names.dim > 1 else "state x"
+
+
+def pair(names: Names, coords: Sequence[int | str]) -> tuple[int, int]:
+    found = [names.index(own) for own in coords] if names.dim > 1 else []
+    if len(found) != 2 or found[0] == found[1]:
+        raise ValueError(
+            f"this figure needs two different coordinates of {names.dim}, got {coords}"
+        )
+    return found[0], found[1]
 
 
 def legend(ax: Axes) -> Axes:

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from .._grid.solution import GridSolution
-from .._model.arguments import States, as_states
+from .._model.arguments import States
 from .._model.boundaries import Boundaries
 from .._policy import Policy, model_of
-from ._canvas import array, axes, axis_through, legend, sample_run, state_name
+from ._canvas import array, axes, axis_through, legend, names_in, sample_run, state_name
 
 if TYPE_CHECKING:
     from ..closed_forms import ClosedForm
@@ -26,12 +26,13 @@ def q_values(
     policy: Policy,
     steps: Sequence[int] | None = None,
     *,
-    coordinate: int = 0,
+    coordinate: int | str = 0,
     exact: GridSolution | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Q-hat along one coordinate at chosen steps, with the others at `x0`."""
-    ax = axes(ax, state_name(coordinate, policy.problem.dim), "Q-hat", "The value of waiting")
+    coordinate = (names := names_in(policy)).index(coordinate)
+    ax = axes(ax, state_name(names, coordinate), "Q-hat", "The value of waiting")
     for k, x in _lines(policy, steps, coordinate):
         ax.plot(array(x[:, coordinate]), array(policy.q(k, x)), linewidth=2, label=f"step {k}")
         if exact:
@@ -43,14 +44,16 @@ def q_gradient(
     policy: Policy,
     steps: Sequence[int] | None = None,
     *,
-    coordinate: int = 0,
+    coordinate: int | str = 0,
     exact: GridSolution | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The slope of Q-hat along one coordinate. A linear impulse's target is where it meets the
     unit cost."""
-    name = state_name(coordinate, policy.problem.dim)
-    ax = axes(ax, name, "slope of Q-hat", "The marginal value of the state")
+    coordinate = (names := names_in(policy)).index(coordinate)
+    ax = axes(
+        ax, state_name(names, coordinate), "slope of Q-hat", "The marginal value of the state"
+    )
     for k, x in _lines(policy, steps, coordinate):
         along = array(x[:, coordinate])
         ax.plot(
@@ -70,7 +73,7 @@ def boundaries(
     policy: Policy, *, exact: GridSolution | ClosedForm | None = None, ax: Axes | None = None
 ) -> Axes:
     """Triggers and targets against time, in one dimension."""
-    ax = axes(ax, "time t", "state x", "When to act, and where to")
+    ax = axes(ax, "time t", state_name(names_in(policy), 0), "When to act, and where to")
     for label, colour, times, levels in _levels(policy.boundaries(), policy.problem.horizon):
         ax.plot(
             times, levels, color=colour, linewidth=2.2, marker="." * (len(times) < 30), label=label
@@ -94,10 +97,13 @@ def value_over_time(
     ax: Axes | None = None,
 ) -> Axes:
     """V-hat of one state, `x0` by default, against time."""
-    problem = policy.problem
-    state = as_states("x", problem.x0 if x is None else x, model_of(policy).x0)[:1]
-    shown = ", ".join(f"{value:.4g}" for value in state[0, :4].tolist()) + ", …" * (problem.dim > 4)
-    ax = axes(ax, "time t", "value", f"The value at x = {shown}")
+    problem, names = policy.problem, names_in(policy)
+    state = model_of(policy).states("x", problem.x0 if x is None else x)[:1]
+    shown = [f"{value:.4g}" for value in state[0, : 3 if names.given else 4].tolist()]
+    if names.given:
+        shown = [f"{state_name(names, i)} = {value}" for i, value in enumerate(shown)]
+    where = "x = " * (not names.given) + ", ".join(shown) + ", …" * (problem.dim > len(shown))
+    ax = axes(ax, "time t", "value", f"The value at {where}")
     steps = np.unique(np.linspace(0, problem.steps - 1, 200).round().astype(int))
 
     def curve(value: Callable[[int, Tensor], Tensor]) -> tuple[np.ndarray, list[float]]:

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from .._certifying.certificate import Certificate, breakdown_of
 from .._certifying.tracks import Breakdown, Histogram
+from .._model.names import Names
 from ._canvas import axes, state_name
 
 
@@ -14,10 +15,13 @@ def gap_by_step(certificate: Certificate, *, ax: Axes | None = None) -> Axes:
     return _draw(axes(ax, "step", "discounted loss", "The gap, by step"), bars)
 
 
-def gap_by_state(certificate: Certificate, coordinate: int = 0, *, ax: Axes | None = None) -> Axes:
+def gap_by_state(
+    certificate: Certificate, coordinate: int | str = 0, *, ax: Axes | None = None
+) -> Axes:
     """What the decisions add to the gap, by one coordinate of the state they were made in."""
-    by_state = _breakdown(certificate).by_state
-    name = state_name(coordinate, len(by_state))
+    _, by_state, given = _breakdown(certificate)
+    names = Names(tuple(given) if given else None, len(by_state))
+    name = state_name(names, coordinate := names.index(coordinate))
     return _draw(axes(ax, name, "discounted loss", "The gap, by state"), by_state[coordinate])
 
 

@@ -15,8 +15,9 @@ from torch import Tensor
 from .._grid.solution import GridSolution
 from .._model.arguments import whole
 from .._model.constructors import WithLevel, WithMode, WithRights
+from .._model.names import Names
 from .._policy import Policy, model_of, rule_of
-from .._words import Decide, at_level, changes, expected_states
+from .._words.levels import Decide, at_level, changes, expected_states
 from ._canvas import array, axes, axis_through, legend, state_name
 
 _MOST_STEPS, _MOST_LINES = 120, 5
@@ -30,7 +31,8 @@ def exercise_boundary(
     top, steps = _dynamics(policy, WithRights, "stopping").top, _steps(policy)
     states, times = expected_states(model_of(policy), steps[-1] + 1), steps * policy.problem.dt
     single = policy.problem.dim == 2
-    ax = axes(ax, "time t", "state x" if single else "least payoff taken", "The exercise boundary")
+    up = state_name(_own_names(policy), 0) if single else "least payoff taken"
+    ax = axes(ax, "time t", up, "The exercise boundary")
     for i, rights in enumerate(np.unique(np.linspace(1, top, _MOST_LINES).round().astype(int))):
         label, level = f", {rights} left" * (top > 1), int(rights)
         style: dict[str, Any] = {
@@ -59,7 +61,7 @@ def exercise_boundary(
 
 
 def mode_map(
-    policy: Policy, mode: int | None = None, *, coordinate: int = 0, ax: Axes | None = None
+    policy: Policy, mode: int | None = None, *, coordinate: int | str = 0, ax: Axes | None = None
 ) -> Axes:
     """The mode that a `switching` problem's policy chooses when it is in `mode`, against time and
     one coordinate, with the others at `x0`. By default, where all modes lead to the same one."""
@@ -71,7 +73,8 @@ def mode_map(
     if mode is not None and whole("mode", mode, least=0) > top:
         raise ValueError(f"mode must be from 0 to {top}, got {mode}")
     title = "The map of modes" + f", from mode {mode}" * (mode is not None)
-    ax = axes(ax, "time t", state_name(coordinate, model.dim - 1), title)
+    coordinate = (own_names := _own_names(policy)).index(coordinate)
+    ax = axes(ax, "time t", state_name(own_names, coordinate), title)
     states = torch.cat(expected_states(model, steps[-1] + 1))
     along = axis_through(policy, steps[-1], states, coordinate, 200)
     x, table = model.x0[:-1].repeat(len(along), 1), []
@@ -90,6 +93,12 @@ def mode_map(
     patches = [Patch(color=own, label=name) for own, name in zip(colours, names, strict=True)]
     ax.legend(handles=patches[mode is not None :], fontsize="small", loc="lower left")
     return ax
+
+
+def _own_names(policy: Policy) -> Names:
+    """Without the last coordinate."""
+    given = model_of(policy).names.given
+    return Names(given and given[:-1], policy.problem.dim - 1)
 
 
 def _dynamics(policy: Policy, kind: type[WithLevel], maker: str) -> WithLevel:

@@ -11,9 +11,9 @@ from matplotlib.patches import Patch
 from torch import Tensor
 
 from .._grid.solution import GridSolution
-from .._model.arguments import States, as_states
+from .._model.arguments import States
 from .._policy import Policy, model_of, rule_of
-from ._canvas import array, axes, axis_through, pair_names, sample_run
+from ._canvas import array, axes, axis_through, names_in, pair, sample_run, state_name
 
 _WAIT, _ACT = "#eeeeee", "#f0a35e"
 
@@ -21,7 +21,7 @@ _WAIT, _ACT = "#eeeeee", "#f0a35e"
 def action_region(
     policy: Policy,
     k: int = 0,
-    coords: Sequence[int] = (0, 1),
+    coords: Sequence[int | str] = (0, 1),
     *,
     at: States | None = None,
     exact: GridSolution | None = None,
@@ -29,8 +29,9 @@ def action_region(
 ) -> Axes:
     """Where the policy acts at step `k`. Other coordinates stay `at` a state, by default a
     typical one in which it waits."""
-    ax = axes(ax, *pair_names(coords, policy.problem.dim), _title("The action region", policy, k))
-    across, up, x = _plane(policy, k, coords, at)
+    both = pair(names_in(policy), coords)
+    ax = _axes(ax, "The action region", policy, k, both)
+    across, up, x = _plane(policy, k, both, at)
 
     def acts(z: Tensor) -> np.ndarray:
         return array((z != 0).any(1)).reshape(len(up), len(across)).astype(float)
@@ -55,9 +56,9 @@ def action_region(
 def target_map(
     policy: Policy,
     k: int = 0,
-    coords: Sequence[int] = (0, 1),
+    coords: Sequence[int | str] = (0, 1),
     *,
-    target: int | None = None,
+    target: int | str | None = None,
     at: States | None = None,
     exact: GridSolution | None = None,
     ax: Axes | None = None,
@@ -66,17 +67,19 @@ def target_map(
 
     States that wait are left blank.
     """
-    ax = axes(ax, *pair_names(coords, policy.problem.dim), _title("Impulse targets", policy, k))
-    across, up, x = _plane(policy, k, coords, at)
+    both = pair(names := names_in(policy), coords)
+    ax = _axes(ax, "Impulse targets", policy, k, both)
+    across, up, x = _plane(policy, k, both, at)
     z = rule_of(policy, k).decide(x).z
-    moved = max(coords, key=lambda i: int((z[:, i] != 0).sum())) if target is None else target
+    target = names.index(target) if isinstance(target, str) else target
+    moved = max(both, key=lambda i: int((z[:, i] != 0).sum())) if target is None else target
 
     def targets(z: Tensor) -> np.ndarray:
         after = np.ma.masked_array(array(x + z.to(x))[:, moved], array((z == 0).all(1)))
         return after.reshape(len(up), len(across))
 
     mesh = ax.pcolormesh(across, up, targets(z))
-    bar = ax.figure.colorbar(mesh, ax=ax, label=f"x[{moved}] after the impulse")
+    bar = ax.figure.colorbar(mesh, ax=ax, label=f"{state_name(names, moved)} after the impulse")
     if exact and min(len(across), len(up)) > 1:
         style: dict[str, Any] = {"levels": bar.get_ticks(), "linewidths": 0.9}
         ax.contour(across, up, targets(z), colors="white", **style)
@@ -88,9 +91,11 @@ def target_map(
     return ax
 
 
-def _title(what: str, policy: Policy, k: int) -> str:
+def _axes(ax: Axes | None, what: str, policy: Policy, k: int, coords: Sequence[int]) -> Axes:
     when = "" if policy.stationary else f" at step {k}"
-    return what + when + ", other coordinates fixed" * (policy.problem.dim > 2)
+    title = what + when + ", other coordinates fixed" * (policy.problem.dim > 2)
+    across, up = (state_name(names_in(policy), i) for i in coords)
+    return axes(ax, across, up, title)
 
 
 def _plane(
@@ -100,7 +105,7 @@ def _plane(
     after = (run.states[:, :-1] + run.impulses).flatten(0, 1)
     states = torch.cat([run.states.flatten(0, 1), after])
     across, up = (axis_through(policy, k, states, i, 120) for i in coords)
-    base = after.median(0).values if at is None else as_states("at", at, model_of(policy).x0)[0]
+    base = after.median(0).values if at is None else model_of(policy).states("at", at)[0]
     x = base.repeat(len(across) * len(up), 1)
     x[:, [coords[1], coords[0]]] = torch.cartesian_prod(up, across)
     return array(across), array(up), x

@@ -6,17 +6,17 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._evaluation import Simulation
-from ._canvas import array, axes, legend, pair_names, state_name
+from ._canvas import array, axes, legend, names_in, pair, state_name
 
 _MOST_LINES = 6
 
 
 def paths(
-    simulation: Simulation, count: int = 3, *, coordinate: int = 0, ax: Axes | None = None
+    simulation: Simulation, count: int = 3, *, coordinate: int | str = 0, ax: Axes | None = None
 ) -> Axes:
     """One coordinate of the first `count` paths against time, with a dot at each impulse."""
-    name = state_name(coordinate, simulation.states.shape[2])
-    ax = axes(ax, "time t", name, "Controlled paths")
+    coordinate = (names := names_in(simulation)).index(coordinate)
+    ax = axes(ax, "time t", state_name(names, coordinate), "Controlled paths")
     for path in range(min(count, len(simulation.states))):
         times, states, acts = _trace(simulation, path)
         _draw(ax, times, states[:, coordinate], acts.max(1))
@@ -27,15 +27,16 @@ def phase_paths(
     simulation: Simulation,
     count: int = 4,
     *,
-    coords: Sequence[int] = (0, 1),
+    coords: Sequence[int | str] = (0, 1),
     ax: Axes | None = None,
 ) -> Axes:
     """The first `count` paths in the plane of two coordinates, with a dot at each impulse."""
-    ax = axes(ax, *pair_names(coords, simulation.states.shape[2]), "Controlled paths")
+    i, j = pair(names := names_in(simulation), coords)
+    ax = axes(ax, state_name(names, i), state_name(names, j), "Controlled paths")
     for path in range(min(count, len(simulation.states))):
         _, states, acts = _trace(simulation, path)
-        _draw(ax, states[:, coords[0]], states[:, coords[1]], acts.max(1))
-    ax.plot(*array(simulation.states[0, 0])[list(coords)], "k*", markersize=10, label="start")
+        _draw(ax, states[:, i], states[:, j], acts.max(1))
+    ax.plot(*array(simulation.states[0, 0])[[i, j]], "k*", markersize=10, label="start")
     return _with_dot_legend(ax)
 
 
@@ -43,18 +44,18 @@ def paths_by_coordinate(
     simulation: Simulation,
     path: int = 0,
     *,
-    coords: Sequence[int] | None = None,
+    coords: Sequence[int | str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Several coordinates of one path, each in a lane of its own, labelled with its range."""
-    dim = simulation.states.shape[2]
+    names = names_in(simulation)
     if coords is None:
-        coords = np.unique(np.linspace(0, dim - 1, _MOST_LINES).round().astype(int)).tolist()
+        coords = np.unique(np.linspace(0, names.dim - 1, _MOST_LINES).round().astype(int)).tolist()
     ax = axes(ax, "time t", "coordinate and its range", "One path, by coordinate")
     times, states, acts = _trace(simulation, path)
     labels = []
-    for lane, i in enumerate(coords):
-        name, low, high = state_name(i, dim), states[:, i].min(), states[:, i].max()
+    for lane, i in enumerate(map(names.index, coords)):
+        name, low, high = state_name(names, i), states[:, i].min(), states[:, i].max()
         height = (states[:, i] - (low + high) / 2) / (high - low or 1)
         _draw(ax, times, 0.8 * height - lane, acts[:, i])
         labels.append(f"{name}\n{low:.3g} to {high:.3g}")
@@ -64,15 +65,17 @@ def paths_by_coordinate(
 
 def impulse_sizes(simulation: Simulation, *, ax: Axes | None = None) -> Axes:
     """The distribution of impulse sizes: a histogram, or a box for each coordinate that moves."""
-    moves = array(simulation.impulses.flatten(0, 1)).T
+    moves, names = array(simulation.impulses.flatten(0, 1)).T, names_in(simulation)
     sizes = {i: column[column != 0] for i, column in enumerate(moves) if column.any()}
     if len(sizes) > 1:
         ax = axes(ax, "coordinate", "impulse size z", "Impulse sizes, 5th to 95th percentile")
         ax.boxplot(list(sizes.values()), positions=list(sizes), whis=(5, 95), showfliers=False)
         ticks = list(sizes)[:: -(-len(sizes) // 13)]
-        ax.set_xticks(ticks, map(str, ticks))
+        labels = [state_name(names, i) if names.given else str(i) for i in ticks]
+        ax.set_xticks(ticks, labels, rotation=45 * bool(names.given and len(ticks) > 5))
         return ax
-    ax = axes(ax, "impulse size z", "impulses", "Impulse sizes")
+    of = "".join(f", in {state_name(names, i)}" for i in sizes if names.given)
+    ax = axes(ax, "impulse size z" + of, "impulses", "Impulse sizes")
     for values in sizes.values():
         if (values % 1 == 0).all() and np.ptp(values) < 200:  # even bins would leave false gaps
             ax.bar(*np.unique(values, return_counts=True))

@@ -5,6 +5,8 @@ from torch import Tensor
 
 import torch_rmc as rmc
 
+from ._parameters import named
+
 
 def two_accounts(
     *,
@@ -39,4 +41,5 @@ def two_accounts(
         x0=x0,
         horizon=horizon,
         steps=steps,
+        names=named("cash", "savings"),
     )

@@ -6,7 +6,7 @@ from torch import Tensor
 
 import torch_rmc as rmc
 
-from ._parameters import count
+from ._parameters import count, named, several
 
 
 def investment(
@@ -40,6 +40,7 @@ def investment(
         horizon=horizon,
         steps=steps,
         discount_rate=discount_rate,
+        names=named("capacity"),
     )
 
 
@@ -61,6 +62,7 @@ def forest(
         horizon=horizon,
         steps=steps,
         discount_rate=discount_rate,
+        names=named("stand"),
     )
 
 
@@ -109,6 +111,7 @@ def capacity(
         horizon=horizon,
         steps=steps,
         discount_rate=discount_rate,
+        names=named(*several("price", factors), "capacity"),
     )
 
 
@@ -136,4 +139,5 @@ def cash(
         horizon=horizon,
         steps=steps,
         discount_rate=discount_rate,
+        names=named("cash"),
     )

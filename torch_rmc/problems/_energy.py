@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torch_rmc as rmc
 
-from ._parameters import count, positive
+from ._parameters import count, named, positive, several
 
 
 def swing(
@@ -43,6 +43,7 @@ def swing(
         horizon=count("steps", steps) / 365,
         steps=steps,
         discount_rate=discount_rate,
+        names=named(*several("factor", n), "bought"),
     )
 
 
@@ -87,6 +88,7 @@ def storage(
         horizon=horizon,
         steps=steps,
         discount_rate=discount_rate,
+        names=named(*several("factor", n), "stored"),
     )
 
 
@@ -124,6 +126,7 @@ def switching(
         horizon=horizon,
         steps=steps,
         discount_rate=discount_rate,
+        names=named(*several("factor", n), "output"),
     )
 
 

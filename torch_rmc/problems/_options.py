@@ -4,7 +4,7 @@ import math
 
 import torch_rmc as rmc
 
-from ._parameters import count, positive
+from ._parameters import count, named, positive, several
 
 
 def put(
@@ -26,6 +26,7 @@ def put(
         horizon,
         steps,
         discount_rate,
+        names=named(*several("price", n)),
     )
 
 
@@ -48,4 +49,5 @@ def max_call(
         horizon,
         steps,
         discount_rate,
+        names=named(*several("price", int(d))),
     )

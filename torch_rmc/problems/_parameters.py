@@ -1,6 +1,8 @@
-"""Checks on parameters that no `Problem` would see."""
+"""Checks on parameters that no `Problem` would see, and names for coordinates."""
 
 import math
+
+from .._model.names import Suggested
 
 
 def count(name: str, value: float) -> int:
@@ -13,3 +15,11 @@ def positive(name: str, value: float) -> float:
     if not 0 < value < math.inf:
         raise ValueError(f"{name} must be positive, got {value}")
     return value
+
+
+def named(*names: str) -> Suggested:
+    return Suggested(names)
+
+
+def several(stem: str, number: int) -> list[str]:
+    return [stem] if number == 1 else [f"{stem}_{i}" for i in range(number)]

@@ -10,7 +10,7 @@ from torch import Tensor
 import torch_rmc as rmc
 
 from ._demand import Demand
-from ._parameters import count, positive
+from ._parameters import count, named, positive
 
 
 def lost_sales(
@@ -46,6 +46,7 @@ def lost_sales(
         x0=[0] * (lead + 1),
         horizon=count("steps", steps),
         steps=steps,
+        names=named("stock", *(f"due_in_{i}" for i in range(1, lead)), "order"),
     )
 
 
@@ -95,6 +96,7 @@ def perishable(
         horizon=count("steps", steps),
         steps=steps,
         discount_rate=-math.log(discount),
+        names=named(*(f"keeps_{i + 1}" for i in range(life)), "order"),
     )
 
 
@@ -124,4 +126,5 @@ def lot_sizing(
         x0=[x0],
         horizon=len(demands),
         steps=len(demands),
+        names=named("stock"),
     )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torch_rmc as rmc
 
-from ._parameters import count, positive
+from ._parameters import count, named, positive, several
 
 
 def harvesting(
@@ -47,6 +47,7 @@ def harvesting(
         horizon=horizon,
         steps=steps,
         discount_rate=discount_rate,
+        names=named(*several("stock", int(d))),
     )
 
 
@@ -81,4 +82,5 @@ def dividends(
         horizon=horizon,
         steps=steps,
         discount_rate=discount_rate,
+        names=named(*several("surplus", d)),
     )

@@ -9,7 +9,7 @@ import numpy as np
 import torch_rmc as rmc
 
 from ._demand import Demand
-from ._parameters import count, positive
+from ._parameters import count, named, positive, several
 
 _TWO = {"yearly_demand": [40, 20], "unit_cost": [0.1, 0.4], "holding_cost": 2}
 _TWELVE = {
@@ -55,6 +55,7 @@ def inventory(
         x0=[x0],
         horizon=count("steps", steps),
         steps=steps,
+        names=named("stock"),
     )
 
 
@@ -111,4 +112,5 @@ def replenishment(
         horizon=count("steps", steps) / _WEEKS,
         steps=steps,
         discount_rate=discount_rate,
+        names=named(*several("stock", len(yearly))),
     )

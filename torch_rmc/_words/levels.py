@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._control.paths import never_act, walk
-from ._control.rule import Rule
-from ._model.boundaries import Run, find_runs, interval_in_words
-from ._model.constructors import WithLevel, WithRights
-from ._model.model import Model
-from ._runtime import normal, stream
+from .._control.paths import never_act, walk
+from .._control.rule import Rule
+from .._model.boundaries import Run, find_runs, interval_in_words
+from .._model.constructors import WithLevel, WithRights
+from .._model.model import Model
+from .._runtime import normal, stream
 
 _PATHS = 2048
 
@@ -49,7 +49,7 @@ def levels_in_words(rule: Rule, dynamics: WithLevel, k: int) -> str:
     """A line for each count of rights, or each mode."""
     model, stopping = rule.q.model, isinstance(dynamics, WithRights)
     states = expected_states(model, min(k + 1, model.steps))[-1] if model.dim > 2 else None
-    lines = []
+    lines, name = [], f"{model.names.label(0)} " if model.names.given else ""
     for level in range(stopping, dynamics.top + 1):
 
         def deed(change: float, level: int = level) -> str:
@@ -57,7 +57,8 @@ def levels_in_words(rule: Rule, dynamics: WithLevel, k: int) -> str:
 
         if states is None:
             runs = changes(lambda x: rule.decide(x).z, scan := scan_of(rule), level)
-            phrases = [f"{interval_in_words(run, scan)}, {deed(run.label)}" for run in runs]
+            phrases = [f"{name}{interval_in_words(run, scan)}, {deed(run.label)}" for run in runs]
+            phrases = [own.replace(f"{name}always", "always") for own in phrases]
         else:
             phrases = _shares(rule, at_level(states, level), deed, stopping)
         rights = f"with {level} right{'s' * (level > 1)} left: " * (dynamics.top > 1)

@@ -1,0 +1,1 @@
+"""The states file of `act`, as spreadsheets save it. Where it is ambiguous, nothing is guessed."""

@@ -1,0 +1,107 @@
+"""Rows of cells from the sheets of an .xlsx file.
+
+openpyxl sees error values and number formats. calamine does not, but is ten times as fast, so it
+reads a large workbook that has neither.
+"""
+
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+from .numbers import Stored
+from .text import Row
+
+_LARGE = 2**18  # bytes
+# An error value, leading zeros, or a column past ZZ, as calamine holds a whole rectangle of cells.
+_SPECIAL = [re.compile(own) for own in (b"t=[\"']e[\"']", b'formatCode="00', b' r="[A-Z]{3}')]
+
+_Reader = Callable[[], Iterable[list[str]]]
+
+
+def sheets_of(content: bytes) -> dict[str, Callable[[], Iterator[Row]]]:
+    """Those that are not hidden. A formula gives the value that was last saved with it."""
+    try:
+        quick = len(content) > _LARGE and _is_plain(content)
+        readers = _by_calamine(content) if quick else _by_openpyxl(content)
+    except Exception as error:  # zip and XML readers raise many kinds
+        raise ValueError(
+            f"this workbook is damaged, or is no .xlsx file ({error}). Save it as .xlsx or CSV"
+        ) from None
+    return {title: partial(_rows, read) for title, read in readers.items()}
+
+
+def _is_plain(content: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for name in archive.namelist():
+            with archive.open(name) as part:
+                text = b""
+                while more := part.read(2**22):
+                    text = text[-64:] + more
+                    if any(own.search(text) for own in _SPECIAL):
+                        return False
+    return True
+
+
+def _by_calamine(content: bytes) -> dict[str, _Reader]:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    def texts(sheet: Any) -> Iterable[list[str]]:
+        if sheet.start is None:
+            return []
+        indent = [""] * sheet.start[1]
+        return (indent + list(map(_text, values)) for values in sheet.iter_rows())
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    return {
+        own.name: partial(texts, book.get_sheet_by_name(own.name))
+        for own in book.sheets_metadata
+        if (own.typ, own.visible) == (SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible)
+    }
+
+
+def _by_openpyxl(content: bytes) -> dict[str, _Reader]:
+    import openpyxl
+
+    def texts(sheet: Any) -> Iterable[list[str]]:
+        sheet.reset_dimensions()  # some programs state too few rows
+        return (list(map(_shown, cells)) for cells in sheet.iter_rows())
+
+    with warnings.catch_warnings(action="ignore"):  # of styles and extensions
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    return {
+        own.title: partial(texts, own) for own in book.worksheets if own.sheet_state == "visible"
+    }
+
+
+def _rows(read: _Reader) -> Iterator[Row]:
+    last = 0
+    for line, texts in enumerate(read(), 1):
+        if any(texts):
+            for gap in range(last + 1, line):
+                yield gap, [""]
+            yield line, texts
+            last = line
+
+
+def _shown(cell: Any) -> str:
+    """An item code keeps its zeros."""
+    if type(cell.value) is int and re.fullmatch("0+", cell.number_format):
+        return Stored(f"{cell.value:0{len(cell.number_format)}d}")
+    return _text(cell.value)
+
+
+def _text(value: Any) -> str:
+    if value is None or isinstance(value, str):
+        return value or ""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, int | float):
+        return Stored(repr(value).removesuffix(".0"))
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    return str(value)

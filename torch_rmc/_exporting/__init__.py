@@ -1,0 +1,1 @@
+"""From a rule to a file that runs without this package."""

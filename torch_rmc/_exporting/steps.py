@@ -1,0 +1,57 @@
+"""The operations of a decision, as data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+SUBSET, MERGED, REQUIRE = "subset", "merged", "require"  # the operations that are not torch's
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A tensor that an earlier step made. Number 0 is the states."""
+
+    number: int
+
+
+@dataclass(frozen=True)
+class Multiple:
+    """Of the size of subset number `scope`. Number 0 is the batch."""
+
+    factor: int
+    scope: int
+
+
+@dataclass(frozen=True)
+class Constant:
+    name: str
+
+
+@dataclass(frozen=True)
+class Step:
+    operation: Any
+    arguments: list[Any]
+    keywords: dict[str, Any]
+    results: tuple[int, ...]
+    source: str  # the user's function that it came from
+    writes: bool  # whether it works in place
+
+
+def mapped(function: Callable[[Any], Any], value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: mapped(function, own) for key, own in value.items()}
+    if isinstance(value, list | tuple):
+        return [mapped(function, own) for own in value]
+    return function(value)
+
+
+def leaves(value: Any) -> list[Any]:
+    found: list[Any] = []
+    mapped(found.append, value)
+    return found
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    return [own for own in leaves(value) if isinstance(own, Tensor)]

@@ -1,0 +1,154 @@
+"""States from data frames, series and mappings, matched by name. No frame library is imported."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._errors import SolverWarning
+
+
+class Table(NamedTuple):
+    """Each column is a sequence or one number. `rows` has their labels, if there are any."""
+
+    labels: list[Any]
+    columns: list[Any]
+    rows: Sequence[Any] | None = None
+
+
+def folded(label: Any) -> str:
+    return " ".join(str(label).split()).casefold()
+
+
+def matches(labels: Sequence[Any], names: Sequence[str]) -> list[list[int]]:
+    """For each name, the labels that are it but for case and spaces, and are no other name."""
+    places: dict[str, list[int]] = {}
+    for i, label in enumerate(labels):
+        places.setdefault(folded(label), []).append(i)
+    return [
+        [i for i in places.get(folded(name), []) if labels[i] == name or labels[i] not in names]
+        for name in names
+    ]
+
+
+def only_matches(found: list[list[int]], labels: Sequence[Any], names: Sequence[str]) -> list[int]:
+    """The cause that is raised goes on from the table's own name."""
+    if missing := [name for name, places in zip(names, found, strict=True) if not places]:
+        shown = ", ".join(map(repr, labels[:20])) + ", …" * (len(labels) > 20)
+        raise ValueError(f"has no column {' or '.join(map(repr, missing))}, only {shown}")
+    for name, places in zip(names, found, strict=True):
+        if len(places) > 1:
+            raise ValueError(f"has {len(places)} columns for {name!r}. Keep one")
+    return [places[0] for places in found]
+
+
+def table_of(value: Any, names: Sequence[str] = ()) -> Table | None:
+    """`None` for input that carries no labels."""
+    if isinstance(value, Tensor):
+        return None
+    if isinstance(value, Mapping):
+        return Table(list(value), list(value.values()))
+    if hasattr(value, "_asdict"):
+        return table_of(value._asdict())
+    if isinstance(value, list | tuple):
+        return _records(value, names)
+    if fields := getattr(getattr(value, "dtype", None), "names", None):
+        return Table(list(fields), [value[field] for field in fields])
+    if hasattr(value, "iloc"):
+        return _pandas(value, names)
+    if hasattr(value, "get_columns"):
+        return Table(value.columns, value.get_columns())
+    if hasattr(value, "to_frame") and value.name:
+        return Table([value.name], [value])
+    return None
+
+
+def _records(rows: Sequence[Any], names: Sequence[str]) -> Table | None:
+    if not rows or table_of(rows[0], names) is None:
+        return None
+    records = [dict(zip(*(table_of(row, names) or ([], []))[:2], strict=True)) for row in rows]
+    labels = list(dict.fromkeys(label for record in records for label in record))
+    return Table(labels, [[record.get(label) for record in records] for label in labels])
+
+
+def _pandas(value: Any, names: Sequence[str]) -> Table | None:
+    """A series is a column if it has a coordinate's name, and else one state."""
+    if value.ndim == 2:
+        labels = [own[-1] if isinstance(own, tuple) else own for own in value.columns]
+        return Table(labels, [value.iloc[:, i] for i in range(len(labels))], value.index)
+    as_column = Table([value.name], [value], value.index)
+    if any(matches([value.name], names)):
+        return as_column
+    if any(isinstance(label, str) for label in value.index[:1000]):
+        return Table(list(value.index), list(value))
+    return as_column if isinstance(value.name, str) else None
+
+
+def by_name(what: str, value: Any, names: Sequence[str] | None) -> Any:
+    """An array `(n, d)` in the order of `names`, or else `value` to be read by position."""
+    table = table_of(value, names or ())
+    if table is None:
+        return value
+    found = matches(table.labels, names or ())
+    if names and any(found):
+        # An exact name outranks one that differs in case, which is then another column.
+        found = [
+            [i for i in places if table.labels[i] == name] or places
+            for name, places in zip(names, found, strict=True)
+        ]
+        try:
+            return _numbers(table, only_matches(found, table.labels, names))
+        except ValueError as error:
+            raise ValueError(f"{what} {error}") from None
+    if names and any(isinstance(label, str) for label in table.labels):
+        warnings.warn(
+            f"{what} has none of the names {list(names)}, so it is read by position",
+            SolverWarning,
+            stacklevel=6,
+        )
+    try:
+        keyed = (
+            isinstance(value, Mapping) or isinstance(value, list) and isinstance(value[0], Mapping)
+        )
+        return _numbers(table, range(len(table.labels))) if keyed else value
+    except ValueError as error:
+        raise ValueError(f"{what} {error}") from None
+
+
+def _numbers(table: Table, places: Sequence[int]) -> np.ndarray:
+    """A lone number stands for a whole column."""
+    columns = {table.labels[i]: _column(table, i) for i in places}
+    lengths = {label: len(own) for label, own in columns.items() if own.ndim}
+    if len(set(lengths.values())) > 1 or not columns:
+        raise ValueError(f"needs columns of one length, got {lengths}")
+    return np.stack(np.broadcast_arrays(*map(np.atleast_1d, columns.values())), 1)
+
+
+def _column(table: Table, i: int) -> np.ndarray:
+    source, label = table.columns[i], table.labels[i]
+    cells = np.asarray(source.detach().cpu() if isinstance(source, Tensor) else source)
+    if cells.ndim > 1 or cells.dtype.kind in "mMc":
+        kind = f"of shape {cells.shape}" if cells.ndim > 1 else f"of type {cells.dtype}"
+        raise ValueError(f"has a column {label!r} {kind}, expected one number for each row")
+    try:
+        values = cells.astype(float)
+    except (TypeError, ValueError):
+        values = np.vectorize(_number, [float])(cells)
+    for row in np.flatnonzero(~np.isfinite(values))[:1]:
+        cell = cells.reshape(-1)[row : row + 1].tolist()[0]
+        empty = str(cell).strip() in ("", "nan", "None", "<NA>")
+        where = row if table.rows is None else table.rows[row]
+        raise ValueError(
+            f"has {'an empty cell' if empty else repr(cell)} in column {label!r}, row {where}, "
+            "expected a finite number"
+        )
+    return values
+
+
+def _number(cell: Any) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        return np.nan
