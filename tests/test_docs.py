@@ -1,8 +1,11 @@
 """The examples in the README and the docs run as written."""
 
 import re
+import shutil
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 
 import torch_rmc as rmc
@@ -53,6 +56,24 @@ def test_the_guide(tmp_path, monkeypatch, capsys):
         assert main(line.split()[1:]) == 0
     rows = capsys.readouterr().out.splitlines()[-2:]
     assert [row.split(",")[1] for row in rows] == ["act", "wait"]
+
+
+def test_the_tables_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks("docs/tables.md", "python")), {})
+    assert Path("rule.pt2").exists()
+
+
+def test_the_tutorial(tmp_path):
+    folder = shutil.copytree(ROOT / "docs/tutorial", tmp_path / "tutorial")
+    notebook = nbformat.read(folder / "tutorial.ipynb", 4)
+    nbclient.execute(notebook, cwd=folder)
+    outputs = [own for cell in notebook.cells for own in cell.get("outputs", [])]
+    shown = [own["data"].get("text/html", "") for own in outputs if "data" in own]
+    for title in ("Problem", "Policy", "Certificate"):
+        assert any(own.startswith("<table>") and title in own for own in shown)
+    assert any("step/s" in own.get("text", "") for own in outputs)  # the progress bar
+    assert [own["text"] for own in outputs if own.get("name") == "stderr"] == []
 
 
 def test_the_docs_name_everything_public():
