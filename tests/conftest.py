@@ -1,12 +1,15 @@
 import inspect
 import os
 import re
+from pathlib import Path
 
 import matplotlib
 import pytest
 import torch
+from models import MODEL
 
 import torch_rmc as rmc
+from torch_rmc._cli.main import main
 
 matplotlib.use("Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
@@ -14,6 +17,27 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"
 
 NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+
+
+@pytest.fixture(autouse=True)
+def own_home(tmp_path_factory, monkeypatch):
+    """The command notes the model files that a user has solved with."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("model.py").write_text(MODEL)
+
+    def run(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_CUDA)])

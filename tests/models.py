@@ -77,3 +77,20 @@ def assert_same_actions(first, second, states=None):
         for k in range(1 if first.stationary else first.problem.steps):
             assert torch.equal(first.action(k, states), second.action(k, states))
             assert torch.equal(first.value(k, states), second.value(k, states))
+
+
+MODEL = """
+import torch_rmc as rmc
+
+def make(volatility=1.0):
+    return rmc.problems.forest(volatility=volatility, horizon=1, steps=4)
+
+problem = make()
+
+def crashing():
+    return rmc.Problem(**vars(problem) | {"running_reward": lambda t, x: x[:, 3]})
+
+def misshapen():
+    return rmc.Problem(**vars(problem) | {"running_reward": lambda t, x: x @ x.T})
+"""
+QUICK = "--no-tensorboard --no-figures --paths 512"

@@ -19,7 +19,13 @@ LAYERS = [
     "_storage",
 ]
 SOURCES = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
-OF_LIBRARIES = {"_replace", "_asdict", "_check", "_assert_async"}  # public, despite their names
+OF_LIBRARIES = {
+    "_replace",
+    "_asdict",
+    "_check",
+    "_assert_async",
+    "_exit",
+}  # public, despite their names
 
 
 def foreign_fields(source):
@@ -48,6 +54,9 @@ def test_no_module_reaches_into_anothers_private_fields():
 def test_imports_point_from_later_layers_to_earlier_ones(layer):
     allowed = {
         "_errors",
+        "_crowding",
+        "_memory",
+        "_modes",
         "_runtime",
         "_team",
         *LAYERS[: LAYERS.index(layer) if layer in LAYERS else 1],

@@ -5,42 +5,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from models import case
+from models import QUICK, case
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_rmc as rmc
-from torch_rmc._cli.main import main
-
-MODEL = """
-import torch_rmc as rmc
-
-def make(volatility=1.0):
-    return rmc.problems.forest(volatility=volatility, horizon=1, steps=4)
-
-problem = make()
-
-def crashing():
-    return rmc.Problem(**vars(problem) | {"running_reward": lambda t, x: x[:, 3]})
-
-def misshapen():
-    return rmc.Problem(**vars(problem) | {"running_reward": lambda t, x: x @ x.T})
-"""
-QUICK = "--no-tensorboard --no-figures --paths 512"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    Path("model.py").write_text(MODEL)
-
-    def run(line):
-        try:
-            code = main(line.split())
-        except SystemExit as stop:
-            code = stop.code
-        return code, *capsys.readouterr()
-
-    return run
 
 
 def test_help_and_list_do_not_import_torch():

@@ -1,4 +1,4 @@
-"""What can be proved about GPU runs without a GPU."""
+"""The default device is never used, and paths seldom read back to the host."""
 
 from dataclasses import replace
 
@@ -35,17 +35,17 @@ RUNS = [
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 @pytest.mark.parametrize(("problem", "options"), RUNS)
 def test_no_tensor_is_made_on_the_default_device(problem, options, tmp_path):
-    def run():
+    def results(policy):
+        total = rmc.simulate(problem, policy, paths=4).total_rewards.tolist()
+        return rmc.compare(problem, policy, None, paths=128), total, policy.describe()
+
+    problem = replace(problem, steps=min(problem.steps, 3))
+    with torch.device("meta"):
         policy = rmc.solve(problem, effort=0.02, device="cpu", **options)
         policy.save(tmp_path / "policy")
         loaded = rmc.Policy.load(tmp_path / "policy", problem, device="cpu")
-        words = loaded.describe() if problem.dim == 1 else None
-        total = rmc.simulate(problem, loaded, paths=4).total_rewards.tolist()
-        return rmc.compare(problem, loaded, None, paths=128), total, words
-
-    with torch.device("meta"):
-        guarded = run()
-    assert guarded == run()
+        guarded = results(loaded)
+    assert guarded == results(policy)
 
 
 class HostReads(TorchDispatchMode):

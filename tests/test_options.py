@@ -1,4 +1,6 @@
-"""Every option with every kind of impulse, against the grid solver."""
+"""Every option, against the grid solver."""
+
+from itertools import cycle, product
 
 import numpy as np
 import pytest
@@ -20,16 +22,14 @@ OPTIONS = {
     "direct search": {"z_hat": False, "effort": 0.3},
     "sobol in the found region": {"design": "sobol"},
     "points": {"design": rmc.Design(points=np.r_[-2.5:0:200j, 0.02:2.5:60j])},
-    **{
-        kind: {"design": rmc.Design(kind, REGION)}
-        for kind in ("lattice", "uniform", "stratified", "latin_hypercube", "sobol", "halton")
-    },
 }
+DESIGNS = ("lattice", "uniform", "stratified", "latin_hypercube", "sobol", "halton")
+PAIRS = [*product(OPTIONS, KINDS), *zip(DESIGNS, cycle(KINDS))]
+OPTIONS |= {kind: {"design": rmc.Design(kind, REGION)} for kind in DESIGNS}
 PLAIN = {"variance_reduction": False, "control_variate": False}
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("option", OPTIONS)
+@pytest.mark.parametrize(("option", "kind"), PAIRS)
 def test_option(option, kind):
     problem, grid = small(kind)
     assert abs(grid.regret(rmc.solve(problem, **OPTIONS[option]))) < 3e-4

@@ -139,14 +139,39 @@ def test_two_torchrun_nodes(start):
     assert_good_forest_run(2)
 
 
+def test_stray_variables_leave_a_run_alone(run, monkeypatch):
+    stray = {
+        "RANK": 3,
+        "LOCAL_RANK": 1,
+        "LOCAL_WORLD_SIZE": 2,
+        "SLURM_PROCID": 2,
+        "SLURM_NTASKS": 4,
+    }
+    for name, value in stray.items():
+        monkeypatch.setenv(name, str(value))
+    code, out, _ = run("solve model.py:problem --out run --no-figures --paths 64")
+    assert code == 0 and "saved in" in out and list(Path("run/tensorboard").rglob("events*"))
+
+
+# As on Windows, where the command is an .exe, and inside a SLURM job.
+LAUNCHER = """
+import os, sys
+from torch_rmc._cli.main import main
+os.environ.update(SLURM_NTASKS="4", SLURM_PROCID="2", SLURM_JOB_NAME="job", RANK="3")
+sys.argv[0] = "torch-rmc.exe"
+sys.exit(main())
+"""
+
+
 def test_a_killed_rank_stops_the_other_and_resume_finishes(start):
-    line = f"-m torch_rmc {FOREST} --devices 2"
+    Path("launcher.py").write_text(LAUNCHER)
+    line = f"launcher.py {FOREST} --devices 2"
     leader = start(line)
     wait_for_checkpoint(leader)
     (other,) = Path(f"/proc/{leader.pid}/task/{leader.pid}/children").read_text().split()
     os.kill(int(other), signal.SIGKILL)
     _, err = leader.communicate(timeout=30)
-    assert leader.returncode != 0 and ("lost contact" in err or "terminated with code" in err)
+    assert leader.returncode != 0 and "lost contact" in err
     assert not Path("run/summary.json").exists()
     assert finish(start(f"{line} --resume")).count("gain over never acting") == 1
     assert_good_forest_run(2)

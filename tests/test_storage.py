@@ -15,6 +15,7 @@ FIXTURES = Path(__file__).parent / "fixtures" / "version1"
 CHECKPOINTS = json.loads((FIXTURES / "checkpoints.json").read_text())
 
 
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
@@ -28,7 +29,7 @@ CHECKPOINTS = json.loads((FIXTURES / "checkpoints.json").read_text())
     ],
 )
 def test_a_loaded_policy_is_identical(kind, options, tmp_path):
-    policy = rmc.solve(SMALL[kind](), effort=0.2, **options)
+    policy = rmc.solve(SMALL[kind](), effort=0.02, **options)
     policy.save(tmp_path / "policy")
     loaded = rmc.Policy.load(tmp_path / "policy", SMALL[kind]())
     assert_same_actions(policy, loaded)

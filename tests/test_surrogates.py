@@ -135,11 +135,13 @@ def test_the_gaussian_process_learns_length_scales_and_noise():
     assert float((fitted(data.x) - data.y).std()) == pytest.approx(0.1, rel=0.15)
 
 
-@pytest.mark.parametrize(("dim", "replicates"), [(1, 32), (1, 20), (2, 64), (6, 8)])
+@pytest.mark.parametrize(
+    ("dim", "replicates"), [(1, 32), (1, 20), (1, 3), (2, 64), (2, 24), (6, 8), (6, 6)]
+)
 def test_replicated_noise_is_unbiased_and_tight(dim, replicates):
     like, generator = torch.zeros(1, dtype=torch.float64), torch.Generator().manual_seed(0)
     noise, weights = replicated_noise(like, generator, 4096, replicates, dim, True)
     values = (0.3 * noise.sum(2) / dim**0.5).exp()
     means = (values * weights).sum(1) / weights.sum(1)
-    assert float(means.mean()) == pytest.approx(1.04603, abs=0.01 if replicates == 20 else 1e-3)
-    assert means.std() < 0.32 / replicates**0.5 / (1 if replicates == 20 else 2)
+    assert float(means.mean()) == pytest.approx(1.04603, abs=1e-3)
+    assert means.std() < 0.32 / replicates**0.5 / (2 if replicates > 6 else 1.25)

@@ -11,10 +11,12 @@ from tqdm import tqdm
 from ._certifying import sides
 from ._certifying.certificate import Certificate
 from ._certifying.task import Task
+from ._crowding import sharing_cores
 from ._entrants import AnyPolicy, decider, model_for, start_of, values_of
 from ._model.arguments import States, number, whole
 from ._model.model import Model
 from ._model.problem import Problem
+from ._modes import own_modes
 from ._policy import Policy
 from ._progress import progress_bar, restart
 from ._team import Team
@@ -23,7 +25,8 @@ if TYPE_CHECKING:
     from lightning_fabric import Fabric
 
 
-@torch.no_grad()
+@own_modes
+@sharing_cores()
 def certify(
     problem: Problem,
     policy: AnyPolicy,

@@ -29,10 +29,10 @@ _TRIED_STEPS = 32  # enough to see which directions of the noise matter
 
 def model_for(problem: Problem, policies: list[AnyPolicy], device: Any) -> Model:
     solved = [policy for policy in policies if isinstance(policy, Policy)]
-    place = solved[0].device if solved and device is None else resolve_device(device)
+    place = solved[0].device if solved and device is None else resolve_device(device, problem)
     model = Model(problem, place, solved[0].dtype if solved else torch.float64)
     model.try_out()
-    warn_of_randomness(model, stacklevel=6)
+    warn_of_randomness(model)
     return model
 
 

@@ -1,7 +1,11 @@
 """The package's errors and warnings. Free of torch, so the command can use them at once."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
+
+_OWN = ("torch_rmc", "contextlib")
 
 
 class ModelError(ValueError):
@@ -22,6 +26,14 @@ class StorageError(ValueError):
 
 class SolverWarning(UserWarning):
     """There is reason to doubt a result. The message says what to change."""
+
+
+def warn(message: str) -> None:
+    """A `SolverWarning` that points at the caller's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SolverWarning, stacklevel=level)
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> ValueError:

@@ -11,14 +11,17 @@ from torch import Tensor
 from ._control.paths import walk
 from ._control.q_function import chunk_rows
 from ._control.rule import Decision
+from ._crowding import sharing_cores
 from ._entrants import AnyPolicy, decider, entrant, model_for, start_of
 from ._frames import paths_frame
 from ._judging.estimation import Estimates, default_paths, estimate, mean_and_stderr, with_stderr
+from ._memory import require_memory
 from ._model.arguments import States, whole
 from ._model.display import abridged, html_table
 from ._model.problem import Problem
+from ._modes import own_modes
 from ._policy import Policy
-from ._runtime import normal, require_memory, stream
+from ._runtime import normal, stream
 from ._team import Team
 
 if TYPE_CHECKING:
@@ -111,7 +114,8 @@ class Simulation:
         return f"Simulation({paths} paths, {steps} steps, dimension {dim})"
 
 
-@torch.no_grad()
+@own_modes
+@sharing_cores()
 def evaluate(
     problem: Problem,
     policy: AnyPolicy,
@@ -131,7 +135,8 @@ def evaluate(
     return _evaluation(_estimate(problem, [policy], x0, paths, seed, device, fabric), 0)
 
 
-@torch.no_grad()
+@own_modes
+@sharing_cores()
 def compare(
     problem: Problem,
     policy_a: AnyPolicy,
@@ -149,7 +154,7 @@ def compare(
     return Comparison(difference, stderr, _evaluation(found, 0), _evaluation(found, 1))
 
 
-@torch.no_grad()
+@own_modes
 def simulate(
     problem: Problem,
     policy: AnyPolicy,

@@ -3,7 +3,6 @@
 import math
 import os
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any, TypeVar
 
 import safetensors.torch
@@ -25,9 +24,11 @@ from ._model.forcing import require_kept
 from ._model.model import Model
 from ._model.portable import Portable
 from ._model.problem import Problem
+from ._modes import own_modes
+from ._paths import as_path
 from ._runtime import resolve_device, resolve_dtype
 from ._storage import files, fingerprint
-from ._storage.rules import pack, require_same_problem, unpack
+from ._storage.rules import pack, require_same_problem, require_same_shape, unpack
 from ._surrogates.base import Surrogate, nested, within
 from ._surrogates.names import BUILT_IN, name_of
 from ._words.levels import levels_in_words
@@ -36,7 +37,7 @@ from ._words.summary import summary
 T = TypeVar("T")
 
 
-@torch.no_grad()
+@own_modes
 def bands_of(rule: Rule) -> list[Band]:
     return find_bands(rule.q.model, lambda x: rule.decide(x).z, rule.q.region.diagonal(513))
 
@@ -66,7 +67,7 @@ class Policy:
         self.diagnostics = diagnostics
         self.certificate = certificate
 
-    @torch.no_grad()
+    @own_modes
     def action(self, k: int, x: States) -> Tensor:
         """The impulse `z`, `(n, d)`: always allowed, and exactly zero where one waits.
 
@@ -82,6 +83,7 @@ class Policy:
         warn_if_far(rule, x, z)
         return z
 
+    @own_modes
     def decide(self, k: int, table: T) -> T:
         """A pandas or Polars frame, or a mapping of columns, with the decisions added: `act`, and
         `NAME_change` and `NAME_target` for each coordinate that impulses move."""
@@ -92,7 +94,7 @@ class Policy:
         columns = decisions({i: stems[i] for i in model.moved}, x.numpy(), z.numpy())
         return extended(table, found, columns)
 
-    @torch.no_grad()
+    @own_modes
     def value(self, k: int, x: States) -> Tensor:
         """V-hat, `(n,)`: the network's view. `evaluate` measures what the policy earns."""
         x = self._states(x)
@@ -100,11 +102,12 @@ class Policy:
             return self._model.terminal(x)
         return self._rule(k).value(x) + self._offset if len(x) else x[:, 0]
 
-    @torch.no_grad()
+    @own_modes
     def q(self, k: int, x: States) -> Tensor:
         """Q-hat, `(n,)`: the value of waiting at step `k`, with that period's running reward."""
         return self._rule(k).q(self._states(x)) + self._offset
 
+    @own_modes
     def q_gradient(self, k: int, x: States) -> Tensor:
         """The gradient of Q-hat in the state, `(n, d)`, by autograd."""
         return self._rule(k).q.gradient(self._states(x))
@@ -114,10 +117,12 @@ class Policy:
         region = self._rule(k).q.region
         return region.low.clone(), region.high.clone()
 
+    @own_modes
     def boundaries(self) -> Boundaries:
         """Triggers and targets by step, in one dimension. A stationary policy has one step."""
         return boundaries_of(self._model, map(bands_of, self._rules))
 
+    @own_modes
     def describe(self, k: int = 0) -> str:
         """The rule at step `k` in words. Above one dimension, what it does on simulated paths."""
         rule, names = self._rule(k), self.problem.names
@@ -127,6 +132,7 @@ class Policy:
             return summary(self._rules, None if self.stationary else int(k))
         return (f"{names[0]}: " if names else "") + in_words(bands_of(rule))
 
+    @own_modes
     def export(self, path: str | os.PathLike[str], k: int = 0) -> None:
         """Write the rule of step `k` as a `torch.export` file, which runs without this package:
         `torch.export.load(path).module()(x)` gives `z` for states `x`, `(n, d)`, on the CPU."""
@@ -134,11 +140,12 @@ class Policy:
 
         self._rule(k)
         own = self if self.device.type == "cpu" else self.to("cpu")
-        export(own._rules, None if self.stationary else int(k), Path(path).expanduser())
+        export(own._rules, None if self.stationary else int(k), as_path(path))
 
+    @own_modes
     def to(self, device: str | torch.device) -> "Policy":
         """A copy on another device."""
-        model = Model(self.problem, resolve_device(device), self.dtype)
+        model = Model(self.problem, resolve_device(device, self.problem), self.dtype)
         rules = unpack(model, self._surrogate, pack(self._rules))
         return Policy(
             rules,
@@ -149,7 +156,7 @@ class Policy:
             self.certificate,
         )
 
-    @torch.no_grad()
+    @own_modes
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically."""
         header = {
@@ -164,21 +171,26 @@ class Policy:
         }
         answers = fingerprint.take(self._model, self._rules, self.stationary)
         tensors = nested("rules", pack(self._rules)) | nested("problem", answers)
-        files.write(Path(path), "policy", header, tensors)
+        files.write(as_path(path), "policy", header, tensors)
 
     @staticmethod
-    @torch.no_grad()
+    @own_modes
     def load(
         path: str | os.PathLike[str],
         problem: Problem,
         *,
         device: str | torch.device | None = None,
         surrogate: Surrogate | None = None,
+        check: bool = True,
     ) -> "Policy":
-        """Read a policy for the problem that it solved. Pass `surrogate` if it is your own."""
-        header, tensors = files.read(Path(path), "policy")
-        model = Model(problem, resolve_device(device), resolve_dtype(header["dtype"]))
-        require_same_problem(Path(path), model, header, tensors)
+        """Read a policy for the problem that it solved. Pass `surrogate` if it is your own.
+
+        With `check=False` the problem need only have the same dimension, steps and impulses.
+        """
+        header, tensors = files.read(as_path(path), "policy")
+        model = Model(problem, resolve_device(device, problem), resolve_dtype(header["dtype"]))
+        require = require_same_problem if check else require_same_shape
+        require(as_path(path), model, header, tensors)
         name = header["surrogate"]
         surrogate = surrogate or (BUILT_IN[name]() if name in BUILT_IN else None)
         if surrogate is None or name_of(surrogate) != name:
@@ -224,7 +236,7 @@ class Policy:
         )
 
 
-@torch.no_grad()
+@own_modes
 def _unpickled(
     place: tuple[Any, ...], own: dict[str, Surrogate], weights: bytes, rest: tuple[Any, ...]
 ) -> Policy:

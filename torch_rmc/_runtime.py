@@ -1,21 +1,23 @@
-"""Devices, precision, private random streams and memory limits."""
+"""Devices, precision and private random streams."""
 
-import os
+import math
 import re
 import zlib
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 CPU = torch.device("cpu")
+_TINY = 3  # dimensions, up to which the work is small operations that would leave a GPU idle
 
 
-def resolve_device(device: str | torch.device | None) -> torch.device:
-    """`None` is the CPU, and `"auto"` is CUDA where there is one."""
+def resolve_device(device: str | torch.device | None, problem: Any = None) -> torch.device:
+    """`None` is the CPU. `"auto"` is CUDA where there is one, unless the `problem` is tiny."""
     name = "cpu" if device is None else str(device)
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        large = getattr(problem, "dim", math.inf) > _TINY
+        name = "cuda" if large and torch.cuda.is_available() else "cpu"
     if not re.fullmatch(r"cpu|cuda(:\d+)?", name):
         raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', got {name!r}")
     found, count = torch.device(name), torch.cuda.device_count()
@@ -59,24 +61,3 @@ def thin(rows: torch.Tensor, most: int) -> torch.Tensor:
     if len(rows) <= most:
         return rows
     return rows[torch.arange(most, device=rows.device) * (len(rows) - 1) // max(most - 1, 1)]
-
-
-def require_memory(what: str, size: float, way_out: str, device: torch.device = CPU) -> None:
-    """Refuse a request for `size` bytes if it would take over half of the device's memory."""
-    limit = _memory(device) / 2
-    if size > limit:
-        raise ValueError(
-            f"{what} needs about {size / 1e9:,.1f} GB of memory, and the limit here is "
-            f"{limit / 1e9:,.1f} GB. {way_out}"
-        )
-
-
-def _memory(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    if not hasattr(os, "sysconf"):
-        return 16e9  # Windows does not say
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    container = Path("/sys/fs/cgroup/memory.max")
-    allowed = container.read_text().strip() if container.exists() else ""
-    return min(total, int(allowed)) if allowed.isdigit() else total

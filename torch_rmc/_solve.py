@@ -5,20 +5,21 @@ from __future__ import annotations
 import inspect
 import os
 import time
-import warnings
 from contextlib import ExitStack
-from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 
-from ._errors import SolverWarning
+from ._crowding import sharing_cores
+from ._errors import warn
 from ._exploration.designs import Design, Placement, resolve_design
 from ._model.arguments import number, whole
 from ._model.model import Model
 from ._model.problem import Problem
 from ._model.randomness import warn_of_randomness
+from ._modes import own_modes
+from ._paths import as_path
 from ._policy import Policy
 from ._progress import progress_bar
 from ._run import Run
@@ -37,7 +38,8 @@ if TYPE_CHECKING:
     from lightning_fabric import Fabric
 
 
-@torch.no_grad()
+@own_modes
+@sharing_cores()
 def solve(
     problem: Problem,
     *,
@@ -101,16 +103,16 @@ def solve(
         checkpoint=checkpoint,
     )
     goal, settings = Goal.of(tolerance, time_limit), recipe.settings
-    said = warn_of_randomness(settings.model, stacklevel=4) if settings.team.leads else ()
-    store = None if checkpoint is None else Checkpoint(Path(checkpoint), settings)
+    said = warn_of_randomness(settings.model) if settings.team.leads else ()
+    store = None if checkpoint is None else Checkpoint(as_path(checkpoint), settings)
     state = (store and store.load()) or loop.first_state(recipe)
     prepared = time.perf_counter()
     with ExitStack() as cleanup:
         tracker = None
         if log_dir is not None and settings.team.leads:
-            from ._tracking import Tracker  # Lightning is slow to import
+            from ._tracking import Tracker  # which is slow to import
 
-            tracker = cleanup.enter_context(Tracker(Path(log_dir), settings))
+            tracker = cleanup.enter_context(Tracker(as_path(log_dir), settings))
             tracker.catch_up(state)
         bar = cleanup.enter_context(progress_bar(progress, settings.team))
         run = Run(recipe, store, tracker, bar, started + time.perf_counter() - prepared)
@@ -120,13 +122,14 @@ def solve(
             policy = run.result(*Pursuit(goal, run, started).outcome(state))
         if tracker:
             tracker.finish(policy)
-    for message in policy.diagnostics.warnings if settings.team.leads else ():
+    failures = [own.failure for own in (store, tracker) if own and own.failure]
+    for message in (*policy.diagnostics.warnings, *failures) if settings.team.leads else ():
         if message not in said:
-            warnings.warn(message, SolverWarning, stacklevel=3)
+            warn(message)
     return policy
 
 
-@torch.no_grad()
+@own_modes
 def checked_recipe(problem: Problem, **given: Any) -> Recipe:
     """Refuse a bad request before any work. Options left out have the defaults of `solve`."""
     defaults = {name: p.default for name, p in inspect.signature(solve).parameters.items()}
@@ -136,7 +139,9 @@ def checked_recipe(problem: Problem, **given: Any) -> Recipe:
     if isinstance(lookahead, str) and lookahead != "full":
         raise ValueError(f"lookahead must be a number of steps or 'full', got {lookahead!r}")
     settings = Settings(
-        Model(problem, _device(options.device, options.fabric), resolve_dtype(options.dtype)),
+        Model(
+            problem, _device(problem, options.device, options.fabric), resolve_dtype(options.dtype)
+        ),
         team,
         whole("seed", options.seed, least=0),
         number("effort", options.effort, positive=True),
@@ -171,9 +176,11 @@ def _require_timeless(model: Model) -> None:
         )
 
 
-def _device(device: str | torch.device | None, fabric: Fabric | None) -> torch.device:
+def _device(
+    problem: Problem, device: str | torch.device | None, fabric: Fabric | None
+) -> torch.device:
     if fabric is None:
-        return resolve_device(device)
+        return resolve_device(device, problem)
     if device not in (None, "auto") and resolve_device(device).type != fabric.device.type:
         raise ValueError(f"device is {device!r}, but the fabric runs on {fabric.device}")
     return resolve_device(fabric.device)

@@ -1,18 +1,22 @@
-"""TensorBoard logs of a run, through Lightning's logger."""
+"""TensorBoard logs of a run.
+
+Lightning's logger is not used: it drops all logs where the environment has a stray `RANK`.
+"""
 
 from __future__ import annotations
 
+import re
 import textwrap
-import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Concatenate, ParamSpec
 
-from lightning_fabric.loggers import TensorBoardLogger
+from torch.utils.tensorboard import SummaryWriter
 
 from ._certifying.certificate import Certificate
 from ._control.rule import Rule
-from ._errors import ModelError, SolverWarning
 from ._evaluation import evaluate
 from ._model.boundaries import boundaries_of
 from ._model.display import abridged
@@ -20,6 +24,25 @@ from ._policy import Policy, bands_of
 from ._solver.settings import Settings
 from ._solver.state import State, StepRecord
 from ._storage.checkpoint import options
+
+P = ParamSpec("P")
+
+
+def _spared(
+    write: Callable[Concatenate[Tracker, P], None],
+) -> Callable[Concatenate[Tracker, P], None]:
+    """No log is worth a solve. After a failure no more is written, and `solve` warns."""
+
+    def attempt(tracker: Tracker, /, *arguments: P.args, **keywords: P.kwargs) -> None:
+        try:
+            if tracker.failure is None:
+                write(tracker, *arguments, **keywords)
+        except Exception as error:
+            tracker.failure = (
+                f"the TensorBoard logs are incomplete: {type(error).__name__}: {error}"
+            )
+
+    return attempt
 
 
 class Tracker:
@@ -30,14 +53,18 @@ class Tracker:
 
     def __init__(self, folder: Path, settings: Settings) -> None:
         self.settings = settings
-        folder.mkdir(parents=True, exist_ok=True)
-        self.logger = TensorBoardLogger(folder, name="", default_hp_metric=False)
+        self.failure: str | None = None
+        self.writer = SummaryWriter(_new_version(folder))
 
     def __enter__(self) -> Tracker:
         return self
 
-    def __exit__(self, error: Any, *_: Any) -> None:
-        self.logger.finalize("failed" if error else "success")
+    def __exit__(self, *_: Any) -> None:
+        self._close()
+
+    @_spared
+    def _close(self) -> None:
+        self.writer.close()
 
     def catch_up(self, state: State) -> None:
         """A resumed run logs again the steps of its pass that it need not redo."""
@@ -47,18 +74,17 @@ class Tracker:
             rules = state.rules[-count:] if len(state.rules) == len(state.records) else []
             self.step(replace(state, rules=rules, records=state.records[:count]))
 
+    @_spared
     def step(self, state: State) -> None:
         plan, record, count = state.plan, state.records[-1], len(state.records) - 1
         if self.settings.stationary:
             count += plan.iterations - len(state.records) * plan.finished
         elif plan.pilot:
-            self.logger.log_metrics(
-                {"pilot/value_at_x0": record.value_at_x0}, plan.iterations + count
-            )
+            _log(self.writer, {"pilot/value_at_x0": record.value_at_x0}, plan.iterations + count)
             return
         elif not plan.finished:  # a repeated pass goes on along the axis
             count += plan.full_passes * plan.length
-        self.logger.log_metrics(_scalars(record) | self._levels(state.rules), count)
+        _log(self.writer, _scalars(record) | self._levels(state.rules), count)
 
     def _levels(self, rules: list[Rule]) -> dict[str, float]:
         if self.settings.model.dim != 1 or not rules:
@@ -70,9 +96,11 @@ class Tracker:
             levels[f"policy/target_{way}"] = found.targets(way)[0]
         return {name: level for name, level in levels.items() if level is not None}
 
+    @_spared
     def certificate(self, found: Certificate, seconds: float) -> None:
-        _log_certificate(self.logger, found, seconds)
+        _log_certificate(self.writer, found, seconds)
 
+    @_spared
     def finish(self, policy: Policy) -> None:
         from .plots import overview
 
@@ -97,30 +125,42 @@ class Tracker:
         } | ({"names": abridged(problem.names)} if problem.names else {})
         # One type for each column, or the HParams tab leaves cells empty.
         chosen = options(self.settings) | {"lookahead": str(self.settings.lookahead)}
-        self.logger.log_hyperparams(chosen | described | _numbers(problem), results)
+        self.writer.add_hparams(chosen | described | _numbers(problem), results, run_name=".")
         # Indented, so that no name is taken for Markdown.
-        self.logger.experiment.add_text("rule", textwrap.indent(policy.describe(), "    "))
-        try:
-            figures = overview(policy)
-        except ModelError as error:  # a figure's plane may hold states that cannot occur
-            warnings.warn(f"no figures were logged: {error}", SolverWarning, stacklevel=4)
-            return
-        for name, figure in figures.items():
-            self.logger.experiment.add_figure(f"figures/{name}", figure, close=False)
+        self.writer.add_text("rule", textwrap.indent(policy.describe(), "    "))
+        for name, figure in overview(policy).items():
+            self.writer.add_figure(f"figures/{name}", figure, close=False)
 
 
 def add_certificate(folder: Path, found: Certificate, seconds: float) -> None:
     """To the latest run that was logged in `folder`."""
-    fresh = TensorBoardLogger(folder, name="").version
-    logger = TensorBoardLogger(folder, name="", version=max(0, int(fresh) - 1))
-    _log_certificate(logger, found, seconds)
-    logger.finalize("success")
+    with SummaryWriter(folder / f"version_{max(0, _latest_version(folder))}") as writer:
+        _log_certificate(writer, found, seconds)
 
 
-def _log_certificate(logger: TensorBoardLogger, found: Certificate, seconds: float) -> None:
+def _latest_version(folder: Path) -> int:
+    matches = (re.fullmatch(r"version_(\d+)", path.name) for path in folder.iterdir())
+    return max((int(match[1]) for match in matches if match), default=-1)
+
+
+def _new_version(folder: Path) -> Path:
+    """The runs of a sweep may start at the same moment."""
+    folder.mkdir(parents=True, exist_ok=True)
+    while True:
+        with suppress(FileExistsError):
+            (own := folder / f"version_{_latest_version(folder) + 1}").mkdir()
+            return own
+
+
+def _log_certificate(writer: SummaryWriter, found: Certificate, seconds: float) -> None:
     """On an axis of whole seconds."""
     names = ("lower", "upper", "gap", "confident_gap")
-    logger.log_metrics({f"certificate/{n}": getattr(found, n) for n in names}, round(seconds))
+    _log(writer, {f"certificate/{n}": getattr(found, n) for n in names}, round(seconds))
+
+
+def _log(writer: SummaryWriter, scalars: dict[str, float], step: int) -> None:
+    for tag, value in scalars.items():
+        writer.add_scalar(tag, value, step)
 
 
 def _scalars(record: StepRecord) -> dict[str, float]:

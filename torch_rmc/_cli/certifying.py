@@ -1,15 +1,14 @@
 """`torch-rmc certify`."""
 
 import time
-import warnings
 from argparse import Namespace
 
 from .. import _certify
 from .._certifying.certificate import figures_of
-from .._errors import SolverWarning
+from .._errors import warn
 from .._model.arguments import number
 from .._team import Team
-from . import processes, run_folder
+from . import processes, replacing, run_folder
 from .report import print_certificate
 from .stored import load
 
@@ -17,11 +16,10 @@ from .stored import load
 def certify(arguments: Namespace) -> None:
     """The run's files describe its own start, so a certificate for another is only printed."""
     folder, (policy, request) = arguments.folder, load(arguments, "cpu")
-    summary, effort = (
-        run_folder.read_summary(folder),
-        number("--effort", arguments.effort, positive=True),
-    )
-    fabric, began = processes.launch(arguments.device, arguments.devices), time.perf_counter()
+    run_folder.read_summary(folder)  # a damaged one is refused before the work
+    effort = number("--effort", arguments.effort, positive=True)
+    written = (folder / run_folder.POLICY).stat().st_mtime_ns
+    fabric, began = processes.launch(arguments), time.perf_counter()
     found = _certify.certify(
         policy.problem,
         policy,
@@ -37,15 +35,23 @@ def certify(arguments: Namespace) -> None:
     seconds = policy.diagnostics.solve_seconds + time.perf_counter() - began
     print_certificate(found)
     for message in policy.diagnostics.warnings:
-        warnings.warn(message, SolverWarning, stacklevel=1)
+        warn(message)
     if arguments.x0 is not None:
         return
-    run_folder.write_json(folder / run_folder.SUMMARY, summary | {"certificate": figures_of(found)})
-    if not arguments.no_figures:
-        from ..plots._overview import gaps
+    with replacing.held(folder):
+        if (folder / run_folder.POLICY).stat().st_mtime_ns != written:
+            raise FileExistsError(f"the run in {folder} has been replaced, so this was not saved")
+        figures = {"certificate": figures_of(found)}
+        run_folder.write_json(
+            folder / run_folder.SUMMARY, run_folder.read_summary(folder) | figures
+        )
+        if not arguments.no_figures:
+            with run_folder.dispensable("the figures"):
+                from ..plots._overview import gaps
 
-        run_folder.save_figures(folder, gaps(policy, found))
-    if not arguments.no_tensorboard and (folder / run_folder.LOGS).is_dir():
-        from .._tracking import add_certificate
+                run_folder.save_figures(folder, gaps(policy, found))
+        if not arguments.no_tensorboard and (folder / run_folder.LOGS).is_dir():
+            with run_folder.dispensable("the TensorBoard logs"):
+                from .._tracking import add_certificate
 
-        add_certificate(folder / run_folder.LOGS, found, seconds)
+                add_certificate(folder / run_folder.LOGS, found, seconds)

@@ -7,11 +7,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
 from .._errors import SolverWarning, unknown
+from .._paths import as_path
 from .catalogue import DESCRIPTIONS
 from .failures import report
 
@@ -67,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--dtype", help="float64 (default) or float32")
     add("--tolerance", type=_share, metavar="GAP", help="a gap to work down to: 0.001 or 0.1%%")
     add("--time-limit", type=float, metavar="SECONDS", help="work on for at most about this long")
-    add("--out", type=Path, metavar="DIR", help="the run's folder (default: a new one in runs/)")
+    add("--out", type=as_path, metavar="DIR", help="the run's folder (default: a new one in runs/)")
     again = solve.add_mutually_exclusive_group().add_argument
     again("--resume", action="store_true", help="go on with the run in DIR, or the latest")
     again("--overwrite", action="store_true", help="replace the run in DIR")
@@ -77,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
     act = command("act", "print what a stored policy does in each state of a CSV or .xlsx file")
     export = command("export", "write one step's rule as a file that needs only PyTorch")
     for stored in (evaluate, certify, act, export):
-        stored.add_argument("folder", type=Path, metavar="DIR", help="the run's folder")
+        stored.add_argument("folder", type=as_path, metavar="DIR", help="the run's folder")
         stored.add_argument("--model", metavar="FILE.py:NAME", help="where the model has moved to")
     for prices in (evaluate, certify):
         prices.add_argument("--seed", type=int, help="of the paths (default: the run's)")
@@ -88,10 +88,10 @@ def _parser() -> argparse.ArgumentParser:
         add("--no-tensorboard", action="store_true", help="write no TensorBoard logs")
         add("--no-figures", action="store_true", help="save no figures")
         add("--quiet", action="store_true", help="show no progress bar")
-    act.add_argument("states", type=Path, metavar="STATES.csv", help="one state a row")
+    act.add_argument("states", type=as_path, metavar="STATES.csv", help="one state a row")
     for add in (act.add_argument, export.add_argument):
         add("--step", type=int, metavar="K", help="needed unless the policy is stationary")
-    export.add_argument("--out", type=Path, metavar="FILE", help="default DIR/rule_stepK.pt2")
+    export.add_argument("--out", type=as_path, metavar="FILE", help="default DIR/rule_stepK.pt2")
     act.add_argument("--sheet", metavar="NAME", help="of a workbook, if several could hold states")
     act.add_argument("--encoding", type=_encoding, help="of a file in a legacy code page: cp1251")
     act.add_argument("--decimal", choices=("point", "comma"), help="the file's decimal mark")
@@ -107,7 +107,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     if words and not words[0].startswith("-") and words[0] not in _COMMANDS:
         parser.error(str(unknown("command", words[0], _COMMANDS)))
-    arguments = parser.parse_args(words)
+    arguments = parser.parse_args(words, argparse.Namespace(words=words))
     if arguments.command == "list":
         print("\n".join(f"{name:15}{about}" for name, about in DESCRIPTIONS.items()))
         return 0

@@ -1,13 +1,16 @@
 """The files of one run."""
 
+import io
 import json
 import re
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from .._errors import StorageError
+from .._errors import StorageError, warn
 from .._storage.files import FORMAT_VERSION, write_atomically
 
 POLICY, CHECKPOINT = "policy.safetensors", "checkpoint.safetensors"
@@ -57,9 +60,19 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def save_figures(folder: Path, figures: dict[str, Any]) -> None:
-    (folder / FIGURES).mkdir(exist_ok=True)
     for name, figure in figures.items():
-        figure.savefig(folder / FIGURES / f"{name}.png", dpi=120)
+        picture = io.BytesIO()
+        figure.savefig(picture, format="png", dpi=120)
+        write_atomically(folder / FIGURES / f"{name}.png", picture.getvalue())
+
+
+@contextmanager
+def dispensable(what: str) -> Iterator[None]:
+    """For what can be made again from the policy, and so must not fail the command."""
+    try:
+        yield
+    except Exception as error:
+        warn(f"{what} could not be saved: {error}")
 
 
 def exported(k: int | None) -> str:
@@ -85,9 +98,23 @@ def clear(folder: Path) -> None:
         (folder / FIGURES / f"{name}.png").unlink(missing_ok=True)
 
 
-def default_folder(name: str, latest: bool) -> Path:
-    """`runs/NAME-N` with the highest number there is, or with the next."""
+def latest_folder(name: str) -> Path:
+    """`runs/NAME-N` with the highest number there is."""
+    return Path("runs") / f"{name}-{max(1, _highest(name))}"
+
+
+def new_folder(name: str) -> Path:
+    """The next such, which is made at once, so that two commands never get the same."""
+    number = _highest(name)
+    while True:
+        number += 1
+        Path("runs").mkdir(exist_ok=True)
+        with suppress(FileExistsError):
+            (folder := Path("runs") / f"{name}-{number}").mkdir()
+            return folder
+
+
+def _highest(name: str) -> int:
     pattern = re.compile(rf"{re.escape(name)}-(\d+)")
     matches = (pattern.fullmatch(path.name) for path in Path("runs").glob("*"))
-    highest = max((int(match[1]) for match in matches if match), default=0)
-    return Path("runs") / f"{name}-{max(1, highest + (not latest))}"
+    return max((int(match[1]) for match in matches if match), default=0)

@@ -11,6 +11,7 @@ from typing import Any
 from .. import problems
 from .._errors import unknown
 from .._model.problem import Problem
+from .._paths import as_path
 from .catalogue import DESCRIPTIONS
 from .failures import USER_FILES
 
@@ -41,7 +42,12 @@ def absolute(source: str) -> str:
     if source in DESCRIPTIONS:
         return source
     file, name = _split(source)
-    return f"{file.resolve()}:{name}"
+    return f"{as_path(file).resolve()}:{name}"
+
+
+def file_of(source: str) -> tuple[Path, str] | None:
+    """And the name in it. `None` for a ready-made problem."""
+    return None if source in DESCRIPTIONS else _split(source)
 
 
 def short_name(source: str) -> str:
@@ -68,7 +74,7 @@ def _split(source: str) -> tuple[Path, str]:
 
 
 def _from_file(file: Path, name: str) -> Any:
-    if not file.is_file():
+    if not (file := as_path(file)).is_file():
         raise MissingModel(f"{file}: there is no such model file")
     path = str(file.resolve())
     USER_FILES.add(path)

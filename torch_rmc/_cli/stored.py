@@ -1,13 +1,14 @@
 """`torch-rmc evaluate` and `torch-rmc export`, and opening a stored run."""
 
-import warnings
+import sys
 from argparse import Namespace
 
 import torch
 
-from .._errors import SolverWarning
+from .._errors import warn
+from .._paths import as_path
 from .._policy import Policy
-from . import run_folder, sources
+from . import processes, replacing, run_folder, sources, trust
 from .report import against_baseline, print_result
 
 
@@ -17,7 +18,7 @@ def evaluate(arguments: Namespace) -> None:
     result = against_baseline(policy, x0=arguments.x0, paths=arguments.paths, seed=seed)
     print_result(policy, result)
     for message in policy.diagnostics.warnings:
-        warnings.warn(message, SolverWarning, stacklevel=1)
+        warn(message)
 
 
 def export(arguments: Namespace) -> None:
@@ -27,7 +28,7 @@ def export(arguments: Namespace) -> None:
     policy.export(path, k)
     print(f"saved in {path}")
     for message in policy.diagnostics.warnings:
-        warnings.warn(message, SolverWarning, stacklevel=1)
+        warn(message)
 
 
 def step_of(policy: Policy, arguments: Namespace) -> int:
@@ -37,9 +38,15 @@ def step_of(policy: Policy, arguments: Namespace) -> int:
 
 
 def load(arguments: Namespace, device: str | torch.device) -> tuple[Policy, run_folder.Request]:
+    replacing.settle(arguments.folder)
     request, path = run_folder.read_request(arguments.folder), arguments.folder / run_folder.POLICY
     if not path.exists():
         raise FileNotFoundError(f"{arguments.folder} has no policy yet: finish it with --resume")
+    if own := sources.file_of(arguments.model or request.source):
+        if not arguments.model:
+            trust.require_trusted(*own, arguments.folder)
+        if (file := as_path(own[0])).is_file() and processes.leads():
+            print(f"note: running {file}", file=sys.stderr)
     try:
         settings = sources.parse_settings(request.settings)
         problem = sources.load_problem(arguments.model or request.source, settings)

@@ -1,11 +1,9 @@
 """Telling the user when an action rests on a guess."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
-from .._errors import SolverWarning
+from .._errors import warn
 from .._model.calls import is_probing
 from .._model.rows import Rows
 from .q_function import chunk_rows
@@ -23,12 +21,10 @@ def warn_if_far(rule: Rule, x: Tensor, z: Tensor) -> None:
     model, k = rule.q.model, rule.q.k
     if model.safe and (late := model.barred(k, x + z)).any():
         row = int(late.nonzero()[0])
-        warnings.warn(
+        warn(
             f"from {int(late.sum())} of {len(x)} states at step {k}, no policy is sure to keep the "
             f"bounds of later steps. From {model.names.state(x[row])} the nearest move leaves "
-            f"{model.safe.in_words(k, (x + z)[row], model.names)}, which those imply",
-            SolverWarning,
-            stacklevel=4,
+            f"{model.safe.in_words(k, (x + z)[row], model.names)}, which those imply"
         )
     size = 16 * chunk_rows(model)
     parts = zip(x.split(size), z.split(size), strict=True)
@@ -40,14 +36,12 @@ def warn_if_far(rule: Rule, x: Tensor, z: Tensor) -> None:
     separate = (
         ", at separate levels" if levels and not levels.blended and i in levels.coords else ""
     )
-    warnings.warn(
+    warn(
         f"{int(guessed.any(1).sum())} of {len(x)} states lie far from those trained at step "
         f"{rule.q.k}, so their actions may be poor. In the state {model.names.state(x[row])}, "
         f"{model.names.coordinate(i)} is {float(x[row, i]):.6g}, and its trained range is "
         f"{float(region.low[i]):.6g} to {float(region.high[i]):.6g}{separate}. Solve from an x0 "
-        "near it, or with a Design whose region holds it",
-        SolverWarning,
-        stacklevel=4,
+        "near it, or with a Design whose region holds it"
     )
 
 

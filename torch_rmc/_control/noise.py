@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from .._runtime import CPU, normal
+from .._runtime import CPU, normal, uniform
 
 _BITS = SobolEngine.MAXBIT
 _WIDENING = {1: 1.5, 2: 1.3, 3: 1.15}
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _LARGEST = 5.2  # beyond it lies less than a millionth of the mass
 
 
@@ -66,6 +67,18 @@ def even_noise(
     return centred.clamp_(-inside, inside).erfinv_().mul_(math.sqrt(2))
 
 
+def _latin_noise(
+    like: Tensor, generator: torch.Generator, sites: int, count: int, dim: int
+) -> Tensor:
+    """A Latin hypercube for each site. Its place within the cells goes round by an irrational step
+    from site to site, which stays even when some sites are held out."""
+    cells = uniform(like, generator, sites, count, dim).argsort(1)
+    turns = _GOLDEN * torch.arange(sites, device=like.device, dtype=torch.float64)[:, None, None]
+    within = (turns.frac().to(like) + uniform(like, generator, dim)).frac()
+    least = torch.finfo(like.dtype).eps
+    return torch.special.ndtri(((cells + within) / count).clamp(least, 1 - least))
+
+
 def replicated_noise(
     like: Tensor, generator: torch.Generator, sites: int, replicates: int, dim: int, even: bool
 ) -> tuple[Tensor, Tensor]:
@@ -78,8 +91,10 @@ def replicated_noise(
         return normal(like, generator, sites, replicates, dim), like.new_ones(sites, replicates)
     paired = dim > 1 and replicates % 2 == 0
     drawn = replicates // 2 if paired else replicates
-    block = 1 << (drawn - 1).bit_length()
-    noise = even_noise(like, generator, 1, sites * block, dim).view(sites, block, dim)[:, :drawn]
+    if drawn.bit_count() == 1:
+        noise = even_noise(like, generator, 1, sites * drawn, dim).view(sites, drawn, dim)
+    else:  # a part of a block of Sobol points would leave the same strata empty at every site
+        noise = _latin_noise(like, generator, sites, drawn, dim)
     if paired:
         noise = torch.cat([noise, -noise], 1)
     if dim not in _WIDENING or replicates < 4 * dim * dim:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._memory import rows_on_gpu
 from .._model.model import Model
 from .._model.rows import recorder
 from .._surrogates.base import Fitted
@@ -80,5 +81,5 @@ def chunk_rows(model: Model) -> int:
     if recorder():
         return 2**40
     if model.device.type == "cuda":
-        return 2**23 // model.dim
+        return rows_on_gpu(model.device, model.dim)
     return 2**14 if model.dim <= 3 else 2**12

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._model.calls import checks_deferred
 from .._model.moves import LinearMove, Move
 from .._model.rows import recorder, seen_now
 from .loading import best_loads
 from .noise import sobol_points
-from .q_function import QFunction, gradient_of
+from .q_function import QFunction, chunk_rows, gradient_of
 
 _SCAN = [0, 1 / 1024, 1 / 256, 1 / 96, 1 / 48, *(i / 24 for i in range(1, 25))]
 FEW_ITEMS = 3
@@ -32,9 +33,11 @@ def reach(q: QFunction, move: Move, x: Tensor) -> tuple[Tensor, Tensor]:
     return move.limits_near(q.k, x, *q.region.corners)
 
 
+@checks_deferred()
 def search(q: QFunction, move: Move, x: Tensor, guess: Tensor | None = None) -> Found:
     """`x` must be states in which `move` is on offer."""
-    rows = max(64, 2**21 // (max(move.size, 32) * x.shape[1])) * (8 if x.is_cuda else 1)
+    numbers = 4 * chunk_rows(q.model) * x.shape[1] if x.is_cuda else 2**21
+    rows = max(64, numbers // (max(move.size, 32) * x.shape[1]))
     rows, parts = len(x) if recorder() else rows, []
     for start in range(0, len(x), rows):
         batch = _Search(q, move, x[start : start + rows])
@@ -132,7 +135,7 @@ class _Search:
         for _ in range(iterations):
             sign = self.gradient(z).nan_to_num(0).sign()
             turn = sign * heading
-            step = step * torch.where(turn < 0, 0.5, torch.where(turn > 0, 1.2, 1.0))
+            step = torch.where(turn < 0, 0.5 * step, torch.where(turn > 0, 1.2 * step, step))
             z, heading = (z + sign * step).clamp(self.lower, self.upper), sign
         return self.allowed(z)
 

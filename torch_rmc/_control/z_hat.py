@@ -12,9 +12,10 @@ from .._model.rows import Rows
 from .._surrogates.base import Tensors, nested, within
 from .._surrogates.network import Perceptron
 from .movers import Mover, Offer, better_offer
-from .q_function import QFunction
+from .q_function import QFunction, chunk_rows
 from .search import FEW_ITEMS, reach, search
 
+_DISTANCES = 128  # to examples, that are held at once for each row of a chunk
 _TRUSTED_EXCESS = 0.25  # of the region's width
 
 
@@ -98,7 +99,9 @@ class ZHat(Mover):
             return []
         sites, sizes = self.examples.split([x.shape[1], self.move.size], 1)
         here, there = (self.network.standardise(self._view.inputs(self.q.k, y)) for y in (x, sites))
-        nearest = torch.addmm(there.square().sum(1), here, there.T, alpha=-2).argmin(1)
+        norms, rows = there.square().sum(1), _DISTANCES * chunk_rows(self.q.model) // len(there)
+        parts = here.split(rows) if len(here) > rows else [here]
+        nearest = torch.cat([torch.addmm(norms, own, there.T, alpha=-2).argmin(1) for own in parts])
         size = sizes[nearest]
         return [size, (size + self.move.part(sites[nearest] - x)) * (size != 0)]
 

@@ -14,6 +14,7 @@ from .._control.visits import visits
 from .._errors import ModelError
 from .._model.calls import probing
 from .._model.rows import recorder
+from .._modes import own_modes
 from .._runtime import thin
 from .._storage.files import write_atomically
 from .replay import Replay
@@ -23,7 +24,7 @@ _CHECKED_STATES = 512
 _CLOSE, _MOST_APART = 1e-3, 0.01  # of the region's width, and of the states
 
 
-@torch.no_grad()
+@own_modes
 def export(rules: list[Rule], k: int | None, path: Path) -> None:
     """`k` is `None` for a stationary rule."""
     rule, visited = rule_at(rules, k or 0), visits(rules, k is None).x

@@ -1,7 +1,6 @@
 """Dynamic programming on a grid: the optimum, and any policy's value, without sampling noise."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -9,7 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import SolverWarning
+from .._crowding import sharing_cores
+from .._errors import warn
+from .._memory import require_memory
 from .._model.absorption import absorbing_levels
 from .._model.arguments import States, as_states, spread, step_index, whole
 from .._model.boundaries import Boundaries, boundaries_of, find_bands
@@ -18,7 +19,8 @@ from .._model.forcing import complying, fine, require_kept
 from .._model.model import Model
 from .._model.problem import Problem
 from .._model.randomness import warn_of_randomness
-from .._runtime import require_memory, thin
+from .._modes import own_modes
+from .._runtime import thin
 from .axes import axes_for, escaping_share, visited_states
 from .expectation import Expectation, Nodes, count_of
 from .intervention import TabulatedStep
@@ -62,6 +64,7 @@ class GridSolution:
         """The optimal value at `x0`."""
         return float(self.value(0, self._model.x0[None]))
 
+    @own_modes
     def action(self, k: int, x: States) -> Tensor:
         """The optimal impulse, `(n, d)`."""
         x = self._states(x)
@@ -70,14 +73,17 @@ class GridSolution:
             require_kept(self._model, k, x, z)
         return z
 
+    @own_modes
     def value(self, k: int, x: States) -> Tensor:
         """The optimal value, `(n,)`."""
         return self._at(k).best(self._states(x))[1]
 
+    @own_modes
     def q(self, k: int, x: States) -> Tensor:
         """The value of waiting at step `k` and acting optimally afterwards, `(n,)`."""
         return self._at(k).q(self._states(x))
 
+    @own_modes
     def boundaries(self) -> Boundaries:
         """The optimal triggers and targets by step, in one dimension."""
         model, scan = self._model, thin(self._lattice.states, 257)
@@ -85,6 +91,7 @@ class GridSolution:
         with probing():
             return boundaries_of(model, (find_bands(model, action, scan) for action in actions))
 
+    @own_modes
     def policy_value(self, policy: Any, x0: States | None = None) -> float:
         """What a `Policy`, or a function `(k, x) -> z`, truly earns from `x0`."""
         model, action = self._model, getattr(policy, "action", policy)
@@ -132,6 +139,8 @@ class GridSolution:
         return f"GridSolution(optimum={self.optimum:.7g}, grid {shape})"
 
 
+@own_modes
+@sharing_cores()
 def solve_grid(
     problem: Problem,
     *,
@@ -158,26 +167,25 @@ def solve_grid(
             f"{8e-9 * math.prod(map(float, counts)):.1e} GB a step. "
             "Use solve, or check a smaller version of the model"
         )
-    with torch.no_grad():
-        model.try_out()
-        warn_of_randomness(model, stacklevel=3)
-        if axes is None:
-            _require_room(model, math.prod(counts), 1)
-            grid = _find_axes(model, counts)
-        else:
-            grid = _given_axes(model, axes)
-        size = math.prod(map(len, grid))
-        quadrature = _nodes(model, size, nodes)
-        _require_room(model, size, count_of(quadrature))
-        solution = GridSolution(model, grid, quadrature)
-        escape = solution._lattice.interpolate(solution._escape, model.x0[None])
-        if escape > _TOLERATED_ESCAPE or solution._fined:
-            share = escaping_share(model, solution._lattice, solution.action, model.x0[None])
-            _warn_of_escape("the optimal", share)
+    model.try_out()
+    warn_of_randomness(model)
+    if axes is None:
+        _require_room(model, math.prod(counts), 1)
+        grid = _find_axes(model, counts)
+    else:
+        grid = _given_axes(model, axes)
+    size = math.prod(map(len, grid))
+    quadrature = _nodes(model, size, nodes)
+    _require_room(model, size, count_of(quadrature))
+    solution = GridSolution(model, grid, quadrature)
+    escape = solution._lattice.interpolate(solution._escape, model.x0[None])
+    if escape > _TOLERATED_ESCAPE or solution._fined:
+        share = escaping_share(model, solution._lattice, solution.action, model.x0[None])
+        _warn_of_escape("the optimal", share)
     return solution
 
 
-@torch.no_grad()
+@own_modes
 def _solved_again(problem: Problem, axes: list[Tensor], nodes: list[Nodes]) -> GridSolution:
     return GridSolution(Model(problem), axes, nodes)
 
@@ -250,4 +258,4 @@ def _warn_of_escape(whose: str, chance: float) -> None:
         message = (
             f"{chance:.1%} of {whose} paths leave the grid, so its value is off. Pass wider axes"
         )
-        warnings.warn(message, SolverWarning, stacklevel=3)
+        warn(message)

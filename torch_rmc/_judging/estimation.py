@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._control.noise import even_noise
 from .._control.paths import Decider, advance
+from .._control.q_function import chunk_rows
 from .._control.rule import Decision
 from .._model.model import Model
 from .._runtime import stream, uniform
@@ -84,7 +85,8 @@ def estimate(
     size = math.ceil(paths / groups)
 
     def run(count: int, branches: int, *purpose: str) -> Tensor:
-        rows = (2**22 if x0.is_cuda else 2**18) // max(model.dim, model.noise_dim, 4)
+        rows = 2**18 // max(model.dim, model.noise_dim, 4)
+        rows = chunk_rows(model) // 2 if x0.is_cuda else rows
         followed = math.ceil(size / max(branches, 1))
         mine, at_once = team.share(count), max(1, rows * (8 if branches else 1) // size)
         generator = stream(model.device, *keys, *purpose, team.rank)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._modes import ordinary
 from .tables import by_name
 
 
@@ -127,4 +128,4 @@ def as_states(name: str, value: Any, like: Tensor, names: Sequence[str] | None =
     if not x.sum().isfinite() and not x.isfinite().all():
         row = int((~x.isfinite()).any(1).nonzero()[0])
         raise ValueError(f"{name} must be finite, but row {row} is {x[row].tolist()}")
-    return x
+    return ordinary(x)

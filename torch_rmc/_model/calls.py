@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._errors import ModelError
+from .._modes import OrdinaryTensors
 from .names import Names
 from .rows import recorder
 
@@ -29,12 +30,25 @@ def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     if listener := recorder():
         function = listener.watched(name, function)
     try:
-        return function(*[own.clone() if isinstance(own, Tensor) else own for own in arguments])
+        return _on_copies(function, arguments)
     except (RuntimeError, TypeError) as error:
         if cause := _known_cause(function, arguments, str(error)):
             raise ModelError(f"{name} {cause}") from error
         error.add_note(f"raised in {name}")
         raise
+
+
+def _on_copies(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    def answer() -> Any:
+        return function(*[own.clone() if isinstance(own, Tensor) else own for own in arguments])
+
+    try:
+        return answer()
+    except RuntimeError as error:
+        if "Inference tensors cannot be saved" not in str(error):
+            raise
+    with OrdinaryTensors():
+        return answer()
 
 
 def _known_cause(function: Callable[..., Any], arguments: tuple[Any, ...], text: str) -> str:
@@ -143,7 +157,10 @@ def is_probing() -> bool:
 def _settle(checks: list[_Check]) -> None:
     due = checks.copy()
     checks.clear()
-    totals = [total for total, _ in due]
-    if due and not math.isfinite(totals[0] if len(due) == 1 else torch.stack(totals).sum()):
+    by_device: dict[torch.device, list[Tensor]] = {}  # a grid's policy stays on the CPU
+    for total, _ in due:
+        by_device.setdefault(total.device, []).append(total)
+    sums = (own[0] if len(own) == 1 else torch.stack(own).sum() for own in by_device.values())
+    if not all(map(math.isfinite, sums)):
         for _, inspect_rows in due:
             inspect_rows()

@@ -146,7 +146,7 @@ class EffectMove(GeneralMove):
     def _ladder(self, box: Box, k: int, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         """Ever larger moves, of all coordinates and of each alone, either way."""
         scale = torch.cat([x, box.inside(k, x)], 1).abs().amax(1).clamp(min=1e-6)
-        rungs = torch.logspace(-30, 10, _RUNGS, 2, device=x.device).to(x)
+        rungs = torch.logspace(-30, 10, _RUNGS, 2, device=x.device, dtype=x.dtype)
         ways = torch.eye(self.size, device=x.device, dtype=x.dtype)
         ways = torch.cat([ways, ways.sum(0, keepdim=True)][: min(self.size, 2)])
         ways = self.sign * ways if self.sign else torch.cat([ways, -ways])

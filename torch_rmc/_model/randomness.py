@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from .._errors import SolverWarning
+from .._errors import warn
 from .._runtime import normal, stream
 
 if TYPE_CHECKING:
@@ -43,9 +42,9 @@ def random_parts(model: Model) -> list[str]:
     return sorted(found)
 
 
-def warn_of_randomness(model: Model, stacklevel: int) -> list[str]:
+def warn_of_randomness(model: Model) -> list[str]:
     for message in randomness_warnings(model):
-        warnings.warn(message, SolverWarning, stacklevel=stacklevel)
+        warn(message)
     return randomness_warnings(model)
 
 

@@ -1,13 +1,12 @@
 """States from data frames, series and mappings, matched by name. No frame library is imported."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from .._errors import SolverWarning
+from .._errors import warn
 
 
 class Table(NamedTuple):
@@ -103,11 +102,7 @@ def by_name(what: str, value: Any, names: Sequence[str] | None) -> Any:
         except ValueError as error:
             raise ValueError(f"{what} {error}") from None
     if names and any(isinstance(label, str) for label in table.labels):
-        warnings.warn(
-            f"{what} has none of the names {list(names)}, so it is read by position",
-            SolverWarning,
-            stacklevel=6,
-        )
+        warn(f"{what} has none of the names {list(names)}, so it is read by position")
     try:
         keyed = (
             isinstance(value, Mapping) or isinstance(value, list) and isinstance(value[0], Mapping)

@@ -1,6 +1,6 @@
 """Whether a pass fits the machine and the surrogate."""
 
-from .._runtime import require_memory
+from .._memory import require_memory
 from .recipe import Recipe
 
 

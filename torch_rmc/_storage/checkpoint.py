@@ -12,7 +12,7 @@ from .._judging.judge import Challenger, Price
 from .._judging.pricing import Ending
 from .._solver.settings import Settings
 from .._solver.state import Findings, Pass, Plan, State, StepRecord
-from .._surrogates.base import Tensors, nested, within
+from .._surrogates.base import Tensors, given_settings, nested, within
 from .._surrogates.names import name_of
 from . import files, fingerprint, version1
 from .rules import pack, require_same_problem, unpack
@@ -28,13 +28,15 @@ class Checkpoint:
     def __init__(self, path: Path, settings: Settings) -> None:
         self.path = path / "checkpoint.safetensors" if path.is_dir() else path
         self.settings, self._due, self._options = settings, 0.0, options(settings)
+        self._own_settings = given_settings(settings.surrogate)
         self._fingerprint: Tensors = {}
+        self._probed, self._written = -1, False
+        self.failure: str | None = None  # of the last write
 
     def load(self) -> State | None:
         settings = self.settings
         stored: Any = None
         if settings.team.leads and self.path.exists():
-            files.discard_partial_files(self.path)
             try:
                 stored = files.read(self.path, "checkpoint")
             except StorageError as error:
@@ -51,6 +53,13 @@ class Checkpoint:
                     f"{self.path} belongs to a run with {name}={header['options'][name]}, and this "
                     f"one has {name}={value}. Use the same settings, or another checkpoint"
                 )
+        for name, old in header.get("surrogate settings", {}).items():
+            if (value := self._own_settings.get(name, old)) != old:
+                raise StorageError(
+                    f"{self.path} belongs to a run whose surrogate had {name}={old}, and this "
+                    f"one's has {name}={value}. Use the same settings, or another checkpoint"
+                )
+        self._written = True
         require_same_problem(self.path, settings.model, header, tensors)
         if header["version"] == 1:
             return version1.state_of(header, *(self._rules(p, tensors) for p in ("guide", "rules")))
@@ -80,11 +89,16 @@ class Checkpoint:
         model, stationary = self.settings.model, self.settings.stationary
         if not self.settings.team.leads:
             return
-        self._fingerprint = self._fingerprint or fingerprint.take(model, [], stationary)
+        if self._probed != state.plan.index:  # each pass may lead somewhere new
+            rules = state.best.rules if state.best else state.rules
+            self._fingerprint = fingerprint.take(model, rules, stationary)
+            self._probed = state.plan.index
         started = time.monotonic()
         header: dict[str, Any] = {
             "problem": fingerprint.outline(model, stationary),
+            "names": model.problem.names,
             "options": self._options,
+            "surrogate settings": self._own_settings,
             "plan": asdict(state.plan),
             "records": [vars(record) for record in state.records],
             "latest is best": state.latest is state.best,
@@ -96,7 +110,13 @@ class Checkpoint:
             if whole is not None:
                 header["passes"][name], own = _stored(name, whole)
                 tensors |= own
-        files.write(self.path, "checkpoint", header, tensors)
+        try:
+            files.write(self.path, "checkpoint", header, tensors)
+            self._written, self.failure = True, None
+        except OSError as error:  # worth stopping for only while there is no work to lose
+            if not self._written:
+                raise
+            self.failure = f"the checkpoint is out of date, as it could not be written: {error}"
         now = time.monotonic()
         self._due = now + max(_SHORTEST_INTERVAL, _RUNNING_PER_WRITING * (now - started))
 

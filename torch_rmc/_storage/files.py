@@ -4,10 +4,13 @@ import glob
 import hashlib
 import json
 import os
+import re
 import uuid
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
 import safetensors
 import safetensors.torch
 import torch
@@ -20,22 +23,31 @@ FORMAT_VERSION = 2
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}-{os.getpid()}.partial")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _discard_partial_files(path)
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        if error.errno:  # a full disk names no file, and other errors name the partial one
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        raise
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
 
 
-def discard_partial_files(path: Path) -> None:
-    """Remove what a writer of `path` left behind when it was killed."""
+def _discard_partial_files(path: Path) -> None:
+    """Remove what writers of `path` left behind when they were killed."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
-        partial.unlink()
+        writer = re.search(r"-(\d+)\.partial$", partial.name)
+        if not writer or not psutil.pid_exists(int(writer[1])):
+            with suppress(OSError):
+                partial.unlink()
 
 
 def on_cpu(tensors: Tensors) -> Tensors:

@@ -5,21 +5,29 @@ states. A problem must give the same answers.
 """
 
 import math
+import re
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._control.rule import Rule, rule_at
+from .._control.rule import Rule
 from .._errors import ModelError
 from .._model.impulses import LinearImpulse
 from .._model.model import Model
-from .._runtime import normal, stream, thin, uniform
-from .._surrogates.base import Tensors
+from .._modes import ExactProducts
+from .._runtime import normal, stream, uniform
+from .._surrogates.base import Tensors, nested
 
 _PATHS = 24
-_MOST_STEPS = 128
+_MOST_STATES = 3072
+_STATIONARY_STEPS = 32
+_ROUNDING = {torch.float64: 1e-9, torch.float32: 1e-4}
+# Of the answers' spread. The root of a singular correlation matrix has only eight sure digits.
+_CLOSE = 1e-6
+_NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:e[+-]\d+)?)")
 # The answers of a file from before these could be stated.
 _UNSTATED = {"lower bounds": -math.inf, "upper bounds": math.inf, "dynamics' own reward": 0}
 
@@ -52,52 +60,99 @@ def _statements(model: Model) -> dict[str, Any]:
 
 
 def take(model: Model, rules: list[Rule], stationary: bool) -> Tensors:
-    """Questions from paths under `rules`, which may be empty, and the problem's answers."""
-    generator = stream(model.device, "fingerprint")
-    x, states, noises = model.x0.repeat(_PATHS, 1), [], []
-    prompt = torch.arange(_PATHS, device=model.device)[:, None] % 3 > 0
-    for k in [0] * min(model.steps, 32) if stationary else range(model.steps):
+    """Questions from paths through every step, and the problem's answers.
+
+    A third of the paths wait, a third follow the `rules`, and a third jump about in their region.
+    The rules may be those of the last steps alone.
+    """
+    steps = [0] * _STATIONARY_STEPS if stationary else range(model.steps)
+    count = max(3, min(_PATHS, _MOST_STATES // len(steps)))
+    generator, by_step = stream(model.device, "fingerprint"), {rule.q.k: rule for rule in rules}
+    x, states, noises = model.x0.repeat(count, 1), [], []
+    kind = torch.arange(count, device=model.device)[:, None] % 3
+    for i, k in enumerate(steps):
         states.append(x)
-        noises.append(1.5 * normal(x, generator, _PATHS, model.noise_dim).clamp(-3, 3))
-        z = rule_at(rules, k).decide(x).z * prompt if rules else 0
+        noises.append(1.5 * normal(x, generator, count, model.noise_dim).clamp(-3, 3))
+        z = torch.zeros_like(x)
+        if rules:
+            goal = torch.lerp(
+                *by_step.get(k, rules[0]).q.region.corners, uniform(x, generator, *x.shape)
+            )
+            z = model.moves[i % len(model.moves)].towards(k, x, goal).where(kind == 1, z)
+        if k in by_step:
+            z = by_step[k].decide(x).z.where(kind == 2, z)
         x = model.step(k, x + z, noises[-1])
-    kept = thin(torch.arange(len(states), device=model.device), _MOST_STEPS)
-    table = torch.stack(states)[kept]
+    table = torch.stack(states)
     # Goals for impulses lie among the states, or just beyond where these do not spread.
     low, high = table.amin((0, 1)), table.amax((0, 1))
     goals = low + uniform(x, generator, *table.shape) * (1.2 * (high - low) + 1e-3 * high.abs())
     questions = {
-        "steps": kept * (not stationary),
+        "steps": torch.tensor(steps, device=model.device),
         "states": table,
-        "noise": torch.stack(noises)[kept],
+        "noise": torch.stack(noises),
         "goals": goals,
         "last": x,
     }
-    answers = {f"answer.{name}": answer for name, answer in _answers(model, questions, stationary)}
-    return questions | answers
+    with ExactProducts() if model.dtype == torch.float32 else nullcontext():
+        answers = dict(_answers(model, questions, stationary))
+    return questions | nested("answer", answers)
+
+
+def difference_in_shape(model: Model, stored_outline: dict[str, Any]) -> str | None:
+    """In what a rule cannot be applied without."""
+    own = outline(model, stored_outline["steps"] is None)
+    return _first_difference(
+        {key: own[key] for key in ("dimension", "steps", "impulses")}, stored_outline, 0
+    )
 
 
 def difference(model: Model, stored_outline: dict[str, Any], stored: Tensors) -> str | None:
     """The first way in which the problem differs, or `None`."""
-    stationary = stored_outline["steps"] is None
-    for name, value in outline(model, stationary).items():
-        old: Any = stored_outline.get(name)
-        if value != old and not (isinstance(value, float) and abs(value - old) <= 1e-12 * value):
-            return f"its {name} was {old}, and this one's is {value}"
+    stationary, size = stored_outline["steps"] is None, float(stored["states"].abs().median())
+    if cause := _first_difference(outline(model, stationary), stored_outline, size):
+        return cause
     stored = {name: tensor.to(model.device) for name, tensor in stored.items()}
-    tolerance = 1e-9 if model.dtype == torch.float64 else 1e-4
     try:
-        for name, answer in _answers(model, stored, stationary):
-            if name.removesuffix("' own reward") in model.random_parts:
-                continue
-            old = stored.get(f"answer.{name}", answer.new_full((), _UNSTATED.get(name, math.nan)))
-            typical = float(old.nan_to_num(0, 0, 0).abs().mean())
-            alike = old.ndim == 0 or old.shape == answer.shape
-            if not alike or not torch.allclose(answer, old, tolerance, tolerance * typical):
-                return f"the two differ in {name}"
+        with ExactProducts() if model.dtype == torch.float32 else nullcontext():
+            answers = dict(_answers(model, stored, stationary))
     except ModelError as error:
         return f"on that problem's states, {error}"
+    for name, answer in answers.items():
+        old = stored.get(f"answer.{name}", answer.new_full((), _UNSTATED.get(name, math.nan)))
+        if name.removesuffix("' own reward") not in model.random_parts and not _alike(answer, old):
+            return f"the two differ in {name}"
     return None
+
+
+def _first_difference(own: dict[str, Any], stored: dict[str, Any], size: float) -> str | None:
+    """`size` is that of the states, beside which an `x0` may be zero but for rounding."""
+    for name, value in own.items():
+        if not _same(value, stored.get(name), 1e-12 * size * (name == "x0")):
+            return f"its {name} was {stored.get(name)}, and this one's is {value}"
+    return None
+
+
+def _same(value: Any, old: Any, slack: float) -> bool:
+    if isinstance(value, str) and isinstance(old, str):
+        value, old = (
+            [float(part) if i % 2 else part.encode() for i, part in enumerate(_NUMBER.split(text))]
+            for text in (value, old)
+        )
+    if isinstance(value, list) and isinstance(old, list) and len(value) == len(old):
+        return all(_same(*pair, slack) for pair in zip(value, old, strict=True))
+    if isinstance(value, float) and isinstance(old, int | float):
+        return math.isclose(value, old, rel_tol=1e-12, abs_tol=slack)
+    return bool(value == old)
+
+
+def _alike(answer: Tensor, old: Tensor) -> bool:
+    """Each coordinate on its own scale, but for what the others' rounding may add to it."""
+    if old.ndim and old.shape != answer.shape:
+        return False
+    columns = old.nan_to_num(0, 0, 0).reshape(-1, old.shape[2] if old.ndim == 3 else 1)
+    sizes, spreads = columns.abs().mean(0), (columns - columns.median(0).values).abs().mean(0)
+    slack = _ROUNDING[old.dtype] * (old.abs() + sizes + 1e-3 * sizes.max()) + _CLOSE * spreads
+    return bool(((answer == old) | old.isfinite() & ((answer - old).abs() <= slack)).all())
 
 
 def _answers(model: Model, questions: Tensors, stationary: bool) -> Iterator[tuple[str, Tensor]]:

@@ -8,7 +8,7 @@ from .._control.rule import MOVERS, Rule
 from .._errors import StorageError
 from .._model.model import Model
 from .._surrogates.base import Surrogate, Tensors, nested, within
-from .fingerprint import difference
+from .fingerprint import difference, difference_in_shape
 from .version1 import Version1ZHat
 
 
@@ -29,12 +29,19 @@ def unpack(model: Model, surrogate: Surrogate, tensors: Tensors) -> list[Rule]:
     return [Rule.restore(model, k, surrogate, by_step[k], kinds) for k in sorted(by_step)]
 
 
-def require_same_problem(
-    path: Path, model: Model, header: dict[str, Any], tensors: Tensors
-) -> None:
+def require_same_shape(path: Path, model: Model, header: dict[str, Any], tensors: Tensors) -> None:
     try:
         model.names.require_same_order(str(path), header.get("names"))
     except ValueError as error:
         raise StorageError(str(error)) from None
-    if cause := difference(model, header["problem"], within("problem", tensors)):
+    if cause := difference_in_shape(model, header["problem"]):
         raise StorageError(f"{path} was made for a different problem: {cause}")
+
+
+def require_same_problem(
+    path: Path, model: Model, header: dict[str, Any], tensors: Tensors
+) -> None:
+    require_same_shape(path, model, header, tensors)
+    if cause := difference(model, header["problem"], within("problem", tensors)):
+        way_out = ". To use it all the same, load it with check=False" * ("offset" in header)
+        raise StorageError(f"{path} was made for a different problem: {cause}{way_out}")

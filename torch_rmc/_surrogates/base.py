@@ -1,7 +1,11 @@
 """The interface between the solver and any regression method."""
 
+import inspect
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, is_dataclass, replace
+from numbers import Number
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -77,6 +81,18 @@ class Fitted(ABC):
 class Surrogate(ABC):
     """A regression method for Q-hat. Subclass it, and pass an instance to `solve`."""
 
+    _made_with: dict[str, str]
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        """Notes the plain arguments, by which a checkpoint tells one surrogate from another."""
+        made = super().__new__(cls)
+        if not is_dataclass(cls):
+            with suppress(TypeError):  # which `__init__` raises in better words
+                given = inspect.signature(cls.__init__).bind(None, *arguments, **keywords)
+                given.apply_defaults()
+                made.__dict__["_made_with"] = _plain(dict(list(given.arguments.items())[1:]))
+        return made
+
     @abstractmethod
     def fit(self, sample: Sample, previous: Fitted | None) -> Fitted:
         """Fit the sample. `previous` is the fit of the step after, which must stay unchanged.
@@ -94,6 +110,19 @@ class Surrogate(ABC):
     def most_sites(self, dim: int) -> int | None:
         """The most sites worth fitting at `effort=1`. Automatic designs replicate more instead."""
         return None
+
+
+def given_settings(surrogate: Surrogate) -> dict[str, str]:
+    """The arguments of a surrogate that is no dataclass, as they are now if it keeps them."""
+    given = getattr(surrogate, "_made_with", {})
+    kept = {name: getattr(surrogate, name, None) for name in given}
+    return given | _plain({n: own for n, own in kept.items() if isinstance(own, Number | str)})
+
+
+def _plain(settings: dict[str, Any]) -> dict[str, str]:
+    """Those whose text says all, and holds no address."""
+    texts = {name: repr(value) for name, value in settings.items()}
+    return {name: text for name, text in texts.items() if " at 0x" not in text}
 
 
 def location_and_scale(values: Tensor) -> tuple[Tensor, Tensor]:

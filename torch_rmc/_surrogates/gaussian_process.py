@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._errors import unknown
-from .._runtime import require_memory, thin
+from .._memory import require_memory
+from .._runtime import thin
 from .base import Fitted, Sample, Surrogate, Tensors, location_and_scale
 
 _KERNELS = ("squared_exponential", "matern52", "matern32")

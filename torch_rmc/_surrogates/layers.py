@@ -73,7 +73,7 @@ class Layers:
             even = u.amin(0) + share * (u.amax(0) - u.amin(0))
             knots = (even + 2 * u.sort(0).values[(share[:, 0] * len(u)).long()]) / 3
             # Units that face outwards overlap little, which conditions the fit.
-            weights.branch[0] = torch.where(share < 0.5, -1, 1) * self.branches / 2
+            weights.branch[0] = torch.where(share < 0.5, -1, 1).to(share) * self.branches / 2
             weights.branch[1] = -weights.branch[0] * knots
         features = self._direct(weights, u)
         for matrix in weights.hidden:

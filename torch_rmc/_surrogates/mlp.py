@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._errors import unknown
+from .._memory import require_memory
 from .._model.arguments import function, store, whole
-from .._runtime import require_memory
 from .base import Fitted, HintedSample, Sample, Surrogate, Tensors
 from .layers import Layers
 from .network import Features, Perceptron

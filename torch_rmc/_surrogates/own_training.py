@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from .._model.calls import call, shaped
-from .training import BATCH, MOST_SECOND_ORDER_WEIGHTS, RIDGE, Data, damped_steps
+from .damping import RIDGE, damped_steps
+from .training import BATCH, MOST_SECOND_ORDER_WEIGHTS, Data
 
 MODULE = "the Network's module"
 _CHEAPER = 10  # steps of L-BFGS for one of Levenberg–Marquardt
@@ -40,9 +41,9 @@ def second_order(module: nn.Module, data: Data, steps: int, good_enough: float) 
         one = torch.func.grad(lambda flat, row: answer(flat, row[None]).sum())
         return torch.func.vmap(one, (None, 0))(flat, u)
 
-    def assess(flat: Tensor) -> tuple[float, Tensor, None]:
+    def assess(flat: Tensor) -> tuple[Tensor, Tensor, None]:
         residual = ((v - answer(flat, u)) * root_weight).double()
-        return float(residual.square().mean() + RIDGE * flat @ flat), residual, None
+        return residual.square().mean() + RIDGE * flat @ flat, residual, None
 
     def equations(flat: Tensor, residual: Tensor, _: None) -> tuple[Tensor, Tensor]:
         rows = jacobian(flat, u) * root_weight[:, None]

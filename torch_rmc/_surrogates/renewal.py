@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._runtime import normal, uniform
+from .damping import RIDGE
 from .layers import Layers
-from .training import RIDGE, Data
+from .training import Data
 
 _CANDIDATES = 48
 _WORTHWHILE = 0.1  # of the loss
@@ -41,10 +42,13 @@ def renew_units(layers: Layers, flat: Tensor, data: Data, generator: torch.Gener
         norms = left.diagonal().clamp(min=RIDGE)
         gain, best = (left[:_CANDIDATES, _CANDIDATES:].square().sum(1) / norms[:_CANDIDATES]).max(0)
         cost, idlest = (output.square().sum(1) / inverse.square().sum(0))[hidden].min(0)
-        if swaps == layers.width or not gain - cost > _WORTHWHILE * norms[_CANDIDATES:].sum():
+        pays = gain - cost > _WORTHWHILE * norms[_CANDIDATES:].sum()
+        if swaps == layers.width or (not flat.is_cuda and not pays):  # a GPU would wait to be asked
             break
-        kept[layers.direct + idlest] = count + best
-        weights.hidden[-1][:, idlest] = units[:, best]
+        swapped = (torch.arange(layers.width, device=flat.device) == idlest) & pays
+        kept[hidden] = torch.where(swapped, count + best, kept[hidden])
+        last = weights.hidden[-1]
+        last.copy_(torch.where(swapped, units.index_select(1, best[None]), last))
     weights.output.copy_(output)
     return flat
 

@@ -1,7 +1,6 @@
 """Weighted least squares for a network: second order when it is tiny, Adam when it is not."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,13 +9,12 @@ from torch import Tensor
 
 from .._runtime import stream
 from .._team import Team
+from .damping import RIDGE, damped_steps
 from .layers import Layers
 from .slopes import SlopeLoss
 
 FEW_DIMENSIONS = 3
 MOST_SECOND_ORDER_WEIGHTS = 1200
-RIDGE = 1e-10  # keeps units from cancelling with large weights, which would show beyond the data
-_STALL = 0.995
 BATCH = 512
 _FEWEST_OWN_STEPS = 16
 _GRAM_BLOCK = 96
@@ -45,50 +43,17 @@ def levenberg_marquardt(
     ridge = torch.zeros_like(flat)
     layers.unpack(ridge).output[:-1] = RIDGE
 
-    def assess(flat: Tensor) -> tuple[float, Tensor, list[Tensor]]:
+    def assess(flat: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
         weights = layers.unpack(flat)
         activations = layers.activations(weights, data.u)
         residual = ((data.v - layers.read_out(weights, activations)) * scale).flatten()
-        return float(residual @ residual + (ridge * flat) @ flat), residual, activations
+        return residual @ residual + (ridge * flat) @ flat, residual, activations
 
     def equations(flat: Tensor, residual: Tensor, activations: Any) -> tuple[Tensor, Tensor]:
         curvature, pull = normal_equations(layers, flat, activations, scale, residual)
         return curvature, pull - ridge * flat
 
     return damped_steps(flat, assess, equations, iterations, good_enough)
-
-
-def damped_steps(
-    flat: Tensor,
-    assess: Callable[[Tensor], tuple[float, Tensor, Any]],
-    equations: Callable[[Tensor, Tensor, Any], tuple[Tensor, Tensor]],
-    iterations: int,
-    good_enough: float,
-) -> tuple[Tensor, float, int]:
-    """`assess` gives the loss, the residuals, and whatever else `equations` can use."""
-    loss, residual, activations = assess(flat)
-    identity = torch.eye(len(flat), device=flat.device, dtype=flat.dtype)
-    damping, stalls, used = max(loss / 10, 1e-10), 0, 0
-    while used < iterations and stalls < 3 and (loss > good_enough or not used):
-        used += 1
-        curvature, pull = equations(flat, residual, activations)
-        for _ in range(8):
-            factor, _ = torch.linalg.cholesky_ex(curvature.add(identity, alpha=damping + RIDGE))
-            step = torch.cholesky_solve(pull[:, None], factor)[:, 0]
-            trial = flat + step
-            outcome = assess(trial)
-            if outcome[0] < loss:
-                stalls = stalls + 1 if outcome[0] > _STALL * loss else 0
-                # Nielsen's rule: damp less as far as the step gained what it promised.
-                promised = float(step @ pull.add(step, alpha=damping + RIDGE))
-                kept = (loss - outcome[0]) / max(promised, loss - outcome[0])
-                damping *= max(1 / 4, 1 - (2 * kept - 1) ** 3)
-                flat, (loss, residual, activations) = trial, outcome
-                break
-            damping = max(damping * 5, 1e-12)
-        else:
-            break
-    return flat, loss, used
 
 
 def normal_equations(

@@ -10,6 +10,7 @@ from .._control.rule import Rule
 from .._model.boundaries import Run, find_runs, interval_in_words
 from .._model.constructors import WithLevel, WithRights
 from .._model.model import Model
+from .._modes import own_modes
 from .._runtime import normal, stream
 
 _PATHS = 2048
@@ -44,7 +45,7 @@ def expected_states(model: Model, steps: int) -> list[Tensor]:
     return [period.before[:, :-1] for period in periods]
 
 
-@torch.no_grad()
+@own_modes
 def levels_in_words(rule: Rule, dynamics: WithLevel, k: int) -> str:
     """A line for each count of rights, or each mode."""
     model, stopping = rule.q.model, isinstance(dynamics, WithRights)

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._control.rule import Rule, rule_at
 from .._control.visits import visits
 from .._model.names import Names
+from .._modes import own_modes
 from .._runtime import thin
 
 _ENOUGH_ACTIONS = 10  # for one step to speak for itself
@@ -25,7 +26,7 @@ class _Step(NamedTuple):
     z: Tensor
 
 
-@torch.no_grad()
+@own_modes
 def summary(rules: list[Rule], k: int | None) -> str:
     """`k` is `None` for a stationary rule. Where step `k` shows too little, all steps speak."""
     (x, z), names = visits(rules, k is None), rules[0].q.model.names

@@ -1,0 +1,152 @@
+"""A CUDA device that computes on the CPU, refuses what CUDA refuses, and counts reads to the host.
+
+A tensor is on it if its storage is marked, so views and parameters follow by themselves.
+"""
+
+import sys
+from collections import Counter
+from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
+from unittest.mock import patch
+
+import torch
+from torch.overrides import TorchFunctionMode
+
+CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
+VALUES = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "__format__"}
+SHAPED_BY_DATA = {
+    "nonzero",
+    "argwhere",
+    "masked_select",
+    "unique",
+    "unique_consecutive",
+    "bincount",
+}
+VERDICTS = {"equal", "allclose", "linalg_solve", "linalg_cholesky", "linalg_eigh", "linalg_svd"}
+INDEXING = {"__getitem__", "__setitem__"}
+
+
+class Generator(torch.Generator):
+    def __new__(cls, device="cpu"):
+        return super().__new__(cls)
+
+    def __init__(self, device="cpu"):
+        self.place = CUDA if "cuda" in str(device) else CPU
+
+    device = property(lambda self: self.place)
+
+
+def tensors(value):
+    if isinstance(value, list | tuple):
+        return [tensor for own in value for tensor in tensors(own)]
+    return [value] if isinstance(value, torch.Tensor) else []
+
+
+def storage(tensor):
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor.untyped_storage()
+
+
+def on_device(tensor):
+    return getattr(storage(tensor), "emulated", False)
+
+
+def marked(result):
+    for tensor in tensors(result):
+        storage(tensor).emulated = True
+    return result
+
+
+class Device(TorchFunctionMode):
+    """`reads` counts, by the package's function, every call that would wait for the device."""
+
+    def __init__(self):
+        super().__init__()
+        self.reads = Counter()
+
+    def __torch_function__(self, function, types, arguments=(), keywords=None):
+        keywords, name = dict(keywords or {}), getattr(function, "__name__", "")
+        given = tensors([arguments, list(keywords.values())])
+        there = any(map(on_device, given))
+        if name == "__get__" and there:
+            said = {"device": CUDA, "is_cuda": True, "is_cpu": False}
+            if function.__self__.__name__ in said:
+                return said[function.__self__.__name__]
+        if name in ("__set__", "_has_compatible_shallow_copy_type", "_parse_to"):  # of Module.to
+            return function(*arguments, **keywords)
+        if name in ("to", "cpu", "cuda"):
+            return self.moved(name, arguments, keywords)
+        if keywords.get("device") is not None or name.startswith("new_"):
+            wanted = "cuda" in str(keywords["device"]) if keywords.get("device") else there
+            keywords["device"] = CPU
+            if name in ("tensor", "as_tensor", "new_tensor") and tensors(arguments[-1]):
+                self.read(on_device(tensors(arguments[-1])[0]) and not wanted)
+                result = function(*arguments, **keywords).clone()
+                return marked(result) if wanted else result
+            there = wanted
+        elif name == "copy_":
+            self.read(on_device(arguments[1]) and not on_device(arguments[0]))
+            return function(*arguments, **keywords)
+        elif there:
+            self.check(name, arguments, keywords, given)
+        if keywords.get("generator") and (keywords["generator"].device == CUDA) != there:
+            raise RuntimeError(f"{name} got a generator of another device")
+        result = function(*arguments, **keywords)
+        return marked(result) if there else result
+
+    def check(self, name, arguments, keywords, given):
+        if name in ("numpy", "__array__"):
+            raise TypeError("can't convert cuda:0 device type tensor to numpy")
+        index = tensors(arguments[1]) if name in INDEXING else []
+        # CUDA takes an index from the CPU, and a lone number except where it stacks or multiplies.
+        strict = name in ("stack", "cat", "matmul", "__matmul__") or name in INDEXING
+        strict &= name != "__setitem__" or not on_device(arguments[0])
+        others = [own for own in given if not any(own is i for i in index)]
+        if name not in ("grad", "view_as", "expand_as", "reshape_as") and not all(
+            on_device(own) or (own.ndim == 0 and not strict) for own in others
+        ):
+            raise RuntimeError(f"Expected all tensors to be on the same device in {name}")
+        by_index = any(on_device(i) and (i.dtype == torch.bool or i.ndim == 0) for i in index)
+        repeats = name == "repeat_interleave" and len(given) > 1 and "output_size" not in keywords
+        self.read(name in VALUES | SHAPED_BY_DATA | VERDICTS or by_index or repeats)
+
+    def moved(self, name, arguments, keywords):
+        tensor, wanted, dtype = arguments[0], {"cpu": False, "cuda": True}.get(name), None
+        for own in (*arguments[1:], *keywords.values()):
+            if isinstance(own, torch.Tensor):
+                wanted, dtype = on_device(own), own.dtype
+            elif isinstance(own, torch.dtype):
+                dtype = own
+            elif isinstance(own, str | torch.device):
+                wanted = "cuda" in str(own)
+        was = on_device(tensor)
+        wanted = was if wanted is None else wanted
+        self.read(was and not wanted)
+        result = tensor.to(dtype or tensor.dtype, copy=wanted != was or keywords.get("copy", False))
+        return marked(result) if wanted else result
+
+    def read(self, happens):
+        frame = sys._getframe()
+        while happens and frame.f_back and "torch_rmc" not in frame.f_globals["__name__"]:
+            frame = frame.f_back
+        if happens:
+            self.reads[f"{frame.f_globals['__name__']}.{frame.f_code.co_name}"] += 1
+
+
+@contextmanager
+def emulated_cuda(free=8e9):
+    facts = {
+        "is_available": True,
+        "device_count": 1,
+        "get_rng_state": None,
+        "set_rng_state": None,
+        "mem_get_info": (free, 16e9),
+        "get_device_properties": SimpleNamespace(total_memory=16e9),
+    }
+    with ExitStack() as stack:
+        for name, value in facts.items():
+            stack.enter_context(patch(f"torch.cuda.{name}", lambda *_, value=value: value))
+        stack.enter_context(patch("torch.cuda.default_generators", [Generator()]))
+        stack.enter_context(patch("torch.Generator", Generator))
+        yield stack.enter_context(Device())

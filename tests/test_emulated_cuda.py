@@ -1,0 +1,119 @@
+"""The branches for CUDA, on a device that is emulated. They have not been run on a real one."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+from emulated import emulated_cuda
+from models import SMALL, level, small
+from stated import CASES
+from torch import nn
+
+import torch_rmc as rmc
+from torch_rmc._control.search import search
+from torch_rmc._memory import rows_on_gpu
+from torch_rmc._policy import model_of, rule_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+
+
+@pytest.fixture
+def gpu():
+    with emulated_cuda() as device:
+        yield device
+    rows_on_gpu.cache_clear()
+
+
+def test_the_emulation_refuses_and_counts_as_cuda_does(gpu):
+    x, host = torch.ones(3, device="cuda"), torch.ones(3)
+    assert (2 * x)[1:].is_cuda and x.to(torch.float64).device.type == "cuda" and not host.is_cuda
+    for mistake in (
+        lambda: x + host,
+        lambda: torch.stack([x.sum(), host.sum()]),
+        lambda: host[x > 0],
+        lambda: torch.rand(3, device="cuda", generator=torch.Generator()),
+        x.numpy,
+    ):
+        with pytest.raises((RuntimeError, TypeError)):
+            mistake()
+    x.tolist(), x.cpu().numpy(), float(x[0]), bool(x[0]), x.nonzero(), x[x > 0], x[x.argmax()]
+    assert gpu.reads.total() == 7
+
+
+def module(inputs):
+    return nn.Sequential(nn.Linear(inputs, 4), nn.Tanh(), nn.Linear(4, 1))
+
+
+RUNS = {
+    "reset": (SMALL["reset"](), {}),
+    "general": (SMALL["general"](), {"lookahead": 2}),
+    "item costs": (SMALL["vector"](), {"surrogate": "spline"}),
+    "gp": (level(), {"surrogate": "gp", "design": "halton", "dtype": "float32"}),
+    "own module": (level(), {"surrogate": rmc.Network(module, 1)}),
+    "levels": (rmc.problems.max_call(), {}),
+    "stationary": (rmc.problems.replenishment(), {"stationary": True}),
+    "a truck": (replace(CASES["a truck and a table"]()[0], bounds=(-9, 9)), {}),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_each_kind_is_solved_stored_and_priced(name, gpu, tmp_path):
+    problem, options = RUNS[name]
+    problem = replace(problem, steps=1 + ("lookahead" in options))
+    policy = rmc.solve(problem, effort=0.002, device="cuda", checkpoint=tmp_path, **options)
+    policy.save(tmp_path / "policy")
+    own = options["surrogate"] if name == "own module" else None
+    loaded = rmc.Policy.load(tmp_path / "policy", problem, device="cuda", surrogate=own)
+    x = rmc.simulate(problem, loaded, paths=4).states[:, 0]
+    assert loaded.action(0, x).is_cuda and torch.equal(loaded.action(0, x), policy.action(0, x))
+    assert torch.allclose(policy.to("cpu").value(0, x), policy.value(0, x).cpu())
+    assert rmc.compare(problem, loaded, policy, paths=64).difference == 0
+
+
+def test_a_policy_is_as_good_and_is_certified(tmp_path):
+    problem, grid = small("linear")
+    with emulated_cuda() as gpu:
+        policy = rmc.solve(problem, effort=0.1, device="cuda")
+        fits = sum(
+            count for name, count in gpu.reads.items() if "damping" in name or "renewal" in name
+        )
+        assert fits <= 2 * problem.steps * policy.diagnostics.passes  # one for each round of a fit
+        against_grid = rmc.compare(problem, policy, grid, paths=256)  # which stays on the CPU
+        found, policy = rmc.certify(problem, policy, effort=0.003), policy.to("cpu")
+    assert grid.regret(policy) < 1e-4 and abs(against_grid.difference) < 1e-3
+    assert (
+        found.lower - 4 * found.lower_stderr < grid.optimum < found.upper + 4 * found.upper_stderr
+    )
+
+
+def test_a_search_reads_back_only_a_few_times(gpu):
+    policy = rmc.solve(replace(SMALL["vector"](), steps=1), effort=0.002, device="cuda")
+    x, before = torch.randn(64, 2, device="cuda", dtype=torch.float64), gpu.reads.total()
+    search(rule_of(policy, 0).q, model_of(policy).moves[0], x)
+    assert gpu.reads.total() - before <= 3
+
+
+def test_auto_keeps_tiny_problems_on_the_cpu(gpu):
+    problems = level(steps=1), rmc.problems.max_call(steps=1)
+    found = [rmc.solve(own, effort=0.002, device="auto").device.type for own in problems]
+    assert found == ["cpu", "cuda"]
+
+
+def test_chunks_follow_the_free_memory():
+    sizes = []
+    for free in (1e9, 8e9):
+        rows_on_gpu.cache_clear()
+        with emulated_cuda(free):
+            sizes.append(rows_on_gpu(torch.device("cuda"), 2))
+    assert sizes[1] == 8 * sizes[0]
+
+
+def test_the_command(gpu, run):
+    assert run("solve model.py:problem --device cuda --effort 0.002 --paths 64 --out run")[0] == 0
+    assert json.loads(Path("run/summary.json").read_text())["device"].startswith("cuda")
+    assert list(Path("run/figures").glob("*.png"))
+    Path("states.csv").write_text("0\n3\n")
+    code, out, err = run("act run --step 3 states.csv --device cuda")
+    assert code == 0 and ",act," in out and "warning: the" not in err

@@ -1,0 +1,85 @@
+"""What the caller has switched on in torch changes no result."""
+
+import itertools
+import os
+import threading
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+
+import pytest
+import torch
+from models import SMALL, level
+
+import torch_rmc as rmc
+from torch_rmc import _crowding
+
+
+@contextmanager
+def switched(switch, on, off):
+    switch(on)
+    try:
+        yield
+    finally:
+        switch(off)
+
+
+STATES = {
+    "inference": torch.inference_mode,
+    "no_grad": torch.no_grad,
+    "autocast": lambda: torch.autocast("cpu"),
+    "float64": lambda: switched(torch.set_default_dtype, torch.float64, torch.float32),
+    "deterministic": lambda: switched(torch.use_deterministic_algorithms, True, False),
+}
+
+
+def with_a_constant():
+    weight = torch.tensor([1.0], dtype=torch.float64)
+    return level(running_reward=lambda t, x: -(x**2) @ weight, steps=2)
+
+
+PROBLEMS = [
+    with_a_constant,
+    lambda: replace(SMALL["vector"](), steps=1),
+    lambda: rmc.problems.max_call(steps=2),
+]
+
+
+def results(make):
+    problem = make()
+    policy = rmc.solve(problem, effort=0.02)
+    x = rmc.simulate(problem, policy, paths=4).states[:, -1]
+    found = [own(0, x).tolist() for own in (policy.action, policy.value, policy.q_gradient)]
+    if problem.dim == 1:
+        found += [
+            rmc.certify(problem, policy, effort=0.01),
+            rmc.solve_grid(problem, points=51).regret(policy),
+        ]
+    return found, rmc.evaluate(problem, policy, paths=256), policy.describe()
+
+
+plain = cache(results)
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+@pytest.mark.parametrize("make", PROBLEMS)
+@pytest.mark.parametrize("state", STATES)
+def test_results_are_the_same(state, make):
+    with STATES[state]():
+        found = results(make)
+    assert found == plain(make) and torch.tensor(found[0][2]).any()
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/task"), reason="it serves Linux alone")
+def test_crowded_cores_change_no_result_and_leave_no_thread(monkeypatch):
+    parked, park, clock = [], _crowding._park, itertools.count()
+    with switched(torch.set_num_threads, 2, torch.get_num_threads()):
+        monkeypatch.setattr(_crowding, "_MOST_TEAMS", os.cpu_count())
+        monkeypatch.setattr(_crowding, "_INTERVAL", 0.001)
+        monkeypatch.setattr(_crowding, "_park", lambda done: parked.append(park(done)))
+        monkeypatch.setattr(_crowding, "_waited", lambda: 0)
+        alone, threads = rmc.evaluate(level(steps=1), None), threading.active_count()
+        assert not parked
+        monkeypatch.setattr(_crowding, "_waited", lambda: next(clock))
+        assert rmc.evaluate(level(steps=1), None) == alone
+    assert parked and threading.active_count() == threads
