@@ -61,6 +61,12 @@ def test_lot_sizes_with_no_noise():
     assert 864 <= -rmc.evaluate(problem, rmc.solve(problem), paths=2).value < 864 * 1.003
 
 
+def test_one_large_lot_is_found_far_beyond_the_usual_ones():
+    """Ordering for three periods costs 100 + 21 + 2·16, and the last order 60."""
+    problem = problems.lot_sizing(demands=[48, 21, 16, 41], order_costs=[100, 60, 160, 60])
+    assert -rmc.evaluate(problem, rmc.solve(problem), paths=2).value == pytest.approx(213, rel=3e-3)
+
+
 def test_a_state_between_levels_is_named():
     policy = rmc.solve(problems.swing(steps=3, total_limit=2))
     assert torch.equal(policy.action(2, [[0.1, 1]]), torch.tensor([[0, 1.0]]).double())

@@ -43,6 +43,18 @@ def test_a_general_impulse_chooses_among_many_coordinates():
     assert (policy.action(0, [[1.8, 0.8, 1.8, 0.8, 0.8]]) != 0).tolist() == [[1, 0, 1, 0, 0]]
 
 
+def test_each_of_many_coordinates_finds_the_best_of_several_peaks():
+    best = torch.tensor([1.0, 4, 2, 3, 1], dtype=torch.float64)
+
+    def reward(t, x, z):
+        return ((2 * torch.pi * z).cos() - (z - best) ** 2).sum(1)
+
+    impulse = rmc.GeneralImpulse(reward, 0, 4.8)
+    problem = rmc.Problem(rmc.BrownianMotion(0, 1), [impulse], [0] * 5, 1, 1)
+    policy = rmc.solve(problem, effort=0.02, design=rmc.Design("sobol", (-1, 6)), z_hat=False)
+    assert torch.allclose(policy.action(0, [0] * 5)[0], best, atol=0.05)
+
+
 def test_capacity_with_many_price_factors(device):
     short = {"horizon": 8, "steps": 4, "x0": (1, 5)}
     optimum = rmc.solve_grid(rmc.problems.capacity(**short), points=71).optimum

@@ -121,6 +121,11 @@ class _Search:
 
     def refine(self, z: Tensor, value: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
         """Probes cost an evaluation for each coordinate, so many coordinates get them sparingly."""
+        if self.move.size > FEW_ITEMS and not isinstance(self.move, LinearMove):
+            # So few starts can leave any coordinate on the wrong one of a free-form cost's peaks.
+            fractions = z.new_tensor(_SCAN[6::2])[:, None]
+            z, value = self.improve(z, value, self.spread(self.lower, self.upper, fractions))
+            z, value = self.better(z, value, self.climb(z, span / 48 * (z != self.rest), 8))
         if self.move.size <= FEW_ITEMS or not self.has_gradient(z):
             return self.polish(z, value, span / 6, [-1, -0.5, 0.5, 1], 7, 0.45)
         if self.move.ruled:  # which the ascent knows nothing of

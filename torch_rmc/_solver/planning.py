@@ -3,10 +3,13 @@
 import math
 from dataclasses import replace
 
+import torch
+
 from .._control.rule import Rule, rule_at
 from .._errors import UnboundedError
 from .._exploration.cloud import Cloud
 from .._exploration.coverage import Coverage, survey
+from .._exploration.merging import merged_sides
 from .._judging.judge import Judge
 from .recipe import Recipe
 from .room import require_room
@@ -15,6 +18,7 @@ from .state import Findings, Pass, Plan, State
 
 _EAGER_PILOTS = 4  # these also widen the region for impulses that do not pay yet
 _HELD_EDGE, _HELD_OUTSIDE = 0.02, 0.03  # the shares below which a region holds its policy
+_MERGED_REACH = 1.25  # widths: one holds any two impulses in one, but only at its very edge
 _MOST_RETRIES = 2
 _MOST_DOUBLINGS = 10  # towards a tolerance or a time limit
 _MOST_DROPPED = 3
@@ -44,7 +48,10 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, cloud: Cl
     )
     # While nothing pays at all, the target may be orders of magnitude away.
     tempted = coverage.tempted & (plan.index < _EAGER_PILOTS * (2 if cloud.idle else 1))
-    held = coverage.edge < _HELD_EDGE and coverage.outside < _HELD_OUTSIDE
+    merged = torch.zeros_like(tempted)
+    if recipe.tries_merging and leads:
+        merged = merged_sides(state.rules, cloud)
+    held = coverage.edge < _HELD_EDGE and coverage.outside < _HELD_OUTSIDE and not merged.any()
     if reaching.pressed_share:
         ready = bool(
             coverage.pressed.sum() < reaching.pressed_share * recipe.model.controlled.sum()
@@ -54,7 +61,8 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, cloud: Cl
     recipe.schedule.advance(state, plan, Progress(cloud, held, ready))
     reach = recipe.model.x0.new_tensor(old.reach)
     pressed, unsure = (coverage.pressed | tempted) & leads, coverage.touched | plan.pilot
-    plan.reach = reaching.after(reach, pressed, unsure).tolist()
+    reach = reaching.after(reach, pressed, unsure)
+    plan.reach = reach.where(~merged, reach.clamp(min=_MERGED_REACH)).tolist()
     findings = Findings(coverage.outside, coverage.edge_by_coordinate, plan.change, plan.settled)
     plan, latest.findings = recipe.settings.team.agree((plan, findings))
     if (plan.index >= MOST_PILOTS or plan.finished) and not recipe.settings.placement.fixed:

@@ -105,6 +105,7 @@ class Recipe:
     least_paths: int
     priced_paths: int
     gradient_labels: bool
+    tries_merging: bool  # where the sites fill a box that can grow, step by step
     outcomes: tuple[Tensor, Tensor] | None  # of the noise, if they are few enough to sum over
 
     @property
@@ -151,6 +152,7 @@ class Recipe:
             least_paths=256 * min(model.dim, 2),
             priced_paths=_priced_paths(structure, len(schedule.priced()), settings.effort),
             gradient_labels=_gradient_labels(settings, structure),
+            tries_merging=few and not stationary and not settings.placement.fixed,
             outcomes=outcomes,
         )
 
