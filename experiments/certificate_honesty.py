@@ -67,10 +67,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=9000, help="the first problem's seed")
     parser.add_argument("--count", type=int, default=100)
+    parser.add_argument("--every", type=int, default=1, help="20 stays within one family")
     parser.add_argument("--effort", type=float, default=1, help="of the certificates")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    seeds = range(arguments.first, arguments.first + arguments.count)
+    seeds = range(
+        arguments.first, arguments.first + arguments.count * arguments.every, arguments.every
+    )
     misses = np.array([own for seed in seeds for own in measure(seed, arguments.effort)])
     held = np.sum(misses <= 1.96)
     print(

@@ -120,6 +120,25 @@ def test_three_wide_coordinates_get_an_estimate_that_says_so():
     assert 0.5 < (found.upper - found.lower) / (optimum - found.lower) < 3
 
 
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+def test_an_estimate_sees_a_loss_at_the_last_step_alone():
+    problem = level(
+        [rmc.LinearImpulse("up", 1, 1)],
+        dynamics=rmc.BrownianMotion(0, 0.01),
+        running_reward=None,
+        x0=[0] * 3,
+        steps=60,
+        discount_rate=0,
+    )
+    best = rmc.solve(replace(problem, steps=2, horizon=0.1), effort=0.01, stationary=True)
+
+    def wasteful(k, x):
+        return torch.full_like(x, float(k == 59))
+
+    found = rmc.certify(problem, wasteful, using=best, effort=0.01)
+    assert found.kind == "estimate" and found.upper - found.lower == pytest.approx(4, rel=0.02)
+
+
 def test_a_float32_policy():
     problem, grid = small("linear")
     found = rmc.certify(problem, rmc.solve(problem, dtype="float32"), effort=QUICK)

@@ -33,6 +33,7 @@ _FIRST_COUNTS = (64, 32, 16)
 _SMALL_ERROR, _SMALL_NOISE = 0.25, 0.07  # as shares of the headroom
 _NEGLIGIBLE = 4e-5  # as a share of the value
 _UNRESOLVED = 1e-6  # the share that the searches may miss, on both meshes alike
+_SAFETY = 3  # Roache's factor for an error that is judged from refinements of unsure order
 _STRAYING, _MOST_WIDENINGS = 0.01, 5
 # How far the mesh reaches, and whether past zero. Each is tried if the model fails on the last.
 _REACHES = ((1000, True), (1000, False), (10, True), (10, False), (0.5, False))
@@ -113,7 +114,8 @@ class _Attempt:
             change, noise = mean_and_stderr((outcome.by_path - coarse.by_path).mean(1))
             # With no noise to round them, kinks fall between nodes anew on each mesh. The error
             # then halves only on average, and no standard error covers a chance agreement.
-            seen, earlier = max(abs(change), earlier / 2), abs(change) * (not self.model.noise_dim)
+            seen = abs(change) if self.model.noise_dim else _SAFETY * max(abs(change), earlier / 2)
+            earlier = abs(change)
             error = team.agree(seen + noise + self.unresolved)
             small = error <= max(_SMALL_ERROR * float(outcome.by_path.mean()), self.floor)
             # Two coarse meshes can agree by chance, so one that costs little is tried anyway.

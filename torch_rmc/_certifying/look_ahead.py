@@ -27,6 +27,7 @@ from .tracks import Losses, Tracks
 
 _BUDGET = 2**24  # decisions, at an effort of one
 _SAMPLED_STEPS = 16
+_NEGLIGIBLE_END = 1e-5  # of the discounted steps
 _DEPTH, _DEPTH_PER_CARRIED = 6, 2
 _REPLICATES = 128
 _FEWEST_PATHS, _MOST_PATHS = 4, 512
@@ -42,7 +43,7 @@ def look_ahead(task: Task, improved: int, reason: str) -> Headroom:
     depth = min(model.steps, _DEPTH + _DEPTH_PER_CARRIED * carried)
     replicates = int(_REPLICATES * 2 ** max(-2, round(math.log2(task.effort) / 2)))
     replicates = replicates if model.noise_dim else 1
-    weights = _sampled_steps(task)
+    weights = _sampled_steps(task, depth)
     tries = sum(move.size for move in model.moves) * len(_CHANGES) / 2 + 4
     paths = _BUDGET * task.effort / (len(weights) * tries * replicates * depth)
     paths = max(_FEWEST_PATHS, team.size, min(round(paths), round(_MOST_PATHS * task.effort)))
@@ -71,17 +72,21 @@ def look_ahead(task: Task, improved: int, reason: str) -> Headroom:
     return Headroom(max(amount, 0), stderr, losses, method)
 
 
-def _sampled_steps(task: Task) -> dict[int, float]:
-    """Steps, with the discount that each stands for."""
+def _sampled_steps(task: Task, depth: int) -> dict[int, float]:
+    """Steps, with the discount that each stands for. The last `depth` are all taken: a rule that
+    ignores the horizon loses most there, and a sample would miss that or multiply it."""
     model = task.model
     discounts = model.discount ** torch.arange(model.steps, device=model.device, dtype=model.dtype)
-    if model.steps <= _SAMPLED_STEPS:
+    if model.steps <= _SAMPLED_STEPS + depth:
         return dict(enumerate(discounts.tolist()))
+    discounts, last = discounts[:-depth], discounts[-depth:].tolist()
     total, weights = float(discounts.sum()), dict[int, float]()
     shares = uniform(discounts, task.stream("steps"), _SAMPLED_STEPS)
     shares = (shares + torch.arange(_SAMPLED_STEPS, device=model.device)) / _SAMPLED_STEPS
     for k in torch.bucketize(shares * total, discounts.cumsum(0)[:-1]).tolist():
         weights[k] = weights.get(k, 0) + total / _SAMPLED_STEPS
+    if sum(last) > _NEGLIGIBLE_END * total:
+        weights |= dict(enumerate(last, len(discounts)))
     return task.team.agree(weights)
 
 
