@@ -68,7 +68,7 @@ def test_far_beyond_the_trained_region_the_policy_is_sensible(investment_policy)
         x = torch.tensor([[1e-9], [0.01], [1], [1e5], [1e12]], dtype=torch.float64)
         y = (x[:3] + investment_policy.action(k, x[:3]))[:, 0]
         assert ((y > 55) & (y < 70)).all()
-        with pytest.warns(rmc.SolverWarning, match="2 of 5 states .* capacity. is 100000"):
+        with pytest.warns(rmc.SolverWarning, match="2 of 5 states .*capacity. is 100000"):
             assert not investment_policy.action(k, x)[3:].any()
     forest = rmc.solve(rmc.problems.forest())
     assert forest.action(0, [1e6, 30])[:, 0].tolist() == [-1e6, -30]

@@ -12,7 +12,6 @@ from .._runtime import CPU, normal, uniform
 
 _BITS = SobolEngine.MAXBIT
 _WIDENING = {1: 1.5, 2: 1.3, 3: 1.15}
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _LARGEST = 5.2  # beyond it lies less than a millionth of the mass
 
 
@@ -73,7 +72,11 @@ def _latin_noise(
     """A Latin hypercube for each site. Its place within the cells goes round by an irrational step
     from site to site, which stays even when some sites are held out."""
     cells = uniform(like, generator, sites, count, dim).argsort(1)
-    turns = _GOLDEN * torch.arange(sites, device=like.device, dtype=torch.float64)[:, None, None]
+    ratio = 2.0
+    for _ in range(64):  # Roberts's golden ratio for this dimension, whose powers keep out of step
+        ratio = (1 + ratio) ** (1 / (dim + 1))
+    counts = torch.arange(max(sites, dim + 1), device=like.device, dtype=torch.float64)
+    turns = counts[:sites, None, None] * ratio ** -counts[1 : dim + 1]
     within = (turns.frac().to(like) + uniform(like, generator, dim)).frac()
     least = torch.finfo(like.dtype).eps
     return torch.special.ndtri(((cells + within) / count).clamp(least, 1 - least))
