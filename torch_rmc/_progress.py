@@ -13,8 +13,9 @@ def progress_bar(wanted: bool | None, team: Team) -> tqdm:
     There it is text too, as a widget needs a package and a front end that may be missing.
     """
     notebook = _in_notebook()
-    hidden = False if wanted or notebook else None
-    hidden = True if not team.leads or (wanted is not None and not wanted) else hidden
+    if wanted is None and notebook:
+        wanted = True
+    hidden = None if wanted is None and team.leads else not (wanted and team.leads)
     return tqdm(disable=hidden, leave=False, unit="step", file=sys.stdout if notebook else None)
 
 

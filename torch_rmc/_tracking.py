@@ -5,10 +5,8 @@ Lightning's logger is not used: it drops all logs where the environment has a st
 
 from __future__ import annotations
 
-import re
 import textwrap
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec
@@ -20,6 +18,7 @@ from ._control.rule import Rule
 from ._evaluation import evaluate
 from ._model.boundaries import boundaries_of
 from ._model.display import abridged
+from ._paths import latest_numbered, new_numbered
 from ._policy import Policy, bands_of
 from ._solver.settings import Settings
 from ._solver.state import State, StepRecord
@@ -54,7 +53,7 @@ class Tracker:
     def __init__(self, folder: Path, settings: Settings) -> None:
         self.settings = settings
         self.failure: str | None = None
-        self.writer = SummaryWriter(_new_version(folder))
+        self.writer = SummaryWriter(new_numbered(folder, "version_", first=0))
 
     def __enter__(self) -> Tracker:
         return self
@@ -134,22 +133,8 @@ class Tracker:
 
 def add_certificate(folder: Path, found: Certificate, seconds: float) -> None:
     """To the latest run that was logged in `folder`."""
-    with SummaryWriter(folder / f"version_{max(0, _latest_version(folder))}") as writer:
+    with SummaryWriter(latest_numbered(folder, "version_", first=0)) as writer:
         _log_certificate(writer, found, seconds)
-
-
-def _latest_version(folder: Path) -> int:
-    matches = (re.fullmatch(r"version_(\d+)", path.name) for path in folder.iterdir())
-    return max((int(match[1]) for match in matches if match), default=-1)
-
-
-def _new_version(folder: Path) -> Path:
-    """The runs of a sweep may start at the same moment."""
-    folder.mkdir(parents=True, exist_ok=True)
-    while True:
-        with suppress(FileExistsError):
-            (own := folder / f"version_{_latest_version(folder) + 1}").mkdir()
-            return own
 
 
 def _log_certificate(writer: SummaryWriter, found: Certificate, seconds: float) -> None:

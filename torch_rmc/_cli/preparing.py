@@ -1,4 +1,4 @@
-"""What `torch-rmc solve` is to do and where, checked before any folder is touched."""
+"""What `torch-rmc solve` is to do and where, checked before a folder is made or a run is touched."""
 
 import sys
 from argparse import Namespace
@@ -37,12 +37,9 @@ def prepare(arguments: Namespace, locks: ExitStack) -> tuple[Job, Problem]:
     if folder is None and arguments.resume:
         folder = run_folder.latest_folder(sources.short_name(source))
     given = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
-    request, resumed = (
-        Request(source, arguments.set, {"stationary": source in STATIONARY} | given),
-        None,
-    )
-    if exists := folder is not None and folder.exists():
-        resumed = _hold(folder, arguments, locks)
+    request = Request(source, arguments.set, {"stationary": source in STATIONARY} | given)
+    exists = folder is not None and folder.exists()
+    resumed = _hold(folder, arguments, locks) if exists else None
     if resumed:
         stored = run_folder.read_request(resumed)
         request = Request(source, arguments.set or stored.settings, stored.options | given)

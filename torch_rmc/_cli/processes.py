@@ -106,8 +106,7 @@ def _watch(others: list[subprocess.Popen[bytes]]) -> None:
         file=sys.stderr,
         flush=True,
     )
-    for own in others:
-        own.kill()
+    _end(others)
     os._exit(1)
 
 

@@ -5,12 +5,13 @@ import json
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from .._errors import StorageError, warn
+from .._paths import latest_numbered, new_numbered
 from .._storage.files import FORMAT_VERSION, write_atomically
 
 POLICY, CHECKPOINT = "policy.safetensors", "checkpoint.safetensors"
@@ -99,22 +100,8 @@ def clear(folder: Path) -> None:
 
 
 def latest_folder(name: str) -> Path:
-    """`runs/NAME-N` with the highest number there is."""
-    return Path("runs") / f"{name}-{max(1, _highest(name))}"
+    return latest_numbered(Path("runs"), f"{name}-", first=1)
 
 
 def new_folder(name: str) -> Path:
-    """The next such, which is made at once, so that two commands never get the same."""
-    number = _highest(name)
-    while True:
-        number += 1
-        Path("runs").mkdir(exist_ok=True)
-        with suppress(FileExistsError):
-            (folder := Path("runs") / f"{name}-{number}").mkdir()
-            return folder
-
-
-def _highest(name: str) -> int:
-    pattern = re.compile(rf"{re.escape(name)}-(\d+)")
-    matches = (pattern.fullmatch(path.name) for path in Path("runs").glob("*"))
-    return max((int(match[1]) for match in matches if match), default=0)
+    return new_numbered(Path("runs"), f"{name}-", first=1)
