@@ -227,6 +227,14 @@ def test_a_kill_at_any_point_of_the_swap_leaves_one_whole_run(tmp_path, monkeypa
     assert endings == {"old", "new"} and len(calls) < moment
 
 
+@pytest.mark.parametrize("stage", [".replacement-whole", ".replacement-moving"])
+def test_a_link_in_a_half_moved_run_is_not_followed(stage, run):
+    Path("mine").mkdir(), Path("run").mkdir(), Path("mine/notes.txt").touch()
+    Path("run", stage).symlink_to("../mine")
+    code, _, err = run("evaluate run")
+    assert code == 1 and "is a link" in err and Path("mine/notes.txt").exists()
+
+
 def test_failed_figures_lose_no_run_and_a_folder_has_one_writer(run, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", full_disk)
     code, out, err = run(SOLVE.replace("--no-figures", "--seed 1"))

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from .._errors import StorageError
 from . import run_folder
 
 _SOLVING, _CLEARING, _MOVING = ".replacement", ".replacement-whole", ".replacement-moving"
@@ -28,7 +29,7 @@ def held(folder: Path) -> Iterator[None]:
             f"another torch-rmc is writing to {folder}. Wait for it, or use another folder"
         ) from None
     try:
-        _move_in(folder)
+        _recover(folder)
         for place in (folder, folder / run_folder.FIGURES, folder / _SOLVING):
             for partial in place.glob(".*.partial"):
                 partial.unlink()
@@ -39,7 +40,7 @@ def held(folder: Path) -> Iterator[None]:
 
 def settle(folder: Path) -> None:
     """Before a run is read."""
-    if (folder / _CLEARING).exists() or (folder / _MOVING).exists():
+    if _half_moved(folder):
         with held(folder):
             pass
 
@@ -57,6 +58,22 @@ def begin(folder: Path) -> Path:
 
 def complete(folder: Path) -> None:
     (folder / _SOLVING).rename(folder / _CLEARING)
+    _move_in(folder)
+
+
+def _half_moved(folder: Path) -> bool:
+    return (folder / _CLEARING).exists() or (folder / _MOVING).exists()
+
+
+def _recover(folder: Path) -> None:
+    """The folder may be someone else's, and a link would lead the move to the user's own files."""
+    if not _half_moved(folder):
+        return
+    if link := next((own for own in folder.rglob("*") if own.is_symlink()), None):
+        raise StorageError(
+            f"{folder} holds a replacement that was only half moved in, and {link} is a link. "
+            "Remove the link, and try again"
+        )
     _move_in(folder)
 
 
