@@ -1,4 +1,4 @@
-"""What `torch-rmc solve` is to do and where, checked before a folder is made or a run is touched."""
+"""What `torch-rmc solve` is to do and where, checked before any run is touched."""
 
 import sys
 from argparse import Namespace
