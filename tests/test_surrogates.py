@@ -44,7 +44,9 @@ def test_the_jacobian_agrees_with_autograd(depth, outputs, tanh):
     expected = torch.autograd.functional.jacobian(
         lambda w: layers.forward(layers.unpack(w), data.x), flat
     )
-    assert torch.allclose(layers.jacobian(weights, layers.activations(weights, data.x)), expected)
+    scale = data.x[:, :1]
+    found = layers.jacobian(weights, layers.activations(weights, data.x), scale)
+    assert torch.allclose(found.transpose(0, 2), expected * scale[..., None])
 
 
 @pytest.mark.parametrize("branches", [0, 2])
@@ -85,9 +87,12 @@ def test_the_normal_equations_for_many_outputs_are_those_of_the_jacobian():
     layers, data = Layers(2, 5, 4, 1, 0, False), sample(lambda x: x[:, 0], 2, 9)
     flat = torch.randn(layers.size, generator=data.generator, dtype=torch.float64)
     scale, residual = data.x[:, :1].abs(), torch.randn(45, generator=data.generator).double()
-    activations = layers.activations(layers.unpack(flat), data.x)
-    jacobian = (layers.jacobian(layers.unpack(flat), activations) * scale[..., None]).flatten(0, 1)
-    gram, pull = normal_equations(layers, flat, activations, scale, residual)
+    weights = layers.unpack(flat)
+    activations = layers.activations(weights, data.x)
+    jacobian = layers.jacobian(weights, activations, scale).transpose(0, 2).flatten(0, 1)
+    gram, pull = normal_equations(
+        layers, weights, activations, scale, residual.view(len(scale), -1)
+    )
     assert torch.allclose(gram.tril(), (jacobian.T @ jacobian).tril())
     assert torch.allclose(pull, residual @ jacobian)
 

@@ -62,6 +62,8 @@ class Run:
         try:
             with suppress(_OutOfTime):
                 state = loop.run(self.recipe, self._judge, state, on_step)
+                if self.tracker and self.tracker.pilots_only:  # of which the last sufficed
+                    self.tracker.catch_up(state)
         finally:  # Ctrl-C loses only the step in hand
             if self.store and (state.records or state.best):
                 self.store.save(state)

@@ -53,6 +53,7 @@ class Tracker:
     def __init__(self, folder: Path, settings: Settings) -> None:
         self.settings = settings
         self.failure: str | None = None
+        self.pilots_only = True
         self.writer = SummaryWriter(new_numbered(folder, "version_", first=0))
 
     def __enter__(self) -> Tracker:
@@ -83,6 +84,7 @@ class Tracker:
             return
         elif not plan.finished:  # a repeated pass goes on along the axis
             count += plan.full_passes * plan.length
+        self.pilots_only = False
         _log(self.writer, _scalars(record) | self._levels(state.rules), count)
 
     def _levels(self, rules: list[Rule]) -> dict[str, float]:

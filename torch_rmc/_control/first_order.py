@@ -9,7 +9,7 @@ from torch import Tensor
 from .._model.moves import LinearMove
 from .._surrogates.base import Tensors
 from .movers import Mover, Offer
-from .q_function import QFunction
+from .q_function import QFunction, gradient_of
 from .region import Region
 
 _SCAN_POINTS = 257
@@ -77,11 +77,13 @@ def find_targets(q: QFunction, move: LinearMove, sites: Tensor, rough: bool) -> 
     # Zooming needs no gradient, so it also finds kinks and steps.
     fractions = torch.linspace(0, 1, _ZOOM_POINTS, device=low.device, dtype=low.dtype)
     points = snapped(left.lerp(right, fractions))
-    left, best, right = _with_neighbours(points, net(points).argmax(1, keepdim=True))
     if on_lattice:
-        return best[:, 0]
-    excess = q.gradient(torch.cat([left, right])) - move.slope
-    rising, falling = excess.split(len(left))
+        return points.gather(1, net(points).argmax(1, keepdim=True))[:, 0]
+    with torch.enable_grad():
+        excess = gradient_of(values := net(points.requires_grad_()), points)
+    top = values.argmax(1, keepdim=True)
+    left, best, right = _with_neighbours(points.detach(), top)
+    rising, _, falling = _with_neighbours(excess, top)
     root = torch.where((rising > 0) & (falling < 0), rising / (rising - falling), 0.5)
     both = torch.cat([left.lerp(right, root.nan_to_num(0.5)).clamp(low, high), best], 1)
     values = net(both)
@@ -91,8 +93,8 @@ def find_targets(q: QFunction, move: LinearMove, sites: Tensor, rough: bool) -> 
 
 
 def _with_neighbours(points: Tensor, index: Tensor) -> tuple[Tensor, ...]:
-    around = torch.cat([index - 1, index, index + 1], 1).clamp(0, points.shape[1] - 1)
-    return points.gather(1, around).split(1, 1)
+    around = (index + torch.arange(-1, 2, device=index.device)).clamp_(0, points.shape[1] - 1)
+    return points.gather(1, around).tensor_split(3, 1)
 
 
 def _highest_peaks(values: Tensor) -> Tensor:

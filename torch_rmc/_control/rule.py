@@ -42,33 +42,44 @@ class Rule:
         return Decision(*self.outcome(x))
 
     def value(self, x: Tensor) -> Tensor:
-        return self.outcome(x).value
+        if self.q.model.safe:
+            return self.outcome(x).value
+        choices = map(self._choice, self._parts(x))
+        values = [torch.where(acts, offer.value, wait) for offer, acts, wait in choices]
+        return values[0] if len(values) == 1 else torch.cat(values)
 
     def outcome(self, x: Tensor) -> Offer:
+        found = [self._decide(part) for part in self._parts(x)]
+        return found[0] if len(found) == 1 else Offer(*map(torch.cat, zip(*found, strict=True)))
+
+    def _parts(self, x: Tensor) -> tuple[Tensor, ...]:
         rows = 4 * chunk_rows(self.q.model)
-        if len(x) <= rows:
-            return self._decide(x)
-        return Offer(*map(torch.cat, zip(*map(self._decide, x.split(rows)), strict=True)))
+        return (x,) if len(x) <= rows else x.split(rows)
 
     def _decide(self, x: Tensor) -> Offer:
+        offer, acts, wait = self._choice(x)
+        waits = ~acts
+        found = Offer(
+            offer.z.masked_fill(waits[:, None], 0),
+            offer.reward.masked_fill(waits, 0),
+            torch.where(acts, offer.value, wait),
+        )
+        return self._unstuck(x, found) if self.q.model.safe else found
+
+    def _choice(self, x: Tensor) -> tuple[Offer, Tensor, Tensor]:
+        """The best offer, whether it is taken, and what waiting is worth."""
         wait, table = self.q.with_table(x)
         wait = self.q.model.waiting(self.q.k, x, wait)
         edge = x.clamp(*self._far_edges)
         if recorder() and any(isinstance(own, ZHat | DirectSearch) for own in self.movers):
             offer, drawn = self._from_beyond(x, edge)  # the same, with one search to record
-            acts = (offer.value > wait) | drawn
-        else:
-            offer = self.best_offer(x, wait, table)
-            acts = offer.value > wait
-            if doubtful := Rows((edge != x).any(1) & ~acts):
-                own, drawn = self._from_beyond(doubtful.of(x), doubtful.of(edge))
-                offer, acts = offer.updated(doubtful, own), doubtful.into(acts, drawn)
-        found = Offer(
-            torch.where(acts[:, None], offer.z, 0),
-            torch.where(acts, offer.reward, 0),
-            torch.where(acts, offer.value, wait),
-        )
-        return self._unstuck(x, found) if self.q.model.safe else found
+            return offer, (offer.value > wait) | drawn, wait
+        offer = self.best_offer(x, wait, table)
+        acts = offer.value > wait
+        if doubtful := Rows((edge != x).any(1) & ~acts):
+            own, drawn = self._from_beyond(doubtful.of(x), doubtful.of(edge))
+            offer, acts = offer.updated(doubtful, own), doubtful.into(acts, drawn)
+        return offer, acts, wait
 
     def _from_beyond(self, x: Tensor, edge: Tensor) -> tuple[Offer, Tensor]:
         """Beyond the region Q-hat is a guess. Whoever would act at its edge acts there too."""

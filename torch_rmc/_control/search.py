@@ -12,13 +12,25 @@ from torch import Tensor
 
 from .._model.calls import checks_deferred
 from .._model.moves import LinearMove, Move
-from .._model.rows import recorder, seen_now
+from .._model.rows import Rows, recorder, seen_now
 from .loading import best_loads
 from .noise import sobol_points
 from .q_function import QFunction, chunk_rows, gradient_of
 
 _SCAN = [0, 1 / 1024, 1 / 256, 1 / 96, 1 / 48, *(i / 24 for i in range(1, 25))]
 FEW_ITEMS = 3
+
+
+class Care(NamedTuple):
+    """How closely a size is settled, where there is only one."""
+
+    climbs: int
+    rounds: int  # of probes, each of which narrows it to a third
+
+
+FINAL = Care(4, 5)
+FOR_LABELS = Care(0, 5)  # a fit smooths what the probes leave
+FOR_A_PILOT = Care(0, 3)
 
 
 class Found(NamedTuple):
@@ -34,7 +46,9 @@ def reach(q: QFunction, move: Move, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @checks_deferred()
-def search(q: QFunction, move: Move, x: Tensor, guess: Tensor | None = None) -> Found:
+def search(
+    q: QFunction, move: Move, x: Tensor, guess: Tensor | None = None, care: Care = FINAL
+) -> Found:
     """`x` must be states in which `move` is on offer."""
     numbers = 4 * chunk_rows(q.model) * x.shape[1] if x.is_cuda else 2**21
     rows = max(64, numbers // (max(move.size, 32) * x.shape[1]))
@@ -42,7 +56,7 @@ def search(q: QFunction, move: Move, x: Tensor, guess: Tensor | None = None) -> 
     for start in range(0, len(x), rows):
         batch = _Search(q, move, x[start : start + rows])
         hint = None if guess is None else guess[start : start + rows]
-        found = batch.scalar() if move.size == 1 else batch.vector(hint)
+        found = batch.scalar(care) if move.size == 1 else batch.vector(hint)
         z, wanted = (move.kept(q.k, batch.x, own, q.region.corners) for own in found[::2])
         parts.append(found._replace(z=z, wanted=wanted))
     return Found(*map(torch.cat, zip(*parts, strict=True)))
@@ -75,7 +89,7 @@ class _Search:
         z = torch.where(fractions == 0, near[:, None], torch.where(fractions == 1, far[:, None], z))
         return self.allowed(z)
 
-    def scalar(self) -> Found:
+    def scalar(self, care: Care) -> Found:
         far = torch.where(self.upper > self.rest, self.upper, self.lower)
         starts = self.spread(self.rest, far, self.x.new_tensor(_SCAN)[:, None])[..., 0]
         values = self.values(starts[..., None])
@@ -86,13 +100,16 @@ class _Search:
         tries = {1: 3, 2: 2, 3: 2}.get(self.q.view.size, 1)
         ranked, best = values.masked_fill(~peaks, -math.inf).topk(tries, 1)
         best = torch.where(ranked.isfinite(), best, best[:, :1] * ranked[:, :1].isfinite())
-        z, value = starts.gather(1, best), values.gather(1, best).flatten()
+        z, value = starts.gather(1, best), values.gather(1, best)
         gaps = [(starts.gather(1, (best + i).clamp(0, len(_SCAN) - 1)) - z).abs() for i in (-1, 1)]
-        z, step = z.view(-1, 1), (torch.maximum(*gaps) * (z != 0)).view(-1, 1)
-        each = _Search(self.q, self.move, self.x.repeat_interleave(tries, 0))
-        z, value = each.better(z, value, each.climb(z, step / 2, 4))
-        z, value = each.polish(z, value, step, [-2 / 3, -1 / 3, 1 / 3, 2 / 3], 5, 1 / 3)
-        z, value = _best(z.view(-1, tries, 1), value.view(-1, tries))
+        z, step = z[..., None], (torch.maximum(*gaps) * (z != 0))[..., None]
+        rows = Rows(ranked.isfinite() | (torch.arange(tries, device=z.device) == 0))
+        each, step = _Search(self.q, self.move, rows.of_states(self.x)), rows.of(step)
+        own = rows.of(z), rows.of(value)
+        if care.climbs:
+            own = each.better(*own, each.climb(own[0], step / 2, care.climbs))
+        own = each.polish(*own, step, [-2 / 3, -1 / 3, 1 / 3, 2 / 3], care.rounds, 1 / 3)
+        z, value = _best(rows.into(z, own[0]), rows.into(value, own[1]))
         return Found(z, value, z, torch.zeros_like(z))
 
     def vector(self, guess: Tensor | None) -> Found:
@@ -172,6 +189,8 @@ class _Search:
 
     def changes(self, z: Tensor, value: Tensor, options: Tensor) -> Tensor:
         """What is gained by giving one coordinate at a time each of its `options`, `(n, a, m)`."""
+        if self.move.size == 1:
+            return (self.values(options) - value[:, None])[..., None]
         alone = torch.eye(self.move.size, dtype=torch.bool, device=z.device)
         trials = torch.where(alone, options[:, :, None], z[:, None, None])
         return self.values(trials.flatten(1, 2)).view(options.shape) - value[:, None, None]

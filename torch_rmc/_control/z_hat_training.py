@@ -16,7 +16,7 @@ from .._team import Team
 from .common_target import CommonTarget, has_common_target
 from .movers import Idle, Mover
 from .q_function import QFunction
-from .search import Found, search
+from .search import FOR_LABELS, Care, Found, search
 from .view import View
 from .z_hat import ZHat
 
@@ -29,6 +29,7 @@ class Standards(NamedTuple):
     common_target: float
     checked_sites: int  # where the common target is put to that test
     smooth_fit: float
+    care: Care = FOR_LABELS  # of that search
 
 
 class ZHatReport(NamedTuple):
@@ -53,7 +54,7 @@ def learn_z_hat(
         common, shortfall = _common_target(q, move, x, previous, standards.checked_sites)
         if team.agree(shortfall < standards.common_target):
             return common, ZHatReport(0, shortfall)
-    found = _shared_search(q, move, x, earlier, team)
+    found = _shared_search(q, move, x, earlier, standards.care, team)
     wait = _waiting(q, x, found.value)
     gain = (found.value - wait) * (found.z != 0).any(1)
     gated = bool(((found.z != found.wanted) & (found.z != 0).any(1, keepdim=True)).any())
@@ -101,10 +102,13 @@ def _fence(view: View, inputs: Tensor) -> Tensor | None:
     return torch.where(free != 0, free * math.inf, torch.stack(inputs.aminmax(dim=0)))
 
 
-def _shared_search(q: QFunction, move: Move, x: Tensor, earlier: ZHat | None, team: Team) -> Found:
+def _shared_search(
+    q: QFunction, move: Move, x: Tensor, earlier: ZHat | None, care: Care, team: Team
+) -> Found:
     shared = len(x) >= team.size
     mine = team.mine(x) if shared else x
-    found = search(q, move, mine, earlier.wanted(mine)[0] if earlier and move.size > 1 else None)
+    guess = earlier.wanted(mine)[0] if earlier and move.size > 1 else None
+    found = search(q, move, mine, guess, care)
     if not shared or team.size == 1:
         return found
     table = team.gather(torch.column_stack(found))

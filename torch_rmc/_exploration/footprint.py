@@ -10,6 +10,10 @@ from .._surrogates.warp import Warp
 from .cloud import PROMPT, ROLES, Cloud, rows_of
 from .structure import Structure
 
+MARGIN = 0.15
+_LOG_WIDTH = 3  # on a log scale, margins are shares of at most this width
+_LONGEST_LOG_REACH = 4
+_NOTHING_NEW = 0.05  # of a region's width
 _MOST_WIDENING = 4  # how much resolution is given up to cover states that the policy avoids
 
 
@@ -51,6 +55,38 @@ class Footprint:
         return bool(
             ((region.width(region.warp) > _MOST_WIDENING * needed) & (needed > 0))[free].any()
         )
+
+    def lies_within(self, regions: list[Region], reach: Tensor) -> bool:
+        """Whether each step's region already holds the paths, and what impulses reach from them."""
+        for k in range(0, self.steps, self.length):
+            ends = torch.stack((span := self.span(k)).corners)
+            goals = torch.stack(self.grown(span, reach).corners)
+            reached = [ends + move.towards(k, ends, goals) for move in self.model.moves]
+            if (regions[k].excess(torch.cat([ends, *reached])) > _NOTHING_NEW).any():
+                return False
+        return True
+
+    def grown(self, span: Region, reach: Tensor) -> Region:
+        """By `reach`, `(2, d)`, in widths where impulses act, and by a margin elsewhere."""
+        logged = self.warp.logged
+        width = span.width(self.warp)
+        width = width.where(width > 1e-9, 1).where(logged, self.model.width(*span.corners))
+        reach = torch.where(self.model.controlled, reach, MARGIN)
+        # Paths that never act do not carry the next margin further, so it must grow by itself.
+        longest = (2.5 * reach.log() * self.cloud.idle).clamp(min=_LONGEST_LOG_REACH)
+        below, above = torch.where(
+            logged,
+            (reach * width.clamp(max=_LOG_WIDTH)).minimum(longest),
+            reach * width,
+        )
+        low = self.warp.inverse(self.warp(span.low) - below)
+        low = torch.where(logged & (span.low > 0), span.low * (-below).exp(), low)
+        low = torch.where(logged & (span.low == 0), 0, low)
+        high = self.warp.inverse(self.warp(span.high) + above)
+        # In whole units or packs, a margin of less than one is none.
+        grain = self.model.grain
+        low = torch.where((grain > 0) & ~logged, low.minimum(span.low - grain), low)
+        return Region(low, torch.where(grain > 0, high.maximum(span.high + grain), high), self.warp)
 
     def _joined(self, span: Region, low: Tensor, high: Tensor, where: Tensor) -> Region:
         low, high = low.minimum(span.low), high.maximum(span.high)

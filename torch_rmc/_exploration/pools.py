@@ -10,13 +10,9 @@ from .._control.region import Region
 from .._control.view import View
 from .._runtime import pick, uniform
 from .cloud import PLAIN, PROMPT, rows_of
-from .footprint import Footprint
+from .footprint import MARGIN, Footprint
 from .layouts import Layout, Surroundings
 from .spells import spells
-
-_MARGIN = 0.15
-_LOG_WIDTH = 3  # on a log scale, margins are shares of at most this width
-_LONGEST_LOG_REACH = 4
 
 
 @dataclass(frozen=True)
@@ -95,8 +91,8 @@ class Pools:
         local = pick(rows_of(cloud.before[near, :PROMPT], cloud.after[near]), self.size, generator)
         extra = [cloud.last] if footprint.steps < 3 else []
         seen = rows_of(cloud.before[window], cloud.after[window], *extra)
-        seen = seen[~self._grown(span, torch.full_like(self.reach, _MARGIN)).outside(seen)]
-        wide, box = pick(seen, self.size, generator), self._grown(span, self.reach)
+        seen = seen[~self.footprint.grown(span, torch.full_like(self.reach, MARGIN)).outside(seen)]
+        wide, box = pick(seen, self.size, generator), self.footprint.grown(span, self.reach)
         around = Surroundings(start, wide, cloud.before[window], cloud.after[window], box)
         others = [
             self.layout.fill(self.model, around, generator),
@@ -108,28 +104,7 @@ class Pools:
 
     def _trusted(self, region: Region, start: int) -> Region:
         """Targets move only a little past the policy's own in a pass, and so stay amid data."""
-        near = self._grown(self.footprint.of_roles(PLAIN, start), self.reach)
+        near = self.footprint.grown(self.footprint.of_roles(PLAIN, start), self.reach)
         lowered, raised = self.trusted
         low, high = near.low.maximum(region.low), near.high.minimum(region.high)
         return Region(low.where(lowered, region.low), high.where(raised, region.high), self.warp)
-
-    def _grown(self, span: Region, reach: Tensor) -> Region:
-        logged = self.warp.logged
-        width = span.width(self.warp)
-        width = width.where(width > 1e-9, 1).where(logged, self.model.width(*span.corners))
-        reach = torch.where(self.model.controlled, reach, _MARGIN)
-        # Paths that never act do not carry the next margin further, so it must grow by itself.
-        longest = (2.5 * reach.log() * self.cloud.idle).clamp(min=_LONGEST_LOG_REACH)
-        below, above = torch.where(
-            logged,
-            (reach * width.clamp(max=_LOG_WIDTH)).minimum(longest),
-            reach * width,
-        )
-        low = self.warp.inverse(self.warp(span.low) - below)
-        low = torch.where(logged & (span.low > 0), span.low * (-below).exp(), low)
-        low = torch.where(logged & (span.low == 0), 0, low)
-        high = self.warp.inverse(self.warp(span.high) + above)
-        # In whole units or packs, a margin of less than one is none.
-        grain = self.model.grain
-        low = torch.where((grain > 0) & ~logged, low.minimum(span.low - grain), low)
-        return Region(low, torch.where(grain > 0, high.maximum(span.high + grain), high), self.warp)

@@ -18,6 +18,7 @@ from .._control.q_function import chunk_rows
 from .._control.rule import Decision
 from .._model.model import Model
 from .._runtime import stream, uniform
+from .._surrogates.bulk import rounding_allowed
 from .._team import Team
 from .control_variate import Values, branch_noise
 
@@ -141,8 +142,10 @@ class _Groups:
                 if self.branches and values:
                     if i == 0:
                         self.draw_branches(values, k, period.after)
-                    due = values.expected(k, period.after[:, None], self.branch_noise)[:, 0]
-                    luck = values(k + 1, period.following) + period.earned / model.discount - due
+                    with rounding_allowed():
+                        due = values.expected(k, period.after[:, None], self.branch_noise)[:, 0]
+                        luck = values(k + 1, period.following) - due
+                    luck += period.earned / model.discount
                     totals[:, i, 0] -= discount * model.discount * self.means(luck)
             if self.may_halve(discount * full_size):
                 states = self.halve(states)

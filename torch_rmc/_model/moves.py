@@ -121,7 +121,9 @@ class Move(ABC):
 
     def part(self, x: Tensor) -> Tensor:
         """The controlled coordinates of `x`."""
-        return x if self.moves_all else x.index_select(-1, self.index)
+        if self.moves_all:
+            return x
+        return x.narrow(-1, self.coords[0], 1) if self.size == 1 else x.index_select(-1, self.index)
 
     def shift(self, x: Tensor, z: Tensor) -> Tensor:
         """`x` with `z` added to the controlled coordinates, and no effect on others."""

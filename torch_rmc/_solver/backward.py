@@ -13,6 +13,7 @@ from .._control.movers import DirectSearch, FixedTarget, Mover
 from .._control.q_function import QFunction, gradient_of
 from .._control.region import Region
 from .._control.rule import Rule, needs_search
+from .._control.search import FOR_A_PILOT
 from .._control.switch import Switch, switches
 from .._control.view import View
 from .._control.z_hat_training import ZHatReport, learn_z_hat
@@ -52,7 +53,8 @@ class Backward:
         k, previous = position.k, position.later[0] if position.later else None
         generator = settings.shared_stream("fit", self.plan.index, count)
         states, region, view = self.sites.at(k, self.budget.sites, generator)
-        sites = model.inside(k, states)  # Q-hat is needed only where a decision may end
+        # Q-hat is needed only where a decision may end.
+        sites = model.inside(k, states).index_select(0, _held_out_last(len(states), states.device))
         view = view.with_hints(features_of(settings.surrogate), k, sites)
 
         # C_k(y) = e^(−r·dt)·E[V_(k+1)(X_(k+1)) | y]
@@ -145,7 +147,7 @@ class Backward:
     ) -> tuple[Fitted, tuple[float, float]]:
         """The fit, and its losses on the training sites and on held-out ones."""
         surrogate, x, y = self.recipe.settings.surrogate, sample.x, sample.y
-        trained, held_out = _split(len(x), x.device)
+        trained, held_out = _split(len(x))
         with torch.enable_grad():
             fitted = surrogate.fit(sample.rows(trained), start)
         name = f"the {type(surrogate).__name__} surrogate"
@@ -190,7 +192,9 @@ class Backward:
             return network.fit(HintedSample(x, y, generator, self.budget.effort, own), start)
 
         searched = thin(sites, self.budget.searched)
-        return learn_z_hat(q, move, searched, previous, fit, self.recipe.style.z_hat, settings.team)
+        standards = self.recipe.style.z_hat
+        standards = standards._replace(care=FOR_A_PILOT) if self.rough else standards
+        return learn_z_hat(q, move, searched, previous, fit, standards, settings.team)
 
 
 def _glance(rule: Rule, sites: Tensor) -> tuple[float, float]:
@@ -200,11 +204,16 @@ def _glance(rule: Rule, sites: Tensor) -> tuple[float, float]:
 
 
 @lru_cache(maxsize=4)
-def _split(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+def _held_out_last(count: int, device: torch.device) -> Tensor:
+    """Neighbours get complementary noise, so the sites that are trained on must have no gaps."""
+    held_out = torch.arange(count, device=device) % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
+    return held_out.byte().argsort(stable=True)
+
+
+def _split(count: int) -> tuple[slice, slice]:
     """The sites to train on, and those to judge by: all of them, if there are too few to spare."""
-    rows = torch.arange(count, device=device)
-    held_out = rows % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
-    return rows[~held_out], rows[held_out] if count > _HELD_OUT_EVERY else rows
+    trained = count - len(range(_HELD_OUT_EVERY // 2, count, _HELD_OUT_EVERY))
+    return slice(trained), slice(trained if count > _HELD_OUT_EVERY else 0, count)
 
 
 def _slopes(view: View, k: int, sites: Tensor, gradients: Tensor) -> Slopes:

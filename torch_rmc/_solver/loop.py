@@ -31,7 +31,7 @@ def run(recipe: Recipe, judge: Judge, state: State, on_step: Callable[[State], N
         cloud = cloud or _explore(recipe, state, plan.index, plan.iterations)
         try:
             state = _backward(recipe, state, cloud, on_step)
-            price, priced = judge.price(state.rules, final)
+            price, priced = judge.price(state.rules, final or recipe.may_suffice(state))
             latest = Pass(state.rules, state.records, price)
             standings = State(plan, _better(judge, state.best, latest), latest)
         except DivergedError:
@@ -85,7 +85,7 @@ def _backward(
 
 
 def _pass(recipe: Recipe, plan: Plan, cloud: Cloud) -> Backward:
-    """A pilot leaves the user's design and look-ahead aside, and takes a rough fit."""
+    """A rough pilot leaves the user's design and look-ahead aside, and stops its fits early."""
     settings, budget, pools = recipe.settings, recipe.budget(plan), None
     if not settings.placement.fixed:
         pools = Pools(
@@ -96,7 +96,7 @@ def _pass(recipe: Recipe, plan: Plan, cloud: Cloud) -> Backward:
             recipe.trusted,
             lambda start: settings.shared_stream("pool", plan.index, start),
         )
-    if plan.pilot:
+    if recipe.rough(plan):
         sites = Sites(recipe.structure, Placement(Design()), pools)
         return Backward(recipe, plan, budget, sites, 1, recipe.pilot_loss, rough=True)
     sites = Sites(recipe.structure, settings.placement, pools)

@@ -63,6 +63,8 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, cloud: Cl
     pressed, unsure = (coverage.pressed | tempted) & leads, coverage.touched | plan.pilot
     reach = reaching.after(reach, pressed, unsure)
     plan.reach = reach.where(~merged, reach.clamp(min=_MERGED_REACH)).tolist()
+    if ready and leads and recipe.may_suffice(state) and _nothing_new(recipe, state, cloud, plan):
+        plan.pilot, plan.finished, plan.full_passes = False, True, 1
     findings = Findings(coverage.outside, coverage.edge_by_coordinate, plan.change, plan.settled)
     plan, latest.findings = recipe.settings.team.agree((plan, findings))
     if (plan.index >= MOST_PILOTS or plan.finished) and not recipe.settings.placement.fixed:
@@ -112,6 +114,12 @@ def _extent(rule: Rule) -> float:
 def _too_wide(recipe: Recipe, rules: list[Rule], cloud: Cloud) -> bool:
     middle = len(cloud.before) // 2
     return recipe.footprint(cloud).too_wide(middle, rule_at(rules, middle).q.region)
+
+
+def _nothing_new(recipe: Recipe, state: State, cloud: Cloud, plan: Plan) -> bool:
+    """Whether the next pass would train on no state that this one did not."""
+    regions, reach = [rule.q.region for rule in state.rules], recipe.model.x0.new_tensor(plan.reach)
+    return recipe.footprint(cloud).lies_within(regions, reach)
 
 
 def _require_bounded(plan: Plan, coverage: Coverage, rule: Rule) -> None:

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from statistics import median
 
 import torch
 from torch import Tensor
 
+from .._control.rule import needs_search
 from .._control.z_hat_training import Standards
 from .._exploration.cloud import Cloud
 from .._exploration.footprint import Footprint
@@ -23,10 +25,11 @@ from .._surrogates.training import FEW_DIMENSIONS
 from .budgets import Budget, Sizes
 from .schedules import Finite, Schedule, Settling, Stationary
 from .settings import Settings
-from .state import Plan
+from .state import Plan, State
 
 _PILOT_SHARE = 0.2  # of the effort: a pilot only has to show where the paths go
 _PILOT_LOSS = 3e-7  # likewise
+_SUFFICIENT_LOSS = 1e-7
 _FEW_STEPS = 30  # beyond them a fit can feed on its own errors
 _FEW_LEVELS = 3
 _MOST_OUTCOMES = 64
@@ -100,6 +103,7 @@ class Recipe:
     sizes: Sizes
     hints: Hints
     pilot_loss: float
+    full_pilots: bool  # whether they get the whole effort, so that one may end the run
     trusted: Tensor  # (2, d): the sides on which targets stay close to the last policy's
     paths_per_site: int  # the explored states for each site of a step
     least_paths: int
@@ -147,6 +151,7 @@ class Recipe:
             sizes,
             hints=hints,
             pilot_loss=0 if stationary else _PILOT_LOSS,
+            full_pilots=few and _steps_are_cheap(settings, structure),
             trusted=model.pushed & cautious,
             paths_per_site=4 if stationary and not few else 16,
             least_paths=256 * min(model.dim, 2),
@@ -156,8 +161,17 @@ class Recipe:
             outcomes=outcomes,
         )
 
+    def rough(self, plan: Plan) -> bool:
+        return plan.pilot and not self.full_pilots
+
+    def may_suffice(self, state: State) -> bool:
+        """Whether the pass just made is a pilot whose fits another pass could hardly better."""
+        if not (state.plan.pilot and self.full_pilots):
+            return False
+        return median(record.held_out_loss for record in state.records) < _SUFFICIENT_LOSS
+
     def budget(self, plan: Plan) -> Budget:
-        effort = self.settings.effort * (_PILOT_SHARE if plan.pilot else 2**plan.retries)
+        effort = self.settings.effort * (_PILOT_SHARE if self.rough(plan) else 2**plan.retries)
         factor = self.style.late_replicates if plan.damping else 1
         return replace(self.sizes, replicates=factor * self.sizes.replicates).at(effort)
 
@@ -212,6 +226,17 @@ def _schedule(settings: Settings, style: Style, structure: Structure) -> Schedul
     if explores and not structure.known:
         return Finite(model, style.least_pilots, style.most_full_passes)
     return Finite(model, least_pilots=0, most_full_passes=1)
+
+
+def _steps_are_cheap(settings: Settings, structure: Structure) -> bool:
+    """With one coordinate and no search, a step's time goes to small operations whatever its
+    budget. A rough pass then saves little."""
+    model, design = settings.model, settings.placement.design
+    usual = design.kind == "auto" and design.sites is None and design.replicates is None
+    plain = usual and settings.lookahead == 1 and settings.effort <= 1 and not settings.stationary
+    searches = any(needs_search(model, move) for move in model.moves)
+    simple = model.dim == 1 and structure.noise.rank == 1 and not searches
+    return plain and simple and isinstance(settings.surrogate, MLP)
 
 
 def _few_sizes(structure: Structure) -> Sizes:

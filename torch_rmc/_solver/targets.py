@@ -12,6 +12,7 @@ from .._control.q_function import chunk_rows, gradient_of
 from .._control.rule import Rule, rule_at
 from .._control.view import View
 from .._runtime import normal
+from .._surrogates.bulk import rounding_allowed
 from .recipe import Recipe
 
 _CORRECTION_PATHS = 2
@@ -67,7 +68,8 @@ class Targets:
     def _value(self, ahead: int, x: Tensor) -> Tensor:
         model = self.recipe.model
         ended = not self.later or self._clock(ahead) == model.steps
-        return model.terminal(x) if ended else self._rule(ahead).value(x)
+        with rounding_allowed(not self.recipe.hints.noiseless):
+            return model.terminal(x) if ended else self._rule(ahead).value(x)
 
     def _shared(self, table: Tensor, runs: int) -> Tensor:
         """The rows of `table`, with those of each of the `runs` repeated for all its sites."""

@@ -59,7 +59,7 @@ class HintedSample(Sample):
     hints: Hints = field(default=Hints(), repr=False)
     slopes: Slopes | None = field(default=None, repr=False)
 
-    def rows(self, index: Tensor) -> "HintedSample":
+    def rows(self, index: slice) -> "HintedSample":
         slopes = self.slopes and self.slopes.rows(index)
         return replace(self, x=self.x[index], y=self.y[index], slopes=slopes)
 

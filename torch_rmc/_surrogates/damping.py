@@ -1,21 +1,29 @@
 """Levenberg–Marquardt steps: steered by the host on the CPU, and with no reads on a GPU."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 RIDGE = 1e-10  # keeps units from cancelling with large weights, which would show beyond the data
-_STALL = 0.995
+_STALL, _MOST_STALLS = 0.995, 3
+_SLOW = 0.8
 _BLIND_FACTOR = 2  # for the steps that are refused
 
 Assess = Callable[[Tensor], tuple[Tensor, Tensor, Any]]
 Equations = Callable[[Tensor, Tensor, Any], tuple[Tensor, Tensor]]
 
 
+class Aim(NamedTuple):
+    """A fit stops at once below one loss, and below the other as soon as it slows down."""
+
+    good_enough: float = 0
+    acceptable: float = 0
+
+
 def damped_steps(
-    flat: Tensor, assess: Assess, equations: Equations, iterations: int, good_enough: float
+    flat: Tensor, assess: Assess, equations: Equations, iterations: int, aim: Aim
 ) -> tuple[Tensor, float, int]:
     """The better weights, their loss and the iterations used.
 
@@ -23,18 +31,18 @@ def damped_steps(
     """
     if flat.is_cuda:
         return _blind(flat, assess, equations, _BLIND_FACTOR * iterations)
-    return _steered(flat, assess, equations, iterations, good_enough)
+    return _steered(flat, assess, equations, iterations, aim)
 
 
 def _steered(
-    flat: Tensor, assess: Assess, equations: Equations, iterations: int, good_enough: float
+    flat: Tensor, assess: Assess, equations: Equations, iterations: int, aim: Aim
 ) -> tuple[Tensor, float, int]:
     """It stops once progress stalls."""
     start, *found = assess(flat)
     loss = float(start)
     identity = torch.eye(len(flat), device=flat.device, dtype=flat.dtype)
     damping, stalls, used = max(loss / 10, 1e-10), 0, 0
-    while used < iterations and stalls < 3 and (loss > good_enough or not used):
+    while used < iterations and stalls < _MOST_STALLS and (loss > aim.good_enough or not used):
         used += 1
         curvature, pull = equations(flat, *found)
         for _ in range(8):
@@ -44,6 +52,8 @@ def _steered(
             reached, *outcome = assess(trial)
             if (new := float(reached)) < loss:
                 stalls = stalls + 1 if new > _STALL * loss else 0
+                if _SLOW * loss < new < aim.acceptable:
+                    return trial, new, used
                 # Nielsen's rule: damp less as far as the step gained what it promised.
                 promised = float(step @ pull.add(step, alpha=damping + RIDGE))
                 kept = (loss - new) / max(promised, loss - new)

@@ -157,19 +157,25 @@ class Layers:
         branched = branched * self.slope(activations[0][:, self.inputs :])
         return plain + (branched.unflatten(1, weights.branch[0].shape) * weights.branch[0]).sum(1)
 
-    def jacobian(self, weights: Weights, activations: list[Tensor]) -> Tensor:
-        """`(n, outputs, size)`: each output's gradient in the weights. Needs `branches == 0`."""
-        features = self.output_features(activations)
-        identity = torch.eye(self.outputs, device=features.device, dtype=features.dtype)
-        blocks = [(features[:, None, :, None] * identity[:, None]).flatten(2)]
-        upstream = weights.output[self.direct : -1].T
+    def jacobian(self, weights: Weights, activations: list[Tensor], scale: Tensor) -> Tensor:
+        """`(size, outputs, n)`: each output's gradient in the weights, times the `scale` of its
+        row. Needs `branches == 0`."""
+        ones, count = torch.ones_like(scale), scale.shape[0]
+        found = scale.new_empty(self.size, self.outputs, count)
+        _, *blocks, output = found.split_with_sizes(self._sizes)
+        rows = [torch.cat([own.T, ones.T]) for own in activations]
+        features = torch.cat([rows[0][:-1], rows[-1]])[:, None, None]
+        spread = (
+            torch.eye(self.outputs, device=scale.device, dtype=scale.dtype)[..., None] * scale.T
+        )
+        torch.mul(features, spread, out=output.view(-1, *spread.shape))
+        delta = weights.output[self.direct : -1, :, None] * scale.T
         for level in reversed(range(self.depth)):
-            delta = upstream * self.slope(activations[level + 1])[:, None]
-            matrix = (activations[level][:, None, :, None] * delta[:, :, None]).flatten(2)
-            blocks = [matrix, delta, *blocks]
+            delta *= self.slope(rows[level + 1][:-1, None])
+            torch.mul(rows[level][:, None, None], delta, out=blocks[level].view(-1, *delta.shape))
             if level:
-                upstream = delta @ weights.hidden[level][:-1].T
-        return torch.cat(blocks, 2)
+                delta = (weights.hidden[level][:-1] @ delta.flatten(1)).view_as(delta)
+        return found
 
     def rescaled(
         self, flat: Tensor, inputs: tuple[Tensor, Tensor], outputs: tuple[Tensor, Tensor]

@@ -12,6 +12,7 @@ from .._errors import unknown
 from .._memory import require_memory
 from .._model.arguments import function, store, whole
 from .base import Fitted, HintedSample, Sample, Surrogate, Tensors
+from .damping import Aim
 from .layers import Layers
 from .network import Features, Perceptron
 from .renewal import renew_units
@@ -158,16 +159,16 @@ def _fit_in_rounds(
     """Go on until the fit is about as good as that of the step after, or stops improving."""
     # The normal equations need float64, whatever the run's precision.
     flat, data = start.flat.double(), Data(*(part.double() for part in data))
-    last, used, good_enough = math.inf, 0, sample.hints.good_enough
+    last, used, aim = math.inf, 0, Aim(sample.hints.good_enough, 1.5 * start.loss)
     for attempt in range(rounds):
         if attempt or not start.loss:
             flat = renew_units(start.layers, flat, data, sample.generator)
-        flat, loss, more = levenberg_marquardt(start.layers, flat, data, budget, good_enough)
+        flat, loss, more = levenberg_marquardt(start.layers, flat, data, budget, aim)
         used += more
-        if loss < 1.5 * start.loss:
+        if loss < aim.acceptable:
             loss = min(loss, 1.05 * start.loss)  # the standard must not slip step by step
             break
-        if loss > 0.85 * last or loss < good_enough:
+        if loss > 0.85 * last or loss < aim.good_enough:
             break
         last = loss
     return replace(start, flat=flat.to(start.flat.dtype), loss=loss), used

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .base import Fitted, Tensors, location_and_scale
+from .bulk import bulk_forward, suits_bulk
 from .layers import Layers
 from .table import interpolate
 from .warp import Warp
@@ -108,7 +109,11 @@ class Perceptron(nn.Module, Fitted):
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer)
         self.features, self.scaling, self.link = features, scaling, link
-        self._parts = layers.unpack(self.weights.detach())
+        self._take_views()
+
+    def _take_views(self) -> None:
+        self._parts = self.layers.unpack(self.weights.detach())
+        self._caps = None if self.caps is None else self.caps.unbind()
 
     def _apply(self, *arguments: Any, **keywords: Any) -> "Perceptron":
         """`to` and its kin replace the tensors, so the views of them are made again."""
@@ -116,7 +121,7 @@ class Perceptron(nn.Module, Fitted):
         (knee, *inputs), (link, *outputs) = self.inputs_scale, self.outputs_scale
         self.features, self.link = Features(Warp(knee), self.jumps), Warp(link)
         self.scaling = Scaling(*inputs, *outputs)
-        self._parts = self.layers.unpack(self.weights.detach())
+        self._take_views()
         return self
 
     def standardise(self, x: Tensor) -> Tensor:
@@ -124,14 +129,17 @@ class Perceptron(nn.Module, Fitted):
         return u.to(self._parts.output.dtype)
 
     def outputs(self, x: Tensor) -> Tensor:
-        parts = self.layers.unpack(self.weights) if self.weights.requires_grad else self._parts
-        v = self.layers.forward(parts, self.standardise(x))
+        layers, flat, u = self.layers, self.weights, self.standardise(x)
+        if suits_bulk(layers, flat, u):
+            v = bulk_forward(layers, flat, u)
+        else:
+            v = layers.forward(layers.unpack(flat) if flat.requires_grad else self._parts, u)
         y = self.link.inverse(
             torch.addcmul(self.scaling.y_mean, v.to(x.dtype), self.scaling.y_scale)
         )
         if (table := self.table) is not None:
             y = y + interpolate(table, x)
-        return y if (caps := self.caps) is None else y.clamp(caps[0], caps[1])
+        return y if self._caps is None else y.clamp(*self._caps)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.outputs(x)[:, 0]

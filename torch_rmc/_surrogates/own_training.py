@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._model.calls import call, shaped
-from .damping import RIDGE, damped_steps
+from .damping import RIDGE, Aim, damped_steps
 from .training import BATCH, MOST_SECOND_ORDER_WEIGHTS, Data
 
 MODULE = "the Network's module"
@@ -54,7 +54,7 @@ def second_order(module: nn.Module, data: Data, steps: int, good_enough: float) 
         _lbfgs(module, data, _CHEAPER * steps)
         return
     with torch.no_grad():
-        flat = damped_steps(start, assess, equations, steps, good_enough)[0]
+        flat = damped_steps(start, assess, equations, steps, Aim(good_enough))[0]
         for own, part in zip(weights.values(), flat.split(sizes), strict=True):
             own.copy_(part.view_as(own))
 

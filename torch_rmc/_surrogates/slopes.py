@@ -17,7 +17,7 @@ class Slopes(NamedTuple):
     outputs: Tensor  # (n, outputs, free)
     inputs: Tensor  # (n, further, free)
 
-    def rows(self, index: Tensor) -> "Slopes":
+    def rows(self, index: slice) -> "Slopes":
         return Slopes(self.outputs[index], self.inputs[index])
 
     def rescaled(self, stretch: Tensor, y_scale: Tensor) -> "Slopes":

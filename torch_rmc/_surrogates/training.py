@@ -9,15 +9,15 @@ from torch import Tensor
 
 from .._runtime import stream
 from .._team import Team
-from .damping import RIDGE, damped_steps
-from .layers import Layers
+from .damping import RIDGE, Aim, damped_steps
+from .layers import Layers, Weights
 from .slopes import SlopeLoss
 
 FEW_DIMENSIONS = 3
 MOST_SECOND_ORDER_WEIGHTS = 1200
 BATCH = 512
 _FEWEST_OWN_STEPS = 16
-_GRAM_BLOCK = 96
+_GRAM_BLOCK = 72
 
 
 class Data(NamedTuple):
@@ -35,7 +35,7 @@ def second_order(layers: Layers) -> bool:
 
 
 def levenberg_marquardt(
-    layers: Layers, flat: Tensor, data: Data, iterations: int, good_enough: float
+    layers: Layers, flat: Tensor, data: Data, iterations: int, aim: Aim
 ) -> tuple[Tensor, float, int]:
     """The better weights, their loss and the iterations used. It stops once progress stalls."""
     scale = data.root_weight / math.sqrt(len(data.u))
@@ -43,34 +43,34 @@ def levenberg_marquardt(
     ridge = torch.zeros_like(flat)
     layers.unpack(ridge).output[:-1] = RIDGE
 
-    def assess(flat: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+    def assess(flat: Tensor) -> tuple[Tensor, Tensor, Any]:
         weights = layers.unpack(flat)
         activations = layers.activations(weights, data.u)
-        residual = ((data.v - layers.read_out(weights, activations)) * scale).flatten()
-        return residual @ residual + (ridge * flat) @ flat, residual, activations
+        residual = (data.v - layers.read_out(weights, activations)).mul_(scale)
+        errors, shrinking = residual.flatten(), ridge * flat
+        return errors.dot(errors) + shrinking.dot(flat), residual, (weights, activations, shrinking)
 
-    def equations(flat: Tensor, residual: Tensor, activations: Any) -> tuple[Tensor, Tensor]:
-        curvature, pull = normal_equations(layers, flat, activations, scale, residual)
-        return curvature, pull - ridge * flat
+    def equations(flat: Tensor, residual: Tensor, found: Any) -> tuple[Tensor, Tensor]:
+        weights, activations, shrinking = found
+        curvature, pull = normal_equations(layers, weights, activations, scale, residual)
+        return curvature, pull.sub_(shrinking)
 
-    return damped_steps(flat, assess, equations, iterations, good_enough)
+    return damped_steps(flat, assess, equations, iterations, aim)
 
 
 def normal_equations(
-    layers: Layers, flat: Tensor, activations: list[Tensor], scale: Tensor, residual: Tensor
+    layers: Layers, weights: Weights, activations: list[Tensor], scale: Tensor, residual: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The lower triangle of `JᵀJ`, and `Jᵀ·residual`, for the Jacobian with rows times `scale`."""
-    weights = layers.unpack(flat)
     if layers.depth > 1 or layers.outputs == 1:
-        jacobian = layers.jacobian(weights, activations).mul_(scale[:, :, None]).flatten(0, 1)
-        return _lower_gram(jacobian), residual @ jacobian
+        jacobian = layers.jacobian(weights, activations, scale).flatten(1)
+        return _lower_gram(jacobian), jacobian.mv(residual.T.flatten())
     # The outputs share one hidden layer, so the sums over sites are made once for them all.
     inputs = torch.cat([activations[0], torch.ones_like(scale)], 1) * scale
     slopes = (inputs[:, :, None] * layers.slope(activations[1])[:, None]).flatten(1)
     features = layers.output_features(activations) * scale
     mixing = weights.output[layers.direct : -1].repeat(inputs.shape[1], 1)
-    residual, size = residual.view(len(scale), -1), len(mixing)
-    gram = flat.new_zeros(len(flat), len(flat))
+    gram, size = scale.new_zeros(layers.size, layers.size), len(mixing)
     gram[:size, :size] = (slopes.T @ slopes) * (mixing @ mixing.T)
     gram[size:, :size] = ((features.T @ slopes)[:, None] * mixing.T).flatten(0, 1)
     gram[size:, size:] = torch.kron(features.T @ features, torch.diag(torch.ones_like(residual[0])))
@@ -78,15 +78,15 @@ def normal_equations(
     return gram, torch.cat([hidden, (features.T @ residual).flatten()])
 
 
-def _lower_gram(matrix: Tensor) -> Tensor:
-    """`matrixᵀ·matrix`. A large one lacks the blocks above its diagonal, which Cholesky ignores."""
-    size = matrix.shape[1]
+def _lower_gram(rows: Tensor) -> Tensor:
+    """`rows·rowsᵀ`. A large one lacks the blocks above its diagonal, which Cholesky ignores."""
+    size = rows.shape[0]
     if size <= 2 * _GRAM_BLOCK:
-        return matrix.T @ matrix
-    gram = matrix.new_zeros(size, size)
+        return rows @ rows.T
+    gram = rows.new_zeros(size, size)
     for start in range(0, size, _GRAM_BLOCK):
         block = slice(start, start + _GRAM_BLOCK)
-        gram[start:, block] = matrix[:, start:].T @ matrix[:, block]
+        gram[start:, block] = rows[start:] @ rows[block].T
     return gram
 
 

@@ -1,0 +1,74 @@
+"""A network's values on many states at once, in float32, about twice as fast on a CPU.
+
+Each unit's values lie side by side, which suits narrow matrix products, and nothing is kept.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch
+from torch import Tensor
+
+from .._model.rows import recorder
+from .layers import Layers
+
+_FEWEST_SUMS = 2**14
+_LOG2_E = 1 / math.log(2)
+_LARGEST_POWER = 126
+_rounding = ContextVar("rounding", default=False)
+
+
+@contextmanager
+def rounding_allowed(allowed: bool = True) -> Iterator[None]:
+    """For values that are averaged or only ranked, so that seven digits of a network will do."""
+    token = _rounding.set(allowed)
+    try:
+        yield
+    finally:
+        _rounding.reset(token)
+
+
+def suits_bulk(layers: Layers, flat: Tensor, u: Tensor) -> bool:
+    """Where rounding is allowed the count must not matter: a control variate has a mean of zero
+    only if few states and many get the same function."""
+    if not u.is_cpu or u.requires_grad or flat.requires_grad or recorder():
+        return False
+    many = u.shape[0] * (layers.direct + layers.width) >= _FEWEST_SUMS
+    return _rounding.get() or (many and flat.dtype == torch.float32)
+
+
+def bulk_forward(layers: Layers, flat: Tensor, u: Tensor) -> Tensor:
+    """As `Layers.forward`."""
+    weights, gain = layers.unpack(flat.float()), 1 if layers.tanh else _LOG2_E
+    last = direct = _with_ones(weights.output, layers.direct, u.shape[0])
+    inputs = direct[: layers.inputs].copy_(u.T)
+    if layers.branches:
+        slopes, offsets = weights.branch[..., None] * gain
+        sums = direct[layers.inputs : -1].view(layers.branches, *inputs.shape)
+        _activate(layers, torch.mul(inputs, slopes, out=sums).add_(offsets))
+    for matrix in weights.hidden:
+        following = _with_ones(matrix, layers.width, u.shape[0])
+        _activate(layers, torch.mm(matrix.T * gain, last, out=following[:-1]))
+        last = following
+    own, rest = weights.output.T.tensor_split([layers.direct], 1)
+    return torch.mm(rest, last).addmm_(own, direct[:-1]).T.contiguous()
+
+
+def _with_ones(like: Tensor, units: int, count: int) -> Tensor:
+    """Room for a layer, and a last row that takes the next one's bias."""
+    rows = like.new_empty(units + 1, count)
+    rows[-1].fill_(1)
+    return rows
+
+
+def _activate(layers: Layers, sums: Tensor) -> None:
+    """In place. For softplus the sums are powers of two, which are the quickest."""
+    if layers.tanh:
+        sums.tanh_()
+    elif not sums.numel() or sums.amax().item() < _LARGEST_POWER:
+        sums.exp2_().add_(1).log_()
+    else:
+        bent = sums.clamp(max=_LARGEST_POWER).exp2_().add_(1).log_()
+        torch.maximum(bent, sums.div_(_LOG2_E), out=sums)
