@@ -16,7 +16,7 @@ from ._errors import StorageError
 from ._frames import decisions, extended, require_table
 from ._judging.diagnostics import Diagnostics
 from ._model.arguments import States, as_states, step_index
-from ._model.boundaries import Band, Boundaries, boundaries_of, find_bands, in_words
+from ._model.boundaries import Boundaries, boundaries_of, in_words
 from ._model.calls import is_probing
 from ._model.constructors import WithLevel
 from ._model.display import html_table
@@ -35,11 +35,6 @@ from ._words.levels import levels_in_words
 from ._words.summary import summary
 
 T = TypeVar("T")
-
-
-@own_modes
-def bands_of(rule: Rule) -> list[Band]:
-    return find_bands(rule.q.model, lambda x: rule.decide(x).z, rule.q.region.diagonal(513))
 
 
 class Policy:
@@ -66,6 +61,7 @@ class Policy:
         self.stationary = stationary
         self.diagnostics = diagnostics
         self.certificate = certificate
+        self._described: dict[int, str] = {}
 
     @own_modes
     def action(self, k: int, x: States) -> Tensor:
@@ -120,17 +116,23 @@ class Policy:
     @own_modes
     def boundaries(self) -> Boundaries:
         """Triggers and targets by step, in one dimension. A stationary policy has one step."""
-        return boundaries_of(self._model, map(bands_of, self._rules))
+        return boundaries_of(self._model, (rule.bands for rule in self._rules))
 
     @own_modes
     def describe(self, k: int = 0) -> str:
         """The rule at step `k` in words. Above one dimension, what it does on simulated paths."""
-        rule, names = self._rule(k), self.problem.names
+        rule = self._rule(k)
+        if (k := int(k)) not in self._described:
+            self._described[k] = self._in_words(rule, k)
+        return self._described[k]
+
+    def _in_words(self, rule: Rule, k: int) -> str:
+        names = self.problem.names
         if isinstance(dynamics := self.problem.dynamics, WithLevel):
-            return levels_in_words(rule, dynamics, int(k))
+            return levels_in_words(rule, dynamics, k)
         if self.problem.dim > 1:
-            return summary(self._rules, None if self.stationary else int(k))
-        return (f"{names[0]}: " if names else "") + in_words(bands_of(rule))
+            return summary(self._rules, None if self.stationary else k)
+        return (f"{names[0]}: " if names else "") + in_words(rule.bands)
 
     @own_modes
     def export(self, path: str | os.PathLike[str], k: int = 0) -> None:

@@ -38,8 +38,6 @@ if TYPE_CHECKING:
     from lightning_fabric import Fabric
 
 
-@own_modes
-@sharing_cores()
 def solve(
     problem: Problem,
     *,
@@ -102,7 +100,22 @@ def solve(
         log_dir=log_dir,
         checkpoint=checkpoint,
     )
-    goal, settings = Goal.of(tolerance, time_limit), recipe.settings
+    return solved(recipe, Goal.of(tolerance, time_limit), log_dir, checkpoint, progress, started)
+
+
+@own_modes
+@sharing_cores()
+def solved(
+    recipe: Recipe,
+    goal: Goal | None,
+    log_dir: str | os.PathLike[str] | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool | None,
+    started: float,
+    logs_result: bool = True,
+) -> Policy:
+    """The command prices and draws the policy itself, and logs the result from that."""
+    settings = recipe.settings
     said = warn_of_randomness(settings.model) if settings.team.leads else ()
     store = None if checkpoint is None else Checkpoint(as_path(checkpoint), settings)
     state = (store and store.load()) or loop.first_state(recipe)
@@ -120,7 +133,7 @@ def solve(
             policy = run.result(run.passes(state))
         else:
             policy = run.result(*Pursuit(goal, run, started).outcome(state))
-        if tracker:
+        if tracker and logs_result:
             tracker.finish(policy)
     failures = [own.failure for own in (store, tracker) if own and own.failure]
     for message in (*policy.diagnostics.warnings, *failures) if settings.team.leads else ():
@@ -130,6 +143,7 @@ def solve(
 
 
 @own_modes
+@sharing_cores()
 def checked_recipe(problem: Problem, **given: Any) -> Recipe:
     """Refuse a bad request before any work. Options left out have the defaults of `solve`."""
     defaults = {name: p.default for name, p in inspect.signature(solve).parameters.items()}

@@ -11,15 +11,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec
 
+from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 
 from ._certifying.certificate import Certificate
 from ._control.rule import Rule
-from ._evaluation import evaluate
+from ._evaluation import Evaluation, evaluate
 from ._model.boundaries import boundaries_of
 from ._model.display import abridged
 from ._paths import latest_numbered, new_numbered
-from ._policy import Policy, bands_of
+from ._pictures import as_png, size_of
+from ._policy import Policy
 from ._solver.settings import Settings
 from ._solver.state import State, StepRecord
 from ._storage.checkpoint import options
@@ -90,7 +92,7 @@ class Tracker:
     def _levels(self, rules: list[Rule]) -> dict[str, float]:
         if self.settings.model.dim != 1 or not rules:
             return {}
-        found = boundaries_of(self.settings.model, [bands_of(rules[0])])
+        found = boundaries_of(self.settings.model, [rules[0].bands])
         levels = {}
         for way in ("up", "down"):
             levels[f"policy/trigger_{way}"] = found.triggers(way)[0]
@@ -105,32 +107,57 @@ class Tracker:
     def finish(self, policy: Policy) -> None:
         from .plots import overview
 
-        found, problem = policy.diagnostics, policy.problem
-        value, stderr = found.simulated_value, found.simulated_stderr
-        if not policy.stationary:  # the same noise for every run, so that close ones can be ranked
-            priced = evaluate(problem, policy)
-            value, stderr = priced.value, priced.stderr
-        results = {
-            "result/value": value,
-            "result/stderr": stderr,
-            "result/network_value": found.network_value,
-            "result/solve_seconds": found.solve_seconds,
-        }
-        if policy.certificate:
-            results["result/gap"] = policy.certificate.gap
-        described = {
-            "dimension": problem.dim,
-            "horizon": problem.horizon,
-            "discount_rate": problem.discount_rate,
-            "processes": self.settings.team.size,
-        } | ({"names": abridged(problem.names)} if problem.names else {})
-        # One type for each column, or the HParams tab leaves cells empty.
-        chosen = options(self.settings) | {"lookahead": str(self.settings.lookahead)}
-        self.writer.add_hparams(chosen | described | _numbers(problem), results, run_name=".")
-        # Indented, so that no name is taken for Markdown.
-        self.writer.add_text("rule", textwrap.indent(policy.describe(), "    "))
-        for name, figure in overview(policy).items():
-            self.writer.add_figure(f"figures/{name}", figure, close=False)
+        _log_result(self.writer, self.settings, policy, None, as_png(overview(policy)))
+
+
+def add_result(
+    folder: Path,
+    settings: Settings,
+    policy: Policy,
+    priced: Evaluation | None,
+    pictures: dict[str, bytes],
+) -> None:
+    """To the latest run that was logged in `folder`. `priced` is from `evaluate`'s defaults."""
+    with SummaryWriter(latest_numbered(folder, "version_", first=0)) as writer:
+        _log_result(writer, settings, policy, priced, pictures)
+
+
+def _log_result(
+    writer: SummaryWriter,
+    settings: Settings,
+    policy: Policy,
+    priced: Evaluation | None,
+    pictures: dict[str, bytes],
+) -> None:
+    found, problem = policy.diagnostics, policy.problem
+    value, stderr = found.simulated_value, found.simulated_stderr
+    if not policy.stationary:  # the same noise for every run, so that close ones can be ranked
+        priced = priced or evaluate(problem, policy)
+        value, stderr = priced.value, priced.stderr
+    results = {
+        "result/value": value,
+        "result/stderr": stderr,
+        "result/network_value": found.network_value,
+        "result/solve_seconds": found.solve_seconds,
+    }
+    if policy.certificate:
+        results["result/gap"] = policy.certificate.gap
+    described = {
+        "dimension": problem.dim,
+        "horizon": problem.horizon,
+        "discount_rate": problem.discount_rate,
+        "processes": settings.team.size,
+    } | ({"names": abridged(problem.names)} if problem.names else {})
+    # One type for each column, or the HParams tab leaves cells empty.
+    chosen = options(settings) | {"lookahead": str(settings.lookahead)}
+    writer.add_hparams(chosen | described | _numbers(problem), results, run_name=".")
+    # Indented, so that no name is taken for Markdown.
+    writer.add_text("rule", textwrap.indent(policy.describe(), "    "))
+    for name, png in pictures.items():
+        width, height = size_of(png)
+        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
+        events: Any = writer.file_writer
+        events.add_summary(Summary(value=[Summary.Value(tag=f"figures/{name}", image=image)]))
 
 
 def add_certificate(folder: Path, found: Certificate, seconds: float) -> None:

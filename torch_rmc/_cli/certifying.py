@@ -7,6 +7,7 @@ from .. import _certify
 from .._certifying.certificate import figures_of
 from .._errors import warn
 from .._model.arguments import number
+from .._pictures import as_png
 from .._team import Team
 from . import processes, replacing, run_folder
 from .report import print_certificate
@@ -49,7 +50,7 @@ def certify(arguments: Namespace) -> None:
             with run_folder.dispensable("the figures"):
                 from ..plots._overview import gaps
 
-                run_folder.save_figures(folder, gaps(policy, found))
+                run_folder.save_pictures(folder, as_png(gaps(policy, found)))
         if not arguments.no_tensorboard and (folder / run_folder.LOGS).is_dir():
             with run_folder.dispensable("the TensorBoard logs"):
                 from .._tracking import add_certificate

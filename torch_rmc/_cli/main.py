@@ -2,10 +2,12 @@
 
 import argparse
 import codecs
+import gc
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from typing import NoReturn
 
@@ -102,6 +104,18 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+@contextmanager
+def _collector_spared() -> Iterator[None]:
+    """For a process of our own. What torch imports lives to the end, and searching it for garbage
+    again and again, and at the exit, takes about a second."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     parser = _parser()
@@ -118,8 +132,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
             warnings.simplefilter("always", SolverWarning)
-            module = _MODULES.get(arguments.command, "stored")
-            getattr(import_module(f".{module}", __package__), arguments.command)(arguments)
+            with _collector_spared() if argv is None else nullcontext():
+                module = import_module(f".{_MODULES.get(arguments.command, 'stored')}", __package__)
+            getattr(module, arguments.command)(arguments)
     except KeyboardInterrupt:
         hint = ". Go on with --resume" if arguments.command == "solve" else ""
         print(f"torch-rmc: interrupted{hint}", file=sys.stderr)

@@ -4,11 +4,12 @@ import sys
 from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._model.arguments import whole
 from .._model.problem import Problem
 from .._solve import checked_recipe
+from .._solver.recipe import Recipe
 from . import processes, replacing, run_folder, sources, trust
 from .catalogue import STATIONARY
 from .run_folder import Request
@@ -32,7 +33,7 @@ class Job(NamedTuple):
     request: Request
 
 
-def prepare(arguments: Namespace, locks: ExitStack) -> tuple[Job, Problem]:
+def prepare(arguments: Namespace, locks: ExitStack) -> tuple[Job, Recipe]:
     source, folder = sources.absolute(arguments.problem), arguments.out
     if folder is None and arguments.resume:
         folder = run_folder.latest_folder(sources.short_name(source))
@@ -47,7 +48,7 @@ def prepare(arguments: Namespace, locks: ExitStack) -> tuple[Job, Problem]:
     processes.layout(arguments.device, arguments.devices)
     if arguments.paths is not None:
         whole("--paths", arguments.paths, least=2)
-    checked_recipe(problem, **request.options, device=arguments.device)
+    recipe = recipe_for(problem, request, arguments)
     if not exists:
         folder = folder or run_folder.new_folder(sources.short_name(source))
         _hold(folder, arguments, locks)
@@ -56,7 +57,14 @@ def prepare(arguments: Namespace, locks: ExitStack) -> tuple[Job, Problem]:
     work = resumed or (replacing.begin(folder) if run_folder.holds_run(folder) else folder)
     if not resumed:
         run_folder.write_request(work, request)
-    return Job(folder, work, request), problem
+    return Job(folder, work, request), recipe
+
+
+def recipe_for(
+    problem: Problem, request: Request, arguments: Namespace, fabric: Any = None
+) -> Recipe:
+    place = {"device": arguments.device, "fabric": fabric, "checkpoint": run_folder.CHECKPOINT}
+    return checked_recipe(problem, **request.options | place)
 
 
 def _hold(folder: Path, arguments: Namespace, locks: ExitStack) -> Path | None:

@@ -1,6 +1,7 @@
 """A result in words."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from .._certifying.certificate import Certificate, percent
@@ -11,6 +12,8 @@ from .._judging.estimation import with_stderr
 from .._model.forcing import forced
 from .._policy import Policy, model_of
 
+_FEWEST_FOR_THE_GAIN = 4096
+
 
 def baseline(policy: Policy) -> AnyPolicy:
     """Never acting, or with bounds, making only the least moves that keep them."""
@@ -18,14 +21,23 @@ def baseline(policy: Policy) -> AnyPolicy:
     return (lambda k, x: forced(model, k, x.to(model.dtype)).z) if model.hard else None
 
 
-def against_baseline(policy: Policy, **options: Any) -> Comparison:
-    """A baseline that runs into a dead end has no value to gain over."""
+def against_baseline(policy: Policy, paths: int | None, **options: Any) -> Comparison:
+    """A baseline that runs into a dead end has no value to gain over.
+
+    Over a finite horizon the policy's own value is far sharper from a run of its own, and the
+    gain then takes fewer paths.
+    """
+    problem, own = policy.problem, None
+    if not policy.stationary:
+        own = evaluate(problem, policy, paths=paths, **options)
+        paths = min(own.paths, max(_FEWEST_FOR_THE_GAIN, own.paths // 4))
     try:
-        return compare(policy.problem, policy, baseline(policy), **options)
+        found = compare(problem, policy, baseline(policy), paths=paths, **options)
+        return replace(found, a=own or found.a)
     except ModelError:
-        if not policy.problem.bounds:
+        if not problem.bounds:
             raise
-    own = evaluate(policy.problem, policy, **options)
+    own = own or evaluate(problem, policy, paths=paths, **options)
     return Comparison(math.nan, math.nan, own, own)
 
 

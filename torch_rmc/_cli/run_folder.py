@@ -1,6 +1,5 @@
 """The files of one run."""
 
-import io
 import json
 import re
 import shutil
@@ -60,11 +59,9 @@ def read_summary(folder: Path) -> dict[str, Any]:
         raise StorageError(f"{path} is damaged: {error!r}") from None
 
 
-def save_figures(folder: Path, figures: dict[str, Any]) -> None:
-    for name, figure in figures.items():
-        picture = io.BytesIO()
-        figure.savefig(picture, format="png", dpi=120)
-        write_atomically(folder / FIGURES / f"{name}.png", picture.getvalue())
+def save_pictures(folder: Path, pictures: dict[str, bytes]) -> None:
+    for name, png in pictures.items():
+        write_atomically(folder / FIGURES / f"{name}.png", png)
 
 
 @contextmanager

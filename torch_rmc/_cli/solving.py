@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import time
 from argparse import Namespace
 from contextlib import ExitStack
 from dataclasses import asdict
@@ -9,15 +10,18 @@ from typing import Any
 
 import torch
 
-from .. import __version__, _solve
+from .. import __version__
 from .._certifying.certificate import figures_of
 from .._evaluation import Comparison
-from .._model.problem import Problem
+from .._pictures import as_png
 from .._policy import Policy
+from .._solve import solved
+from .._solver.recipe import Recipe
 from .._storage.files import write_atomically
 from .._team import Team
+from .._tolerance import Goal
 from . import processes, replacing, run_folder, sources
-from .preparing import Job, prepare
+from .preparing import Job, prepare, recipe_for
 from .report import against_baseline, print_result
 from .run_folder import Request
 
@@ -27,20 +31,25 @@ def solve(arguments: Namespace) -> None:
         _solve_in(prepare(arguments, locks) if processes.leads() else None, arguments)
 
 
-def _solve_in(prepared: tuple[Job, Problem] | None, arguments: Namespace) -> None:
+def _solve_in(prepared: tuple[Job, Recipe] | None, arguments: Namespace) -> None:
     fabric = processes.launch(arguments)
     team = Team(fabric)
     folder, work, request = team.agree(prepared[0] if prepared else None)  # type: ignore[misc]
-    settings = sources.parse_settings(request.settings)
-    problem = prepared[1] if prepared else sources.load_problem(arguments.problem, settings)
-    policy = _solve.solve(
-        problem,
-        **request.options,
-        device=arguments.device,
-        fabric=fabric,
-        log_dir=None if arguments.no_tensorboard else work / run_folder.LOGS,
-        checkpoint=work / run_folder.CHECKPOINT,
-        progress=not arguments.quiet,
+    settings, started = sources.parse_settings(request.settings), time.perf_counter()
+    if prepared:
+        recipe, problem = prepared[1], prepared[1].model.problem
+    else:
+        problem = sources.load_problem(arguments.problem, settings)
+    if fabric:
+        recipe = recipe_for(problem, request, arguments, fabric)
+    policy = solved(
+        recipe,
+        Goal.of(request.options.get("tolerance"), request.options.get("time_limit")),
+        None if arguments.no_tensorboard else work / run_folder.LOGS,
+        work / run_folder.CHECKPOINT,
+        not arguments.quiet,
+        started,
+        logs_result=False,
     )
     if team.leads:
         policy.save(work / run_folder.POLICY)
@@ -59,12 +68,19 @@ def _solve_in(prepared: tuple[Job, Problem] | None, arguments: Namespace) -> Non
     if problem.dim == 1:
         with run_folder.dispensable("the boundaries"):
             write_atomically(folder / run_folder.BOUNDARIES, _boundary_table(policy).encode())
-    if not arguments.no_figures:
+    pictures: dict[str, bytes] = {}
+    if not (arguments.no_figures and arguments.no_tensorboard):
         with run_folder.dispensable("the figures"):
             from ..plots import overview
 
-            exact = _closed_form(request.source, settings)
-            run_folder.save_figures(folder, overview(policy, exact=exact))
+            pictures = as_png(overview(policy, exact=_closed_form(request.source, settings)))
+            run_folder.save_pictures(folder, {} if arguments.no_figures else pictures)
+    if not arguments.no_tensorboard:
+        with run_folder.dispensable("the TensorBoard logs"):
+            from .._tracking import add_result
+
+            priced = result.a if seed == 0 and arguments.paths is None else None
+            add_result(folder / run_folder.LOGS, recipe.settings, policy, priced, pictures)
     print(f"{'saved in':24}{folder}")
 
 
@@ -90,12 +106,12 @@ def _summary(request: Request, policy: Policy, result: Comparison, team: Team) -
 
 def _boundary_table(policy: Policy) -> str:
     found, lines = policy.boundaries(), ["step,time,direction,trigger,target,low,high"]
-    for k, (time, bands) in enumerate(zip(found.times, found.bands, strict=True)):
+    for k, (t, bands) in enumerate(zip(found.times, found.bands, strict=True)):
         rows = [
             f"{b.direction},{b.trigger:.10g},{b.target:.10g},{b.low:.10g},{b.high:.10g}"
             for b in bands
         ]
-        lines += [f"{k},{time:.10g},{row}" for row in rows or ["none,,,,"]]
+        lines += [f"{k},{t:.10g},{row}" for row in rows or ["none,,,,"]]
     return "\n".join(lines) + "\n"
 
 

@@ -100,7 +100,7 @@ def replicated_noise(
         noise = _latin_noise(like, generator, sites, drawn, dim)
     if paired:
         noise = torch.cat([noise, -noise], 1)
-    if dim not in _WIDENING or replicates < 4 * dim * dim:
+    if dim not in _WIDENING or replicates < 4 * dim * dim - 1:
         return noise, like.new_ones(sites, replicates)
     widening = _WIDENING[dim]
     weights = widening**dim * ((1 - widening**2) / 2 * noise.square().sum(2)).exp()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._model.boundaries import Band, find_bands
 from .._model.forcing import fine, forced
 from .._model.model import Model
 from .._model.moves import LinearMove, Move, ResetMove
@@ -96,6 +97,11 @@ class Rule:
         z, reward = forced(model, k, x)
         value = reward + self.q(model.inside(k, x + z)) - fine(model, k, x, x + z)
         return found.updated(rows, Offer(z, reward, value))
+
+    @cached_property
+    def bands(self) -> list[Band]:
+        """Where it acts, in one dimension."""
+        return find_bands(self.q.model, lambda x: self.decide(x).z, self.q.region.diagonal(513))
 
     @cached_property
     def _far_edges(self) -> tuple[Tensor, Tensor]:

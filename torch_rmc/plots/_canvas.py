@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -13,7 +14,8 @@ from .._model.names import Names
 from .._model.problem import names_of
 from .._policy import Policy
 
-_LONGEST_RUN = 200
+_PATHS, _LONGEST_RUN = 200, 200
+_runs: WeakKeyDictionary[Policy, Simulation] = WeakKeyDictionary()
 
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str, title: str) -> Axes:
@@ -58,12 +60,19 @@ def legend(ax: Axes) -> Axes:
     return ax
 
 
-def sample_run(policy: Policy, paths: int = 200) -> Simulation:
-    """Paths under the policy. A stationary one needs only the start of a long horizon."""
+def sample_run(policy: Policy) -> Simulation:
+    """Paths under the policy, which its figures share."""
+    if policy not in _runs:
+        _runs[policy] = _simulated(policy)
+    return _runs[policy]
+
+
+def _simulated(policy: Policy) -> Simulation:
+    """A stationary policy needs only the start of a long horizon."""
     problem = policy.problem
     if policy.stationary and problem.steps > _LONGEST_RUN:
         problem = replace(problem, steps=_LONGEST_RUN, horizon=_LONGEST_RUN * problem.dt)
-    return simulate(problem, policy, paths=paths)
+    return simulate(problem, policy, paths=_PATHS)
 
 
 def axis_through(policy: Policy, k: int, states: Tensor, coordinate: int, count: int) -> Tensor:
