@@ -29,8 +29,13 @@ AFTER_THE_PILOT, ALWAYS = range(6, 10_000), range(10_000)
 PLACED = rmc.Design("lattice", (-3, 3))
 
 
+@pytest.fixture
+def two_passes(monkeypatch):
+    monkeypatch.setattr("torch_rmc._solver.recipe._SUFFICIENT_LOSS", 0)
+
+
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
-def test_a_worse_pass_is_not_returned():
+def test_a_worse_pass_is_not_returned(two_passes):
     problem, grid = small("linear")
     spoilt = Spoilt(lambda x, y: y + 2 * x, AFTER_THE_PILOT)
     assert grid.regret(rmc.solve(problem, surrogate=spoilt)) < 1e-3
@@ -50,7 +55,7 @@ def test_a_stationary_run_is_judged_too():
 
 
 @pytest.mark.parametrize("factor", [1e6, float("nan")])
-def test_a_diverged_pass_is_dropped_and_made_again(factor, monkeypatch):
+def test_a_diverged_pass_is_dropped_and_made_again(factor, monkeypatch, two_passes):
     (problem, grid), regress = small("linear"), Backward._regress
 
     def diverging(self, sample, start):
@@ -110,3 +115,13 @@ def test_far_states_get_a_good_action_or_a_warning(recwarn):
         warned.append(any(f"(cash) is {x}, and its" in str(w.message) for w in recwarn))
         assert warned[-1] or z == pytest.approx(float(grid.action(0, [[x]])), rel=0.02)
     assert warned[-1] and not warned[0]
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+def test_a_pilot_ends_the_run_only_if_it_fits_closely_and_covers_the_next_region(monkeypatch):
+    problem, grid = small("linear")
+    policy = rmc.solve(problem)
+    assert policy.diagnostics.passes == 1 and grid.regret(policy) < 1e-5
+    assert rmc.solve(problem, variance_reduction=False).diagnostics.passes > 1
+    monkeypatch.setattr("torch_rmc._exploration.footprint.Footprint.lies_within", lambda *_: False)
+    assert rmc.solve(problem).diagnostics.passes == 2

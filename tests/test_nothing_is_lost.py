@@ -141,7 +141,7 @@ def full_disk(*_, **__):
     raise OSError(errno.ENOSPC, "No space left on device")
 
 
-@pytest.mark.parametrize("failing", ["add_scalar", "add_figure", "close"])
+@pytest.mark.parametrize("failing", ["add_scalar", "add_text", "close"])
 def test_failed_logs_lose_no_solve(failing, tmp_path, monkeypatch):
     monkeypatch.setattr(f"torch.utils.tensorboard.SummaryWriter.{failing}", full_disk)
     with pytest.warns(rmc.SolverWarning, match="logs are incomplete.*No space"):

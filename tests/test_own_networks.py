@@ -105,7 +105,7 @@ def test_features_cost_no_accuracy(kind):
 def test_features_go_with_levels_and_gradient_labels():
     hinted = rmc.MLP(features=lambda t, x: x[:, :-1].sort(1).values)
     policy = rmc.solve(problem := rmc.problems.max_call(), surrogate=hinted, effort=0.03)
-    assert rmc.evaluate(problem, policy, paths=2**13).value > 26  # the optimum is 26.16
+    assert rmc.evaluate(problem, policy, paths=2**16).value > 26  # the optimum is 26.16
 
 
 class Parabola(rmc.Fitted):

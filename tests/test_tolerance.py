@@ -14,7 +14,7 @@ from torch_rmc._run import Run
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torch_rmc.SolverWarning", "error:.*best policy so far"
 )
-HASTY = {"effort": 0.01, "variance_reduction": False}
+HASTY = {"effort": 0.002, "variance_reduction": False}
 
 
 @pytest.fixture(autouse=True)
@@ -75,7 +75,7 @@ def test_a_time_limit_returns_a_whole_policy_and_names_its_gap(clock):
     message = "time limit of 5 s .* gap of .* tolerance is 0.0001%"
     with pytest.warns(rmc.SolverWarning, match=message):
         policy = rmc.solve(problem, tolerance=1e-6, time_limit=5)
-    assert policy.diagnostics.passes < small_policy("linear").diagnostics.passes
+    assert policy.diagnostics.passes == 1
     found = policy.certificate
     assert abs(found.lower - grid.policy_value(policy)) < 4 * found.lower_stderr + 1e-4
 

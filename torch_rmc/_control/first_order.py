@@ -84,12 +84,17 @@ def find_targets(q: QFunction, move: LinearMove, sites: Tensor, rough: bool) -> 
     top = values.argmax(1, keepdim=True)
     left, best, right = _with_neighbours(points.detach(), top)
     rising, _, falling = _with_neighbours(excess, top)
-    root = torch.where((rising > 0) & (falling < 0), rising / (rising - falling), 0.5)
-    both = torch.cat([left.lerp(right, root.nan_to_num(0.5)).clamp(low, high), best], 1)
-    values = net(both)
-    rounding = 16 * torch.finfo(values.dtype).eps * values[:, 1].abs()
-    interior = (rising[:, 0] > 0) & (falling[:, 0] < 0)
-    return torch.where(interior & (values[:, 0] >= values[:, 1] - rounding), both[:, 0], both[:, 1])
+    before, _, after = _with_neighbours(values.detach(), top)
+    interior = (rising > 0) & (falling < 0)
+    # Where the slope is zero, and where the two tangents meet, as they would at a kink.
+    shares = torch.cat([rising, (after - before) / (right - left) - falling], 1) / (
+        rising - falling
+    )
+    found = left.lerp(right, shares.nan_to_num(0.5).clamp(0, 1)).where(interior, best)
+    found = torch.cat([found.clamp(low, high), best], 1)
+    values = net(found)
+    values[:, 0] += 16 * torch.finfo(values.dtype).eps * values[:, 0].abs()  # the root wins ties
+    return found.gather(1, values.argmax(1, keepdim=True))[:, 0]
 
 
 def _with_neighbours(points: Tensor, index: Tensor) -> tuple[Tensor, ...]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._model.moves import Move
 from .._model.rows import Rows
 from .._surrogates.base import Tensors
+from .._surrogates.bulk import rounding_allowed
 from .q_function import QFunction
 from .search import search
 
@@ -82,7 +83,8 @@ class FixedTarget(Mover):
 
     @cached_property
     def _at_target(self) -> Tensor:
-        return self.q(self.move.parameters[0][None])
+        with rounding_allowed(False):  # it is kept, whoever asks first
+            return self.q(self.move.parameters[0][None])
 
 
 class DirectSearch(Mover):

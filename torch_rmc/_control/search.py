@@ -26,11 +26,12 @@ class Care(NamedTuple):
 
     climbs: int
     rounds: int  # of probes, each of which narrows it to a third
+    sifts: bool  # whether to spend a read from the device on leaving out repeated tries
 
 
-FINAL = Care(4, 5)
-FOR_LABELS = Care(0, 5)  # a fit smooths what the probes leave
-FOR_A_PILOT = Care(0, 3)
+FINAL = Care(4, 5, False)
+FOR_LABELS = Care(0, 5, True)  # a fit smooths what the probes leave
+FOR_A_PILOT = Care(0, 3, True)
 
 
 class Found(NamedTuple):
@@ -103,14 +104,22 @@ class _Search:
         z, value = starts.gather(1, best), values.gather(1, best)
         gaps = [(starts.gather(1, (best + i).clamp(0, len(_SCAN) - 1)) - z).abs() for i in (-1, 1)]
         z, step = z[..., None], (torch.maximum(*gaps) * (z != 0))[..., None]
-        rows = Rows(ranked.isfinite() | (torch.arange(tries, device=z.device) == 0))
-        each, step = _Search(self.q, self.move, rows.of_states(self.x)), rows.of(step)
-        own = rows.of(z), rows.of(value)
-        if care.climbs:
-            own = each.better(*own, each.climb(own[0], step / 2, care.climbs))
-        own = each.polish(*own, step, [-2 / 3, -1 / 3, 1 / 3, 2 / 3], care.rounds, 1 / 3)
-        z, value = _best(rows.into(z, own[0]), rows.into(value, own[1]))
+        table = self.x[:, None].expand(-1, tries, -1), z, value, step
+        if care.sifts:  # most states have one peak only
+            rows = Rows(ranked.isfinite() | (torch.arange(tries, device=z.device) == 0))
+            z, value = map(rows.into, (z, value), self.settle(care, *map(rows.of, table)))
+        else:
+            z, value = self.settle(care, *(own.flatten(0, 1) for own in table))
+        z, value = _best(z.view(-1, tries, 1), value.view(-1, tries))
         return Found(z, value, z, torch.zeros_like(z))
+
+    def settle(
+        self, care: Care, x: Tensor, z: Tensor, value: Tensor, step: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        each = _Search(self.q, self.move, x)
+        if care.climbs:
+            z, value = each.better(z, value, each.climb(z, step / 2, care.climbs))
+        return each.polish(z, value, step, [-2 / 3, -1 / 3, 1 / 3, 2 / 3], care.rounds, 1 / 3)
 
     def vector(self, guess: Tensor | None) -> Found:
         size, span = self.move.size, self.upper - self.lower
