@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from lightning_fabric import Fabric
 
 T = TypeVar("T")
+_FEWEST_TO_SPLIT = 1024  # rows for each rank: fewer take less time than an exchange
 
 
 @dataclass(frozen=True)
@@ -47,12 +49,21 @@ class Team:
         """This rank's part of rows that every rank holds. `gather` restores their order."""
         return rows.tensor_split(self.size)[self.rank]
 
+    def mapped(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+        """`function(rows)`, for rows that every rank holds. Each works out its own part."""
+        if self.size == 1 or len(rows) < _FEWEST_TO_SPLIT * self.size:
+            return function(rows)
+        parts = rows.tensor_split(self.size)
+        return self._joined(function(parts[self.rank]), [len(part) for part in parts])
+
     def gather(self, rows: Tensor) -> Tensor:
         """Every rank's rows, in rank order. The ranks may hold different numbers of them."""
-        if self.fabric is None or self.size == 1:
+        if self.size == 1:
             return rows
         count = torch.tensor([len(rows)], device=rows.device)
-        counts = torch.cat(self._from_all(count)).tolist()
+        return self._joined(rows, torch.cat(self._from_all(count)).tolist())
+
+    def _joined(self, rows: Tensor, counts: list[int]) -> Tensor:
         padded = rows.new_zeros(max(counts), *rows.shape[1:])
         padded[: len(rows)] = rows
         parts = self._from_all(padded)

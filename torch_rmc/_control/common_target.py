@@ -15,6 +15,11 @@ def has_common_target(move: Move) -> bool:
     return isinstance(move, LinearMove) and move.moves_all and not move.itemised
 
 
+def corner_of(move: LinearMove, x: Tensor) -> Tensor:
+    """`(1, d)`: the corner of the states `x` that leaves every target in reach."""
+    return (x.amin(0) if move.sign > 0 else x.amax(0))[None]
+
+
 class CommonTarget(Mover):
     """Coordinates that are past the target already stay where they are."""
 
@@ -28,12 +33,15 @@ class CommonTarget(Mover):
 
     @staticmethod
     def find(q: QFunction, move: LinearMove, x: Tensor, earlier: Tensor | None) -> "CommonTarget":
-        """Search from the corner of the states `x` that leaves every target in reach."""
-        corner = (x.amin(0) if move.sign > 0 else x.amax(0))[None]
+        corner = corner_of(move, x)
         found = search(
             q, move.without_rules(), corner, None if earlier is None else earlier - corner
         )
         return CommonTarget(q, move, (corner + found.z)[0])
+
+    def under(self, q: QFunction) -> "CommonTarget":
+        """The same target, valued by another Q-hat."""
+        return CommonTarget(q, self.move, self.target)
 
     def offer(self, x: Tensor) -> Offer:
         return self.assess(x, self.move.allowed(self.target - x, *self.move.limits(self.q.k, x)))

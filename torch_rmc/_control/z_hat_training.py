@@ -13,7 +13,7 @@ from .._runtime import thin
 from .._surrogates.base import location_and_scale
 from .._surrogates.network import Perceptron
 from .._team import Team
-from .common_target import CommonTarget, has_common_target
+from .common_target import CommonTarget, corner_of, has_common_target
 from .movers import Idle, Mover
 from .q_function import QFunction
 from .search import FOR_LABELS, Care, Found, search
@@ -145,14 +145,24 @@ def _common_target(
     q: QFunction, move: LinearMove, x: Tensor, previous: Mover | None, checked: int
 ) -> tuple[CommonTarget, float]:
     """The mover that needs no network, and its shortfall against the search."""
-    earlier = previous.target if isinstance(previous, CommonTarget) else None
-    mover = CommonTarget.find(q, move, x, earlier)
+    earlier = previous.under(q) if isinstance(previous, CommonTarget) else None
+    if earlier and not move.ruled:  # one search, whose time hardly depends on its rows, does both
+        sites, wait = _keenest(earlier, x, checked)
+        starts = torch.cat([corner_of(move, x), sites])
+        found = search(q, move, starts, earlier.target - starts)
+        mover = CommonTarget(q, move, starts[0] + found.z[0])
+        return mover, _shortfall(mover, sites, Found(*(part[1:] for part in found)), wait)
+    mover = CommonTarget.find(q, move, x, earlier.target if earlier else None)
+    sites, wait = _keenest(mover, x, checked)
+    return mover, _shortfall(mover, sites, search(q, move, sites, mover.target - sites), wait)
+
+
+def _keenest(mover: Mover, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Some of the states that gain most from `mover`, and what waiting is worth there."""
     offered = mover.offer(x).value
-    wait = _waiting(q, x, offered)
-    acting = (offered - wait).topk(min(len(x), max(len(x) // 4, 8))).indices
-    rows = thin(acting, checked)
-    found = search(q, move, x[rows], mover.target - x[rows])
-    return mover, _shortfall(mover, x[rows], found, wait[rows])
+    wait = _waiting(mover.q, x, offered)
+    rows = thin((offered - wait).topk(min(len(x), max(len(x) // 4, 8))).indices, count)
+    return x[rows], wait[rows]
 
 
 def _shortfall(mover: Mover, x: Tensor, found: Found, wait: Tensor) -> float:

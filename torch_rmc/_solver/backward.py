@@ -8,6 +8,7 @@ from functools import cached_property, lru_cache
 import torch
 from torch import Tensor
 
+from .._control.common_target import CommonTarget
 from .._control.first_order import FirstOrder, find_targets
 from .._control.movers import DirectSearch, FixedTarget, Mover
 from .._control.q_function import QFunction, gradient_of
@@ -47,10 +48,11 @@ class Backward:
     good_enough: float  # a loss at which a fit may stop
     rough: bool  # whether a target is wanted only roughly
 
-    def step(self, position: Position, count: int) -> tuple[Rule, StepRecord]:
-        """The rule at a position, which `count` steps of the pass came before."""
+    def step(self, position: Position, done: list[StepRecord]) -> tuple[Rule, StepRecord]:
+        """The rule at a position, after the steps of this pass that are `done`."""
         started, settings, model = time.perf_counter(), self.recipe.settings, self.recipe.model
         k, previous = position.k, position.later[0] if position.later else None
+        count = len(done)
         generator = settings.shared_stream("fit", self.plan.index, count)
         states, region, view = self.sites.at(k, self.budget.sites, generator)
         # Q-hat is needed only where a decision may end.
@@ -72,7 +74,13 @@ class Backward:
         # M_k(x) = max over z of Q_k(x + z) + κ(t_k, x, z)
         earlier = previous.movers if previous else [None] * len(model.moves)
         pairs = zip(model.moves, earlier, strict=True)
-        found = [self._mover(q, move, states, mover, generator) for move, mover in pairs]
+        due = self.plan.pilot or self.recipe.schedule.renews_movers(count, self.plan.length)
+        found = [
+            (mover.under(q), ZHatReport(shortfall=done[-1].z_shortfall))
+            if not due and isinstance(mover, CommonTarget)
+            else self._mover(q, move, states, mover, generator)
+            for move, mover in pairs
+        ]
 
         # V_k(x) = max(Q_k(x), M_k(x))
         rule = Rule(q, [mover for mover, _ in found])
@@ -119,7 +127,8 @@ class Backward:
             return targets, 0, 0
 
         def old() -> Tensor:
-            return later[0].q.continuation(view.at_every_level(sites)).view_as(targets)
+            states = view.at_every_level(sites)
+            return recipe.settings.team.mapped(later[0].q.continuation, states).view_as(targets)
 
         logged = later[0].q.region.warp.bends
         targets, drift, rise = recipe.schedule.relative(targets, old, logged, self.plan.damping)
@@ -150,11 +159,12 @@ class Backward:
         trained, held_out = _split(len(x))
         with torch.enable_grad():
             fitted = surrogate.fit(sample.rows(trained), start)
-        name = f"the {type(surrogate).__name__} surrogate"
+        name, mapped = f"the {type(surrogate).__name__} surrogate", self.recipe.settings.team.mapped
         if isinstance(fitted, Perceptron) and y.ndim == 2:
-            y, found = y.cumsum(1), fitted.outputs(x).cumsum(1)
+            y, found = y.cumsum(1), mapped(fitted.outputs, x).cumsum(1)
         else:
-            y, found = y[:, None], shaped(name, fitted(x), x, len(x))[:, None]
+            found = mapped(lambda part: shaped(name, fitted(part), part, len(part)), x)
+            y, found = y[:, None], found[:, None]
         errors = (found - y).double().square().mean(1)
         figures = errors[trained].mean(), errors[held_out].mean(), y.double().var(), y.abs().max()
         seen, unseen, variance, size = torch.stack(figures).tolist()

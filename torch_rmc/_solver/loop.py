@@ -73,7 +73,7 @@ def _backward(
         _pass(recipe, state.plan, cloud),
     )
     while len(state.records) < state.plan.length:
-        rule, record = backward.step(schedule.position(state), len(state.records))
+        rule, record = backward.step(schedule.position(state), state.records)
         if settings.team.size > 1:  # unlike machines may round differently
             mine = {name: tensor.cpu() for name, tensor in rule.tensors().items()}
             tensors, record = settings.team.agree((mine, record))

@@ -23,6 +23,7 @@ _FIRST_ITERATIONS = 16
 _FEWEST_TO_SHOW_A_TREND = 24  # iterations
 _MOST_UNDAMPED_PASSES = 12
 _LONGEST_DAMPED_PASS = 64
+_RENEWAL = 4  # iterations
 
 
 class Position(NamedTuple):
@@ -89,6 +90,10 @@ class Schedule(ABC):
     ) -> tuple[Tensor, float, float]:
         """The targets to fit, their drift from the `old` Q-hat, and how much of it they keep."""
         return targets, 0, 0
+
+    def renews_movers(self, count: int, length: int) -> bool:
+        """Whether the step after `count` others of a pass must search for a common target anew."""
+        return True
 
     def drift(self, records: list[StepRecord]) -> float:
         """What each further iteration would add to the values."""
@@ -221,6 +226,10 @@ class Stationary(Schedule):
             1 - max(damping, self.settling.least_damping),
         )
         return before + pace * (change - drift + kept), drift, pace * kept
+
+    def renews_movers(self, count: int, length: int) -> bool:
+        """A target that is a few iterations old costs only the square of its small error."""
+        return count % _RENEWAL == 0 or count == length - 1
 
     def offset(self, records: list[StepRecord]) -> float:
         if self.model.discount == 1:

@@ -69,6 +69,10 @@ def _activate(layers: Layers, sums: Tensor) -> None:
         sums.tanh_()
     elif not sums.numel() or sums.amax().item() < _LARGEST_POWER:
         sums.exp2_().add_(1).log_()
-    else:
-        bent = sums.clamp(max=_LARGEST_POWER).exp2_().add_(1).log_()
-        torch.maximum(bent, sums.div_(_LOG2_E), out=sums)
+    else:  # a few units would overflow, where softplus is straight
+        units = sums.view(-1, sums.shape[-1])
+        steep = (units.amax(1) >= _LARGEST_POWER).nonzero()[:, 0]
+        own = units.index_select(0, steep)
+        units.exp2_().add_(1).log_()
+        bent = own.clamp(max=_LARGEST_POWER).exp2_().add_(1).log_()
+        units.index_copy_(0, steep, bent.maximum(own.div_(_LOG2_E)))

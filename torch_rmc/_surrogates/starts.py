@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._runtime import thin
 from .base import Fitted, HintedSample, Sample
+from .bulk import bulk_forward, suits_bulk
 from .layers import Layers
 from .network import Features, Perceptron, Scaling
 from .training import FEW_DIMENSIONS, Data, second_order
@@ -33,6 +34,8 @@ class Start:
         return Start(network.layers, network.weights.detach(), *parts)
 
     def __call__(self, u: Tensor) -> Tensor:
+        if suits_bulk(self.layers, self.flat, u):
+            return bulk_forward(self.layers, self.flat, u)
         return self.layers.forward(self.layers.unpack(self.flat), u)
 
     def rescaled(self, new: Scaling) -> "Start":
@@ -88,7 +91,7 @@ def warm_start(
         return None
     scaling, u, v = _standardised(start.features, sample, start.flat.dtype)
     start, (u, v) = start.rescaled(scaling), _affordable(start.layers, sample, u, v)
-    expected = start(u)
+    expected = sample.hints.team.mapped(start, u)
     misses = v - expected
     # A function that is far off, as one fitted to a constant may be, is a poor start.
     if not misses.var(0, correction=0).mean() < WORST_USEFUL_START:
