@@ -1,5 +1,7 @@
 """The stated regret targets, with default settings."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -40,6 +42,26 @@ def test_cash(device):
 )
 def test_the_papers_surrogates_on_forest(options, target):
     assert regret("forest", **options) <= target
+
+
+@pytest.mark.parametrize(("replicates", "error"), [(3, 0.015), (6, 0.006), (12, 0.002)])
+def test_replicates_that_are_no_power_of_two_leave_only_noise(replicates, error):
+    problem = rmc.problems.forest()
+    with warnings.catch_warnings(action="ignore", category=rmc.SolverWarning):
+        policy = rmc.solve(problem, design=rmc.Design(replicates=replicates))
+    assert float(policy.value(0, [problem.x0])) == pytest.approx(0.146213, rel=error)
+
+
+def test_a_target_on_a_kink_is_found_exactly():
+    problem = rmc.Problem(
+        dynamics=rmc.BrownianMotion(drift=-1, volatility=1),
+        impulses=[rmc.LinearImpulse("up", fixed_cost=0.5, unit_cost=0.1)],
+        running_reward=lambda t, x: -torch.maximum(3 * (x[:, 0] - 0.7), 8 * (0.7 - x[:, 0])),
+        x0=[0],
+        horizon=1,
+        steps=1,
+    )
+    assert float(rmc.solve(problem).action(0, [[0.0]])) == pytest.approx(0.7, abs=1e-9)
 
 
 def test_triggers_and_targets(investment_policy):

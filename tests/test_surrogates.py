@@ -7,6 +7,7 @@ from scipy.interpolate import make_smoothing_spline
 
 import torch_rmc as rmc
 from torch_rmc._control.noise import replicated_noise
+from torch_rmc._surrogates.bulk import bulk_forward
 from torch_rmc._surrogates.layers import Layers
 from torch_rmc._surrogates.network import Scaling
 from torch_rmc._surrogates.slopes import SlopeLoss, Slopes
@@ -47,6 +48,19 @@ def test_the_jacobian_agrees_with_autograd(depth, outputs, tanh):
     scale = data.x[:, :1]
     found = layers.jacobian(weights, layers.activations(weights, data.x), scale)
     assert torch.allclose(found.transpose(0, 2), expected * scale[..., None])
+
+
+@pytest.mark.parametrize("far", [1, 1000])
+@pytest.mark.parametrize(
+    ("depth", "branches", "tanh"), [(1, 0, False), (2, 3, False), (2, 2, True)]
+)
+def test_the_bulk_pass_agrees_with_the_plain_one(depth, branches, tanh, far):
+    layers, data = Layers(3, 2, 5, depth, branches, tanh), sample(lambda x: x[:, 0], 3, 50)
+    flat = torch.randn(layers.size, generator=data.generator, dtype=torch.float64)
+    data.x[::7, 0] *= far  # where a plain exponential would overflow
+    expected = layers.forward(layers.unpack(flat), data.x)
+    error = (bulk_forward(layers, flat, data.x) - expected).abs()
+    assert (error < 1e-5 * (1 + data.x.abs().amax(1, keepdim=True))).all()
 
 
 @pytest.mark.parametrize("branches", [0, 2])

@@ -13,10 +13,13 @@ from .._exploration.explorer import explore, require_uncrossed
 from .._exploration.pools import Pools
 from .._exploration.sites import Sites
 from .._judging.judge import Judge
+from .._judging.tuning import tuned
 from .backward import Backward
 from .planning import after_dropping, first_plan, next_plan, reopened
 from .recipe import Recipe
 from .state import Pass, Plan, State
+
+_TUNING_PATHS = 8  # for each path that prices a pass
 
 
 def first_state(recipe: Recipe) -> State:
@@ -31,6 +34,9 @@ def run(recipe: Recipe, judge: Judge, state: State, on_step: Callable[[State], N
         cloud = cloud or _explore(recipe, state, plan.index, plan.iterations)
         try:
             state = _backward(recipe, state, cloud, on_step)
+            if final and recipe.tunes_target:
+                course = recipe.course("tune", _TUNING_PATHS)
+                state = replace(state, rules=[tuned(state.rules[0], course)])
             price, priced = judge.price(state.rules, final or recipe.may_suffice(state))
             latest = Pass(state.rules, state.records, price)
             standings = State(plan, _better(judge, state.best, latest), latest)

@@ -109,6 +109,7 @@ class Recipe:
     least_paths: int
     priced_paths: int
     gradient_labels: bool
+    tunes_target: bool  # by simulation, where one rule rests on a fit that is not exact
     tries_merging: bool  # where the sites fill a box that can grow, step by step
     outcomes: tuple[Tensor, Tensor] | None  # of the noise, if they are few enough to sum over
 
@@ -157,6 +158,7 @@ class Recipe:
             least_paths=256 * min(model.dim, 2),
             priced_paths=_priced_paths(structure, len(schedule.priced()), settings.effort),
             gradient_labels=_gradient_labels(settings, structure),
+            tunes_target=stationary and not few,
             tries_merging=few and not stationary and not settings.placement.fixed,
             outcomes=outcomes,
         )
@@ -184,17 +186,20 @@ class Recipe:
         return Footprint(self.structure, cloud, self.schedule.blocks, self.style.layout.aiming)
 
     def judge(self) -> Judge:
+        return Judge(self.structure.simple, self.course("price"), self.schedule.worth)
+
+    def course(self, purpose: str, factor: int = 1) -> Course:
+        """Each `purpose` has noise of its own. `factor` multiplies the paths."""
         settings, schedule = self.settings, self.schedule
-        course = Course(
+        return Course(
             self.model,
             schedule.priced(),
             schedule.close,
-            max(self.priced_paths, settings.team.size),
+            max(factor * self.priced_paths, settings.team.size),
             self.structure.noise,
             settings.team,
-            lambda: settings.own_stream("price"),
+            lambda: settings.own_stream(purpose),
         )
-        return Judge(self.structure.simple, course, schedule.worth)
 
 
 def _structure(settings: Settings) -> Structure:
