@@ -36,10 +36,10 @@ def shop(holding=1.0, **changes):
 def test_a_checkpoint_is_probed_where_the_policy_goes(steps_made, tmp_path, monkeypatch):
     problem, step = shop(impulses=[rmc.LinearImpulse("up", 5)]), Backward.step
 
-    def stopped(self, position, count):
-        if count == steps_made:
+    def stopped(self, position, done):
+        if len(done) == steps_made:
             raise KeyboardInterrupt
-        return step(self, position, count)
+        return step(self, position, done)
 
     monkeypatch.setattr(Backward, "step", stopped)
     with pytest.raises(KeyboardInterrupt) if steps_made else nullcontext():
@@ -184,7 +184,7 @@ def test_an_old_run_stays_until_its_replacement_is_whole(run, monkeypatch):
     run(f"{SOLVE} --seed 1")
     before, step = {path: path.read_bytes() for path in Path("run").glob("*.*s*")}, Backward.step
     with monkeypatch.context() as failing:
-        failing.setattr(Backward, "step", lambda s, p, count: 1 / 0 if count else step(s, p, count))
+        failing.setattr(Backward, "step", lambda s, p, done: 1 / 0 if done else step(s, p, done))
         assert run(f"{SOLVE} --seed 2 --overwrite")[0] == 1
     assert len(before) >= 4 and all(path.read_bytes() == old for path, old in before.items())
     assert run("evaluate run --paths 64")[0] == 0

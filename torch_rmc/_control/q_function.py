@@ -26,7 +26,9 @@ class QFunction:
     view: View
 
     def __call__(self, y: Tensor) -> Tensor:
-        rows = chunk_rows(self.model)
+        # Torch's threads share an operation only above 2^15 numbers, which one column would miss.
+        narrow = y.shape[1] == 1 and y.is_cpu and isinstance(self.fitted, Perceptron)
+        rows = chunk_rows(self.model) * (4 if narrow else 1)
         if len(y) > rows:
             return torch.cat([self(part) for part in y.split(rows)])
         return self.model.running(self.k, y) + self.continuation(y)

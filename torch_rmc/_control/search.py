@@ -92,6 +92,8 @@ class _Search:
 
     def scalar(self, care: Care) -> Found:
         far = torch.where(self.upper > self.rest, self.upper, self.lower)
+        # All larger moves would be cut back to this one, and rounding would pick among them.
+        far = self.move.kept(self.q.k, self.x, far, self.q.region.corners)
         starts = self.spread(self.rest, far, self.x.new_tensor(_SCAN)[:, None])[..., 0]
         values = self.values(starts[..., None])
         # The best peak away from zero: it varies smoothly with the state even where waiting wins.

@@ -99,7 +99,8 @@ def estimate(
 
     branches, tried = _branches(model, entrants, size), max(_TRIAL_GROUPS, team.size)
     if branches:
-        plain, branched = run(tried, 0, "plain"), run(tried, branches, "branched")
+        with rounding_allowed():  # no value is taken from the trial
+            plain, branched = run(tried, 0, "plain"), run(tried, branches, "branched")
         if aim(branched[..., 0]).var() * _CLEARLY_SHARPER < aim(plain[..., 0]).var():
             totals = run(groups, branches)
             # Few paths are followed, so the plain trial helps to count the impulses.
