@@ -17,19 +17,18 @@ def regret(name, **options):
     return grid.regret(rmc.solve(problem, **options).to("cpu"))
 
 
-CASE_STUDIES = pytest.mark.parametrize(
-    ("name", "target"), [("investment", 1e-4), ("forest", 2e-4), ("capacity", 5e-4)]
+@pytest.mark.parametrize(
+    ("name", "target"), [("investment", 1e-4), ("forest", 2e-4), ("capacity", 5e-5)]
 )
-
-
-@CASE_STUDIES
 def test_the_three_case_studies(name, target, device):
     assert regret(name, device=device) <= target
 
 
-@CASE_STUDIES
+@pytest.mark.parametrize(
+    ("name", "target"), [("investment", 2e-4), ("forest", 4e-4), ("capacity", 1e-3)]
+)
 def test_the_case_studies_in_float32(name, target, device):
-    assert regret(name, dtype="float32", device=device, effort=0.1) <= 2 * target
+    assert regret(name, dtype="float32", device=device, effort=0.1) <= target
 
 
 def test_cash(device):

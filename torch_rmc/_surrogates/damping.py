@@ -9,6 +9,7 @@ from torch import Tensor
 RIDGE = 1e-10  # keeps units from cancelling with large weights, which would show beyond the data
 _STALL, _MOST_STALLS = 0.995, 3
 _SLOW = 0.8
+_NEGLIGIBLE = 1e-8  # above this loss, one poor fit would excuse all that follow it
 _BLIND_FACTOR = 2  # for the steps that are refused
 
 Assess = Callable[[Tensor], tuple[Tensor, Tensor, Any]]
@@ -16,7 +17,7 @@ Equations = Callable[[Tensor, Tensor, Any], tuple[Tensor, Tensor]]
 
 
 class Aim(NamedTuple):
-    """A fit stops at once below one loss, and below the other as soon as it slows down."""
+    """A fit stops at once below one loss. Below the other, a close fit stops as it slows down."""
 
     good_enough: float = 0
     acceptable: float = 0
@@ -52,7 +53,7 @@ def _steered(
             reached, *outcome = assess(trial)
             if (new := float(reached)) < loss:
                 stalls = stalls + 1 if new > _STALL * loss else 0
-                if _SLOW * loss < new < aim.acceptable:
+                if _SLOW * loss < new < min(aim.acceptable, _NEGLIGIBLE):
                     return trial, new, used
                 # Nielsen's rule: damp less as far as the step gained what it promised.
                 promised = float(step @ pull.add(step, alpha=damping + RIDGE))
