@@ -139,6 +139,7 @@ def emulated_cuda(free=8e9):
     facts = {
         "is_available": True,
         "device_count": 1,
+        "is_current_stream_capturing": False,
         "get_rng_state": None,
         "set_rng_state": None,
         "mem_get_info": (free, 16e9),

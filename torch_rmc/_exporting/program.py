@@ -20,6 +20,7 @@ from .._storage.files import write_atomically
 from .replay import Replay
 
 _CHECKED_STATES = 512
+_MOST_STATES = 2**40  # with no limit, torch 2.6 cannot prove that sizes do not overflow
 # Networks round differently in batches of other sizes, which can tip a close decision.
 _CLOSE, _MOST_APART = 1e-3, 0.01  # of the region's width, and of the states
 
@@ -33,7 +34,7 @@ def export(rules: list[Rule], k: int | None, path: Path) -> None:
         states = _states_for(rule, visited[k or 0], visited.flatten(0, 1))
         expected = rule.decide(states).z
         module = Replay(partial(_action, rule), states)
-    shapes = {"x": {0: torch.export.Dim("states")}}
+    shapes = {"x": {0: torch.export.Dim("states", max=_MOST_STATES)}}
     program = torch.export.export(
         module, (states[:3].clone(),), dynamic_shapes=shapes, strict=False
     )
