@@ -138,9 +138,10 @@ def test_the_spline_is_scipys_at_the_best_cross_validation_score():
     data = sample(lambda x: (2 * x[:, 0]).sin(), 1, 80, noise=0.1)
     order = data.x[:, 0].argsort()
     x, y, found = data.x[order, 0].numpy(), data.y[order].numpy(), rmc.Spline().fit(data, None)
-    gaps, scores = [], []
-    for penalty in np.logspace(-3, 0, 61):
-        hat = make_smoothing_spline(x, np.eye(len(x)), lam=penalty)(x)
+    gaps, scores, eye = [], [], np.eye(len(x))
+    base = np.column_stack([make_smoothing_spline(x, unit, lam=0.03)(x) for unit in eye])
+    for ratio in np.logspace(-3, 0, 61) / 0.03:  # one hat matrix gives those of other penalties
+        hat = np.linalg.solve(base + ratio * (eye - base), base)
         gaps.append(np.abs(hat @ y - found(data.x[order]).numpy()).max())
         scores.append(np.square(y - hat @ y).sum() / (len(x) - hat.trace()) ** 2)
     assert min(gaps) < 2e-3

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::torch_rmc.SolverWarning", "error:.*best policy so far"
 )
 HASTY = {"effort": 0.002, "variance_reduction": False}
+REACHABLE = 7e-3  # not at first, but before the noise of a hasty run can pass for a stall
 
 
 @pytest.fixture(autouse=True)
@@ -39,10 +40,10 @@ def clock(monkeypatch):
 
 def test_the_effort_rises_until_the_gap_is_within_the_tolerance(certificates, tmp_path):
     problem, grid = small("linear")
-    policy = rmc.solve(problem, tolerance=4e-3, log_dir=tmp_path, **HASTY)
+    policy = rmc.solve(problem, tolerance=REACHABLE, log_dir=tmp_path, **HASTY)
     *steering, (keys, final) = certificates
-    assert steering[0][1].gap > 4e-3 >= final.confident_gap
-    assert grid.regret(policy) < 4e-3
+    assert steering[0][1].confident_gap > REACHABLE >= final.confident_gap
+    assert grid.regret(policy) < REACHABLE
     assert policy.certificate == final and keys not in [own for own, _ in steering]
 
     logs = EventAccumulator(str(tmp_path / "version_0")).Reload()
@@ -64,9 +65,9 @@ def test_the_certificate_is_stored_with_the_policy(tmp_path):
 def test_a_finished_checkpoint_is_built_on(tmp_path):
     problem, options = level(), {"checkpoint": tmp_path / "checkpoint", **HASTY}
     first = rmc.solve(problem, **options)
-    further = rmc.solve(problem, tolerance=4e-3, **options)
+    further = rmc.solve(problem, tolerance=REACHABLE, **options)
     assert further.diagnostics.passes > first.diagnostics.passes
-    assert_same_actions(further, rmc.solve(problem, tolerance=4e-3, **HASTY))
+    assert_same_actions(further, rmc.solve(problem, tolerance=REACHABLE, **HASTY))
     assert_same_actions(further, rmc.solve(problem, **options))
 
 
