@@ -1,5 +1,6 @@
 """What the solver finds out about a model before it trains."""
 
+import math
 from dataclasses import replace
 
 import pytest
@@ -101,16 +102,41 @@ def buying(reward, **changes):
     return replace(swing, impulses=[replace(swing.impulses[0], reward=reward, **changes)])
 
 
+def store(top, most_out, integer=False):
+    """It starts full, and can be filled at once. Each trade has a fee, and prices alternate."""
+
+    def trade(t, x, z):
+        return -z[:, 0] * (2 - math.cos(math.pi * t) + x[:, 0]) - 0.5
+
+    def lower(t, x):
+        return (-x[:, 1]).maximum(-most_out(x[:, 1]) + 0 * x[:, 1])
+
+    impulse = rmc.GeneralImpulse(trade, lower, lambda t, x: top - x[:, 1], [1], integer)
+    return rmc.Problem(rmc.OrnsteinUhlenbeck([1, 0], 0, [0.1, 0]), [impulse], [0, top], 6, 6)
+
+
+@pytest.mark.parametrize(
+    ("top", "most_out"),
+    [(3, lambda level: 2), (8, lambda level: torch.where(level < 5, 1, 7))],
+    ids=["uneven rates", "a ratchet"],
+)
+def test_a_store_of_any_amounts_earns_what_one_of_whole_units_does(top, most_out):
+    both = store(top, most_out), store(top, most_out, integer=True)
+    found = rmc.compare(both[0], *(rmc.solve(own, effort=0.2) for own in both), paths=1024)
+    assert found.a.value > 0.999 * found.b.value
+
+
 @pytest.mark.parametrize(
     ("problem", "levels", "blended"),
     [
         (problems.put(steps=3), [0, 1], False),
         (problems.storage(steps=2), range(13), False),  # more than two steps can reach
-        (problems.swing(steps=9, total_limit=2.5, integer=False), [0, 1, 2, 2.5], True),
+        (problems.swing(steps=9, total_limit=2.5, integer=False), [0, 0.5, 1, 1.5, 2, 2.5], True),
+        (store(3, lambda level: 2), [0, 1, 2, 3], True),  # no move to a limit leads to 2
         (buying(lambda t, x, z: x[:, 0] - z[:, 0] ** 2), None, None),
         (buying(lambda t, x, z: x[:, 0], upper=1, integer=True), None, None),
     ],
-    ids=["flag", "store", "fractions", "convex costs", "no top"],
+    ids=["flag", "store", "fractions", "uneven rates", "convex costs", "no top"],
 )
 def test_levels(problem, levels, blended):
     found = structure(problem).view.levels

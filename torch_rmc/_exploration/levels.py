@@ -1,13 +1,15 @@
 """Finding the coordinates that take few values: rights, modes, and units in store."""
 
 import math
+from functools import partial
+from itertools import product
 
 import torch
 from torch import Tensor
 
 from .._control.levels import Levels
 from .._model.model import Model
-from .._model.moves import ResetMove
+from .._model.moves import Move, ResetMove
 from .._runtime import thin
 from .linearity import linear_between, linear_in_size
 from .trial import Trial
@@ -46,7 +48,7 @@ def _blended(trial: Trial) -> Levels | None:
     """A bounded store whose rewards are linear in its level and in the size of a move.
 
     Its best moves then end at a limit or at a kink of the value, which a smooth network would
-    round off. The kinks lie where moves to the limits lead. If those are many, a grid stands in.
+    round off.
     """
     model = trial.simple.model
 
@@ -64,13 +66,55 @@ def _blended(trial: Trial) -> Levels | None:
         ends = _range(trial, i)
         if ends is None or not linear_between(trial, i, ends, earned):
             continue
-        nodes = _closure(trial, i)
-        if nodes is None or not linear_between(trial, i, nodes, lambda k, x: model.terminal(x)):
-            shares = torch.linspace(0, 1, _GRID, device=model.device, dtype=model.dtype)
-            nodes = ends[0].lerp(ends[1], shares)
         coords = torch.tensor([i], device=model.device)
-        return Levels(coords, nodes[:, None], blended=True)
+        return Levels(coords, _nodes(trial, i, moves, ends)[:, None], blended=True)
     return None
+
+
+def _nodes(trial: Trial, i: int, moves: list[Move], ends: Tensor) -> Tensor:
+    """The kinks of a store's value: where moves to the limits lead, and where they lead from.
+    A grid stands in if those are many, and joins them if a limit or the end bends between."""
+    model = trial.simple.model
+    grid = ends[0].lerp(ends[1], torch.linspace(0, 1, _GRID, device=ends.device, dtype=ends.dtype))
+    nodes, whole = _closure(trial, i), False
+    if nodes is None:
+        return grid
+    while not whole:
+        wider = _closure(trial, i, _distinct(torch.cat([nodes, _sources(trial, i, moves, nodes)])))
+        if wider is None:
+            break
+        nodes, whole = wider, len(wider) == len(nodes)
+    shapes = [partial(_limit, move, side) for move in moves for side in (0, 1)]
+    shapes.append(lambda k, x: model.terminal(x))
+    if whole and all(linear_between(trial, i, nodes, shape) for shape in shapes):
+        return nodes
+    joined = _distinct(torch.cat([nodes, grid]))
+    return joined if len(joined) <= _MOST_LEVELS else grid
+
+
+def _limit(move: Move, side: int, k: int, x: Tensor) -> Tensor:
+    return move.limits(k, x)[side][:, 0]
+
+
+def _sources(trial: Trial, i: int, moves: list[Move], nodes: Tensor) -> Tensor:
+    """The levels from which a move to its limit lands on a node. It can pay to stop at one."""
+    found, rounding = [nodes[:0]], 1e-6 * nodes.abs().max()
+    for (k, x), move, side in product(trial.some(trial.before, _CONTEXTS), moves, (0, 1)):
+        sizes = _distinct(_limit(move, side, k, _at_each(x, i, nodes)))
+        starts = _distinct((nodes[:, None] - sizes).flatten().clamp(nodes[0], nodes[-1]))
+        tried = _at_each(x, i, starts)
+        landed = tried[:, i] + _limit(move, side, k, tried)
+        size_fits = ((landed - tried[:, i])[:, None] - sizes).abs().amin(1) <= rounding
+        on_node = (landed[:, None] - nodes).abs().amin(1) <= rounding
+        found.append(tried[size_fits & on_node & move.on_offer(k, tried), i].unique())
+    return torch.cat(found)
+
+
+def _at_each(x: Tensor, i: int, values: Tensor) -> Tensor:
+    """Some of the states, with each of the values as coordinate `i`."""
+    x = thin(x, 4 * _CONTEXTS).repeat(len(values), 1)
+    x[:, i] = values.repeat_interleave(len(x) // len(values))
+    return x
 
 
 def _range(trial: Trial, i: int) -> Tensor | None:
@@ -86,10 +130,10 @@ def _range(trial: Trial, i: int) -> Tensor | None:
     return None
 
 
-def _closure(trial: Trial, i: int) -> Tensor | None:
+def _closure(trial: Trial, i: int, starts: Tensor | None = None) -> Tensor | None:
     """Every value that whole moves, and others that go to their limits, can give coordinate `i`.
     `None` if they are many."""
-    fresh = known = trial.simple.model.x0[i : i + 1]
+    fresh = known = trial.simple.model.x0[i : i + 1] if starts is None else starts
     while len(fresh):
         reached = _one_move_from(trial, i, fresh)
         if reached is None or len(wider := _distinct(torch.cat([known, reached]))) > _MOST_LEVELS:
@@ -102,8 +146,7 @@ def _closure(trial: Trial, i: int) -> Tensor | None:
 def _one_move_from(trial: Trial, i: int, starts: Tensor) -> Tensor | None:
     found = [starts]
     for k, x in trial.some(trial.before, _CONTEXTS):
-        x = thin(x, 4 * _CONTEXTS).repeat(len(starts), 1)
-        x[:, i] = starts.repeat_interleave(len(x) // len(starts))
+        x = _at_each(x, i, starts)
         for move in (move for move in trial.simple.model.moves if i in move.coords):
             column = move.coords.index(i)
             if isinstance(move, ResetMove):
