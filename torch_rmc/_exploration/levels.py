@@ -1,6 +1,7 @@
 """Finding the coordinates that take few values: rights, modes, and units in store."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 
@@ -84,8 +85,8 @@ def _nodes(trial: Trial, i: int, moves: list[Move], ends: Tensor) -> Tensor:
         if wider is None:
             break
         nodes, whole = wider, len(wider) == len(nodes)
-    shapes = [partial(_limit, move, side) for move in moves for side in (0, 1)]
-    shapes.append(lambda k, x: model.terminal(x))
+    shapes: list[Callable[[int, Tensor], Tensor]] = [lambda k, x: model.terminal(x)]
+    shapes += [partial(_limit, move, side) for move in moves for side in (0, 1)]
     if whole and all(linear_between(trial, i, nodes, shape) for shape in shapes):
         return nodes
     joined = _distinct(torch.cat([nodes, grid]))
