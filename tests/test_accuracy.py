@@ -44,7 +44,7 @@ def test_the_papers_surrogates_on_forest(options, target):
 
 
 @pytest.mark.parametrize(("replicates", "error"), [(3, 0.015), (6, 0.006), (12, 0.002)])
-def test_replicates_that_are_no_power_of_two_leave_only_noise(replicates, error):
+def test_replicates_that_are_no_power_of_two_err_little(replicates, error):
     problem = rmc.problems.forest()
     with warnings.catch_warnings(action="ignore", category=rmc.SolverWarning):
         policy = rmc.solve(problem, design=rmc.Design(replicates=replicates))

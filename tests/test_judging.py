@@ -66,6 +66,19 @@ def test_a_diverged_pass_is_dropped_and_made_again(factor, monkeypatch, two_pass
         assert grid.regret(rmc.solve(problem)) < 1e-4
 
 
+def test_a_stationary_pass_that_runs_wild_is_dropped_however_large_the_value(monkeypatch):
+    problem, regress = level(discount_rate=1e-5), Backward._regress
+
+    def wild(self, sample, start):
+        bump = 300 * sample.x[:, 0].sin() * (self.plan.index == 2)
+        return regress(self, replace(sample, y=sample.y + bump), start)
+
+    monkeypatch.setattr(Backward, "_regress", wild)
+    with pytest.warns(rmc.SolverWarning) as said:
+        rmc.solve(problem, stationary=True, effort=0.1)
+    assert any(re.match("1 of the .* passes diverged", str(own.message)) for own in said)
+
+
 def test_a_beaten_policy_gets_another_pass_at_twice_the_effort():
     (problem, grid), spoilt = small("linear"), Spoilt(lambda x, y: y + 0.5 * x, range(12))
     policy = rmc.solve(problem, surrogate=spoilt)

@@ -38,10 +38,10 @@ class Price(NamedTuple):
     def value(self) -> float:
         return float(self.by_path.mean())
 
-    def diverged_from(self, earlier: "Price", earlier_spread: float) -> bool:
+    def diverged_from(self, earlier: "Price", earlier_size: float) -> bool:
         """Whether V-hat has lost touch with all that either policy earns."""
         earned = float(self.ending.earned.abs().mean())
-        size = max(earned, abs(earlier.value), earlier.miss, earlier_spread)
+        size = max(earned, earlier.miss, earlier_size)
         return not math.isfinite(self.miss) or self.miss > _DIVERGED * size > 0
 
 

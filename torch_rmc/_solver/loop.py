@@ -39,7 +39,7 @@ def run(recipe: Recipe, judge: Judge, state: State, on_step: Callable[[State], N
                 state = replace(state, rules=[tuned(state.rules[0], course)])
             price, priced = judge.price(state.rules, final or recipe.may_suffice(state))
             latest = Pass(state.rules, state.records, price)
-            standings = State(plan, _better(judge, state.best, latest), latest)
+            standings = State(plan, _better(recipe, judge, state.best, latest), latest)
         except DivergedError:
             if state.best is None:
                 raise
@@ -110,11 +110,12 @@ def _pass(recipe: Recipe, plan: Plan, cloud: Cloud) -> Backward:
     return Backward(recipe, plan, budget, sites, lookahead, good_enough=0, rough=False)
 
 
-def _better(judge: Judge, best: Pass | None, latest: Pass) -> Pass:
+def _better(recipe: Recipe, judge: Judge, best: Pass | None, latest: Pass) -> Pass:
     """The two were priced on the same noise."""
     if best is None or best.price is None or latest.price is None:
         return latest
-    if latest.price.diverged_from(best.price, max(record.spread for record in best.records)):
+    spread = max(record.spread for record in best.records)
+    if latest.price.diverged_from(best.price, max(spread, recipe.schedule.stake(best.price.value))):
         raise DivergedError
     settled = best.findings.settled is not False
     return best if judge.behind(latest.rules, latest.price, best.price, settled) else latest

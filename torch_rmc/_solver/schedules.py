@@ -91,6 +91,10 @@ class Schedule(ABC):
         """The targets to fit, their drift from the `old` Q-hat, and how much of it they keep."""
         return targets, 0, 0
 
+    def stake(self, price: float) -> float:
+        """What a price says of the size of the rewards on the paths that gave it."""
+        return abs(price)
+
     def renews_movers(self, count: int, length: int) -> bool:
         """Whether the step after `count` others of a pass must search for a common target anew."""
         return True
@@ -226,6 +230,10 @@ class Stationary(Schedule):
             1 - max(damping, self.settling.least_damping),
         )
         return before + pace * (change - drift + kept), drift, pace * kept
+
+    def stake(self, price: float) -> float:
+        """Nothing: with little discounting, most of it comes after their end."""
+        return 0
 
     def renews_movers(self, count: int, length: int) -> bool:
         """A target that is a few iterations old costs only the square of its small error."""
