@@ -67,10 +67,10 @@ def test_a_diverged_pass_is_dropped_and_made_again(factor, monkeypatch, two_pass
 
 
 def test_a_stationary_pass_that_runs_wild_is_dropped_however_large_the_value(monkeypatch):
-    problem, regress = level(discount_rate=1e-5), Backward._regress
+    problem, regress = level(discount_rate=1e-5, horizon=10, steps=20), Backward._regress
 
     def wild(self, sample, start):
-        bump = 300 * sample.x[:, 0].sin() * (self.plan.index == 2)
+        bump = 10_000 * (sample.x[:, 0] > 0) * (self.plan.index == 2)
         return regress(self, replace(sample, y=sample.y + bump), start)
 
     monkeypatch.setattr(Backward, "_regress", wild)
