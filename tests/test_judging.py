@@ -66,11 +66,14 @@ def test_a_diverged_pass_is_dropped_and_made_again(factor, monkeypatch, two_pass
         assert grid.regret(rmc.solve(problem)) < 1e-4
 
 
-def test_a_stationary_pass_that_runs_wild_is_dropped_however_large_the_value(monkeypatch):
+@pytest.mark.parametrize(
+    "error", [lambda x: 10_000 * (x > 0), lambda x: 300 * x], ids=["earns little", "loses much"]
+)
+def test_a_stationary_pass_that_runs_wild_is_dropped(error, monkeypatch):
     problem, regress = level(discount_rate=1e-5, horizon=10, steps=20), Backward._regress
 
     def wild(self, sample, start):
-        bump = 10_000 * (sample.x[:, 0] > 0) * (self.plan.index == 2)
+        bump = error(sample.x[:, 0]) * (self.plan.index == 2)
         return regress(self, replace(sample, y=sample.y + bump), start)
 
     monkeypatch.setattr(Backward, "_regress", wild)

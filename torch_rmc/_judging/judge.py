@@ -38,10 +38,14 @@ class Price(NamedTuple):
     def value(self) -> float:
         return float(self.by_path.mean())
 
-    def diverged_from(self, earlier: "Price", earlier_size: float) -> bool:
-        """Whether V-hat has lost touch with all that either policy earns."""
-        earned = float(self.ending.earned.abs().mean())
-        size = max(earned, earlier.miss, earlier_size)
+    @property
+    def turnover(self) -> float:
+        """The typical size of a path's rewards."""
+        return float(self.ending.earned.abs().mean())
+
+    def diverged_from(self, earlier: "Price", stake: float) -> bool:
+        """Whether V-hat has lost touch with all that is at `stake`."""
+        size = max(stake, earlier.miss)
         return not math.isfinite(self.miss) or self.miss > _DIVERGED * size > 0
 
 

@@ -114,8 +114,9 @@ def _better(recipe: Recipe, judge: Judge, best: Pass | None, latest: Pass) -> Pa
     """The two were priced on the same noise."""
     if best is None or best.price is None or latest.price is None:
         return latest
+    stake = recipe.schedule.stake(best.price, latest.price)
     spread = max(record.spread for record in best.records)
-    if latest.price.diverged_from(best.price, max(spread, recipe.schedule.stake(best.price.value))):
+    if latest.price.diverged_from(best.price, max(spread, stake)):
         raise DivergedError
     settled = best.findings.settled is not False
     return best if judge.behind(latest.rules, latest.price, best.price, settled) else latest

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._control.rule import Rule
 from .._exploration.cloud import PLAIN, Cloud
+from .._judging.judge import Price
 from .._judging.pricing import discounted
 from .._model.model import Model
 from .._runtime import thin
@@ -91,9 +92,9 @@ class Schedule(ABC):
         """The targets to fit, their drift from the `old` Q-hat, and how much of it they keep."""
         return targets, 0, 0
 
-    def stake(self, price: float) -> float:
-        """What a price says of the size of the rewards on the paths that gave it."""
-        return abs(price)
+    def stake(self, earlier: Price, latest: Price) -> float:
+        """The size of the real rewards against which the latest V-hat's errors are judged."""
+        return max(abs(earlier.value), latest.turnover)
 
     def renews_movers(self, count: int, length: int) -> bool:
         """Whether the step after `count` others of a pass must search for a common target anew."""
@@ -231,9 +232,10 @@ class Stationary(Schedule):
         )
         return before + pace * (change - drift + kept), drift, pace * kept
 
-    def stake(self, price: float) -> float:
-        """Nothing: with little discounting, most of it comes after their end."""
-        return 0
+    def stake(self, earlier: Price, latest: Price) -> float:
+        """The next pass builds on this one, so its own losses must not excuse it. Nor does a
+        price, most of which may come after the paths end."""
+        return max(earlier, latest, key=lambda own: float(own.ending.earned.mean())).turnover
 
     def renews_movers(self, count: int, length: int) -> bool:
         """A target that is a few iterations old costs only the square of its small error."""
