@@ -67,7 +67,7 @@ def test_a_diverged_pass_is_dropped_and_made_again(factor, monkeypatch, two_pass
 
 
 @pytest.mark.parametrize(
-    "error", [lambda x: 10_000 * (x > 0), lambda x: 300 * x], ids=["earns little", "loses much"]
+    "error", [lambda x: 10_000 * (x > 0), lambda x: 1000 * x], ids=["earns little", "loses much"]
 )
 def test_a_stationary_pass_that_runs_wild_is_dropped(error, monkeypatch):
     problem, regress = level(discount_rate=1e-5, horizon=10, steps=20), Backward._regress
