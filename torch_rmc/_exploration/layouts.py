@@ -1,6 +1,7 @@
 """Ways to spread the sites: evenly over a small box, or around the paths in a large one."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -19,13 +20,16 @@ _SCATTERED_IMPULSES = 0.7  # the share of a straying path's impulses that miss t
 
 
 class Surroundings(NamedTuple):
-    """What a pool is filled from: states of nearby steps, and pairs `(before, after)` of them."""
+    """What a pool is filled from: the states that it `holds` already, a sample of those at nearby
+    steps, and pairs `(before, after)`. `places` gives what a network sees of states."""
 
     k: int
+    holds: Tensor
     states: Tensor
     before: Tensor
     after: Tensor
     box: Region
+    places: Callable[[Tensor], Tensor]
 
 
 class Layout(ABC):
@@ -65,10 +69,19 @@ class Even(Layout):
         return due & (beyond | (role == PROMPT))
 
     def fill(self, model: Model, around: Surroundings, rng: torch.Generator) -> Tensor:
-        """Impulses to random goals all over the box. Those of limited size are repeated."""
-        x, box, reached = around.states, around.box, []
+        """Impulses to random goals all over the box. Those of limited size are repeated.
+
+        Half of them start from every cell alike, and may leave coordinates where they are. A part
+        of the box that only a rare state reaches would otherwise get no sites, and a false peak
+        there would feed on itself through that state.
+        """
+        half, box, reached = len(around.states) // 2, around.box, []
+        everywhere = around.holds[_one_in_each_cell(around.places(around.holds))]
+        x = torch.cat([pick(everywhere, half, rng), around.states[half:]])
         goal = _anywhere(box, x, rng).clamp(box.low, box.high)
         width, controlled = (box.high - box.low).clamp(min=1e-30), model.controlled.to(goal)
+        moved = uniform(x, rng, half, model.dim) * controlled.sum() < 1
+        goal[:half] = goal[:half].where(moved, x[:half])
         for _ in range(min(model.steps, _MOST_REPEATS)):
             y = x + towards(model, around.k, x, goal, rng)
             reached.append(y[(y != x).any(1)])
@@ -83,16 +96,12 @@ class Even(Layout):
 
     def arrange(self, places: Tensor, local: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
         """Half of the sites cover the box evenly. The others lean towards the local states."""
-        dim, cells = places.shape[1], _CELLS[min(places.shape[1], len(_CELLS)) - 1]
-        low, high = places.aminmax(dim=0)
-        position = ((places - low) / (high - low)).nan_to_num(0).clamp(0, 1 - 1e-6)
-        strides = cells ** torch.arange(dim, device=places.device)
-        cell = (position * cells).long().mul(strides).sum(1)
-        members = cell.bincount(minlength=cells**dim).double()
-        visits = cell[:local].bincount(minlength=cells**dim).double().pow(0.75)
+        cell, cells, along = _cells(places)
+        members = cell.bincount(minlength=cells).double()
+        visits = cell[:local].bincount(minlength=cells).double().pow(0.75)
         share = 1 / (members > 0).sum() + visits / visits.sum().clamp(min=1)
         # Neighbours in this order get complementary noise.
-        order = (cell + position[:, 0].double()).argsort()
+        order = (cell + along.double()).argsort()
         return order, (share / members)[cell[order]]
 
 
@@ -136,6 +145,23 @@ class OwnLaw(Scattered):
 
     def fill(self, model: Model, around: Surroundings, rng: torch.Generator) -> Tensor:
         return around.states[: len(around.states) // _LOCAL_FOR_EACH_BORROWED]
+
+
+def _cells(places: Tensor) -> tuple[Tensor, int, Tensor]:
+    """Each place's cell in a grid over them all, the count of cells, and how far along the first
+    axis each place lies."""
+    dim, cells = places.shape[1], _CELLS[min(places.shape[1], len(_CELLS)) - 1]
+    low, high = places.aminmax(dim=0)
+    position = ((places - low) / (high - low)).nan_to_num(0).clamp(0, 1 - 1e-6)
+    strides = cells ** torch.arange(dim, device=places.device)
+    return (position * cells).long().mul(strides).sum(1), cells**dim, position[:, 0]
+
+
+def _one_in_each_cell(places: Tensor) -> Tensor:
+    cell, cells, _ = _cells(places)
+    rows = torch.arange(len(cell), device=cell.device)
+    last = cell.new_full((cells,), -1).scatter_reduce(0, cell, rows, "amax")
+    return last[last >= 0]
 
 
 def _scatter(y: Tensor, spread: Tensor, rng: torch.Generator) -> Tensor:

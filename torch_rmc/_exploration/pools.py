@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -79,7 +80,7 @@ class Pools:
         if levels is not None:
             region = Region.around(levels.spread(region.tensor()[:2]).flatten(0, 1), self.warp)
         view = structure.fenced(region)
-        places = view.warp(self.warp)(view.inputs(start, states))
+        places = self._places(view, start, states)
         order, chances = self.layout.arrange(places, len(local), generator)
         return Pool(states[order], chances.cumsum(0), region, view)
 
@@ -93,14 +94,19 @@ class Pools:
         seen = rows_of(cloud.before[window], cloud.after[window], *extra)
         seen = seen[~self.footprint.grown(span, torch.full_like(self.reach, MARGIN)).outside(seen)]
         wide, box = pick(seen, self.size, generator), self.footprint.grown(span, self.reach)
-        around = Surroundings(start, wide, cloud.before[window], cloud.after[window], box)
+        local, ends = local[~box.outside(local)], seen[torch.cat([seen.argmin(0), seen.argmax(0)])]
+        places = partial(self._places, footprint.structure.view, start)
+        pairs = cloud.before[window], cloud.after[window]
+        around = Surroundings(start, torch.cat([local, wide, ends]), wide, *pairs, box, places)
         others = [
             self.layout.fill(self.model, around, generator),
             spells(footprint.structure, cloud.guide, start, wide, box, generator),
-            seen[seen.argmin(0)],
-            seen[seen.argmax(0)],
+            ends,
         ]
-        return local[~box.outside(local)], torch.cat(others)
+        return local, torch.cat(others)
+
+    def _places(self, view: View, k: int, states: Tensor) -> Tensor:
+        return view.warp(self.warp)(view.inputs(k, states))
 
     def _trusted(self, region: Region, start: int) -> Region:
         """Targets move only a little past the policy's own in a pass, and so stay amid data."""
