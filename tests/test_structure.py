@@ -38,8 +38,15 @@ def reverting(*rates):
         (paying(lambda t, x: x.sum(1).exp(), reverting(1, 2, 3, 4, 5, 6)), None),
         (paying(lambda t, x: x.sum(1)), None),
         (paying(lambda t, x: x.prod(1) + (x[:, 0] > 1.85)), None),
+        (paying(lambda t, x: (x.detach().prod(1) - 40).relu()), 1),
+        (paying(lambda t, x: x.detach().sum(1).exp(), reverting(1, 1, 1, 3, 3, 3)), 2),
+        (paying(lambda t, x: x.prod(1) + x[:, 0].detach()), 2),
+        (paying(lambda t, x: x.detach().amax(1)), None),
     ],
-    ids=["product", "sum", "two rates", "one date", "six rates", "basket", "no gradient"],
+    ids=[
+        *("product", "sum", "two rates", "one date", "six rates", "basket", "a jump"),
+        *("detached kink", "detached rates", "partly detached", "detached maximum"),
+    ],
 )
 def test_factors_are_combined_only_where_nothing_is_lost(problem, combinations):
     projection = structure(problem).view.projection
@@ -60,8 +67,15 @@ def test_a_probe_that_the_model_refuses_only_rules_a_simplification_out():
     assert view.projection is None and len(view.levels) == 2
 
 
-def test_noise_is_stratified_along_the_direction_that_matters():
-    noise = structure(problems.swing(steps=4, factors=4)).noise
+def detached(problem):
+    model = Model(problem)
+    step = rmc.Transition(lambda t, x, noise: model.step(0, x, noise).detach(), model.noise_dim)
+    return replace(problem, dynamics=step)
+
+
+@pytest.mark.parametrize("written", [lambda problem: problem, detached], ids=["smooth", "detached"])
+def test_noise_is_stratified_along_the_direction_that_matters(written):
+    noise = structure(written(problems.swing(steps=4, factors=4))).noise
     assert torch.allclose(noise.basis.abs(), torch.full((1, 4), 0.5).double())
     generator = torch.Generator().manual_seed(0)
     whole = noise.complete(torch.randn(40_000, 1, generator=generator).double(), generator)
@@ -142,6 +156,12 @@ def test_levels(problem, levels, blended):
     found = structure(problem).view.levels
     assert (found and found.values[:, 0].tolist()) == (levels and list(levels))
     assert (found and found.blended) == blended
+
+
+def test_a_store_with_many_kinks_keeps_them_all_beside_a_grid():
+    bent = replace(store(43, lambda level: 1), terminal_reward=lambda x: -(x[:, 1] ** 2))
+    levels = structure(bent).view.levels.values[:, 0].tolist()
+    assert set(range(44)) < set(levels) and len(levels) == 64
 
 
 def test_a_pipeline_is_carried():

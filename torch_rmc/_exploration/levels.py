@@ -25,7 +25,8 @@ def find_levels(trial: Trial) -> Levels | None:
     model, axes = trial.simple.model, {}
     for i in (model.controlled & trial.steady & ~_tied(model)).nonzero()[:, 0].tolist():
         whole = all(m.integer or isinstance(m, ResetMove) for m in model.moves if i in m.coords)
-        if whole and (values := _closure(trial, i)) is not None and len(values) > 1:
+        start = model.x0[i : i + 1]
+        if whole and (values := _closure(trial, i, start)) is not None and len(values) > 1:
             axes[i] = values
     # A move that also changes another coordinate cannot be chosen from a table of levels.
     while mixed := [m for m in model.moves if set() < set(m.coords) & set(axes) < set(m.coords)]:
@@ -76,21 +77,29 @@ def _nodes(trial: Trial, i: int, moves: list[Move], ends: Tensor) -> Tensor:
     """The kinks of a store's value: where moves to the limits lead, and where they lead from.
     A grid stands in if those are many, and joins them if a limit or the end bends between."""
     model = trial.simple.model
-    grid = ends[0].lerp(ends[1], torch.linspace(0, 1, _GRID, device=ends.device, dtype=ends.dtype))
-    nodes, whole = _closure(trial, i), False
-    if nodes is None:
-        return grid
-    while not whole:
-        wider = _closure(trial, i, _distinct(torch.cat([nodes, _sources(trial, i, moves, nodes)])))
-        if wider is None:
-            break
-        nodes, whole = wider, len(wider) == len(nodes)
+    kinks, complete = _kinks(trial, i, moves)
     shapes: list[Callable[[int, Tensor], Tensor]] = [lambda k, x: model.terminal(x)]
     shapes += [partial(_limit, move, side) for move in moves for side in (0, 1)]
-    if whole and all(linear_between(trial, i, nodes, shape) for shape in shapes):
-        return nodes
-    joined = _distinct(torch.cat([nodes, grid]))
-    return joined if len(joined) <= _MOST_LEVELS else grid
+    if complete and all(linear_between(trial, i, kinks, shape) for shape in shapes):
+        return kinks
+    shares = torch.linspace(0, 1, _GRID, device=ends.device, dtype=ends.dtype)
+    grid = ends[0].lerp(ends[1], shares)
+    if not len(kinks):
+        return grid
+    # If there is no room for the whole grid, its points nearest to a kink are left out.
+    furthest = (grid[:, None] - kinks).abs().amin(1).argsort(descending=True)
+    return _distinct(torch.cat([kinks, grid[furthest[: _MOST_LEVELS - len(kinks)]]]))
+
+
+def _kinks(trial: Trial, i: int, moves: list[Move]) -> tuple[Tensor, bool]:
+    """As many as there is room for, and whether those are all."""
+    starts = trial.simple.model.x0[i : i + 1]
+    kinks = starts[:0]
+    while (wider := _closure(trial, i, starts)) is not None:
+        if len(wider) == len(kinks):
+            return wider, True
+        kinks, starts = wider, _distinct(torch.cat([wider, _sources(trial, i, moves, wider)]))
+    return kinks, False
 
 
 def _limit(move: Move, side: int, k: int, x: Tensor) -> Tensor:
@@ -99,7 +108,7 @@ def _limit(move: Move, side: int, k: int, x: Tensor) -> Tensor:
 
 def _sources(trial: Trial, i: int, moves: list[Move], nodes: Tensor) -> Tensor:
     """The levels from which a move to its limit lands on a node. It can pay to stop at one."""
-    found, rounding = [nodes[:0]], 1e-6 * nodes.abs().max()
+    found, rounding = [nodes[:0]], _rounding(nodes)
     for (k, x), move, side in product(trial.some(trial.before, _CONTEXTS), moves, (0, 1)):
         sizes = _distinct(_limit(move, side, k, _at_each(x, i, nodes)))
         starts = _distinct((nodes[:, None] - sizes).flatten().clamp(nodes[0], nodes[-1]))
@@ -131,15 +140,15 @@ def _range(trial: Trial, i: int) -> Tensor | None:
     return None
 
 
-def _closure(trial: Trial, i: int, starts: Tensor | None = None) -> Tensor | None:
-    """Every value that whole moves, and others that go to their limits, can give coordinate `i`.
-    `None` if they are many."""
-    fresh = known = trial.simple.model.x0[i : i + 1] if starts is None else starts
+def _closure(trial: Trial, i: int, starts: Tensor) -> Tensor | None:
+    """Every value that whole moves, and others that go to their limits, can give coordinate `i`
+    from `starts`. `None` if they are many."""
+    fresh = known = starts
     while len(fresh):
         reached = _one_move_from(trial, i, fresh)
         if reached is None or len(wider := _distinct(torch.cat([known, reached]))) > _MOST_LEVELS:
             return None
-        near = ((wider[:, None] - known).abs() <= 1e-6 * wider.abs().max()).any(1)
+        near = ((wider[:, None] - known).abs() <= _rounding(wider)).any(1)
         known, fresh = wider, wider[~near]
     return known
 
@@ -168,8 +177,12 @@ def _one_move_from(trial: Trial, i: int, starts: Tensor) -> Tensor | None:
     return reached if reached.isfinite().all() else None
 
 
+def _rounding(values: Tensor) -> Tensor:
+    return 1e-6 * values.abs().max()
+
+
 def _distinct(values: Tensor) -> Tensor:
     """In ascending order, and with those that differ by rounding taken as one."""
     values = values.unique()
-    apart = values.diff() > 1e-6 * values.abs().max()
+    apart = values.diff() > _rounding(values)
     return torch.cat([values[:1], values[1:][apart]])

@@ -1,21 +1,24 @@
 """The few combinations of many factors on which a problem may depend, such as their sum.
 
-Autograd proposes them: the directions in which any reward changes, and then those that lead there
+Gradients propose them: the directions in which any reward changes, and then those that lead there
 in a step. A test without gradients has the last word: all else about the factors is swapped
 between paths, and nothing that matters may change.
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._control.noise import NoiseSpace
-from .._control.q_function import gradient_of
 from .._control.view import Projection
-from .._runtime import normal, stream
+from .._runtime import stream
 from .._surrogates.training import FEW_DIMENSIONS
+from .derivatives import Derivatives, by_autograd, by_differences
 from .trial import Trial
+
+_DERIVATIVES = by_autograd, by_differences  # the second serves what the first cannot see
 
 
 def reduce_factors(trial: Trial, factors: Tensor) -> tuple[Projection | None, NoiseSpace]:
@@ -23,12 +26,15 @@ def reduce_factors(trial: Trial, factors: Tensor) -> tuple[Projection | None, No
     model, coords = trial.simple.model, factors.nonzero()[:, 0]
     most = min(len(coords) - 1, max(FEW_DIMENSIONS, len(coords) // 2))
     positive = bool((torch.cat([trial.before, trial.following])[..., coords] > 0).all())
-    tries = [_Reducer(trial, coords, logged) for logged in [False, True][: 1 + positive]]
-    found = [(own, way) for way in tries if most > 0 and (own := way.projection(most))]
-    if not found:
-        return None, NoiseSpace(model.noise_dim)
-    projection, way = min(found, key=lambda pair: pair[0].basis.shape[1])
-    return projection, way.noise(projection)
+    for derivatives in _DERIVATIVES if most > 0 else ():
+        scales = [False, True][: 1 + positive]
+        tries = [_Reducer(trial, coords, logged) for logged in scales]
+        if found := [(own, way) for way in tries if (own := way.projection(most, derivatives))]:
+            projection, way = min(found, key=lambda pair: pair[0].basis.shape[1])
+            bases = (way.noise(projection, own) for own in _DERIVATIVES)
+            basis = next((own for own in bases if own is not None), None)
+            return projection, NoiseSpace(model.noise_dim, basis)
+    return None, NoiseSpace(model.noise_dim)
 
 
 class _Reducer:
@@ -39,11 +45,17 @@ class _Reducer:
         self.generator = stream(self.model.device, "reduction")
         self.rounding = torch.finfo(self.model.dtype).eps ** 0.5
 
-    def projection(self, most: int) -> Projection | None:
+    def projection(self, most: int, derivatives: Derivatives) -> Projection | None:
         found = self.empty
         while True:
-            rows = [gradient for step in self._steps() for gradient in self._slopes(found, step)]
-            basis = self._span(torch.cat([found.basis.T, *rows]))
+            rows = [found.basis.T]
+            for step in self._steps():
+                lifted, ask = (
+                    found.lift(self.trial.before[step]),
+                    partial(self._answers, found, step),
+                )
+                rows.append(derivatives(ask, lifted, self.generator))
+            basis = self._span(torch.cat(rows))
             if not 0 < len(basis) <= most:
                 return None
             grew = len(basis) > found.basis.shape[1]
@@ -51,23 +63,25 @@ class _Reducer:
             if not grew:
                 return found if all(self._holds(found, step) for step in self._steps()) else None
 
-    def noise(self, found: Projection) -> NoiseSpace:
-        trial, rows = self.trial, []
-        for step in self._steps():
-            with torch.enable_grad():
-                noise = trial.noise[step].clone().requires_grad_()
-                moved = self._moved(found, step, trial.after[step], noise)
-                rows.append(gradient_of(self._mixed(moved), noise))
-        gradients = torch.cat(rows)
+    def noise(self, found: Projection, derivatives: Derivatives) -> Tensor | None:
+        """The directions of noise that matter, if some do not."""
+        trial = self.trial
+
+        def ask(step: int, rows: Tensor | slice, noise: Tensor) -> list[Tensor]:
+            return [self._moved(found, step, trial.after[step][rows], noise)]
+
+        tables = list(enumerate(trial.noise))
+        gradients = torch.cat(
+            [derivatives(partial(ask, step), noise, self.generator) for step, noise in tables]
+        )
         # Noise that has no gradient, as when it draws a whole demand, may matter all the same.
-        basis = self._span(torch.cat([gradients, torch.diag((gradients == 0).all(0).to(rows[0]))]))
-        for step in self._steps():
-            y, noise = trial.after[step], trial.noise[step]
-            swapped = _swapped(noise, basis.T)
-            if not self._same(*(self._moved(found, step, y, n) for n in (noise, swapped))):
-                return NoiseSpace(self.model.noise_dim)
-        whole = not 0 < len(basis) < self.model.noise_dim
-        return NoiseSpace(self.model.noise_dim, None if whole else basis)
+        flat = torch.diag((gradients == 0).all(0).to(gradients))
+        basis = self._span(torch.cat([gradients, flat]))
+        for step, noise in tables:
+            both = (ask(step, slice(None), own)[0] for own in (noise, _swapped(noise, basis.T)))
+            if not self._same(*both):
+                return None
+        return basis if 0 < len(basis) < self.model.noise_dim else None
 
     def _steps(self) -> range:
         return range(len(self.trial.times))
@@ -80,41 +94,29 @@ class _Reducer:
         following, earned = self.model.transition(self.trial.times[step], y, noise)
         return torch.column_stack([following[:, self.others], found(following), earned])
 
-    def _answers(self, found: Projection, step: int, lifted: Tensor) -> Iterator[Tensor]:
-        """What the model says in a step of the trial, with the factors replaced."""
+    def _answers(
+        self, found: Projection, step: int, rows: Tensor | slice, lifted: Tensor
+    ) -> Iterator[Tensor]:
+        """What the model says in some rows of a step of the trial, with the factors replaced."""
         trial, model, k = self.trial, self.model, self.trial.times[step]
-        x, y = (self._with_factors(table[step], lifted) for table in (trial.before, trial.after))
+        before, after = trial.before[step][rows], trial.after[step][rows]
+        x, y = self._with_factors(before, lifted), self._with_factors(after, lifted)
         yield model.running(k, y)[:, None]
         if k == model.steps - 1 or k == trial.times[-1]:
             yield model.terminal(y)[:, None]
-        yield self._moved(found, step, y, trial.noise[step])
+        yield self._moved(found, step, y, trial.noise[step][rows])
         for move in model.moves:
             yield torch.cat(move.limits(k, x.detach()), 1).nan_to_num(0, 0, 0)
-            z = move.part(move.towards(k, trial.before[step], trial.after[step]))
+            z = move.part(move.towards(k, before, after))
             moving = (z != 0).any(1, keepdim=True)
             yield move.rewards(k, x, z[:, None], moving).masked_fill(~moving, 0)
             if move.spills:
                 yield move.widen(k, x, z)
 
-    def _slopes(self, found: Projection, step: int) -> list[Tensor]:
-        with torch.enable_grad():
-            lifted = found.lift(self.trial.before[step]).requires_grad_()
-            answers = [self._mixed(answer) for answer in self._answers(found, step, lifted)]
-            return [
-                torch.autograd.grad(a.sum(), lifted, retain_graph=True, materialize_grads=True)[0]
-                for a in answers
-                if a.requires_grad
-            ]
-
-    def _mixed(self, columns: Tensor) -> Tensor:
-        """A random blend for each row, so that one gradient speaks for all the columns."""
-        scale = columns.detach().std(0)
-        weights = normal(columns, self.generator, *columns.shape) / scale.where(scale > 0, 1)
-        return (columns * weights).sum(1)
-
     def _holds(self, found: Projection, step: int) -> bool:
         lifted = found.lift(self.trial.before[step])
-        both = (self._answers(found, step, u) for u in (lifted, _swapped(lifted, found.basis)))
+        swapped = _swapped(lifted, found.basis)
+        both = (self._answers(found, step, slice(None), own) for own in (lifted, swapped))
         return all(self._same(a, b) for a, b in zip(*both, strict=True))
 
     def _same(self, first: Tensor, second: Tensor) -> bool:

@@ -1,6 +1,5 @@
 """Simulation as the judge of a run's passes: against each other, simple rules and near changes."""
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -17,7 +16,6 @@ from .pricing import Course, Ending, Run, discounted
 _CLEARLY_BEHIND = 3  # standard errors; the later of two passes wins anything closer
 _CLEARLY_AHEAD = 4  # for a challenger, as there are several and each would cost a pass
 _NEGLIGIBLE = 1e-3  # a lead between passes, as a share of the spread of the paths' rewards
-_DIVERGED = 10  # how many times the size of real rewards V-hat must be off by
 
 
 class Challenger(NamedTuple):
@@ -42,11 +40,6 @@ class Price(NamedTuple):
     def turnover(self) -> float:
         """The typical size of a path's rewards."""
         return float(self.ending.earned.abs().mean())
-
-    def diverged_from(self, earlier: "Price", stake: float) -> bool:
-        """Whether V-hat has lost touch with all that is at `stake`."""
-        size = max(stake, earlier.miss)
-        return not math.isfinite(self.miss) or self.miss > _DIVERGED * size > 0
 
 
 class Verdict(NamedTuple):

@@ -20,6 +20,7 @@ from .recipe import Recipe
 from .state import Pass, Plan, State
 
 _TUNING_PATHS = 8  # for each path that prices a pass
+_DIVERGED = 10  # how many times all that is at stake V-hat must be off by
 
 
 def first_state(recipe: Recipe) -> State:
@@ -114,9 +115,9 @@ def _better(recipe: Recipe, judge: Judge, best: Pass | None, latest: Pass) -> Pa
     """The two were priced on the same noise."""
     if best is None or best.price is None or latest.price is None:
         return latest
-    stake = recipe.schedule.stake(best.price, latest.price)
     spread = max(record.spread for record in best.records)
-    if latest.price.diverged_from(best.price, max(spread, stake)):
+    size = max(recipe.schedule.stake(best.price, latest.price), spread, best.price.miss)
+    if not math.isfinite(latest.price.miss) or latest.price.miss > _DIVERGED * size > 0:
         raise DivergedError
     settled = best.findings.settled is not False
     return best if judge.behind(latest.rules, latest.price, best.price, settled) else latest
