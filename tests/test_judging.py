@@ -66,20 +66,30 @@ def test_a_diverged_pass_is_dropped_and_made_again(factor, monkeypatch, two_pass
         assert grid.regret(rmc.solve(problem)) < 1e-4
 
 
-@pytest.mark.parametrize(
-    "error", [lambda x: 10_000 * (x > 0), lambda x: 1000 * x], ids=["earns little", "loses much"]
-)
-def test_a_stationary_pass_that_runs_wild_is_dropped(error, monkeypatch):
+def solve_wildly(error, passes, monkeypatch):
+    """A stationary run whose fits are off by `error` in those passes."""
     problem, regress = level(discount_rate=1e-5, horizon=10, steps=20), Backward._regress
 
     def wild(self, sample, start):
-        bump = error(sample.x[:, 0]) * (self.plan.index == 2)
+        bump = error(sample.x[:, 0]) * (self.plan.index in passes)
         return regress(self, replace(sample, y=sample.y + bump), start)
 
     monkeypatch.setattr(Backward, "_regress", wild)
-    with pytest.warns(rmc.SolverWarning) as said:
-        rmc.solve(problem, stationary=True, effort=0.1)
-    assert any(re.match("1 of the .* passes diverged", str(own.message)) for own in said)
+    with pytest.warns(rmc.SolverWarning):
+        return rmc.solve(problem, stationary=True, effort=0.1)
+
+
+@pytest.mark.parametrize(
+    "error", [lambda x: 10_000 * (x > 0), lambda x: 3000 * x], ids=["earns little", "loses much"]
+)
+def test_a_stationary_pass_that_runs_wild_is_dropped(error, monkeypatch):
+    said = solve_wildly(error, [2], monkeypatch).diagnostics.warnings
+    assert any(re.match("1 of the .* passes diverged", own) for own in said)
+
+
+def test_a_stationary_pass_cannot_win_by_what_it_says_of_its_own_end(monkeypatch):
+    policy = solve_wildly(lambda x: 1000 * x, range(3, 99), monkeypatch)
+    assert rmc.evaluate(policy.problem, policy, paths=256).value > -5  # the wild ones get -200
 
 
 def test_a_beaten_policy_gets_another_pass_at_twice_the_effort():

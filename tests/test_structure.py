@@ -7,8 +7,11 @@ import pytest
 import torch
 
 import torch_rmc as rmc
+from torch_rmc._control.region import Region
+from torch_rmc._exploration.layouts import Even, Surroundings
 from torch_rmc._exploration.structure import discover
 from torch_rmc._model.model import Model
+from torch_rmc._surrogates.warp import Warp
 
 problems = rmc.problems
 
@@ -162,6 +165,17 @@ def test_a_store_with_many_kinks_keeps_them_all_beside_a_grid():
     bent = replace(store(43, lambda level: 1), terminal_reward=lambda x: -(x[:, 1] ** 2))
     levels = structure(bent).view.levels.values[:, 0].tolist()
     assert set(range(44)) < set(levels) and len(levels) == 64
+
+
+def test_what_only_a_rare_state_reaches_is_explored():
+    model, generator = Model(problems.replenishment("2D_CaseLMM")), torch.Generator().manual_seed(0)
+    usual = torch.randint(30, (4000, 2), generator=generator).double()
+    held = torch.cat([usual, usual.new_tensor([[-20, -20]])])
+    box = Region.around(held, Warp(usual.new_zeros(2)))
+    around = Surroundings(0, held, usual, usual, usual, box, lambda states: states)
+    found = Even().fill(model, around, generator)
+    for item in (0, 1):  # the other item alone is ordered
+        assert (found[found[:, item] == -20, 1 - item] > 10).any()
 
 
 def test_a_pipeline_is_carried():

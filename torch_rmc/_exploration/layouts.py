@@ -71,13 +71,15 @@ class Even(Layout):
     def fill(self, model: Model, around: Surroundings, rng: torch.Generator) -> Tensor:
         """Impulses to random goals all over the box. Those of limited size are repeated.
 
-        Half of them start from every cell alike, and may leave coordinates where they are. A part
-        of the box that only a rare state reaches would otherwise get no sites, and a false peak
-        there would feed on itself through that state.
+        Half of them start from every cell alike or from the outermost states, and may leave
+        coordinates where they are. A part of the box that only a rare state reaches would otherwise
+        get no sites, and a false peak there would feed on itself through that state.
         """
         half, box, reached = len(around.states) // 2, around.box, []
-        everywhere = around.holds[_one_in_each_cell(around.places(around.holds))]
-        x = torch.cat([pick(everywhere, half, rng), around.states[half:]])
+        places = around.places(around.holds)
+        cells, ends = _one_in_each_cell(places), torch.cat([places.argmin(0), places.argmax(0)])
+        rare = torch.cat([pick(cells, half - half // 4, rng), pick(ends, half // 4, rng)])
+        x = torch.cat([around.holds[rare], around.states[half:]])
         goal = _anywhere(box, x, rng).clamp(box.low, box.high)
         width, controlled = (box.high - box.low).clamp(min=1e-30), model.controlled.to(goal)
         moved = uniform(x, rng, half, model.dim) * controlled.sum() < 1

@@ -77,14 +77,22 @@ class Judge:
         """Whether `rules`, at `price`, clearly earn less than an earlier policy.
 
         Plain totals count too where the prices are in doubt: when the earlier V-hat had not
-        `settled`, or when the later one leaves much more noise.
+        `settled`, or when the later one leaves much more noise. Both lean on the later V-hat. So
+        if that misses by much more, and the rewards alone are less, `rules` must prove their lead.
         """
         theirs, ours = (self.course.closed(p.ending, rules) for p in (earlier, price))
-        leads = [mean_and_stderr(earlier.by_path - price.by_path)] if settled else []
-        if not settled or price.by_path.std() > 2 * earlier.by_path.std():
-            leads.append(mean_and_stderr(theirs - ours))
         floor = _NEGLIGIBLE * float(ours.std()) + _rounding(ours)
-        return any(gain > _CLEARLY_BEHIND * stderr + floor for gain, stderr in leads)
+
+        def clear(lead: Tensor) -> bool:
+            gain, stderr = mean_and_stderr(lead)
+            return gain > _CLEARLY_BEHIND * stderr + floor
+
+        lead = earlier.by_path - price.by_path
+        poorer = clear(earlier.ending.earned - price.ending.earned)
+        if poorer and price.miss > 2 * earlier.miss and not clear(-lead):
+            return True
+        doubted = not settled or price.by_path.std() > 2 * earlier.by_path.std()
+        return (settled and clear(lead)) or (bool(doubted) and clear(theirs - ours))
 
     def challenge(self, rules: list[Rule]) -> Verdict:
         course, (residuals, ending, _) = self.course, self._with_changes(rules)
