@@ -16,6 +16,7 @@ from .._team import Team
 from .common_target import CommonTarget, corner_of, has_common_target
 from .movers import Idle, Mover
 from .q_function import QFunction
+from .region import Region
 from .search import FOR_LABELS, Care, Found, search
 from .view import View
 from .z_hat import ZHat
@@ -69,7 +70,7 @@ def learn_z_hat(
     inputs = view.inputs(q.k, x[rows])
     network = fit(inputs, labels, least_scale, earlier.network if earlier else None)
     loss = float(((network.outputs(inputs) - labels) / network.scaling.y_scale).square().mean())
-    mover = ZHat(q, move, network, fence=_fence(view, inputs))
+    mover = ZHat(q, move, network, fence=_fence(view, inputs, q.region))
     shortfall = _shortfall(mover, x, found, wait)
     if shortfall > standards.smooth_fit:
         examples = thin(torch.cat([x, found.z], 1)[rows], _MOST_EXAMPLES)
@@ -91,15 +92,15 @@ def _waiting(q: QFunction, x: Tensor, acting: Tensor) -> Tensor:
     return torch.where(forced, acting - wait.std(correction=0) - 1e-6 * acting.abs(), wait)
 
 
-def _fence(view: View, inputs: Tensor) -> Tensor | None:
-    """The range of the inputs that are factors. Along the others, most states beyond it wait."""
+def _fence(view: View, inputs: Tensor, region: Region) -> Tensor:
+    """The range of the inputs that are factors. Along the others most states beyond their range
+    wait, but those beyond the region may be made to act, so the region's edges serve."""
     steered = view.model.controlled
     if view.fence is not None:
         steered = steered | view.fence[0].isfinite()
-    free = view.columns(steered.to(inputs), 0) * inputs.new_tensor([[-1], [1]])
-    if free.all():
-        return None
-    return torch.where(free != 0, free * math.inf, torch.stack(inputs.aminmax(dim=0)))
+    edges = torch.stack([view.columns(corner, 0) for corner in region.corners])
+    learnt = torch.stack(inputs.aminmax(dim=0))
+    return torch.where(view.columns(steered.to(inputs), 0) != 0, edges, learnt)
 
 
 def _shared_search(
