@@ -9,7 +9,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from models import concave_cost, level, pair, small
+from models import concave_cost, level, pair, small, small_policy
 
 import torch_rmc as rmc
 
@@ -186,6 +186,14 @@ def test_a_good_run_has_small_diagnostics(investment_policy):
     assert max(found.fit_error, found.outside_share, found.edge_share) < 0.005
     assert math.isclose(found.network_value, 122.3418, abs_tol=0.02)
     assert abs(found.value_gap) < 4 * found.simulated_stderr
+
+
+def test_a_state_that_must_act_beyond_the_region_does_not_rest_on_z_hats_guess(monkeypatch):
+    rule = small_policy("general")._rules[0]
+    low, network = rule.q.region.low[None], rule.movers[0].network
+    target, outputs = low + rule.decide(low).z, network.outputs
+    monkeypatch.setattr(network, "outputs", lambda x: outputs(x) + 100 * (low - x).relu())
+    assert float(low - 0.1 + rule.decide(low - 0.1).z) == pytest.approx(float(target))
 
 
 @pytest.mark.parametrize(("start", "seed"), [(1e-4, 0), (1e-4, 1), (1e-7, 0)])
