@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+FURTHEST = 1e6
+
 
 class Reaching(NamedTuple):
     """On a side where the targets keep ending at the edge, the reach grows from `least` to `most`.

@@ -10,6 +10,7 @@ from .._errors import UnboundedError
 from .._exploration.cloud import Cloud
 from .._exploration.coverage import Coverage, survey
 from .._exploration.merging import merged_sides
+from .._exploration.reach import FURTHEST
 from .._judging.judge import Judge
 from .recipe import Recipe
 from .room import require_room
@@ -58,6 +59,8 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, cloud: Cl
         )
     else:
         ready = held and not tempted.any() and not _too_wide(recipe, state.rules, cloud)
+    if cloud.idle:  # such paths carry the region no further, so its margin alone must grow
+        reaching, ready = reaching._replace(most=FURTHEST), ready and not tempted.any()
     recipe.schedule.advance(state, plan, Progress(cloud, held, ready))
     reach = recipe.model.x0.new_tensor(old.reach)
     pressed, unsure = (coverage.pressed | tempted) & leads, coverage.touched | plan.pilot

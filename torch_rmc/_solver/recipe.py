@@ -12,7 +12,7 @@ from .._control.z_hat_training import Standards
 from .._exploration.cloud import Cloud
 from .._exploration.footprint import Footprint
 from .._exploration.layouts import Even, Layout, OwnLaw, Scattered
-from .._exploration.reach import Reaching
+from .._exploration.reach import FURTHEST, Reaching
 from .._exploration.structure import Structure, discover
 from .._judging.diagnostics import Tolerances
 from .._judging.judge import Judge
@@ -57,7 +57,7 @@ class Style:
 # Up to three dimensions the sites fill a box, and a tiny network fits them almost exactly.
 _FEW = Style(
     Even(),
-    Reaching(first=0.5, pilot=0.5, usual=0.25, least=0.5, most=1e6),
+    Reaching(first=0.5, pilot=0.5, usual=0.25, least=0.5, most=FURTHEST),
     Settling(0.03, 128, 1, (0.5,), torch.median, False, 1024, 128),
     Standards(common_target=2e-4, checked_sites=128, smooth_fit=2e-4),
     Tolerances(edge=0.02, outside=0.03, fit_error=0.05, value_gap=0.005),
