@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -111,3 +112,11 @@ def test_a_generated_stated_model_of_each_quick_family():
 
 def test_a_generated_pipeline_with_no_limit_on_the_order():
     assert generated("--seeds", 4573, "--effort", 0.1)["pipeline"] < 0.01  # the effort is low
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
+def test_a_pipeline_finds_that_only_a_large_order_pays():
+    shop = problems.lost_sales(mean_demand=3, penalty=9, max_order=12, steps=5)
+    problem = replace(shop, impulses=[replace(shop.impulses[0], fixed_cost=35)])
+    policy = rmc.solve(problem, effort=0.002)
+    assert rmc.compare(problem, policy, None, paths=1024).difference > 10
