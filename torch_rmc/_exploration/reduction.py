@@ -50,11 +50,8 @@ class _Reducer:
         while True:
             rows = [found.basis.T]
             for step in self._steps():
-                lifted, ask = (
-                    found.lift(self.trial.before[step]),
-                    partial(self._answers, found, step),
-                )
-                rows.append(derivatives(ask, lifted, self.generator))
+                lifted = found.lift(self.trial.before[step])
+                rows += [derivatives(partial(self._answers, found, step), lifted, self.generator)]
             basis = self._span(torch.cat(rows))
             if not 0 < len(basis) <= most:
                 return None
