@@ -85,11 +85,11 @@ LIMITED = rmc.GeneralImpulse(lambda t, x, z: -0.5, lower=0, upper=lambda t, x: 1
     ("problem", "options", "most"),
     [
         *((SMALL[kind](), {}, 2) for kind in ("linear", "reset")),
-        # Each Z-hat also looks for far states, up to twice.
-        (SMALL["general"](), {}, 4),
+        # Each Z-hat also looks for far states and for those beyond its fence, up to twice each.
+        (SMALL["general"](), {}, 6),
         (SMALL["vector"](), {}, 5),
         (SMALL["general"](), {"z_hat": False}, 4),
-        (replace(level(), impulses=[LIMITED]), {}, 4),
+        (replace(level(), impulses=[LIMITED]), {}, 5),
         (rmc.problems.replenishment(steps=2), {"stationary": True}, 4),
     ],
 )
