@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
+from .._control.q_function import gradient_of
 from .._runtime import normal, pick
 
 _SHIFTS = (1, -1, 2, -2)
@@ -23,11 +24,7 @@ def by_autograd(ask: Ask, inputs: Tensor, generator: torch.Generator) -> Tensor:
         for answer in ask(torch.arange(len(inputs), device=inputs.device), inputs):
             scale = answer.detach().std(0)
             weights = normal(answer, generator, *answer.shape) / scale.where(scale > 0, 1)
-            if answer.requires_grad:
-                blend = (answer * weights).sum()
-                found += torch.autograd.grad(
-                    blend, inputs, retain_graph=True, materialize_grads=True
-                )
+            found.append(gradient_of(answer * weights, inputs, again=True))
     return torch.cat(found)
 
 

@@ -26,8 +26,8 @@ def reduce_factors(trial: Trial, factors: Tensor) -> tuple[Projection | None, No
     model, coords = trial.simple.model, factors.nonzero()[:, 0]
     most = min(len(coords) - 1, max(FEW_DIMENSIONS, len(coords) // 2))
     positive = bool((torch.cat([trial.before, trial.following])[..., coords] > 0).all())
+    scales = [False, True] if positive else [False]
     for derivatives in _DERIVATIVES if most > 0 else ():
-        scales = [False, True][: 1 + positive]
         tries = [_Reducer(trial, coords, logged) for logged in scales]
         if found := [(own, way) for way in tries if (own := way.projection(most, derivatives))]:
             projection, way = min(found, key=lambda pair: pair[0].basis.shape[1])

@@ -78,7 +78,8 @@ class Judge:
 
         Plain totals count too where the prices are in doubt: when the earlier V-hat had not
         `settled`, or when the later one leaves much more noise. Both lean on the later V-hat. So
-        if that misses by much more, and the rewards alone are less, `rules` must prove their lead.
+        if that misses by much more, its noise is no excuse: any lower price loses, and where the
+        rewards alone are less, `rules` must prove their lead.
         """
         theirs, ours = (self.course.closed(p.ending, rules) for p in (earlier, price))
         floor = _NEGLIGIBLE * float(ours.std()) + _rounding(ours)
@@ -89,7 +90,8 @@ class Judge:
 
         lead = earlier.by_path - price.by_path
         poorer = clear(earlier.ending.earned - price.ending.earned)
-        if poorer and price.miss > 2 * earlier.miss and not clear(-lead):
+        lower = settled and float(lead.mean()) > floor
+        if price.miss > 2 * earlier.miss and (lower or (poorer and not clear(-lead))):
             return True
         doubted = not settled or price.by_path.std() > 2 * earlier.by_path.std()
         return (settled and clear(lead)) or (bool(doubted) and clear(theirs - ours))

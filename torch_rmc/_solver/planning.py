@@ -10,7 +10,6 @@ from .._errors import UnboundedError
 from .._exploration.cloud import Cloud
 from .._exploration.coverage import Coverage, survey
 from .._exploration.merging import merged_sides
-from .._exploration.reach import FURTHEST
 from .._judging.judge import Judge
 from .recipe import Recipe
 from .room import require_room
@@ -21,6 +20,7 @@ _EAGER_PILOTS = 4  # these also widen the region for impulses that do not pay ye
 _HELD_EDGE, _HELD_OUTSIDE = 0.02, 0.03  # the shares below which a region holds its policy
 _MERGED_REACH = 1.25  # widths: one holds any two impulses in one, but only at its very edge
 _MOST_RETRIES = 2
+_MOST_IMPROVING = 24  # passes in all, of a run that keeps gaining
 _MOST_DOUBLINGS = 10  # towards a tolerance or a time limit
 _MOST_DROPPED = 3
 _WORTH_A_PASS = 1e-3  # a challenger's gain, as a share of the sums at stake
@@ -59,12 +59,11 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, cloud: Cl
         )
     else:
         ready = held and not tempted.any() and not _too_wide(recipe, state.rules, cloud)
-    if cloud.idle:  # such paths carry the region no further, so its margin alone must grow
-        reaching, ready = reaching._replace(most=FURTHEST), ready and not tempted.any()
+    ready = ready and not (cloud.idle and tempted.any())
     recipe.schedule.advance(state, plan, Progress(cloud, held, ready))
     reach = recipe.model.x0.new_tensor(old.reach)
     pressed, unsure = (coverage.pressed | tempted) & leads, coverage.touched | plan.pilot
-    reach = reaching.after(reach, pressed, unsure)
+    reach = reaching.after(reach, pressed, unsure, cloud.idle)
     plan.reach = reach.where(~merged, reach.clamp(min=_MERGED_REACH)).tolist()
     if ready and leads and recipe.may_suffice(state) and _nothing_new(recipe, state, cloud, plan):
         plan.pilot, plan.finished, plan.full_passes = False, True, 1
@@ -76,18 +75,20 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, cloud: Cl
 
 
 def reopened(recipe: Recipe, judge: Judge, state: State) -> State:
-    """A run that is due to end goes on, at twice the effort, while its policy can be beaten or
-    is still improving."""
+    """A run that is due to end goes on while its policy can be beaten or is still improving. The
+    first such passes double the effort. Later ones keep it, and must be earned by a gain."""
     plan, best, settings = state.plan, state.best, recipe.settings
-    if not plan.finished or plan.retries >= _MOST_RETRIES or settings.placement.fixed:
+    if not plan.finished or settings.placement.fixed:
         return state
     assert best is not None and best.price is not None
     verdict = judge.challenge(best.rules)
     rivals = (rival for rival in (best.price.simple_rule, verdict.challenger) if rival)
     beaten = any(rival.gain > _WORTH_A_PASS * verdict.stake for rival in rivals)
-    gain = plan.values[-1] - max(plan.values[-3:-1], default=math.inf)
-    if settings.team.agree(beaten or gain > recipe.style.progress * verdict.stake):
-        return replace(state, plan=replace(plan, finished=False, retries=plan.retries + 1))
+    improving = plan.last_gain > recipe.style.progress * verdict.stake
+    doubles = plan.retries < _MOST_RETRIES
+    earned = (beaten or improving) if doubles else (improving and plan.index < _MOST_IMPROVING)
+    if settings.team.agree(earned):
+        return replace(state, plan=replace(plan, finished=False, retries=plan.retries + doubles))
     return state
 
 

@@ -48,6 +48,11 @@ class Plan:
     certifying: float | None = None  # the effort that a tolerance has led certificates to
     gaps: list[float] = field(default_factory=list)  # those that led to a retry
 
+    @property
+    def last_gain(self) -> float:
+        """In price, of the last pass on the better of the two before it."""
+        return self.values[-1] - max(self.values[-3:-1]) if len(self.values) > 1 else 0
+
 
 class Findings(NamedTuple):
     """What was seen of a pass at its end, for the diagnostics."""

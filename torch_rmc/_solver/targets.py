@@ -138,11 +138,19 @@ class Targets:
 
         Take from the plain estimator each step's `V-hat(X) − (an unbiased estimate of its mean)`,
         which has mean zero. What is left is the sum of Q-hat's errors along the path.
+
+        An automatic region holds the policy's own paths, so the sum stops where a path leaves it.
+        The large errors beyond would spoil the fit at the edge, and so grow from step to step.
         """
         discount, total = self.recipe.model.discount, y.new_zeros(len(y) * _CORRECTION_PATHS)
         inner = _INNER_REPLICATES * max(1, min(self.recipe.structure.noise.rank, 2) ** 2)
+        stopped = torch.zeros_like(total, dtype=torch.bool)
         for ahead, period in self._paths(y, _CORRECTION_PATHS)[1]:
-            fitted = self._rule(ahead).q.continuation(period.after)
+            q = self._rule(ahead).q
+            if not self.recipe.settings.placement.fixed:
+                stopped |= q.outside(period.after)
+            fitted = q.continuation(period.after)
             values, weights = self._next_values(ahead, period.after, _CORRECTION_PATHS, inner)
-            total += discount**ahead * ((values - fitted[:, None]) * weights).mean(1)
+            error = ((values - fitted[:, None]) * weights).mean(1)
+            total += discount**ahead * error.masked_fill(stopped, 0)
         return total.view(len(y), _CORRECTION_PATHS).mean(1)
