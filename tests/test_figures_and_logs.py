@@ -25,6 +25,16 @@ def test_the_boundaries_are_drawn_over_the_exact_ones():
     assert np.allclose([trigger, target], [exact_trigger, exact_target], atol=0.01)
 
 
+@pytest.mark.parametrize("draw", [rmc.plots.q_values, rmc.plots.q_gradient])
+def test_no_exact_curve_is_drawn_beyond_the_grid(draw):
+    policy = small_policy("linear")
+    with pytest.warns(rmc.SolverWarning):
+        narrow = rmc.solve_grid(policy.problem, axes=[np.linspace(-0.5, 0.5, 41)])
+    x, exact = draw(policy, [0], exact=narrow, ax=Figure().subplots()).lines[1].get_data()
+    assert (abs(x) > 0.5).any() and np.isnan(exact[abs(x) > 0.5]).all()
+    assert np.isfinite(exact[abs(x) < 0.4]).all()
+
+
 def test_every_impulse_is_marked():
     run = rmc.simulate(small("linear")[0], small_policy("linear"), x0=[-2], paths=1)
     dots = rmc.plots.paths(run).lines[1]

@@ -1,13 +1,17 @@
 """Simulation decides what is returned, whatever the networks believe."""
 
 import re
+import warnings
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
 from models import level, small
 
 import torch_rmc as rmc
+from torch_rmc._judging.judge import Judge, Price
+from torch_rmc._solver import planning, recipe
 from torch_rmc._solver.backward import Backward
 
 
@@ -90,6 +94,28 @@ def test_a_stationary_pass_that_runs_wild_is_dropped(error, monkeypatch):
 def test_a_stationary_pass_cannot_win_by_what_it_says_of_its_own_end(monkeypatch):
     policy = solve_wildly(lambda x: 1000 * x, range(3, 99), monkeypatch)
     assert rmc.evaluate(policy.problem, policy, paths=256).value > -5  # the wild ones get -200
+
+
+@pytest.mark.parametrize(("shift", "loses"), [(-0.1, True), (0.1, False)])
+def test_a_noisy_pass_cannot_hide_a_lower_price_in_its_own_noise(shift, loses):
+    noise = torch.linspace(-1, 1, 64).double()
+    judge = Judge(None, SimpleNamespace(closed=lambda ending, rules: ending.earned), None)
+    ending = SimpleNamespace(earned=10 * noise)
+    earlier, later = Price(0.1 * noise, ending, 0.1, None), Price(noise + shift, ending, 1, None)
+    assert judge.behind([], later, earlier, settled=True) is loses
+
+
+@pytest.mark.parametrize("most_passes", [5, 24])
+def test_a_run_goes_on_while_it_gains_or_says_that_it_still_did(most_passes, monkeypatch):
+    monkeypatch.setattr(recipe, "_FEW", replace(recipe._FEW, progress=1e-3))
+    monkeypatch.setattr(planning, "_MOST_IMPROVING", most_passes)
+    problem, grid = small("linear")
+    fading = Spoilt(lambda x, y: y + 0.8 * 0.7 ** ((len(fading.seen) - 1) // 6) * x, ALWAYS)
+    with warnings.catch_warnings(action="ignore", category=rmc.SolverWarning):
+        policy = rmc.solve(problem, surrogate=fading)
+    said = any("still improving" in own for own in policy.diagnostics.warnings)
+    assert max(fading.seen) == 4
+    assert said == (most_passes == 5) == (grid.regret(policy) > 0.01)
 
 
 def test_a_beaten_policy_gets_another_pass_at_twice_the_effort():

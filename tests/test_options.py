@@ -75,6 +75,20 @@ def test_a_full_lookahead_does_not_inherit_later_errors():
     assert float(full.value(0, [0])) - grid.optimum == pytest.approx(1, abs=0.01)
 
 
+def test_errors_beyond_the_region_do_not_grow_along_a_full_lookahead():
+    problem, falls = rmc.problems.investment(steps=30, volatility=0.5), []
+
+    class Watched(rmc.MLP):
+        def fit(self, sample, previous):
+            # A value that rises with the capacity never falls from one site to the next.
+            y = sample.y[sample.x[:, 0].argsort()]
+            falls.append(float((y.cummax(0).values - y).max() / y.std()))
+            return super().fit(sample, previous)
+
+    rmc.solve(problem, surrogate=Watched(), lookahead="full", effort=0.1)
+    assert max(falls) < 0.2
+
+
 def test_the_warm_start_fits_better_on_the_same_budget():
     problem = rmc.problems.capacity(horizon=6, steps=12, x0=(1, 8))
     warm, cold = (

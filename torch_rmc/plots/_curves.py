@@ -36,7 +36,7 @@ def q_values(
     for k, x in _lines(policy, steps, coordinate):
         ax.plot(array(x[:, coordinate]), array(policy.q(k, x)), linewidth=2, label=f"step {k}")
         if exact:
-            ax.plot(array(x[:, coordinate]), array(exact.q(k, x)), "--", label="exact", **_EXACT)
+            ax.plot(array(x[:, coordinate]), _exact_q(exact, k, x), "--", label="exact", **_EXACT)
     return legend(ax)
 
 
@@ -60,7 +60,7 @@ def q_gradient(
             along, array(policy.q_gradient(k, x)[:, coordinate]), linewidth=2, label=f"step {k}"
         )
         if exact and len(along) > 2:
-            slope = np.gradient(array(exact.q(k, x)), along, edge_order=2)
+            slope = np.gradient(_exact_q(exact, k, x), along, edge_order=2)
             ax.plot(along, slope, "--", label="exact", **_EXACT)
     for move in model_of(policy).moves:
         if coordinate in move.coords and hasattr(move, "slope"):
@@ -115,6 +115,12 @@ def value_over_time(
     elif exact:
         ax.axhline(exact.value(*state[0].tolist()), linestyle=":", label=_LIMIT, **_EXACT)
     return legend(ax)
+
+
+def _exact_q(exact: GridSolution, k: int, x: Tensor) -> np.ndarray:
+    """With gaps beyond the grid, where it only extrapolates."""
+    low, high = np.array([array(axis[[0, -1]]) for axis in exact.axes]).T
+    return np.where(((low <= array(x)) & (array(x) <= high)).all(1), array(exact.q(k, x)), np.nan)
 
 
 def _lines(
