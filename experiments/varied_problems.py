@@ -26,11 +26,13 @@ FAMILIES = [
     *(factors.expansion, small.for_ever, stocks.known_demand, stocks.side_by_side),
 ]
 FIRST_STATED = 20_000  # seeds from here on pick from `stated` instead
+FIRST_HARD = 30_000  # and from here on give a family that the solver is known to find hard
 
 
 def drawn(seed):
     """The case of that seed, and its description."""
     families = FAMILIES if seed < FIRST_STATED else stated.FAMILIES
+    families = families if seed < FIRST_HARD else [stocks.changing_fees]
     rng, family = random.Random(seed), families[seed % len(families)]
     draw = Draw(rng, unit=10 ** rng.uniform(-4, 8), money=10 ** rng.uniform(-4, 8))
     case = family(draw)

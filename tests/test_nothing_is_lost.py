@@ -236,7 +236,7 @@ def test_a_link_in_a_half_moved_run_is_not_followed(stage, run):
 
 
 def test_failed_figures_lose_no_run_and_a_folder_has_one_writer(run, monkeypatch):
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", full_disk)
+    monkeypatch.setattr("matplotlib.backends.backend_agg.FigureCanvasAgg.print_png", full_disk)
     code, out, err = run(SOLVE.replace("--no-figures", "--seed 1"))
     assert code == 0 and "saved in" in out and "figures could not be saved" in err
     with replacing.held(Path("run")):

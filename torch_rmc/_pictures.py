@@ -6,9 +6,12 @@ from typing import Any
 
 
 def as_png(figures: dict[str, Any]) -> dict[str, bytes]:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
     pictures = {}
     for name, figure in figures.items():
-        figure.savefig(picture := io.BytesIO(), format="png", dpi=120)
+        figure.set_dpi(120)
+        FigureCanvasAgg(figure).print_png(picture := io.BytesIO())  # savefig would draw it twice
         pictures[name] = picture.getvalue()
     return pictures
 

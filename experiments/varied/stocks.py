@@ -86,11 +86,40 @@ def side_by_side(d):
             running_reward=lambda t, x: penalty(x / d.unit).sum(1),
         )
 
+    return _separate(stocks, count, d.unit)
+
+
+def changing_fees(d):
+    """Four such stocks with little noise, kinked costs, and demands and fees that keep changing."""
+    d.steps, shortage = d.rng.choice([6, 8, 12]), d.about(6)
+    demands, fees = (
+        torch.tensor([[d.about(usual) for _ in range(4)] for _ in range(d.steps)]).double()
+        for usual in (0.5, 1)
+    )
+
+    def stocks(*items):
+        def step(t, x, noise):
+            left = x / d.unit - demands[round(t), items] * (1 + 0.1 * noise)
+            return left * d.unit, -d.money * torch.maximum(left, -shortage * left).sum(1)
+
+        def reward(t, x, z):
+            return -d.money * ((z != 0) * fees[round(t), items]).sum(1)
+
+        order = rmc.GeneralImpulse(reward, lower=0)
+        dynamics = rmc.Transition(step, len(items))
+        return rmc.Problem(dynamics, [order], [0] * len(items), d.steps, d.steps, 0.05)
+
+    return _separate(stocks, 4, d.unit)
+
+
+def _separate(stocks, count, unit):
+    """The case of `stocks(*items)`, judged by a grid for each item."""
+
     def loss(policy):
         run, lost, optimum = rmc.simulate(policy.problem, policy, paths=8192), 0, 0
         discounts = torch.exp(-0.05 * run.times[:-1])
         for i in range(count):
-            grid = rmc.solve_grid(stocks(i), axes=[np.linspace(-12, 8, 801) * d.unit])
+            grid = rmc.solve_grid(stocks(i), axes=[np.linspace(-12, 8, 801) * unit])
             optimum += grid.optimum
             for k, discount in enumerate(discounts):
                 x, z = run.states[:, k, i], run.impulses[:, k, i]
@@ -98,7 +127,7 @@ def side_by_side(d):
         return float(lost - run.impulse_rewards.mean(0) @ discounts), abs(optimum)
 
     def total(coarse):
-        axes = [np.linspace(-12, 8, 1001 if coarse else 2001) * d.unit]
+        axes = [np.linspace(-12, 8, 1001 if coarse else 2001) * unit]
         return sum(rmc.solve_grid(stocks(i), axes=axes).optimum for i in range(count))
 
     return Case(stocks(*range(count)), loss, total)
