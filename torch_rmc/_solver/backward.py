@@ -24,6 +24,7 @@ from .._model.calls import shaped
 from .._model.moves import LinearMove, Move
 from .._runtime import thin
 from .._surrogates.base import Fitted, HintedSample, Hints
+from .._surrogates.detail import missed_detail
 from .._surrogates.mlp import MLP, features_of
 from .._surrogates.network import Perceptron
 from .._surrogates.slopes import Slopes
@@ -66,7 +67,7 @@ class Backward:
         sample = self._sample(view, k, region, sites, targets, generator)
         if gradients is not None:
             sample = replace(sample, slopes=_slopes(view, k, sites, gradients))
-        fitted, losses = self._regress(sample, start)
+        fitted, (q_loss, held_out_loss, detail) = self._regress(sample, start)
 
         # Q_k(y) = π(t_k, y)·dt + C_k(y)
         q = QFunction(model, k, fitted, region, view)
@@ -88,7 +89,8 @@ class Backward:
         value, acting = _glance(rule, states) if settings.recorded else (math.nan, math.nan)
         return rule, StepRecord(
             k,
-            *losses,
+            q_loss,
+            held_out_loss,
             z_loss=max(report.loss for _, report in found),
             z_shortfall=max(report.shortfall for _, report in found),
             iterations=fitted.iterations,
@@ -98,6 +100,7 @@ class Backward:
             drift=drift,
             rise=rise,
             spread=float(targets.std()),
+            missed_detail=detail,
         )
 
     def _targets(
@@ -136,7 +139,8 @@ class Backward:
 
     @cached_property
     def _hints(self) -> Hints:
-        return replace(self.recipe.hints, pace=1 - self.plan.damping, good_enough=self.good_enough)
+        hints, plan = self.recipe.hints, self.plan
+        return replace(hints, pace=1 - plan.damping, good_enough=self.good_enough, fine=plan.fine)
 
     def _sample(
         self, view: View, k: int, region: Region, x: Tensor, y: Tensor, generator: torch.Generator
@@ -153,8 +157,8 @@ class Backward:
 
     def _regress(
         self, sample: HintedSample, start: Fitted | None
-    ) -> tuple[Fitted, tuple[float, float]]:
-        """The fit, and its losses on the training sites and on held-out ones."""
+    ) -> tuple[Fitted, tuple[float, float, float]]:
+        """The fit, its losses on the training sites and on held-out ones, and the detail missed."""
         surrogate, x, y = self.recipe.settings.surrogate, sample.x, sample.y
         trained, held_out = _split(len(x))
         with torch.enable_grad():
@@ -165,9 +169,11 @@ class Backward:
         else:
             found = mapped(lambda part: shaped(name, fitted(part), part, len(part)), x)
             y, found = y[:, None], found[:, None]
-        errors = (found - y).double().square().mean(1)
+        misses = (found - y).double()
+        errors, sought = misses.square().mean(1), self.recipe.may_refine(self.plan)
+        detail = missed_detail(x, misses) if sought else misses.new_zeros(())
         figures = errors[trained].mean(), errors[held_out].mean(), y.double().var(), y.abs().max()
-        seen, unseen, variance, size = torch.stack(figures).tolist()
+        seen, unseen, variance, size, missed = torch.stack([*figures, detail]).tolist()
         if not math.isfinite(seen + unseen):
             raise DivergedError(
                 f"{name} gave no finite fit to values between {float(y.min()):.3g} and "
@@ -175,7 +181,7 @@ class Backward:
             )
         rounding = 100 * torch.finfo(y.dtype).eps * size
         variance += rounding * rounding + 1e-300
-        return fitted, (seen / variance, unseen / variance)
+        return fitted, (seen / variance, unseen / variance, missed / variance)
 
     def _mover(
         self,

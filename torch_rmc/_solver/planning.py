@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from statistics import fmean
 
 import torch
 
@@ -24,6 +25,7 @@ _MOST_IMPROVING = 24  # passes in all, of a run that keeps gaining
 _MOST_DOUBLINGS = 10  # towards a tolerance or a time limit
 _MOST_DROPPED = 3
 _WORTH_A_PASS = 1e-3  # a challenger's gain, as a share of the sums at stake
+_WORTH_REFINING = 0.01  # the rms of the missed detail, as a share of the targets' spread
 _RUNAWAY = 100  # the growth of both the region and the reward that shows there is no bound
 
 
@@ -81,6 +83,9 @@ def reopened(recipe: Recipe, judge: Judge, state: State) -> State:
     if not plan.finished or settings.placement.fixed:
         return state
     assert best is not None and best.price is not None
+    detail = fmean(record.missed_detail for record in best.records)
+    if not plan.fine and settings.team.agree(detail > _WORTH_REFINING**2):
+        return replace(state, plan=replace(plan, finished=False, fine=True))
     verdict = judge.challenge(best.rules)
     rivals = (rival for rival in (best.price.simple_rule, verdict.challenger) if rival)
     beaten = any(rival.gain > _WORTH_A_PASS * verdict.stake for rival in rivals)

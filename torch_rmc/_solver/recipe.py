@@ -172,6 +172,12 @@ class Recipe:
             return False
         return median(record.held_out_loss for record in state.records) < _SUFFICIENT_LOSS
 
+    def may_refine(self, plan: Plan) -> bool:
+        """Whether a finer network could follow this pass. A stationary run builds on its last."""
+        surrogate = self.settings.surrogate
+        own = isinstance(surrogate, MLP) and surrogate.branches is None and self.hints.wide
+        return own and not (plan.pilot or plan.fine or self.settings.stationary)
+
     def budget(self, plan: Plan) -> Budget:
         effort = self.settings.effort * (_PILOT_SHARE if self.rough(plan) else 2**plan.retries)
         factor = self.style.late_replicates if plan.damping else 1

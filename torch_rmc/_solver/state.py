@@ -23,6 +23,7 @@ class StepRecord:
     drift: float  # what one more period adds to the values of a stationary rule
     rise: float  # what this iteration added to their level
     spread: float = 0  # of the targets
+    missed_detail: float = 0  # the part of the loss that a finer network could remove
 
 
 @dataclass
@@ -37,6 +38,7 @@ class Plan:
     full_passes: int = 0
     damped_passes: int = 0
     retries: int = 0  # passes added because the policy fell short, each at twice the effort
+    fine: bool = False  # whether the networks have been made finer
     dropped: int = 0  # passes that diverged
     iterations: int = 0  # in the passes before
     values: list[float] = field(default_factory=list)  # the simulated price of each pass

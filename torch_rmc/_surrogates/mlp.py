@@ -13,6 +13,7 @@ from .._memory import require_memory
 from .._model.arguments import function, store, whole
 from .base import Fitted, HintedSample, Sample, Surrogate, Tensors
 from .damping import Aim
+from .detail import BRANCHES, FINE_BRANCHES
 from .layers import Layers
 from .network import Features, Perceptron
 from .renewal import renew_units
@@ -83,7 +84,7 @@ class MLP(Surrogate):
         sample = replace(sample, y=link(y))
         dim = x.shape[1] - hints.hinted
         wide = dim > FEW_DIMENSIONS or hints.wide
-        layers = self._layers(dim, y.shape[1], sample.effort, hints.auxiliary, wide)
+        layers = self._layers(dim, y.shape[1], sample.effort, hints.auxiliary, wide, hints.fine)
         layers = replace(layers, inputs=x.shape[1])
         warm = warm_start(previous, layers, features, link, sample) if self.warm_start else None
         # Adam's noise is far above float32's, and float32 is twice as fast.
@@ -102,11 +103,14 @@ class MLP(Surrogate):
         network.iterations = iterations
         return network
 
-    def _layers(self, dim: int, outputs: int, effort: float, small: bool, wide: bool) -> Layers:
+    def _layers(
+        self, dim: int, outputs: int, effort: float, small: bool, wide: bool, fine: bool = False
+    ) -> Layers:
         """A `small` network is for Z-hat, as an error in the impulse costs only its square."""
         growth = min(max(effort, 1), 27) ** (1 / 3)
         if wide:
-            width, depth, branches = (32, 1, 8) if small else (16 * round(3 * growth**0.5), 2, 8)
+            width, depth = (32, 1) if small else (16 * round(3 * growth**0.5), 2)
+            branches = FINE_BRANCHES if fine else BRANCHES
         elif small or dim == 1:
             width, depth, branches = round((12 if small else 16) * growth), 1, 0
         else:
