@@ -8,6 +8,7 @@ from scipy.interpolate import make_smoothing_spline
 import torch_rmc as rmc
 from torch_rmc._control.noise import replicated_noise
 from torch_rmc._surrogates.bulk import bulk_forward
+from torch_rmc._surrogates.detail import missed_detail
 from torch_rmc._surrogates.layers import Layers
 from torch_rmc._surrogates.network import Scaling
 from torch_rmc._surrogates.slopes import SlopeLoss, Slopes
@@ -165,3 +166,11 @@ def test_replicated_noise_is_unbiased_and_tight(dim, replicates):
     means = (values * weights).sum(1) / weights.sum(1)
     assert float(means.mean()) == pytest.approx(1.04603, abs=1e-3)
     assert means.std() < 0.32 / replicates**0.5 / (2 if replicates > 6 else 1.25)
+
+
+def test_missed_detail_counts_narrow_bends_but_neither_noise_nor_a_trend():
+    generator = torch.Generator().manual_seed(0)
+    x, noise = torch.rand(2, 20_000, 5, generator=generator, dtype=torch.float64)
+    plain = noise[:, :1] + x[:, 1:2]
+    assert abs(missed_detail(x, plain)) < 0.002
+    assert missed_detail(x, plain + 0.3 * (50 * x[:, 3:4]).sin()) == pytest.approx(0.045, rel=0.2)

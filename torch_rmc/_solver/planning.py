@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from statistics import fmean
 
 import torch
 
@@ -15,7 +14,7 @@ from .._judging.judge import Judge
 from .recipe import Recipe
 from .room import require_room
 from .schedules import MOST_PILOTS, Progress
-from .state import Findings, Pass, Plan, State
+from .state import Findings, Pass, Plan, State, StepRecord
 
 _EAGER_PILOTS = 4  # these also widen the region for impulses that do not pay yet
 _HELD_EDGE, _HELD_OUTSIDE = 0.02, 0.03  # the shares below which a region holds its policy
@@ -26,6 +25,7 @@ _MOST_DOUBLINGS = 10  # towards a tolerance or a time limit
 _MOST_DROPPED = 3
 _WORTH_A_PASS = 1e-3  # a challenger's gain, as a share of the sums at stake
 _WORTH_REFINING = 0.01  # the rms of the missed detail, as a share of the targets' spread
+_CLEAR_OF_NOISE = 0.05  # its share of the whole loss
 _RUNAWAY = 100  # the growth of both the region and the reward that shows there is no bound
 
 
@@ -78,13 +78,13 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, cloud: Cl
 
 def reopened(recipe: Recipe, judge: Judge, state: State) -> State:
     """A run that is due to end goes on while its policy can be beaten or is still improving. The
-    first such passes double the effort. Later ones keep it, and must be earned by a gain."""
+    first such passes double the effort. Later ones keep it, and must be earned by a gain. Before
+    any of them, networks that were too coarse get one pass with finer ones."""
     plan, best, settings = state.plan, state.best, recipe.settings
     if not plan.finished or settings.placement.fixed:
         return state
     assert best is not None and best.price is not None
-    detail = fmean(record.missed_detail for record in best.records)
-    if not plan.fine and settings.team.agree(detail > _WORTH_REFINING**2):
+    if not plan.fine and settings.team.agree(_too_coarse((state.latest or best).records)):
         return replace(state, plan=replace(plan, finished=False, fine=True))
     verdict = judge.challenge(best.rules)
     rivals = (rival for rival in (best.price.simple_rule, verdict.challenger) if rival)
@@ -111,6 +111,14 @@ def after_dropping(plan: Plan) -> Plan:
     """The same pass again, on fresh numbers."""
     dropped = plan.dropped + 1
     return replace(plan, index=plan.index + 1, dropped=dropped, finished=dropped >= _MOST_DROPPED)
+
+
+def _too_coarse(records: list[StepRecord]) -> bool:
+    """Steps count by the variance of their targets, as those of a flat one are mere noise."""
+    variance = sum(own.spread**2 for own in records)
+    missed = sum(own.spread**2 * own.missed_detail for own in records)
+    loss = sum(own.spread**2 * own.q_loss for own in records)
+    return missed > max(_WORTH_REFINING**2 * variance, _CLEAR_OF_NOISE * loss)
 
 
 def _extent(rule: Rule) -> float:

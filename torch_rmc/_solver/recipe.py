@@ -174,9 +174,11 @@ class Recipe:
 
     def may_refine(self, plan: Plan) -> bool:
         """Whether a finer network could follow this pass. A stationary run builds on its last."""
-        surrogate = self.settings.surrogate
+        settings, surrogate = self.settings, self.settings.surrogate
         own = isinstance(surrogate, MLP) and surrogate.branches is None and self.hints.wide
-        return own and not (plan.pilot or plan.fine or self.settings.stationary)
+        return own and not (
+            plan.pilot or plan.fine or settings.stationary or settings.placement.fixed
+        )
 
     def budget(self, plan: Plan) -> Budget:
         effort = self.settings.effort * (_PILOT_SHARE if self.rough(plan) else 2**plan.retries)
