@@ -204,3 +204,17 @@ def test_a_capped_first_move_from_far_below_takes_the_whole_cap(start, seed):
     )
     policy = rmc.solve(problem, seed=seed)
     assert float(policy.action(0, [problem.x0])) == pytest.approx(0.5, rel=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+def test_the_thin_layer_beside_an_absorbing_level_is_fitted():
+    def step(t, x, noise):  # the first step spreads the states over a wide range
+        return torch.where(x > 0, x + (0.01 + 0.03 * noise if t else 1.5 * noise), x)
+
+    payout = rmc.LinearImpulse("down", 0.25, unit_cost=-1, bounds=(0, None))
+    problem = rmc.Problem(
+        rmc.Transition(step, 1), [payout], [4], 20, 20, terminal_reward=lambda x: 0.8 * x[:, 0]
+    )
+    axis = np.r_[np.linspace(-0.2, 0.5, 141), np.linspace(0.6, 12, 58)]
+    grid, x = rmc.solve_grid(problem, axes=[axis], nodes=61), np.linspace(0.005, 0.2, 20)[:, None]
+    assert (rmc.solve(problem).q(1, x) - grid.q(1, x)).abs().max() < 0.025

@@ -15,6 +15,9 @@ from .footprint import MARGIN, Footprint
 from .layouts import Layout, Surroundings
 from .spells import spells
 
+_NEAR_FOR_EACH_AT = 6  # sites near an absorbing level, for each one at it
+_NEAR_ONE_IN = 16  # they come from this part of the pool, the nearest
+
 
 @dataclass(frozen=True)
 class Pool:
@@ -32,11 +35,17 @@ class Pool:
             torch.searchsorted(self.cumulative, spots).clamp(max=len(self.states) - 1)
         ]
 
-    def absorbed(self, levels: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """`count` states at each absorbing level that the pool reaches, however rarely."""
-        sides = torch.cat([self.states <= levels[0], self.states >= levels[1]], 1)
-        found = [pick(self.states[rows], count, generator) for rows in sides.T if rows.any()]
-        return torch.cat([self.states[:0], *found])
+    def at_jumps(self, levels: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """`count` states at each absorbing level that the pool reaches, however rarely. More crowd
+        towards it from the live side, where the risk of ruin bends the value sharply."""
+        depths = torch.cat([self.states - levels[0], levels[1] - self.states], 1)
+        near = _NEAR_FOR_EACH_AT * count
+        found, order = [self.states[:0]], torch.arange(near, device=depths.device)
+        for depth in depths.T[(depths <= 0).any(0)]:
+            live = self.states[depth > 0][depth[depth > 0].argsort(stable=True)]
+            ranks = order[: len(live)].square() * len(live) // (_NEAR_ONE_IN * near**2)
+            found += [pick(self.states[depth <= 0], count, generator), live[ranks]]
+        return torch.cat(found)
 
     def snap(self, points: Tensor) -> Tensor:
         """Give each coordinate the nearest value that occurs, so that flags and counts stay so."""

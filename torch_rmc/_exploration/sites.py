@@ -37,7 +37,7 @@ class Sites:
         if kind == "auto":
             sites = pool.draw(count, generator)
             if self.absorbing.isfinite().any():  # no neighbour tells the value past a jump
-                rare = pool.absorbed(self.absorbing, _SITES_AT_A_JUMP * pool.view.size, generator)
+                rare = pool.at_jumps(self.absorbing, _SITES_AT_A_JUMP * pool.view.size, generator)
                 sites = torch.cat([sites, rare])
         else:
             region, warp = pool.region, pool.region.warp
