@@ -18,21 +18,20 @@ from varied.draw import Draw
 import torch_rmc as rmc
 
 SMALL = [small.tracking, small.production, small.two_coordinates, small.harvest]
-# A problem's seed picks its family from this list, round and round.
-FAMILIES = [
+GENERAL = [
     *map(small.on_a_grid, [*SMALL, small.tracking, small.two_coordinates]),
     *[factors.stopping, factors.store] * 3,
     *[factors.modes, stocks.pipeline] * 2,
     *(factors.expansion, small.for_ever, stocks.known_demand, stocks.side_by_side),
 ]
-FIRST_STATED = 20_000  # seeds from here on pick from `stated` instead
-FIRST_HARD = 30_000  # and from here on give a family that the solver is known to find hard
+# A seed picks its list by the first seeds here, and then its family from it, round and round.
+# The solver is known to find the last one hard.
+FAMILIES = {0: GENERAL, 20_000: stated.FAMILIES, 30_000: [stocks.changing_fees]}
 
 
 def drawn(seed):
     """The case of that seed, and its description."""
-    families = FAMILIES if seed < FIRST_STATED else stated.FAMILIES
-    families = families if seed < FIRST_HARD else [stocks.changing_fees]
+    families = FAMILIES[max(first for first in FAMILIES if first <= seed)]
     rng, family = random.Random(seed), families[seed % len(families)]
     draw = Draw(rng, unit=10 ** rng.uniform(-4, 8), money=10 ** rng.uniform(-4, 8))
     case = family(draw)

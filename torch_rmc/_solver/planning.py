@@ -77,24 +77,11 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, cloud: Cl
 
 
 def reopened(recipe: Recipe, judge: Judge, state: State) -> State:
-    """A run that is due to end goes on while its policy can be beaten or is still improving. The
-    first such passes double the effort. Later ones keep it, and must be earned by a gain. Before
-    any of them, networks that were too coarse get one pass with finer ones."""
-    plan, best, settings = state.plan, state.best, recipe.settings
-    if not plan.finished or settings.placement.fixed:
+    """A run that is due to end goes on if finer networks or further passes promise a gain."""
+    if not state.plan.finished or recipe.settings.placement.fixed:
         return state
-    assert best is not None and best.price is not None
-    if not plan.fine and settings.team.agree(_too_coarse((state.latest or best).records)):
-        return replace(state, plan=replace(plan, finished=False, fine=True))
-    verdict = judge.challenge(best.rules)
-    rivals = (rival for rival in (best.price.simple_rule, verdict.challenger) if rival)
-    beaten = any(rival.gain > _WORTH_A_PASS * verdict.stake for rival in rivals)
-    improving = plan.last_gain > recipe.style.progress * verdict.stake
-    doubles = plan.retries < _MOST_RETRIES
-    earned = (beaten or improving) if doubles else (improving and plan.index < _MOST_IMPROVING)
-    if settings.team.agree(earned):
-        return replace(state, plan=replace(plan, finished=False, retries=plan.retries + doubles))
-    return state
+    further = _finer(recipe, state) or _retried(recipe, judge, state)
+    return replace(state, plan=replace(further, finished=False)) if further else state
 
 
 def intensified(recipe: Recipe, plan: Plan) -> Plan | None:
@@ -111,6 +98,29 @@ def after_dropping(plan: Plan) -> Plan:
     """The same pass again, on fresh numbers."""
     dropped = plan.dropped + 1
     return replace(plan, index=plan.index + 1, dropped=dropped, finished=dropped >= _MOST_DROPPED)
+
+
+def _finer(recipe: Recipe, state: State) -> Plan | None:
+    """Networks that were too coarse get one pass with finer ones, even if that pass is dropped."""
+    last = state.latest or state.best
+    assert last is not None
+    wanted = not state.plan.fine and recipe.settings.team.agree(_too_coarse(last.records))
+    return replace(state.plan, fine=True) if wanted else None
+
+
+def _retried(recipe: Recipe, judge: Judge, state: State) -> Plan | None:
+    """While the policy can be beaten or is still improving. The first such passes double the
+    effort. Later ones keep it, and must be earned by a gain."""
+    plan, best = state.plan, state.best
+    assert best is not None and best.price is not None
+    verdict = judge.challenge(best.rules)
+    rivals = (rival for rival in (best.price.simple_rule, verdict.challenger) if rival)
+    beaten = any(rival.gain > _WORTH_A_PASS * verdict.stake for rival in rivals)
+    improving = recipe.still_improving(plan, verdict.stake)
+    doubles = plan.retries < _MOST_RETRIES
+    earned = (beaten or improving) if doubles else (improving and plan.index < _MOST_IMPROVING)
+    retried = replace(plan, retries=plan.retries + doubles)
+    return retried if recipe.settings.team.agree(earned) else None
 
 
 def _too_coarse(records: list[StepRecord]) -> bool:

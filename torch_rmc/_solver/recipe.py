@@ -180,6 +180,9 @@ class Recipe:
             plan.pilot or plan.fine or settings.stationary or settings.placement.fixed
         )
 
+    def still_improving(self, plan: Plan, stake: float) -> bool:
+        return plan.last_gain > self.style.progress * stake
+
     def budget(self, plan: Plan) -> Budget:
         effort = self.settings.effort * (_PILOT_SHARE if self.rough(plan) else 2**plan.retries)
         factor = self.style.late_replicates if plan.damping else 1

@@ -49,7 +49,7 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
                 f"{rival.name} would earn {rival.gain:.3g} ± {rival.stderr:.2g} more than the "
                 "policy, in simulation. Raise effort, or give a Design of your own"
             )
-    if plan.last_gain > recipe.style.progress * verdict.stake:
+    if recipe.still_improving(plan, verdict.stake):
         messages.append(
             "the policy was still improving: its last pass gained "
             f"{plan.last_gain / verdict.stake:.2%}. Raise effort"
