@@ -139,6 +139,17 @@ def test_a_rival_that_stays_ahead_is_named(spoil, rival):
     assert any(re.match(f"({rival}) would earn", str(warning.message)) for warning in said)
 
 
+@pytest.mark.parametrize(("lead", "most"), [(3, 14), (9, None)])
+def test_never_ordering_is_exposed_where_only_a_large_order_pays(lead, most):
+    order = rmc.LinearImpulse("up", 8, coords=[lead], bounds=(0, most), integer=True)
+    problem = replace(rmc.problems.lost_sales(lead_time=lead, steps=lead + 3), impulses=[order])
+    design = rmc.Design("sobol", ([0] * (lead + 1), [1] * (lead + 1)), sites=32, replicates=2)
+    with pytest.warns(rmc.SolverWarning) as said:
+        policy = rmc.solve(problem, design=design, effort=0.01)
+    assert not policy.action(0, [problem.x0]).any()
+    assert any(str(warning.message).startswith("repeating one impulse") for warning in said)
+
+
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 def test_the_price_is_unbiased_however_wrong_the_network():
     problem, grid = small("linear")

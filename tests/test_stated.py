@@ -196,14 +196,16 @@ def test_tenths_reach_a_bound_that_they_add_up_to():
     assert rmc.evaluate(problem, rmc.solve(problem, effort=0.05), paths=2).value == -10
 
 
-def test_an_empty_store_finds_its_scale():
+@pytest.mark.parametrize("room", [None, 6, 50])
+def test_an_empty_store_finds_its_scale(room):
     def step(t, x, demand):
         sold = torch.minimum(x, demand)
         return x - sold, sold - 0.1 * (x - sold)
 
     for unit in (1e-5, 1e7):
         dynamics = rmc.Transition(step, noise=[4 * unit, 6 * unit])
-        problem = rmc.Problem(dynamics, [rmc.LinearImpulse("up", 2 * unit, 0.3)], [0], 1, 1)
+        order = rmc.LinearImpulse("up", 2 * unit, 0.3, bounds=room and (0, room * unit))
+        problem = rmc.Problem(dynamics, [order], [0], 1, 1)
         for answer in (rmc.solve(problem), rmc.solve_grid(problem, points=201)):
             assert float(answer.action(0, [0])) == pytest.approx(6 * unit, rel=0.02)
 

@@ -1,12 +1,14 @@
 """Rules that need no training. They explore, and a policy must beat them."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._model.model import Model
 from .._model.moves import Move
+from .._model.scale import Opening
 from .._runtime import normal, stream, uniform
 from .paths import Decider, compliant, never_act, walk
 from .rule import Decision
@@ -18,11 +20,12 @@ _PATHS, _STEPS = 64, 8  # enough to see the size of things
 @dataclass(frozen=True)
 class SimpleRules:
     """Where an impulse has no limit, they move by at most `scale`. A coordinate that is
-    `positive` when left alone stays so."""
+    `positive` when left alone stays so, and one that is `still` stays at its start."""
 
     model: Model
     scale: Tensor
     positive: Tensor
+    still: Tensor
 
     @staticmethod
     def of(model: Model) -> "SimpleRules":
@@ -36,11 +39,15 @@ class SimpleRules:
         )
         low, high = torch.cat([x, *(period.following for period in periods)]).aminmax(dim=0)
         scale = model.width(low, high)
-        return SimpleRules(model, scale.maximum(2 * model.grain), low > 0)
+        return SimpleRules(model, scale.maximum(2 * model.grain), low > 0, low == high)
 
     def named(self) -> dict[str, Decider]:
         idle = "acting only when forced" if self.model.safe else "never acting"
         rules = {idle: never_act, "taking the best immediate reward": self.greedy}
+        if opening := self._opening():
+            rules["repeating one impulse whenever the start recurs"] = partial(
+                self._reopen, opening
+            )
         return {name: compliant(self.model, decide) for name, decide in rules.items()}
 
     def limits(self, move: Move, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,6 +84,23 @@ class SimpleRules:
             lower, upper = self.limits(move, k, x)
             moves.append(move.towards(k, x, move.shift(x, lower.lerp(upper, move.part(shares)))))
         return _any_of(moves, generator)
+
+    def _opening(self) -> Opening | None:
+        """The impulse that pays best in a still coordinate where one of the usual size may not."""
+        if not (self.still & self.model.controlled).any():
+            return None
+        found = [own for own in self.model.still_scale.openings if self.still[own.i]]
+        return max((own for own in found if own.gain > 0), key=lambda own: own.gain, default=None)
+
+    def _reopen(self, opening: Opening, k: int, x: Tensor) -> Decision:
+        """Paths that never act meet no other state, so nothing else would show that acting pays."""
+        move, goal = opening.move, x.clone()
+        goal[:, opening.i] += opening.size
+        back = ((x == self.model.x0) | ~self.still).all(1, keepdim=True)
+        z = move.towards(k, x, goal) * back
+        acts = (z != 0).any(1, keepdim=True)
+        reward = move.rewards(k, x, move.part(z)[:, None], acts).where(acts, 0)
+        return Decision(z, reward[:, 0], None)
 
 
 def towards(model: Model, k: int, x: Tensor, goal: Tensor, generator: torch.Generator) -> Tensor:

@@ -19,7 +19,7 @@ from .effects import EffectMove
 from .moves import Move
 from .problem import Problem, names_of
 from .randomness import random_parts
-from .scale import still_scale
+from .scale import StillScale, still_scale
 from .scouting import Scouts, scout
 from .viability import viability
 
@@ -89,7 +89,7 @@ class Model:
         return random_parts(self)
 
     @cached_property
-    def _still_scale(self) -> Tensor:
+    def still_scale(self) -> StillScale:
         return still_scale(self)
 
     @property
@@ -107,7 +107,7 @@ class Model:
         still = high - low <= 1e-9 * high.abs()
         unknown = still & self.controlled & (high == self.x0)
         if unknown.any():
-            own = torch.where(unknown, self._still_scale, own)
+            own = torch.where(unknown, self.still_scale.sizes, own)
         return torch.where(still, own, high - low)
 
     def assured(self, k: int) -> Tensor:
