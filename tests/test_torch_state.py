@@ -72,14 +72,22 @@ def test_results_are_the_same(state, make):
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/task"), reason="it serves Linux alone")
 def test_crowded_cores_change_no_result_and_leave_no_thread(monkeypatch):
-    parked, park, clock = [], _crowding._park, itertools.count()
+    parked, park, clock = threading.Event(), _crowding._park, itertools.count()
+
+    def value(patience):
+        def waiting(k, x):  # or the call may end before the watcher gets a turn
+            parked.wait(patience)
+            return 0 * x
+
+        return rmc.evaluate(level(steps=1), waiting)
+
     with switched(torch.set_num_threads, 2, torch.get_num_threads()):
         monkeypatch.setattr(_crowding, "_MOST_TEAMS", os.cpu_count())
         monkeypatch.setattr(_crowding, "_INTERVAL", 0.001)
-        monkeypatch.setattr(_crowding, "_park", lambda done: parked.append(park(done)))
+        monkeypatch.setattr(_crowding, "_park", lambda done: (parked.set(), park(done)))
         monkeypatch.setattr(_crowding, "_waited", lambda: 0)
-        alone, threads = rmc.evaluate(level(steps=1), None), threading.active_count()
-        assert not parked
+        alone, threads = value(patience=0.01), threading.active_count()
+        assert not parked.is_set()
         monkeypatch.setattr(_crowding, "_waited", lambda: next(clock))
-        assert rmc.evaluate(level(steps=1), None) == alone
-    assert parked and threading.active_count() == threads
+        assert value(patience=10) == alone
+    assert parked.is_set() and threading.active_count() == threads
