@@ -9,7 +9,7 @@ import torch
 from models import MODEL
 
 import torch_rmc as rmc
-from torch_rmc._cli.main import main
+from torch_rmc._command.main import main
 
 matplotlib.use("Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores

@@ -9,14 +9,9 @@ import torch_rmc
 
 PACKAGE = Path(torch_rmc.__file__).parent
 LAYERS = [
-    "_model",
-    "_surrogates",
-    "_control",
-    "_exploration",
-    "_judging",
-    "_certifying",
-    "_solver",
-    "_storage",
+    *("_runtime", "_model", "_simulation", "_surrogates", "_decision", "_structure", "_exact"),
+    *("_solver", "_certificates", "_files", "_reports", "_policies"),
+    *("closed_forms", "plots", "_runs", "_command"),
 ]
 SOURCES = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
 OF_LIBRARIES = {
@@ -50,22 +45,24 @@ def test_no_module_reaches_into_anothers_private_fields():
     assert {path: names for path, names in found.items() if names} == {}
 
 
-@pytest.mark.parametrize("layer", [*LAYERS, "_grid"])
-def test_imports_point_from_later_layers_to_earlier_ones(layer):
-    allowed = {
-        "_errors",
-        "_crowding",
-        "_memory",
-        "_modes",
-        "_runtime",
-        "_team",
-        *LAYERS[: LAYERS.index(layer) if layer in LAYERS else 1],
-    }
-    imported = {
-        node.module.split(".")[0]
+def imported_folders(layer):
+    """Wherever the import stands: in a function, or for types alone."""
+    return {
+        (node.module or name.name).split(".")[0]
         for path, source in SOURCES.items()
         if path.parts[0] == layer
         for node in ast.walk(ast.parse(source))
-        if isinstance(node, ast.ImportFrom) and node.level == 2
+        if isinstance(node, ast.ImportFrom) and node.level == len(path.parts)
+        for name in node.names
     }
-    assert imported and imported <= allowed
+
+
+@pytest.mark.parametrize("layer", [name for name in LAYERS[1:-1] if name != "closed_forms"])
+def test_imports_point_from_later_layers_to_earlier_ones(layer):
+    imported = imported_folders(layer)
+    assert imported and imported <= set(LAYERS[: LAYERS.index(layer)])
+
+
+def test_exact_answers_owe_nothing_to_the_solver():
+    assert imported_folders("_exact") <= {"_runtime", "_model", "_simulation"}
+    assert imported_folders("_runtime") == set()

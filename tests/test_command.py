@@ -12,7 +12,9 @@ import torch_rmc as rmc
 
 
 def test_help_and_list_do_not_import_torch():
-    code = "import sys, torch_rmc._cli.main as m; m.main(['list']); print('torch' in sys.modules)"
+    code = (
+        "import sys, torch_rmc._command.main as m; m.main(['list']); print('torch' in sys.modules)"
+    )
     *names, imported = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
     assert sorted(line.split()[0] for line in names) == rmc.problems.__all__
     assert imported == "False"

@@ -22,9 +22,9 @@ from models import (
 from stated import CASES
 
 import torch_rmc as rmc
-from torch_rmc._exporting.program import _action
-from torch_rmc._exporting.replay import Replay
-from torch_rmc._policy import rule_of
+from torch_rmc._files.export.program import _action
+from torch_rmc._files.export.replay import Replay
+from torch_rmc._policies.policy import rule_of
 
 ELSEWHERE = """
 import sys

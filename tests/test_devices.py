@@ -9,8 +9,8 @@ from stated import CASES
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_rmc as rmc
-from torch_rmc._control.paths import advance
-from torch_rmc._policy import model_of, rule_of
+from torch_rmc._policies.policy import model_of, rule_of
+from torch_rmc._simulation.paths import advance
 
 DYNAMICS = [
     rmc.GBM(-0.2, 0.3),

@@ -9,7 +9,7 @@ import nbformat
 import pytest
 
 import torch_rmc as rmc
-from torch_rmc._cli.main import main
+from torch_rmc._command.main import main
 
 ROOT = Path(__file__).parents[1]
 

@@ -12,9 +12,9 @@ from stated import CASES
 from torch import nn
 
 import torch_rmc as rmc
-from torch_rmc._control.search import search
-from torch_rmc._memory import rows_on_gpu
-from torch_rmc._policy import model_of, rule_of
+from torch_rmc._decision.search import search
+from torch_rmc._policies.policy import model_of, rule_of
+from torch_rmc._runtime.memory import rows_on_gpu
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 

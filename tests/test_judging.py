@@ -10,9 +10,9 @@ import torch
 from models import level, small
 
 import torch_rmc as rmc
-from torch_rmc._judging.judge import Judge, Price
 from torch_rmc._solver import planning, recipe
 from torch_rmc._solver.backward import Backward
+from torch_rmc._solver.judging.judge import Judge, Price
 
 
 class Spoilt(rmc.MLP):
@@ -186,5 +186,5 @@ def test_a_pilot_ends_the_run_only_if_it_fits_closely_and_covers_the_next_region
     policy = rmc.solve(problem)
     assert policy.diagnostics.passes == 1 and grid.regret(policy) < 1e-5
     assert rmc.solve(problem, variance_reduction=False).diagnostics.passes > 1
-    monkeypatch.setattr("torch_rmc._exploration.footprint.Footprint.lies_within", lambda *_: False)
+    monkeypatch.setattr("torch_rmc._solver.sites.footprint.Footprint.lies_within", lambda *_: False)
     assert rmc.solve(problem).diagnostics.passes == 2

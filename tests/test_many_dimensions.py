@@ -7,13 +7,13 @@ from models import assert_same_actions, random_states
 from scipy import stats
 
 import torch_rmc as rmc
-from torch_rmc._control.common_target import CommonTarget
-from torch_rmc._control.q_function import QFunction
-from torch_rmc._control.region import Region
-from torch_rmc._control.rule import Rule
-from torch_rmc._control.view import View
-from torch_rmc._judging.tuning import tuned
-from torch_rmc._solve import checked_recipe
+from torch_rmc._decision.common_target import CommonTarget
+from torch_rmc._decision.inputs import Encoding
+from torch_rmc._decision.q_function import QFunction
+from torch_rmc._decision.region import Region
+from torch_rmc._decision.rule import Rule
+from torch_rmc._runs.solve import checked_recipe
+from torch_rmc._solver.judging.tuning import tuned
 from torch_rmc._surrogates.warp import Warp
 
 SHORT = {"horizon": 3, "steps": 3}
@@ -121,9 +121,9 @@ def test_simulation_brings_a_misplaced_target_to_the_exact_one():
     )
     recipe, exact = checked_recipe(problem, stationary=True), stats.poisson.ppf(ratios, means)
     region = Region.around(torch.tensor([[-20.0] * 4, [60.0] * 4]).double(), Warp(recipe.model.x0))
-    q = QFunction(recipe.model, 0, lambda y: 0 * y[:, 0], region, View(recipe.model))
-    mover = CommonTarget(q, recipe.model.moves[0], torch.tensor(exact + [3, -2, 0, -3]))
-    (found,) = tuned(Rule(q, [mover]), recipe.course("tune", 4)).movers
+    q = QFunction(recipe.model, 0, lambda y: 0 * y[:, 0], region, Encoding(recipe.model))
+    maximiser = CommonTarget(q, recipe.model.moves[0], torch.tensor(exact + [3, -2, 0, -3]))
+    (found,) = tuned(Rule(q, [maximiser]), recipe.course("tune", 4)).maximisers
     assert np.abs(found.target.numpy() - exact).max() <= 1
 
 

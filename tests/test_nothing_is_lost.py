@@ -14,11 +14,11 @@ from models import MODEL, QUICK, assert_same_actions, level, pair, small_policy
 from torch.overrides import TorchFunctionMode
 
 import torch_rmc as rmc
-from torch_rmc._cli import replacing, run_folder
-from torch_rmc._memory import group_limits
+from torch_rmc._command import replacing, run_folder
+from torch_rmc._files import checkpoint, fingerprint
 from torch_rmc._model.model import Model
+from torch_rmc._runtime.memory import group_limits
 from torch_rmc._solver.backward import Backward
-from torch_rmc._storage import checkpoint, fingerprint
 
 SOLVE = f"solve model.py:make --out run --effort 0.03 {QUICK}"
 

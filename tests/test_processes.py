@@ -156,7 +156,7 @@ def test_stray_variables_leave_a_run_alone(run, monkeypatch):
 # As on Windows, where the command is an .exe, and inside a SLURM job.
 LAUNCHER = """
 import os, sys
-from torch_rmc._cli.main import main
+from torch_rmc._command.main import main
 os.environ.update(SLURM_NTASKS="4", SLURM_PROCID="2", SLURM_JOB_NAME="job", RANK="3")
 sys.argv[0] = "torch-rmc.exe"
 sys.exit(main())

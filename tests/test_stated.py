@@ -14,7 +14,7 @@ from scipy import stats
 from stated import CASES, refill, reservoir, shop
 
 import torch_rmc as rmc
-from torch_rmc._cli.main import main
+from torch_rmc._command.main import main
 
 # A programme also asks about states that have next to no chance.
 pytestmark = pytest.mark.filterwarnings("ignore:.* states lie far")

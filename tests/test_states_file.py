@@ -9,8 +9,8 @@ import re
 import openpyxl
 import pytest
 
-from torch_rmc._cli.main import main
-from torch_rmc._cli.states import reading
+from torch_rmc._command.main import main
+from torch_rmc._command.states import reading
 from torch_rmc._model.names import Names
 
 PAIRS = [[1.5, -20.0], [1234.25, 0.5]]
@@ -212,10 +212,10 @@ def test_a_large_workbook_reads_as_a_small_one(tmp_path, monkeypatch):
     cases = [[[]], [[], "000"], [[None, "#N/A", None, "#N/A"]], [[None, 1, "x"]]]
     small = [reading(*case) for case in cases]
     assert small[0][0] == PAIRS and small[1][2][0] == ["007", "TRUE"] and "line 6" in small[2]
-    monkeypatch.setattr("torch_rmc._cli.states.workbook._LARGE", 0)
+    monkeypatch.setattr("torch_rmc._command.states.workbook._LARGE", 0)
     assert [reading(*case) for case in cases] == small
     monkeypatch.setattr(
-        "torch_rmc._cli.states.workbook._by_openpyxl", None
+        "torch_rmc._command.states.workbook._by_openpyxl", None
     )  # so calamine did read it
     assert reading([]) == small[0]
 

@@ -79,6 +79,53 @@ def test_a_version_1_checkpoint_ends_in_a_good_policy(name, seed, tmp_path):
     assert rmc.solve_grid(problem).regret(rmc.solve(problem, seed=seed, checkpoint=path)) < 2e-4
 
 
+VERSION_2 = FIXTURES.with_name("version2")
+VERSION_2_POLICIES, VERSION_2_CHECKPOINTS = (
+    json.loads((VERSION_2 / f"{name}.json").read_text()) for name in ("expected", "checkpoints")
+)
+
+
+def assert_as_stored(policy, expected):
+    for method in ("q", "action"):
+        answer = getattr(policy, method)(0, expected["states"])
+        assert torch.allclose(answer, answer.new_tensor(expected[method]["0"]), 1e-5, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+@pytest.mark.parametrize("name", VERSION_2_POLICIES)
+def test_version_2_policies_still_load(name):
+    expected = VERSION_2_POLICIES[name]
+    problem = getattr(rmc.problems, expected["problem"])(**expected["parameters"])
+    assert_as_stored(rmc.Policy.load(VERSION_2 / f"{name}.safetensors", problem), expected)
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+@pytest.mark.parametrize("name", VERSION_2_CHECKPOINTS)
+def test_a_finished_version_2_checkpoint_gives_its_policy(name, tmp_path):
+    expected, path = VERSION_2_CHECKPOINTS[name], tmp_path / "checkpoint"
+    path.write_bytes((VERSION_2 / f"{name}.safetensors").read_bytes())
+    problem = getattr(rmc.problems, expected["problem"])(**expected["parameters"])
+    assert_as_stored(rmc.solve(problem, checkpoint=path, **expected["options"]), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "problem"),
+    [
+        ("forest", rmc.problems.forest(horizon=2, steps=4)),
+        ("inventory", rmc.problems.inventory(steps=3)),
+        ("stationary", rmc.problems.inventory(steps=40)),
+    ],
+)
+def test_an_unfinished_version_2_checkpoint_ends_in_a_good_policy(name, problem, tmp_path):
+    path = tmp_path / "checkpoint"
+    path.write_bytes((VERSION_2 / f"unfinished_{name}_checkpoint.safetensors").read_bytes())
+    policy = rmc.solve(problem, stationary=name == "stationary", checkpoint=path)
+    if policy.stationary:
+        assert policy.diagnostics.average_reward == pytest.approx(-35.022, rel=2e-3)
+    else:
+        assert rmc.solve_grid(problem).regret(policy) < 2e-4
+
+
 @pytest.fixture
 def saved(tmp_path):
     small_policy("linear").save(tmp_path / "my.policy")

@@ -7,10 +7,10 @@ import pytest
 import torch
 
 import torch_rmc as rmc
-from torch_rmc._control.region import Region
-from torch_rmc._exploration.layouts import Even, Surroundings
-from torch_rmc._exploration.structure import discover
+from torch_rmc._decision.region import Region
 from torch_rmc._model.model import Model
+from torch_rmc._solver.sites.layouts import Even, Surroundings
+from torch_rmc._structure.discovery import discover
 from torch_rmc._surrogates.warp import Warp
 
 problems = rmc.problems
@@ -52,7 +52,7 @@ def reverting(*rates):
     ],
 )
 def test_factors_are_combined_only_where_nothing_is_lost(problem, combinations):
-    projection = structure(problem).view.projection
+    projection = structure(problem).encoding.projection
     assert (projection and projection.basis.shape[1]) == combinations
 
 
@@ -66,8 +66,8 @@ def test_a_probe_that_the_model_refuses_only_rules_a_simplification_out():
 
     stop = rmc.ResetImpulse(0, payoff, coords=[2])
     problem = rmc.Problem(rmc.Transition(flips, 2), [stop], [0, 0, 1], 4, 4)
-    view = structure(problem).view
-    assert view.projection is None and len(view.levels) == 2
+    encoding = structure(problem).encoding
+    assert encoding.projection is None and len(encoding.levels) == 2
 
 
 def detached(problem):
@@ -86,8 +86,11 @@ def test_noise_is_stratified_along_the_direction_that_matters(written):
 
 
 def test_among_many_factors_the_payoff_is_an_input():
-    view, x = structure(problems.max_call(d=4)).view, torch.tensor([[90, 130, 95, 100, 0.0]])
-    assert view.inputs(3, x.double()).tolist() == [[90, 130, 95, 100, 30]]
+    encoding, x = (
+        structure(problems.max_call(d=4)).encoding,
+        torch.tensor([[90, 130, 95, 100, 0.0]]),
+    )
+    assert encoding.inputs(3, x.double()).tolist() == [[90, 130, 95, 100, 30]]
 
 
 def dearest(t, x):
@@ -156,14 +159,14 @@ def test_a_store_of_any_amounts_earns_what_one_of_whole_units_does(top, most_out
     ids=["flag", "store", "fractions", "uneven rates", "convex costs", "no top"],
 )
 def test_levels(problem, levels, blended):
-    found = structure(problem).view.levels
+    found = structure(problem).encoding.levels
     assert (found and found.values[:, 0].tolist()) == (levels and list(levels))
     assert (found and found.blended) == blended
 
 
 def test_a_store_with_many_kinks_keeps_them_all_beside_a_grid():
     bent = replace(store(43, lambda level: 1), terminal_reward=lambda x: -(x[:, 1] ** 2))
-    levels = structure(bent).view.levels.values[:, 0].tolist()
+    levels = structure(bent).encoding.levels.values[:, 0].tolist()
     assert set(range(44)) < set(levels) and len(levels) == 64
 
 
@@ -193,6 +196,6 @@ def test_two_level_coordinates_are_trained_at_every_pair():
         running_reward=lambda t, x: one.running_reward(t, x[:, :2]) + 5 * (x[:, 2] == 1),
         x0=[0, 0, 0],
     )
-    assert len(structure(both).view.levels) == 9
+    assert len(structure(both).encoding.levels) == 9
     z = rmc.solve(both).action(0, [[0.6, 0, 1], [-0.6, 0, 2], [-0.6, 2, 1]])
     assert z[:, 1:].tolist() == [[2, 0], [0, -1], [-2, 0]]

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import make_smoothing_spline
 
 import torch_rmc as rmc
-from torch_rmc._control.noise import replicated_noise
+from torch_rmc._simulation.noise import replicated_noise
 from torch_rmc._surrogates.bulk import bulk_forward
 from torch_rmc._surrogates.detail import missed_detail
 from torch_rmc._surrogates.layers import Layers

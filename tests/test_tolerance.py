@@ -8,7 +8,7 @@ from models import assert_same_actions, level, small, small_policy
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_rmc as rmc
-from torch_rmc._run import Run
+from torch_rmc._runs.run import Run
 
 # A hasty run's networks draw warnings of their own.
 pytestmark = pytest.mark.filterwarnings(

@@ -12,7 +12,7 @@ import torch
 from models import SMALL, level
 
 import torch_rmc as rmc
-from torch_rmc import _crowding
+from torch_rmc._runtime import crowding
 
 
 @contextmanager
@@ -72,7 +72,7 @@ def test_results_are_the_same(state, make):
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/task"), reason="it serves Linux alone")
 def test_crowded_cores_change_no_result_and_leave_no_thread(monkeypatch):
-    parked, park, clock = threading.Event(), _crowding._park, itertools.count()
+    parked, park, clock = threading.Event(), crowding._park, itertools.count()
 
     def value(patience):
         def waiting(k, x):  # or the call may end before the watcher gets a turn
@@ -82,12 +82,12 @@ def test_crowded_cores_change_no_result_and_leave_no_thread(monkeypatch):
         return rmc.evaluate(level(steps=1), waiting)
 
     with switched(torch.set_num_threads, 2, torch.get_num_threads()):
-        monkeypatch.setattr(_crowding, "_MOST_TEAMS", os.cpu_count())
-        monkeypatch.setattr(_crowding, "_INTERVAL", 0.001)
-        monkeypatch.setattr(_crowding, "_park", lambda done: (parked.set(), park(done)))
-        monkeypatch.setattr(_crowding, "_waited", lambda: 0)
+        monkeypatch.setattr(crowding, "_MOST_TEAMS", os.cpu_count())
+        monkeypatch.setattr(crowding, "_INTERVAL", 0.001)
+        monkeypatch.setattr(crowding, "_park", lambda done: (parked.set(), park(done)))
+        monkeypatch.setattr(crowding, "_waited", lambda: 0)
         alone, threads = value(patience=0.01), threading.active_count()
         assert not parked.is_set()
-        monkeypatch.setattr(_crowding, "_waited", lambda: next(clock))
+        monkeypatch.setattr(crowding, "_waited", lambda: next(clock))
         assert value(patience=10) == alone
     assert parked.is_set() and threading.active_count() == threads

@@ -190,7 +190,7 @@ def test_a_good_run_has_small_diagnostics(investment_policy):
 
 def test_a_state_that_must_act_beyond_the_region_does_not_rest_on_z_hats_guess(monkeypatch):
     rule = small_policy("general")._rules[0]
-    low, network = rule.q.region.low[None], rule.movers[0].network
+    low, network = rule.q.region.low[None], rule.maximisers[0].network
     target, outputs = low + rule.decide(low).z, network.outputs
     monkeypatch.setattr(network, "outputs", lambda x: outputs(x) + 100 * (low - x).relu())
     assert float(low - 0.1 + rule.decide(low - 0.1).z) == pytest.approx(float(target))

@@ -10,19 +10,28 @@ __version__ = "0.1.0"
 
 _NAMES = {
     "_model.boundaries": ["Band", "Boundaries"],
-    "_certify": ["certify"],
-    "_certifying.certificate": ["Certificate"],
-    "_errors": ["ModelError", "SolverWarning", "StorageError", "UnboundedError"],
-    "_evaluation": ["Comparison", "Evaluation", "Simulation", "compare", "evaluate", "simulate"],
-    "_grid.solution": ["GridSolution", "solve_grid"],
+    "_policies.certify": ["certify"],
+    "_certificates.certificate": ["Certificate"],
+    "_runtime.errors": ["ModelError", "SolverWarning", "StorageError", "UnboundedError"],
+    "_policies.evaluation": [
+        "Comparison",
+        "Evaluation",
+        "Simulation",
+        "compare",
+        "evaluate",
+        "simulate",
+    ],
+    "_exact.grid.solution": ["GridSolution", "solve_grid"],
     "_model.constructors": ["stopping", "switching"],
     "_model.dynamics": ["GBM", "SDE", "BrownianMotion", "OrnsteinUhlenbeck", "Transition"],
-    "_model.impulses": ["GeneralImpulse", "LinearImpulse", "ResetImpulse"],
+    "_model.impulses.general": ["GeneralImpulse"],
+    "_model.impulses.linear": ["LinearImpulse"],
+    "_model.impulses.reset": ["ResetImpulse"],
     "_model.problem": ["Problem"],
-    "_policy": ["Policy"],
-    "_solve": ["solve"],
-    "_exploration.designs": ["Design"],
-    "_judging.diagnostics": ["Diagnostics"],
+    "_policies.policy": ["Policy"],
+    "_runs.solve": ["solve"],
+    "_solver.sites.designs": ["Design"],
+    "_solver.judging.diagnostics": ["Diagnostics"],
     "_surrogates.base": ["Fitted", "Sample", "Surrogate"],
     "_surrogates.gaussian_process": ["GaussianProcess"],
     "_surrogates.mlp": ["MLP"],
@@ -36,22 +45,9 @@ if _TYPE_CHECKING:
     from . import closed_forms as closed_forms
     from . import plots as plots
     from . import problems as problems
-    from ._certify import certify as certify
-    from ._certifying.certificate import Certificate as Certificate
-    from ._errors import ModelError as ModelError
-    from ._errors import SolverWarning as SolverWarning
-    from ._errors import StorageError as StorageError
-    from ._errors import UnboundedError as UnboundedError
-    from ._evaluation import Comparison as Comparison
-    from ._evaluation import Evaluation as Evaluation
-    from ._evaluation import Simulation as Simulation
-    from ._evaluation import compare as compare
-    from ._evaluation import evaluate as evaluate
-    from ._evaluation import simulate as simulate
-    from ._exploration.designs import Design as Design
-    from ._grid.solution import GridSolution as GridSolution
-    from ._grid.solution import solve_grid as solve_grid
-    from ._judging.diagnostics import Diagnostics as Diagnostics
+    from ._certificates.certificate import Certificate as Certificate
+    from ._exact.grid.solution import GridSolution as GridSolution
+    from ._exact.grid.solution import solve_grid as solve_grid
     from ._model.boundaries import Band as Band
     from ._model.boundaries import Boundaries as Boundaries
     from ._model.constructors import stopping as stopping
@@ -61,12 +57,25 @@ if _TYPE_CHECKING:
     from ._model.dynamics import BrownianMotion as BrownianMotion
     from ._model.dynamics import OrnsteinUhlenbeck as OrnsteinUhlenbeck
     from ._model.dynamics import Transition as Transition
-    from ._model.impulses import GeneralImpulse as GeneralImpulse
-    from ._model.impulses import LinearImpulse as LinearImpulse
-    from ._model.impulses import ResetImpulse as ResetImpulse
+    from ._model.impulses.general import GeneralImpulse as GeneralImpulse
+    from ._model.impulses.linear import LinearImpulse as LinearImpulse
+    from ._model.impulses.reset import ResetImpulse as ResetImpulse
     from ._model.problem import Problem as Problem
-    from ._policy import Policy as Policy
-    from ._solve import solve as solve
+    from ._policies.certify import certify as certify
+    from ._policies.evaluation import Comparison as Comparison
+    from ._policies.evaluation import Evaluation as Evaluation
+    from ._policies.evaluation import Simulation as Simulation
+    from ._policies.evaluation import compare as compare
+    from ._policies.evaluation import evaluate as evaluate
+    from ._policies.evaluation import simulate as simulate
+    from ._policies.policy import Policy as Policy
+    from ._runs.solve import solve as solve
+    from ._runtime.errors import ModelError as ModelError
+    from ._runtime.errors import SolverWarning as SolverWarning
+    from ._runtime.errors import StorageError as StorageError
+    from ._runtime.errors import UnboundedError as UnboundedError
+    from ._solver.judging.diagnostics import Diagnostics as Diagnostics
+    from ._solver.sites.designs import Design as Design
     from ._surrogates.base import Fitted as Fitted
     from ._surrogates.base import Sample as Sample
     from ._surrogates.base import Surrogate as Surrogate

@@ -1,6 +1,6 @@
 import sys
 
-from ._cli.main import main
+from ._command.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

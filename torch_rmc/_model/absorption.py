@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._runtime import normal, stream, thin
+from .._runtime.tensors import normal, stream, thin
 from .model import Model
 
 _PROBES = 8

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._modes import ordinary
+from .._runtime.modes import ordinary
 from .tables import by_name
 
 

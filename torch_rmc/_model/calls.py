@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import ModelError
-from .._modes import OrdinaryTensors
+from .._runtime.errors import ModelError
+from .._runtime.modes import OrdinaryTensors
 from .names import Names
 from .rows import recorder
 

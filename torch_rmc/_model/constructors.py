@@ -11,7 +11,9 @@ from torch import Tensor
 from .arguments import function, number, whole
 from .calls import call, shaped
 from .dynamics import Dynamics, Stepper, bind_dynamics, check_dynamics
-from .impulses import GeneralImpulse, Impulse, ResetImpulse
+from .impulses.base import Impulse
+from .impulses.general import GeneralImpulse
+from .impulses.reset import ResetImpulse
 from .problem import Problem, named_start
 
 Reward = Callable[[float, Tensor], Tensor | float]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import ModelError
+from .._runtime.errors import ModelError
 from .arguments import PerCoordinate, function, per_coordinate, spread, store, whole
 from .calls import call, shaped
 from .laws import Law, laws_of

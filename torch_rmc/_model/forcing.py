@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._errors import ModelError
+from .._runtime.errors import ModelError
 from .bounds import Box
 from .model import Model
 from .rows import Rows

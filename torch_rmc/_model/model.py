@@ -9,16 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime import CPU
+from .._runtime.memory import rows_on_gpu
+from .._runtime.tensors import CPU
 from .arguments import as_states
-from .binding import bind
 from .bounds import Box, hard_box
 from .calls import call, finite, probing, require_finite, shaped
 from .dynamics import bind_dynamics
-from .effects import EffectMove
-from .moves import Move
+from .impulses.base import Move, moves_of
+from .impulses.effect import EffectMove
 from .problem import Problem, names_of
 from .randomness import random_parts
+from .rows import recorder
 from .scale import StillScale, still_scale
 from .scouting import Scouts, scout
 from .viability import viability
@@ -41,7 +42,7 @@ class Model:
         self.moves = [
             move
             for index, impulse in enumerate(problem.impulses)
-            for move in bind(impulse, index, self.x0, self.dt, self.names)
+            for move in moves_of(impulse, index, self.x0, self.dt, self.names)
         ]
         self.hard: Box | None = None  # the user's bounds
         self.safe: Box | None = None  # and those drawn in, so that later ones stay in reach
@@ -199,3 +200,12 @@ class Model:
                     if isinstance(move, EffectMove):
                         some = move.allowed(z + (move.sign or 1), *move.limits(0, x))
                         move.require_apart(0, x.clone().requires_grad_(), some)
+
+
+def chunk_rows(model: Model) -> int:
+    """Rows to work on at once: what stays in a CPU's cache, or enough to fill a GPU."""
+    if recorder():
+        return 2**40
+    if model.device.type == "cuda":
+        return rows_on_gpu(model.device, model.dim)
+    return 2**14 if model.dim <= 3 else 2**12

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._errors import unknown
+from .._runtime.errors import unknown
 
 
 class Suggested(tuple[str, ...]):

@@ -10,7 +10,7 @@ from .arguments import function, number, one_state, store, whole
 from .bounds import Side, box_at, checked_bounds, varies
 from .display import abridged, html_table
 from .dynamics import Dynamics, check_dynamics
-from .impulses import Impulse, check_impulse, coords_of, require_overlap, with_indices
+from .impulses.base import Impulse, check_impulse, coords_of, require_overlap, with_indices
 from .names import Names, checked_names
 from .portable import Portable
 

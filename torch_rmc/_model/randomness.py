@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._errors import warn
-from .._runtime import normal, stream
+from .._runtime.errors import warn
+from .._runtime.tensors import normal, stream
 
 if TYPE_CHECKING:
     from .model import Model

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from .._runtime import normal, stream
-from .moves import Move
+from .._runtime.tensors import normal, stream
+from .impulses.base import Move
 
 if TYPE_CHECKING:
     from .model import Model

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from .._runtime import normal, stream, uniform
+from .._runtime.tensors import normal, stream, uniform
 
 if TYPE_CHECKING:
     from .model import Model

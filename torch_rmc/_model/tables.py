@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._errors import warn
+from .._runtime.errors import warn
 
 
 class Table(NamedTuple):

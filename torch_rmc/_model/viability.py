@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from .._runtime import normal, stream, thin
+from .._runtime.tensors import normal, stream, thin
 from .bounds import Box
 
 if TYPE_CHECKING:

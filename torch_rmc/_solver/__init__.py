@@ -1,1 +1,1 @@
-"""Designs, regression targets and the backward loop."""
+"""Settings, sites, the backward step, and the loop around it."""

@@ -8,21 +8,22 @@ from functools import cached_property, lru_cache
 import torch
 from torch import Tensor
 
-from .._control.common_target import CommonTarget
-from .._control.first_order import FirstOrder, find_targets
-from .._control.movers import DirectSearch, FixedTarget, Mover
-from .._control.q_function import QFunction, gradient_of
-from .._control.region import Region
-from .._control.rule import Rule, needs_search
-from .._control.search import FOR_A_PILOT
-from .._control.switch import Switch, switches
-from .._control.view import View
-from .._control.z_hat_training import ZHatReport, learn_z_hat
-from .._errors import DivergedError
-from .._exploration.sites import Sites
+from .._decision.common_target import CommonTarget
+from .._decision.first_order import FirstOrder, find_targets
+from .._decision.inputs import Encoding
+from .._decision.maximisers import DirectSearch, FixedTarget, Maximiser
+from .._decision.q_function import QFunction
+from .._decision.region import Region
+from .._decision.rule import Rule, needs_search
+from .._decision.search import FOR_A_PILOT
+from .._decision.switch import Switch, switches
+from .._decision.z_hat_training import ZHatReport, learn_z_hat
+from .._model.autograd import gradient_of
 from .._model.calls import shaped
-from .._model.moves import LinearMove, Move
-from .._runtime import thin
+from .._model.impulses.base import Move
+from .._model.impulses.linear import LinearMove
+from .._runtime.errors import DivergedError
+from .._runtime.tensors import thin
 from .._surrogates.base import Fitted, HintedSample, Hints
 from .._surrogates.detail import missed_detail
 from .._surrogates.mlp import MLP, features_of
@@ -31,6 +32,7 @@ from .._surrogates.slopes import Slopes
 from .budgets import Budget
 from .recipe import Recipe
 from .schedules import Position
+from .sites.drawing import Sites
 from .state import Plan, StepRecord
 from .targets import Targets
 
@@ -55,36 +57,36 @@ class Backward:
         k, previous = position.k, position.later[0] if position.later else None
         count = len(done)
         generator = settings.shared_stream("fit", self.plan.index, count)
-        states, region, view = self.sites.at(k, self.budget.sites, generator)
+        states, region, encoding = self.sites.at(k, self.budget.sites, generator)
         # Q-hat is needed only where a decision may end.
         sites = model.inside(k, states).index_select(0, _held_out_last(len(states), states.device))
-        view = view.with_hints(features_of(settings.surrogate), k, sites)
+        encoding = encoding.with_hints(features_of(settings.surrogate), k, sites)
 
         # C_k(y) = e^(−r·dt)·E[V_(k+1)(X_(k+1)) | y]
-        targets, gradients = self._targets(position, count, sites, view)
-        targets, drift, rise = self._relative(position, sites, view, targets)
+        targets, gradients = self._targets(position, count, sites, encoding)
+        targets, drift, rise = self._relative(position, sites, encoding, targets)
         start = previous.q.fitted if previous and not position.afresh else None
-        sample = self._sample(view, k, region, sites, targets, generator)
+        sample = self._sample(encoding, k, region, sites, targets, generator)
         if gradients is not None:
-            sample = replace(sample, slopes=_slopes(view, k, sites, gradients))
+            sample = replace(sample, slopes=_slopes(encoding, k, sites, gradients))
         fitted, (q_loss, held_out_loss, detail) = self._regress(sample, start)
 
         # Q_k(y) = π(t_k, y)·dt + C_k(y)
-        q = QFunction(model, k, fitted, region, view)
+        q = QFunction(model, k, fitted, region, encoding)
 
         # M_k(x) = max over z of Q_k(x + z) + κ(t_k, x, z)
-        earlier = previous.movers if previous else [None] * len(model.moves)
+        earlier = previous.maximisers if previous else [None] * len(model.moves)
         pairs = zip(model.moves, earlier, strict=True)
-        due = self.plan.pilot or self.recipe.schedule.renews_movers(count, self.plan.length)
+        due = self.plan.pilot or self.recipe.schedule.renews_maximisers(count, self.plan.length)
         found = [
-            (mover.under(q), ZHatReport(shortfall=done[-1].z_shortfall))
-            if not due and isinstance(mover, CommonTarget)
-            else self._mover(q, move, states, mover, generator)
-            for move, mover in pairs
+            (maximiser.under(q), ZHatReport(shortfall=done[-1].z_shortfall))
+            if not due and isinstance(maximiser, CommonTarget)
+            else self._maximiser(q, move, states, maximiser, generator)
+            for move, maximiser in pairs
         ]
 
         # V_k(x) = max(Q_k(x), M_k(x))
-        rule = Rule(q, [mover for mover, _ in found])
+        rule = Rule(q, [maximiser for maximiser, _ in found])
 
         value, acting = _glance(rule, states) if settings.recorded else (math.nan, math.nan)
         return rule, StepRecord(
@@ -104,24 +106,31 @@ class Backward:
         )
 
     def _targets(
-        self, position: Position, count: int, sites: Tensor, view: View
+        self, position: Position, count: int, sites: Tensor, encoding: Encoding
     ) -> tuple[Tensor, Tensor | None]:
         """`(sites, levels)`, and with gradient labels `(sites, levels, free inputs)`."""
-        recipe, team, (k, later, room, _) = self.recipe, self.recipe.settings.team, position
-        levels, lookahead = len(view.levels) if view.levels else 1, int(min(self.lookahead, room))
+        recipe, processes, (k, later, room, _) = (
+            self.recipe,
+            self.recipe.settings.processes,
+            position,
+        )
+        levels, lookahead = (
+            len(encoding.levels) if encoding.levels else 1,
+            int(min(self.lookahead, room)),
+        )
         noise = recipe.settings.own_stream("targets", self.plan.index, count)
-        mine = recipe.model.inside(k, view.at_every_level(team.mine(sites)))
+        mine = recipe.model.inside(k, encoding.at_every_level(processes.mine(sites)))
         replicates = self.sites.replicates(k, self.budget.replicates)
         replicates = len(recipe.outcomes[1]) if recipe.outcomes else replicates
         targets = Targets(recipe, k, later, lookahead, levels, noise)
         if not recipe.gradient_labels:
-            return team.gather(targets.at(mine, replicates).view(-1, levels)), None
-        found = targets.with_gradients(mine, replicates, view).unflatten(0, (-1, levels))
-        found = team.gather(found)
+            return processes.gather(targets.at(mine, replicates).view(-1, levels)), None
+        found = targets.with_gradients(mine, replicates, encoding).unflatten(0, (-1, levels))
+        found = processes.gather(found)
         return found[..., 0], found[..., 1:]
 
     def _relative(
-        self, position: Position, sites: Tensor, view: View, targets: Tensor
+        self, position: Position, sites: Tensor, encoding: Encoding, targets: Tensor
     ) -> tuple[Tensor, float, float]:
         """The targets to fit, and what the schedule has taken out of them and left in."""
         recipe, later = self.recipe, position.later
@@ -130,8 +139,10 @@ class Backward:
             return targets, 0, 0
 
         def old() -> Tensor:
-            states = view.at_every_level(sites)
-            return recipe.settings.team.mapped(later[0].q.continuation, states).view_as(targets)
+            states = encoding.at_every_level(sites)
+            return recipe.settings.processes.mapped(later[0].q.continuation, states).view_as(
+                targets
+            )
 
         logged = later[0].q.region.warp.bends
         targets, drift, rise = recipe.schedule.relative(targets, old, logged, self.plan.damping)
@@ -143,17 +154,25 @@ class Backward:
         return replace(hints, pace=1 - plan.damping, good_enough=self.good_enough, fine=plan.fine)
 
     def _sample(
-        self, view: View, k: int, region: Region, x: Tensor, y: Tensor, generator: torch.Generator
+        self,
+        encoding: Encoding,
+        k: int,
+        region: Region,
+        x: Tensor,
+        y: Tensor,
+        generator: torch.Generator,
     ) -> HintedSample:
         """With levels, the first one's targets and the steps from each to the next."""
-        y = y.diff(dim=1, prepend=y[:, :1] * 0) if view.levels else y[:, 0]
-        hints = self._hints_for(view, region)
-        return HintedSample(view.inputs(k, x), y, generator, self.budget.effort, hints)
+        y = y.diff(dim=1, prepend=y[:, :1] * 0) if encoding.levels else y[:, 0]
+        hints = self._hints_for(encoding, region)
+        return HintedSample(encoding.inputs(k, x), y, generator, self.budget.effort, hints)
 
-    def _hints_for(self, view: View, region: Region) -> Hints:
+    def _hints_for(self, encoding: Encoding, region: Region) -> Hints:
         low, high = self.sites.absorbing
-        jumps = torch.stack([view.columns(low, -math.inf), view.columns(high, math.inf)])
-        return replace(self._hints, warp=view.warp(region.warp), jumps=jumps, hinted=view.hints)
+        jumps = torch.stack([encoding.columns(low, -math.inf), encoding.columns(high, math.inf)])
+        return replace(
+            self._hints, warp=encoding.warp(region.warp), jumps=jumps, hinted=encoding.hints
+        )
 
     def _regress(
         self, sample: HintedSample, start: Fitted | None
@@ -163,7 +182,10 @@ class Backward:
         trained, held_out = _split(len(x))
         with torch.enable_grad():
             fitted = surrogate.fit(sample.rows(trained), start)
-        name, mapped = f"the {type(surrogate).__name__} surrogate", self.recipe.settings.team.mapped
+        name, mapped = (
+            f"the {type(surrogate).__name__} surrogate",
+            self.recipe.settings.processes.mapped,
+        )
         if isinstance(fitted, Perceptron) and y.ndim == 2:
             y, found = y.cumsum(1), mapped(fitted.outputs, x).cumsum(1)
         else:
@@ -183,14 +205,14 @@ class Backward:
         variance += rounding * rounding + 1e-300
         return fitted, (seen / variance, unseen / variance, missed / variance)
 
-    def _mover(
+    def _maximiser(
         self,
         q: QFunction,
         move: Move,
         sites: Tensor,
-        previous: Mover | None,
+        previous: Maximiser | None,
         generator: torch.Generator,
-    ) -> tuple[Mover, ZHatReport]:
+    ) -> tuple[Maximiser, ZHatReport]:
         settings = self.recipe.settings
         if switches(q, move):
             return Switch(q, move), ZHatReport()
@@ -201,7 +223,7 @@ class Backward:
         if not settings.z_hat:
             return DirectSearch(q, move), ZHatReport()
         network = settings.surrogate if isinstance(settings.surrogate, MLP) else MLP()
-        hints = self._hints_for(q.view.with_levels_as_inputs(), q.region)
+        hints = self._hints_for(q.encoding.with_levels_as_inputs(), q.region)
 
         def fit(x: Tensor, y: Tensor, least_scale: Tensor, start: Perceptron | None) -> Perceptron:
             own = replace(hints, least_scale=least_scale, exact_output=True)
@@ -210,7 +232,7 @@ class Backward:
         searched = thin(sites, self.budget.searched)
         standards = self.recipe.style.z_hat
         standards = standards._replace(care=FOR_A_PILOT) if self.rough else standards
-        return learn_z_hat(q, move, searched, previous, fit, standards, settings.team)
+        return learn_z_hat(q, move, searched, previous, fit, standards, settings.processes)
 
 
 def _glance(rule: Rule, sites: Tensor) -> tuple[float, float]:
@@ -232,13 +254,13 @@ def _split(count: int) -> tuple[slice, slice]:
     return slice(trained), slice(trained if count > _HELD_OUT_EVERY else 0, count)
 
 
-def _slopes(view: View, k: int, sites: Tensor, gradients: Tensor) -> Slopes:
+def _slopes(encoding: Encoding, k: int, sites: Tensor, gradients: Tensor) -> Slopes:
     """Of the outputs, as `_sample` has them, and of the inputs that are not free."""
     count = gradients.shape[2]
-    further = gradients.new_zeros(len(sites), view.size + view.hints - count, count)
+    further = gradients.new_zeros(len(sites), encoding.size + encoding.hints - count, count)
     with torch.enable_grad():
         shift = torch.zeros_like(gradients[:, 0]).requires_grad_()
-        inputs = view.inputs(k, view.shifted(sites, shift))
+        inputs = encoding.inputs(k, encoding.shifted(sites, shift))
         for i in range(further.shape[1]):
             further[:, i] = gradient_of(inputs[:, count + i], shift, again=True)
     return Slopes(gradients.diff(dim=1, prepend=gradients[:, :1] * 0), further)

@@ -4,19 +4,18 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from .._control.paths import following
-from .._control.rule import Rule
-from .._errors import DivergedError
-from .._exploration.cloud import Cloud
-from .._exploration.designs import Design, Placement
-from .._exploration.explorer import explore, require_uncrossed
-from .._exploration.pools import Pools
-from .._exploration.sites import Sites
-from .._judging.judge import Judge
-from .._judging.tuning import tuned
+from .._decision.rule import Rule, following
+from .._runtime.errors import DivergedError
 from .backward import Backward
+from .judging.judge import Judge
+from .judging.tuning import tuned
 from .planning import after_dropping, first_plan, next_plan, reopened
 from .recipe import Recipe
+from .sites.candidates import CandidateSites
+from .sites.designs import Design, Placement
+from .sites.drawing import Sites
+from .sites.explorer import explore, require_uncrossed
+from .sites.rollouts import Rollouts
 from .state import Pass, Plan, State
 
 _TUNING_PATHS = 8  # for each path that prices a pass
@@ -29,12 +28,12 @@ def first_state(recipe: Recipe) -> State:
 
 def run(recipe: Recipe, judge: Judge, state: State, on_step: Callable[[State], None]) -> State:
     """`on_step` sees a new, consistent state after every step. Its `best` is the policy."""
-    cloud = None
+    rollouts = None
     while not state.plan.finished:
         plan, final = state.plan, recipe.schedule.may_end(state.plan)
-        cloud = cloud or _explore(recipe, state, plan.index, plan.iterations)
+        rollouts = rollouts or _explore(recipe, state, plan.index, plan.iterations)
         try:
-            state = _backward(recipe, state, cloud, on_step)
+            state = _backward(recipe, state, rollouts, on_step)
             if final and recipe.tunes_target:
                 course = recipe.course("tune", _TUNING_PATHS)
                 state = replace(state, rules=[tuned(state.rules[0], course)])
@@ -44,18 +43,18 @@ def run(recipe: Recipe, judge: Judge, state: State, on_step: Callable[[State], N
         except DivergedError:
             if state.best is None:
                 raise
-            state, cloud = State(after_dropping(plan), state.best, state.best), None
+            state, rollouts = State(after_dropping(plan), state.best, state.best), None
             continue
         # The paths that show how the policy fares also serve the next pass, if one is expected.
         done = plan.iterations + plan.length
-        cloud = None if final else _explore(recipe, standings, plan.index + 1, done)
-        own = cloud.of_first_guide() if cloud else Cloud.of_plain(priced)
+        rollouts = None if final else _explore(recipe, standings, plan.index + 1, done)
+        own = rollouts.of_first_guide() if rollouts else Rollouts.of_plain(priced)
         standings.plan = next_plan(recipe, state, latest, standings.best is latest, own)
         state = reopened(recipe, judge, standings)
     return state
 
 
-def _explore(recipe: Recipe, state: State, index: int, iterations: int) -> Cloud:
+def _explore(recipe: Recipe, state: State, index: int, iterations: int) -> Rollouts:
     """The latest policy steers, together with any policy or simple rule that is ahead of it."""
     settings, latest = recipe.settings, state.latest
     guides = [following(latest.rules)] if latest else []
@@ -65,25 +64,25 @@ def _explore(recipe: Recipe, state: State, index: int, iterations: int) -> Cloud
         guides.append(recipe.structure.simple.named()[latest.price.simple_rule.name])
     times, generator = recipe.schedule.explored(iterations), settings.own_stream("explore", index)
     paths, layout = recipe.explored_paths(len(times)), recipe.style.layout
-    cloud = explore(recipe.model, guides, times, paths, layout, settings.team, generator)
+    rollouts = explore(recipe.model, guides, times, paths, layout, settings.processes, generator)
     if not guides:
-        require_uncrossed(recipe.model, cloud)
-    return cloud
+        require_uncrossed(recipe.model, rollouts)
+    return rollouts
 
 
 def _backward(
-    recipe: Recipe, state: State, cloud: Cloud, on_step: Callable[[State], None]
+    recipe: Recipe, state: State, rollouts: Rollouts, on_step: Callable[[State], None]
 ) -> State:
     settings, schedule, backward = (
         recipe.settings,
         recipe.schedule,
-        _pass(recipe, state.plan, cloud),
+        _pass(recipe, state.plan, rollouts),
     )
     while len(state.records) < state.plan.length:
         rule, record = backward.step(schedule.position(state), state.records)
-        if settings.team.size > 1:  # unlike machines may round differently
+        if settings.processes.size > 1:  # unlike machines may round differently
             mine = {name: tensor.cpu() for name, tensor in rule.tensors().items()}
-            tensors, record = settings.team.agree((mine, record))
+            tensors, record = settings.processes.agree((mine, record))
             rule = Rule.restore(settings.model, record.k, settings.surrogate, tensors)
         rules, records = schedule.joined(rule, state.rules), [*state.records, record]
         state = replace(state, rules=rules, records=records)
@@ -91,12 +90,12 @@ def _backward(
     return state
 
 
-def _pass(recipe: Recipe, plan: Plan, cloud: Cloud) -> Backward:
+def _pass(recipe: Recipe, plan: Plan, rollouts: Rollouts) -> Backward:
     """A rough pilot leaves the user's design and look-ahead aside, and stops its fits early."""
-    settings, budget, pools = recipe.settings, recipe.budget(plan), None
+    settings, budget, candidate_sites = recipe.settings, recipe.budget(plan), None
     if not settings.placement.fixed:
-        pools = Pools(
-            recipe.footprint(cloud),
+        candidate_sites = CandidateSites(
+            recipe.footprint(rollouts),
             recipe.style.layout,
             recipe.model.x0.new_tensor(plan.reach),
             budget.sites,
@@ -104,9 +103,9 @@ def _pass(recipe: Recipe, plan: Plan, cloud: Cloud) -> Backward:
             lambda start: settings.shared_stream("pool", plan.index, start),
         )
     if recipe.rough(plan):
-        sites = Sites(recipe.structure, Placement(Design()), pools)
+        sites = Sites(recipe.structure, Placement(Design()), candidate_sites)
         return Backward(recipe, plan, budget, sites, 1, recipe.pilot_loss, rough=True)
-    sites = Sites(recipe.structure, settings.placement, pools)
+    sites = Sites(recipe.structure, settings.placement, candidate_sites)
     lookahead = math.inf if settings.lookahead == "full" else settings.lookahead
     return Backward(recipe, plan, budget, sites, lookahead, good_enough=0, rough=False)
 

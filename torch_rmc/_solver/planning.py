@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import torch
 
-from .._control.rule import Rule, rule_at
-from .._errors import UnboundedError
-from .._exploration.cloud import Cloud
-from .._exploration.coverage import Coverage, survey
-from .._exploration.merging import merged_sides
-from .._judging.judge import Judge
+from .._decision.rule import Rule, rule_at
+from .._runtime.errors import UnboundedError
+from .judging.judge import Judge
+from .memory import require_space
 from .recipe import Recipe
-from .room import require_room
 from .schedules import MOST_PILOTS, Progress
+from .sites.coverage import Coverage, survey
+from .sites.merging import merged_sides
+from .sites.rollouts import Rollouts
 from .state import Findings, Pass, Plan, State, StepRecord
 
 _EAGER_PILOTS = 4  # these also widen the region for impulses that do not pay yet
@@ -34,13 +34,13 @@ def first_plan(recipe: Recipe) -> Plan:
     return replace(recipe.schedule.first_plan(), reach=reach)
 
 
-def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, cloud: Cloud) -> Plan:
+def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, rollouts: Rollouts) -> Plan:
     """After the pass that `state` has completed. Its findings are noted in `latest`.
 
     The region grows only for a policy that `leads`: the edges that a worse one presses against
     show its errors.
     """
-    old, coverage, reaching = state.plan, survey(state.rules, cloud), recipe.style.reaching
+    old, coverage, reaching = state.plan, survey(state.rules, rollouts), recipe.style.reaching
     plan = replace(
         old,
         index=old.index + 1,
@@ -50,27 +50,32 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, cloud: Cl
         extents=[*old.extents, _extent(state.rules[0])],
     )
     # While nothing pays at all, the target may be orders of magnitude away.
-    tempted = coverage.tempted & (plan.index < _EAGER_PILOTS * (2 if cloud.idle else 1))
+    tempted = coverage.tempted & (plan.index < _EAGER_PILOTS * (2 if rollouts.idle else 1))
     merged = torch.zeros_like(tempted)
     if recipe.tries_merging and leads:
-        merged = merged_sides(state.rules, cloud)
+        merged = merged_sides(state.rules, rollouts)
     held = coverage.edge < _HELD_EDGE and coverage.outside < _HELD_OUTSIDE and not merged.any()
     if reaching.pressed_share:
         ready = bool(
             coverage.pressed.sum() < reaching.pressed_share * recipe.model.controlled.sum()
         )
     else:
-        ready = held and not tempted.any() and not _too_wide(recipe, state.rules, cloud)
-    ready = ready and not (cloud.idle and tempted.any())
-    recipe.schedule.advance(state, plan, Progress(cloud, held, ready))
+        ready = held and not tempted.any() and not _too_wide(recipe, state.rules, rollouts)
+    ready = ready and not (rollouts.idle and tempted.any())
+    recipe.schedule.advance(state, plan, Progress(rollouts, held, ready))
     reach = recipe.model.x0.new_tensor(old.reach)
     pressed, unsure = (coverage.pressed | tempted) & leads, coverage.touched | plan.pilot
-    reach = reaching.after(reach, pressed, unsure, cloud.idle)
+    reach = reaching.after(reach, pressed, unsure, rollouts.idle)
     plan.reach = reach.where(~merged, reach.clamp(min=_MERGED_REACH)).tolist()
-    if ready and leads and recipe.may_suffice(state) and _nothing_new(recipe, state, cloud, plan):
+    if (
+        ready
+        and leads
+        and recipe.may_suffice(state)
+        and _nothing_new(recipe, state, rollouts, plan)
+    ):
         plan.pilot, plan.finished, plan.full_passes = False, True, 1
     findings = Findings(coverage.outside, coverage.edge_by_coordinate, plan.change, plan.settled)
-    plan, latest.findings = recipe.settings.team.agree((plan, findings))
+    plan, latest.findings = recipe.settings.processes.agree((plan, findings))
     if (plan.index >= MOST_PILOTS or plan.finished) and not recipe.settings.placement.fixed:
         _require_bounded(plan, coverage, state.rules[0])
     return plan
@@ -88,7 +93,7 @@ def intensified(recipe: Recipe, plan: Plan) -> Plan | None:
     """A finished plan, to be taken up again at twice the effort if there is room for that."""
     harder = replace(plan, finished=False, retries=plan.retries + 1, damped_passes=0)
     try:
-        require_room(recipe, recipe.budget(harder).effort)
+        require_space(recipe, recipe.budget(harder).effort)
     except ValueError:
         return None
     return harder if plan.retries < _MOST_DOUBLINGS and plan.dropped < _MOST_DROPPED else None
@@ -104,7 +109,7 @@ def _finer(recipe: Recipe, state: State) -> Plan | None:
     """Networks that were too coarse get one pass with finer ones, even if that pass is dropped."""
     last = state.latest or state.best
     assert last is not None
-    wanted = not state.plan.fine and recipe.settings.team.agree(_too_coarse(last.records))
+    wanted = not state.plan.fine and recipe.settings.processes.agree(_too_coarse(last.records))
     return replace(state.plan, fine=True) if wanted else None
 
 
@@ -120,7 +125,7 @@ def _retried(recipe: Recipe, judge: Judge, state: State) -> Plan | None:
     doubles = plan.retries < _MOST_RETRIES
     earned = (beaten or improving) if doubles else (improving and plan.index < _MOST_IMPROVING)
     retried = replace(plan, retries=plan.retries + doubles)
-    return retried if recipe.settings.team.agree(earned) else None
+    return retried if recipe.settings.processes.agree(earned) else None
 
 
 def _too_coarse(records: list[StepRecord]) -> bool:
@@ -138,15 +143,15 @@ def _extent(rule: Rule) -> float:
     return float(widths[widths > 0].log().sum())
 
 
-def _too_wide(recipe: Recipe, rules: list[Rule], cloud: Cloud) -> bool:
-    middle = len(cloud.before) // 2
-    return recipe.footprint(cloud).too_wide(middle, rule_at(rules, middle).q.region)
+def _too_wide(recipe: Recipe, rules: list[Rule], rollouts: Rollouts) -> bool:
+    middle = len(rollouts.before) // 2
+    return recipe.footprint(rollouts).too_wide(middle, rule_at(rules, middle).q.region)
 
 
-def _nothing_new(recipe: Recipe, state: State, cloud: Cloud, plan: Plan) -> bool:
+def _nothing_new(recipe: Recipe, state: State, rollouts: Rollouts, plan: Plan) -> bool:
     """Whether the next pass would train on no state that this one did not."""
     regions, reach = [rule.q.region for rule in state.rules], recipe.model.x0.new_tensor(plan.reach)
-    return recipe.footprint(cloud).lies_within(regions, reach)
+    return recipe.footprint(rollouts).lies_within(regions, reach)
 
 
 def _require_bounded(plan: Plan, coverage: Coverage, rule: Rule) -> None:

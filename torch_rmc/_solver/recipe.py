@@ -7,24 +7,24 @@ from statistics import median
 import torch
 from torch import Tensor
 
-from .._control.rule import needs_search
-from .._control.z_hat_training import Standards
-from .._exploration.cloud import Cloud
-from .._exploration.footprint import Footprint
-from .._exploration.layouts import Even, Layout, OwnLaw, Scattered
-from .._exploration.reach import FURTHEST, Reaching
-from .._exploration.structure import Structure, discover
-from .._judging.diagnostics import Tolerances
-from .._judging.judge import Judge
-from .._judging.pricing import Course
+from .._decision.rule import needs_search
+from .._decision.z_hat_training import Standards
 from .._model.laws import all_outcomes
 from .._model.model import Model
+from .._structure.discovery import Structure, discover
 from .._surrogates.base import Hints
 from .._surrogates.mlp import MLP
 from .._surrogates.training import FEW_DIMENSIONS
 from .budgets import Budget, Sizes
+from .judging.diagnostics import Tolerances
+from .judging.judge import Judge
+from .judging.pricing import Course
 from .schedules import Finite, Schedule, Settling, Stationary
 from .settings import Settings
+from .sites.footprint import Footprint
+from .sites.layouts import Even, Layout, OwnLaw, Scattered
+from .sites.reach import FURTHEST, Reaching
+from .sites.rollouts import Rollouts
 from .state import Plan, State
 
 _PILOT_SHARE = 0.2  # of the effort: a pilot only has to show where the paths go
@@ -35,7 +35,7 @@ _FEW_LEVELS = 3
 _MOST_OUTCOMES = 64
 _GPU_FACTOR = 4
 _TRIED_STEPS = 32  # of a stationary problem, to find its structure
-_LARGEST_CLOUD = 2**24  # numbers
+_LARGEST_ROLLOUTS = 2**24  # numbers
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ _FEW = Style(
     most_full_passes=3,
 )
 # Above that the sites follow the policy, so they are renewed often. Much of what a search finds
-# beyond a simpler mover is then the network's noise.
+# beyond a simpler maximiser is then the network's noise.
 _MANY = Style(
     Scattered(),
     Reaching(first=0.5, pilot=0.1, usual=0.1, least=0.5, most=2),
@@ -142,7 +142,7 @@ class Recipe:
             noiseless=not model.noise_dim or outcomes is not None,
             epochs=_epochs(structure),
             rate=style.rate,
-            team=settings.team,
+            processes=settings.processes,
         )
         return Recipe(
             settings,
@@ -190,11 +190,11 @@ class Recipe:
 
     def explored_paths(self, steps: int) -> int:
         wanted = self.paths_per_site * self.sizes.at(self.settings.effort).sites // steps
-        affordable = max(256, _LARGEST_CLOUD // (steps * self.model.dim))
+        affordable = max(256, _LARGEST_ROLLOUTS // (steps * self.model.dim))
         return min(max(self.least_paths, wanted), affordable)
 
-    def footprint(self, cloud: Cloud) -> Footprint:
-        return Footprint(self.structure, cloud, self.schedule.blocks, self.style.layout.aiming)
+    def footprint(self, rollouts: Rollouts) -> Footprint:
+        return Footprint(self.structure, rollouts, self.schedule.blocks, self.style.layout.aiming)
 
     def judge(self) -> Judge:
         return Judge(self.structure.simple, self.course("price"), self.schedule.worth)
@@ -206,9 +206,9 @@ class Recipe:
             self.model,
             schedule.priced(),
             schedule.close,
-            max(factor * self.priced_paths, settings.team.size),
+            max(factor * self.priced_paths, settings.processes.size),
             self.structure.noise,
-            settings.team,
+            settings.processes,
             lambda: settings.own_stream(purpose),
         )
 
@@ -225,7 +225,7 @@ def _breadth(structure: Structure) -> int:
     """How many dimensions the fit is worth. Levels add outputs. The states of a pipeline fill no
     box, and an exact fit would be wild in the gaps."""
     levels = (structure.level_count > 1) + (structure.level_count > _FEW_LEVELS)
-    return structure.view.size + levels + bool(structure.carried.any())
+    return structure.encoding.size + levels + bool(structure.carried.any())
 
 
 def _style_for_many(structure: Structure) -> Style:
@@ -256,7 +256,7 @@ def _steps_are_cheap(settings: Settings, structure: Structure) -> bool:
 
 
 def _few_sizes(structure: Structure) -> Sizes:
-    inputs, noises = structure.view.size, structure.noise.rank
+    inputs, noises = structure.encoding.size, structure.noise.rank
     sites = (384, 1536, 3072)[inputs - 1]
     if not noises:  # nothing is spent on replicates, and nothing rounds the kinks
         return Sizes(max(sites, 4096), 0, 1024, site_power=0.4)
@@ -266,10 +266,10 @@ def _few_sizes(structure: Structure) -> Sizes:
 
 def _many_sizes(settings: Settings, structure: Structure) -> Sizes:
     plenty, levels = _plenty(settings), structure.level_count
-    sites = 2048 * max(math.sqrt(structure.view.size), 2.5 * plenty)
+    sites = 2048 * max(math.sqrt(structure.encoding.size), 2.5 * plenty)
     replicates = (16 if settings.stationary else 8) * plenty * bool(structure.noise.dim)
     if structure.carried.any():  # the fit limits the accuracy, not the noise
-        sites, replicates = max(sites, 1280 * structure.view.size), replicates / 4
+        sites, replicates = max(sites, 1280 * structure.encoding.size), replicates / 4
     elif levels > 1:  # likewise
         replicates /= 2
     if _gradient_labels(settings, structure):  # a site takes twice as long, and tells much more

@@ -4,9 +4,9 @@ import math
 from dataclasses import replace
 from statistics import fmean, median
 
-from .._judging.diagnostics import Diagnostics, depends_on_time, doubts
-from .._judging.judge import Judge
 from .._model.randomness import randomness_warnings
+from .judging.diagnostics import Diagnostics, depends_on_time, doubts
+from .judging.judge import Judge
 from .recipe import Recipe
 from .state import State
 
@@ -69,4 +69,4 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
             "the problem depends on time, and the stationary rule was fitted to t = 0 alone. "
             "Use stationary=False, or make time a coordinate"
         )
-    return settings.team.agree(replace(found, warnings=tuple(messages)))
+    return settings.processes.agree(replace(found, warnings=tuple(messages)))

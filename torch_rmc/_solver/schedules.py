@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._control.rule import Rule
-from .._exploration.cloud import PLAIN, Cloud
-from .._judging.judge import Price
-from .._judging.pricing import discounted
+from .._decision.rule import Rule
 from .._model.model import Model
-from .._runtime import thin
+from .._runtime.tensors import thin
+from .judging.judge import Price
+from .judging.pricing import discounted
+from .sites.rollouts import PLAIN, Rollouts
 from .state import Plan, State, StepRecord
 
 MOST_PILOTS = 12
@@ -39,7 +39,7 @@ class Position(NamedTuple):
 class Progress(NamedTuple):
     """What the paths of a pass's policy have shown."""
 
-    cloud: Cloud
+    rollouts: Rollouts
     held: bool  # its regions hold its paths and targets
     ready: bool  # and further pilots would not change them
 
@@ -96,7 +96,7 @@ class Schedule(ABC):
         """The size of the real rewards against which the latest V-hat's errors are judged."""
         return max(abs(earlier.value), latest.turnover)
 
-    def renews_movers(self, count: int, length: int) -> bool:
+    def renews_maximisers(self, count: int, length: int) -> bool:
         """Whether the step after `count` others of a pass must search for a common target anew."""
         return True
 
@@ -237,7 +237,7 @@ class Stationary(Schedule):
         price, most of which may come after the paths end."""
         return max(earlier, latest, key=lambda own: float(own.ending.earned.mean())).turnover
 
-    def renews_movers(self, count: int, length: int) -> bool:
+    def renews_maximisers(self, count: int, length: int) -> bool:
         """A target that is a few iterations old costs only the square of its small error."""
         return count % _RENEWAL == 0 or count == length - 1
 
@@ -252,7 +252,7 @@ class Stationary(Schedule):
 
     def advance(self, state: State, plan: Plan, progress: Progress) -> None:
         old, steps, tolerance = state.plan, self.model.steps, self.settling.tolerance
-        plan.change = change = _change(state, progress.cloud) * (1.5 if old.damping else 1)
+        plan.change = change = _change(state, progress.rollouts) * (1.5 if old.damping else 1)
         pace = change / old.length
         # With a short time step all changes are small, so they must also have died down.
         slowed = pace < old.fastest / 3 and plan.iterations >= _FEWEST_TO_SHOW_A_TREND
@@ -287,10 +287,10 @@ class Stationary(Schedule):
         return change < self.settling.tolerance / 3 or stalled
 
 
-def _change(state: State, cloud: Cloud) -> float:
+def _change(state: State, rollouts: Rollouts) -> float:
     """How far Q-hat's shape moved over the pass, on the policy's states, relative to its spread."""
     if state.latest is None:
         return math.inf
-    states = thin(cloud.after[:, :PLAIN].flatten(0, 2), 4096)
+    states = thin(rollouts.after[:, :PLAIN].flatten(0, 2), 4096)
     new, old = (rules[0].q.continuation(states) for rules in (state.rules, state.latest.rules))
     return float(((new - old).std() / new.std()).nan_to_num(0))

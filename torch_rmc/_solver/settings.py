@@ -5,17 +5,17 @@ from typing import Literal
 
 import torch
 
-from .._exploration.designs import Placement
 from .._model.model import Model
-from .._runtime import stream
+from .._runtime.processes import Processes
+from .._runtime.tensors import stream
 from .._surrogates.base import Surrogate
-from .._team import Team
+from .sites.designs import Placement
 
 
 @dataclass(frozen=True)
 class Settings:
     model: Model
-    team: Team
+    processes: Processes
     seed: int
     effort: float
     surrogate: Surrogate
@@ -32,4 +32,4 @@ class Settings:
         return stream(self.model.device, self.seed, "shared", *keys)
 
     def own_stream(self, *keys: int | str) -> torch.Generator:
-        return stream(self.model.device, self.seed, "rank", self.team.rank, *keys)
+        return stream(self.model.device, self.seed, "rank", self.processes.rank, *keys)

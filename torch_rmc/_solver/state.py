@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from .._control.rule import Rule
-from .._judging.judge import Price
+from .._decision.rule import Rule
+from .judging.judge import Price
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._control.noise import even_noise, replicated_noise
-from .._control.paths import Period, compliant, walk
-from .._control.q_function import chunk_rows, gradient_of
-from .._control.rule import Rule, rule_at
-from .._control.view import View
-from .._runtime import normal
-from .._surrogates.bulk import rounding_allowed
+from .._decision.inputs import Encoding
+from .._decision.rule import Rule, rule_at
+from .._model.autograd import gradient_of
+from .._model.model import chunk_rows
+from .._runtime.modes import rounding_allowed
+from .._runtime.tensors import normal
+from .._simulation.noise import even_noise, replicated_noise
+from .._simulation.paths import Period, compliant, walk
 from .recipe import Recipe
 
 _CORRECTION_PATHS = 2
@@ -38,13 +39,13 @@ class Targets:
         """The average over each site's replicates."""
         return torch.cat([self._average(y, replicates) for y in self._parts(sites, replicates)])
 
-    def with_gradients(self, sites: Tensor, replicates: int, view: View) -> Tensor:
-        """The same in the first column, and then its gradient in the free inputs of `view`."""
+    def with_gradients(self, sites: Tensor, replicates: int, encoding: Encoding) -> Tensor:
+        """The same in the first column, and then its gradient in the free inputs of `encoding`."""
         found = []
         for y in self._parts(sites, replicates):
             with torch.enable_grad():
-                shift = torch.zeros_like(view.free(y)).requires_grad_()
-                average = self._average(view.shifted(y, shift), replicates)
+                shift = torch.zeros_like(encoding.free(y)).requires_grad_()
+                average = self._average(encoding.shifted(y, shift), replicates)
                 found.append(torch.column_stack([average.detach(), gradient_of(average, shift)]))
         return torch.cat(found)
 

@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._team import ALONE, Team
+from .._runtime.processes import ALONE, Processes
 from .slopes import Slopes
 from .warp import Warp
 
@@ -48,7 +48,7 @@ class Hints:
     rate: float = 2e-3  # of that fit
     pace: float = 1  # the share of y that is new since the last fit
     good_enough: float = 0  # a loss at which the fit may stop
-    team: Team = ALONE
+    processes: Processes = ALONE
 
     @property
     def auxiliary(self) -> bool:

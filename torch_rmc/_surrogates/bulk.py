@@ -4,30 +4,17 @@ Each unit's values lie side by side, which suits narrow matrix products, and not
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 
 import torch
 from torch import Tensor
 
 from .._model.rows import recorder
+from .._runtime.modes import may_round
 from .layers import Layers
 
 _FEWEST_SUMS = 2**14
 _LOG2_E = 1 / math.log(2)
 _LARGEST_POWER = 126
-_rounding = ContextVar("rounding", default=False)
-
-
-@contextmanager
-def rounding_allowed(allowed: bool = True) -> Iterator[None]:
-    """For values that are averaged or only ranked, so that seven digits of a network will do."""
-    token = _rounding.set(allowed)
-    try:
-        yield
-    finally:
-        _rounding.reset(token)
 
 
 def suits_bulk(layers: Layers, flat: Tensor, u: Tensor) -> bool:
@@ -36,7 +23,7 @@ def suits_bulk(layers: Layers, flat: Tensor, u: Tensor) -> bool:
     if not u.is_cpu or u.requires_grad or flat.requires_grad or recorder():
         return False
     many = u.shape[0] * (layers.direct + layers.width) >= _FEWEST_SUMS
-    return _rounding.get() or (many and flat.dtype == torch.float32)
+    return may_round() or (many and flat.dtype == torch.float32)
 
 
 def bulk_forward(layers: Layers, flat: Tensor, u: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import unknown
-from .._memory import require_memory
-from .._runtime import thin
+from .._runtime.errors import unknown
+from .._runtime.memory import require_memory
+from .._runtime.tensors import thin
 from .base import Fitted, Sample, Surrogate, Tensors, location_and_scale
 
 _KERNELS = ("squared_exponential", "matern52", "matern32")

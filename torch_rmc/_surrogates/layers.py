@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from .._model.rows import recorder
-from .._runtime import normal, uniform
+from .._runtime.tensors import normal, uniform
 
 _MANY_SUMS = 2**13
 

@@ -8,9 +8,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._errors import unknown
-from .._memory import require_memory
 from .._model.arguments import function, store, whole
+from .._runtime.errors import unknown
+from .._runtime.memory import require_memory
 from .base import Fitted, HintedSample, Sample, Surrogate, Tensors
 from .damping import Aim
 from .detail import BRANCHES, FINE_BRANCHES
@@ -129,18 +129,20 @@ class MLP(Surrogate):
             rounds = _MOST_ROUNDS if warm or patient else 1
             return _fit_in_rounds(start, data, budget, rounds, sample)
         budget *= _COLD_START_FACTOR if patient else 1
-        flat, team, slopes = start.flat, hints.team, _slope_loss(start, sample)
+        flat, processes, slopes = start.flat, hints.processes, _slope_loss(start, sample)
         rate = (hints.rate if warm else max(hints.rate, _COLD_RATE)) * (
             min(1, 12 / layers.inputs) * hints.pace
         ) ** 0.5
         if hints.exact_output and not warm:
-            flat = solve_output_layer(layers, flat, data, team)
+            flat = solve_output_layer(layers, flat, data, processes)
         if warm:
-            flat = averaged_adam(layers, flat, data, budget, rate, sample.generator, team, slopes)
+            flat = averaged_adam(
+                layers, flat, data, budget, rate, sample.generator, processes, slopes
+            )
         else:  # every rank repeats it, as exchanging each gradient costs more than it saves
             flat = adam(layers, flat, data, budget, rate, sample.generator, slopes)
         if hints.exact_output:
-            flat = solve_output_layer(layers, flat, data, team)
+            flat = solve_output_layer(layers, flat, data, processes)
         return replace(start, flat=flat), budget
 
 

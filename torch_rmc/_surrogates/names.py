@@ -1,6 +1,6 @@
 """The built-in surrogates by name."""
 
-from .._errors import unknown
+from .._runtime.errors import unknown
 from .base import Surrogate
 from .gaussian_process import GaussianProcess
 from .mlp import MLP

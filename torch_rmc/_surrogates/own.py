@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._errors import ModelError, StorageError
 from .._model.arguments import function, number, store, whole
 from .._model.calls import call
-from .._runtime import CPU, thin
+from .._runtime.errors import ModelError, StorageError
+from .._runtime.tensors import CPU, thin
 from .base import (
     Fitted,
     HintedSample,

@@ -7,7 +7,7 @@ not follow a kink that appears somewhere new.
 import torch
 from torch import Tensor
 
-from .._runtime import normal, uniform
+from .._runtime.tensors import normal, uniform
 from .damping import RIDGE
 from .layers import Layers
 from .training import Data

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._memory import require_memory
 from .._model.arguments import store, whole
-from .._runtime import thin
+from .._runtime.memory import require_memory
+from .._runtime.tensors import thin
 from .base import Fitted, Sample, Surrogate, Tensors, location_and_scale
 
 

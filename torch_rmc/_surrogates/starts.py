@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._runtime import thin
+from .._runtime.tensors import thin
 from .base import Fitted, HintedSample, Sample
 from .bulk import bulk_forward, suits_bulk
 from .layers import Layers
@@ -91,7 +91,7 @@ def warm_start(
         return None
     scaling, u, v = _standardised(start.features, sample, start.flat.dtype)
     start, (u, v) = start.rescaled(scaling), _affordable(start.layers, sample, u, v)
-    expected = sample.hints.team.mapped(start, u)
+    expected = sample.hints.processes.mapped(start, u)
     misses = v - expected
     # A function that is far off, as one fitted to a constant may be, is a poor start.
     if not misses.var(0, correction=0).mean() < WORST_USEFUL_START:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._runtime import stream
-from .._team import Team
+from .._runtime.processes import Processes
+from .._runtime.tensors import stream
 from .damping import RIDGE, Aim, damped_steps
 from .layers import Layers, Weights
 from .slopes import SlopeLoss
@@ -134,7 +134,7 @@ def averaged_adam(
     iterations: int,
     rate: float,
     generator: torch.Generator,
-    team: Team,
+    processes: Processes,
     slope_loss: SlopeLoss | None = None,
 ) -> Tensor:
     """The ranks split the iterations, and average their weights at the end.
@@ -142,27 +142,27 @@ def averaged_adam(
     That takes one exchange, not one an iteration. It needs a warm start, from which all ranks
     move only a little.
     """
-    if team.size == 1:
+    if processes.size == 1:
         return adam(layers, flat, data, iterations, rate, generator, slope_loss)
-    steps = max(min(iterations, _FEWEST_OWN_STEPS), math.ceil(iterations / team.size))
+    steps = max(min(iterations, _FEWEST_OWN_STEPS), math.ceil(iterations / processes.size))
     shared = int(torch.randint(2**31, (), generator=generator, device=flat.device))
-    own = stream(flat.device, shared, team.rank)
+    own = stream(flat.device, shared, processes.rank)
     flat = adam(layers, flat, data, steps, rate * math.sqrt(iterations / steps), own, slope_loss)
-    return team.total(flat) / team.size
+    return processes.total(flat) / processes.size
 
 
-def solve_output_layer(layers: Layers, flat: Tensor, data: Data, team: Team) -> Tensor:
+def solve_output_layer(layers: Layers, flat: Tensor, data: Data, processes: Processes) -> Tensor:
     """One damped, exact step on the output layer, which takes out the jitter that Adam leaves."""
     flat = flat.clone()
     weights = layers.unpack(flat)
     count = len(weights.output)
     moments = flat.new_zeros(count, count + layers.outputs, dtype=torch.float64)
-    for u, v, root_weight in zip(*(team.mine(part).split(4096) for part in data), strict=True):
+    for u, v, root_weight in zip(*(processes.mine(part).split(4096) for part in data), strict=True):
         activations = layers.activations(weights, u)
         columns = [layers.output_features(activations), v - layers.read_out(weights, activations)]
         table = torch.cat(columns, 1) * root_weight
         moments += table[:, :count].T @ table
-    gram, pull = (team.total(moments) / len(data.u)).split([count, layers.outputs], 1)
+    gram, pull = (processes.total(moments) / len(data.u)).split([count, layers.outputs], 1)
     damping = torch.diag(1e-5 * gram.diagonal() + 1e-4 * max(1, 16 * count / len(data.u)) ** 2)
     weights.output.add_(torch.linalg.solve(gram + damping, pull).to(flat))
     return flat

@@ -6,7 +6,7 @@ from copy import copy
 import torch
 from torch import Tensor
 
-from .._runtime import thin
+from .._runtime.tensors import thin
 
 
 class Warp:

@@ -9,10 +9,10 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from .._evaluation import Simulation, simulate
 from .._model.names import Names
 from .._model.problem import names_of
-from .._policy import Policy
+from .._policies.evaluation import Simulation, simulate
+from .._policies.policy import Policy
 
 _PATHS, _LONGEST_RUN = 200, 200
 _runs: WeakKeyDictionary[Policy, Simulation] = WeakKeyDictionary()

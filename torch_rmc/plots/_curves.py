@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from .._grid.solution import GridSolution
+from .._exact.grid.solution import GridSolution
 from .._model.arguments import States
 from .._model.boundaries import Boundaries
-from .._policy import Policy, model_of
+from .._policies.policy import Policy, model_of
 from ._canvas import array, axes, axis_through, legend, names_in, sample_run, state_name
 
 if TYPE_CHECKING:

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._certifying.certificate import Certificate, breakdown_of
-from .._certifying.tracks import Breakdown, Histogram
+from .._certificates.certificate import Certificate, breakdown_of
+from .._certificates.tracks import Breakdown, Histogram
 from .._model.names import Names
 from ._canvas import axes, state_name
 

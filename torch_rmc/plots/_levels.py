@@ -12,12 +12,12 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from torch import Tensor
 
-from .._grid.solution import GridSolution
+from .._exact.grid.solution import GridSolution
 from .._model.arguments import whole
 from .._model.constructors import WithLevel, WithMode, WithRights
 from .._model.names import Names
-from .._policy import Policy, model_of, rule_of
-from .._words.levels import Decide, at_level, changes, expected_states
+from .._policies.policy import Policy, model_of, rule_of
+from .._reports.levels import Decide, at_level, changes, expected_states
 from ._canvas import array, axes, axis_through, legend, state_name
 
 _MOST_STEPS, _MOST_LINES = 120, 5

@@ -10,9 +10,9 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from torch import Tensor
 
-from .._grid.solution import GridSolution
+from .._exact.grid.solution import GridSolution
 from .._model.arguments import States
-from .._policy import Policy, model_of, rule_of
+from .._policies.policy import Policy, model_of, rule_of
 from ._canvas import array, axes, axis_through, names_in, pair, sample_run, state_name
 
 _WAIT, _ACT = "#eeeeee", "#f0a35e"

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
-from .._certifying.certificate import Certificate
-from .._grid.solution import GridSolution
+from .._certificates.certificate import Certificate
+from .._exact.grid.solution import GridSolution
 from .._model.constructors import WithLevel, WithMode
-from .._policy import Policy, model_of
+from .._policies.policy import Policy, model_of
 from ._canvas import sample_run
 from ._curves import boundaries, q_gradient, q_values, value_over_time
 from ._gaps import gap_by_state, gap_by_step

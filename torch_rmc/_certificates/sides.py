@@ -1,0 +1,77 @@
+"""Both sides of a certificate. The upper is a policy's simulated value, plus its headroom."""
+
+import math
+from typing import Literal
+
+import torch
+
+from .._simulation.estimation import PricedPolicy, default_paths, estimate, mean_and_stderr
+from .bound import NoBound, bound
+from .certificate import Certificate
+from .look_ahead import look_ahead
+from .task import Task
+from .tracks import Breakdown
+
+_BUDGET = 3e7  # the work at an effort of one, in rough microseconds of one core
+_SMALL_NOISE = 0.05  # as a share of the gap
+_NEGLIGIBLE = 8e-5  # as a share of the value
+_FIRST_SHARE = 8  # of the default paths, for a first look
+_WHOLE_GROUPS = 2**18  # paths
+_GROWTH = 1.2  # of the paths against the error, which stratified noise cuts faster than by the root
+
+_Value = tuple[float, float]  # with its standard error
+
+
+def certificate(task: Task) -> Certificate:
+    model, processes = task.model, task.processes
+    few = max(256, int(default_paths(model) * min(task.effort, 1)) // _FIRST_SHARE)
+    first = _values(task, few)
+    size = max(abs(value) for value, _ in first)
+    kind: Literal["bound", "estimate"]
+    try:
+        kind, base, headroom = "bound", 0, bound(task, size)
+    except NoBound as reason:
+        base = 0 if first[0][0] >= first[-1][0] else -1
+        kind, headroom = "estimate", look_ahead(task, base, str(reason))
+    gap = first[base][0] + headroom.amount - first[-1][0]
+    aim = max(_SMALL_NOISE * gap, _NEGLIGIBLE * size) / math.sqrt(task.effort)
+    values = _sharpened(task, few, first, processes.agree(aim))
+    (lower, lower_stderr), (value, stderr) = values[-1], values[base]
+    # Sums of many rewards differ by rounding, which a model without noise has no error to cover.
+    rounding = torch.finfo(model.dtype).eps * model.steps * abs(value)
+    found = Certificate(
+        lower,
+        lower_stderr,
+        max(lower, value + headroom.amount + rounding),
+        math.hypot(stderr, headroom.stderr),
+        kind,
+        headroom.method,
+        headroom.grid_error,
+        Breakdown.of(headroom.losses, model),
+    )
+    return processes.agree(found)
+
+
+def _values(task: Task, paths: int) -> list[_Value]:
+    """Each policy is priced alone, as the control variate may suit one and not the other."""
+    tick, found = task.progress(f"pricing on {paths:,} paths", len(task.deciders)), []
+    for decide in task.deciders:
+        priced_policies, keys = [PricedPolicy(decide, task.values)], (*task.keys, "price", paths)
+        priced = estimate(task.model, priced_policies, task.x0, paths, keys, task.processes)
+        found.append(mean_and_stderr(priced.value[:, 0]))
+        tick()
+    return task.processes.agree(found)
+
+
+def _sharpened(task: Task, paths: int, values: list[_Value], aim: float) -> list[_Value]:
+    """Price again on more paths, until the standard errors meet `aim` or the budget is spent."""
+    left = _BUDGET * task.effort / task.model.steps / task.values.cost
+    while (stderr := max(own for _, own in values)) > aim > 0:
+        wanted = 2 ** math.ceil(math.log2(paths * (stderr / aim) ** _GROWTH))
+        if wanted > left / 4:  # nothing worth having would be left
+            whole_groups = int(left) // _WHOLE_GROUPS * _WHOLE_GROUPS
+            wanted = min(2 * wanted, whole_groups or 2 ** int(math.log2(max(left, 1))))
+        if wanted <= paths:
+            break
+        paths, left, values = wanted, left - wanted, _values(task, wanted)
+    return values

@@ -1,0 +1,78 @@
+"""`torch-rmc act`."""
+
+import gc
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+from .._model.display import abridged
+from .._model.tables import folded
+from .._policies.policy import model_of, rule_of
+from .states.columns import as_text
+from .states.reading import Options, StatesFile, read_states
+from .stored import load, step_of
+
+_BATCH = 2**14
+
+
+@contextmanager
+def _rarely_collecting() -> Iterator[None]:
+    """Else each batch of rows sends the garbage collector through all of torch's objects."""
+    usual = gc.get_threshold()
+    gc.set_threshold(2**20)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
+@_rarely_collecting()
+def act(arguments: Namespace) -> None:
+    policy, _ = load(arguments, arguments.device)
+    k, model = step_of(policy, arguments), model_of(policy)
+    options = Options(arguments.decimal, arguments.sheet, arguments.encoding)
+    file, notes = read_states(arguments.states, model.names, options), []
+    x = model.states("states", torch.from_numpy(file.states))
+    for note in file.notes:
+        print(f"note: {note}", file=sys.stderr)
+    z = policy.action(k, x).cpu().numpy()
+    if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # a legacy code page would lose carried text
+    print(",".join(_header(model.dim, file.other_labels)))
+    sys.stdout.writelines(_lines(file, z))
+    if model.names.given and model.dim > 1:
+        pairs = (f"_{i} is {name}" for i, name in enumerate(model.names.given))
+        notes.append(f"in the output, {abridged(pairs)}")
+    if outside := sum(int(rule_of(policy, k).q.outside(part).sum()) for part in x.split(_BATCH)):
+        notes.append(f"{outside} of {len(x)} states lie outside the region trained at step {k}")
+    for note in notes:
+        print(f"note: {note}", file=sys.stderr)
+
+
+def _header(dim: int, others: list[str]) -> list[str]:
+    def columns(name: str) -> list[str]:
+        return [name] if dim == 1 else [f"{name}_{i}" for i in range(dim)]
+
+    own = [*columns("state"), "action", *columns("impulse"), *columns("target")]
+    return own + as_text([label + "_input" * (folded(label) in own) for label in others])
+
+
+def _lines(file: StatesFile, z: np.ndarray) -> Iterator[str]:
+    """Most states wait, and their numbers are written out once."""
+    dim = z.shape[1]
+    numbers, zeros = ",".join(["%.10g"] * dim), ",0" * dim
+    for start in range(0, len(z), _BATCH):
+        rows = slice(start, start + _BATCH)
+        x, moves = file.states[rows] + 0.0, z[rows] + 0.0  # which leaves no negative zero
+        states = [numbers % tuple(row) for row in x.tolist()]
+        lines = [f"{state},wait{zeros},{state}" for state in states]
+        acting = np.flatnonzero(moves.any(1))
+        deeds = np.hstack([moves[acting], x[acting] + moves[acting]]).tolist()
+        for row, deed in zip(acting.tolist(), deeds, strict=True):
+            lines[row] = f"{states[row]},act," + f"{numbers},{numbers}" % tuple(deed)
+        cells = zip(lines, *(column[rows] for column in file.others), strict=True)
+        yield "\n".join(map(",".join, cells)) + "\n"

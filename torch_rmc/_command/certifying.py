@@ -1,0 +1,58 @@
+"""`torch-rmc certify`."""
+
+import time
+from argparse import Namespace
+
+from .._certificates.certificate import figures_of
+from .._model.arguments import number
+from .._policies import certify as _certify
+from .._reports.pictures import as_png
+from .._runtime.errors import warn
+from .._runtime.processes import Processes
+from . import launching, replacing, run_folder
+from .report import print_certificate
+from .stored import load
+
+
+def certify(arguments: Namespace) -> None:
+    """The run's files describe its own start, so a certificate for another is only printed."""
+    folder, (policy, request) = arguments.folder, load(arguments, "cpu")
+    run_folder.read_summary(folder)  # a damaged one is refused before the work
+    effort = number("--effort", arguments.effort, positive=True)
+    written = (folder / run_folder.POLICY).stat().st_mtime_ns
+    fabric, began = launching.launch(arguments), time.perf_counter()
+    found = _certify.certify(
+        policy.problem,
+        policy,
+        x0=arguments.x0,
+        effort=effort,
+        seed=request.options.get("seed", 0) if arguments.seed is None else arguments.seed,
+        device=None if fabric else arguments.device,
+        fabric=fabric,
+        progress=not arguments.quiet,
+    )
+    if not Processes(fabric).leads:
+        return
+    seconds = policy.diagnostics.solve_seconds + time.perf_counter() - began
+    print_certificate(found)
+    for message in policy.diagnostics.warnings:
+        warn(message)
+    if arguments.x0 is not None:
+        return
+    with replacing.held(folder):
+        if (folder / run_folder.POLICY).stat().st_mtime_ns != written:
+            raise FileExistsError(f"the run in {folder} has been replaced, so this was not saved")
+        figures = {"certificate": figures_of(found)}
+        run_folder.write_json(
+            folder / run_folder.SUMMARY, run_folder.read_summary(folder) | figures
+        )
+        if not arguments.no_figures:
+            with run_folder.dispensable("the figures"):
+                from ..plots._overview import gaps
+
+                run_folder.save_pictures(folder, as_png(gaps(policy, found)))
+        if not arguments.no_tensorboard and (folder / run_folder.LOGS).is_dir():
+            with run_folder.dispensable("the TensorBoard logs"):
+                from .._reports.tracking import add_certificate
+
+                add_certificate(folder / run_folder.LOGS, found, seconds)

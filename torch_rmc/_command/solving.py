@@ -1,0 +1,130 @@
+"""`torch-rmc solve`."""
+
+import inspect
+import math
+import time
+from argparse import Namespace
+from contextlib import ExitStack
+from dataclasses import asdict
+from typing import Any
+
+import torch
+
+from .. import __version__
+from .._certificates.certificate import figures_of
+from .._files.files import write_atomically
+from .._policies.evaluation import Comparison
+from .._policies.policy import Policy
+from .._reports.pictures import as_png
+from .._runs.solve import solved
+from .._runs.tolerance import Goal
+from .._runtime.processes import Processes
+from .._solver.recipe import Recipe
+from . import launching, replacing, run_folder, sources
+from .preparing import Job, prepare, recipe_for
+from .report import against_baseline, print_result
+from .run_folder import Request
+
+
+def solve(arguments: Namespace) -> None:
+    with ExitStack() as locks:
+        _solve_in(prepare(arguments, locks) if launching.leads() else None, arguments)
+
+
+def _solve_in(prepared: tuple[Job, Recipe] | None, arguments: Namespace) -> None:
+    fabric = launching.launch(arguments)
+    processes = Processes(fabric)
+    folder, work, request = processes.agree(prepared[0] if prepared else None)  # type: ignore[misc]
+    settings, started = sources.parse_settings(request.settings), time.perf_counter()
+    if prepared:
+        recipe, problem = prepared[1], prepared[1].model.problem
+    else:
+        problem = sources.load_problem(arguments.problem, settings)
+    if fabric:
+        recipe = recipe_for(problem, request, arguments, fabric)
+    policy = solved(
+        recipe,
+        Goal.of(request.options.get("tolerance"), request.options.get("time_limit")),
+        None if arguments.no_tensorboard else work / run_folder.LOGS,
+        work / run_folder.CHECKPOINT,
+        not arguments.quiet,
+        started,
+        logs_result=False,
+    )
+    if processes.leads:
+        policy.save(work / run_folder.POLICY)
+        run_folder.write_request(work, request)
+        if work != folder:
+            replacing.complete(folder)
+    seed = request.options.get("seed", 0)
+    result = against_baseline(policy, paths=arguments.paths, seed=seed, fabric=fabric)
+    if not processes.leads:
+        return
+    summary = _summary(request, policy, result, processes)
+    try:
+        run_folder.write_json(folder / run_folder.SUMMARY, summary)
+    finally:
+        print_result(policy, result)
+    if problem.dim == 1:
+        with run_folder.dispensable("the boundaries"):
+            write_atomically(folder / run_folder.BOUNDARIES, _boundary_table(policy).encode())
+    pictures: dict[str, bytes] = {}
+    if not (arguments.no_figures and arguments.no_tensorboard):
+        with run_folder.dispensable("the figures"):
+            from ..plots import overview
+
+            pictures = as_png(overview(policy, exact=_closed_form(request.source, settings)))
+            run_folder.save_pictures(folder, {} if arguments.no_figures else pictures)
+    if not arguments.no_tensorboard:
+        with run_folder.dispensable("the TensorBoard logs"):
+            from .._runs.result_log import add_result
+
+            priced = result.a if seed == 0 and arguments.paths is None else None
+            add_result(folder / run_folder.LOGS, recipe.settings, policy, priced, pictures)
+    print(f"{'saved in':24}{folder}")
+
+
+def _summary(
+    request: Request, policy: Policy, result: Comparison, processes: Processes
+) -> dict[str, Any]:
+    found = policy.diagnostics
+    return {
+        "problem": request.source,
+        "parameters": sources.parse_settings(request.settings),
+        "names": policy.problem.names,
+        "options": request.options,
+        **asdict(result.a),
+        "gain_over_never_acting": None if math.isnan(result.difference) else result.difference,
+        "gain_stderr": None if math.isnan(result.stderr) else result.stderr,
+        "rule": policy.describe(),
+        "certificate": policy.certificate and figures_of(policy.certificate),
+        "solve_seconds": found.solve_seconds,
+        "device": str(policy.device),
+        "processes": processes.size,
+        "diagnostics": asdict(found) | {"value_gap": found.value_gap},
+        "versions": {"torch-rmc": __version__, "torch": torch.__version__},
+    }
+
+
+def _boundary_table(policy: Policy) -> str:
+    found, lines = policy.boundaries(), ["step,time,direction,trigger,target,low,high"]
+    for k, (t, bands) in enumerate(zip(found.times, found.bands, strict=True)):
+        rows = [
+            f"{b.direction},{b.trigger:.10g},{b.target:.10g},{b.low:.10g},{b.high:.10g}"
+            for b in bands
+        ]
+        lines += [f"{k},{t:.10g},{row}" for row in rows or ["none,,,,"]]
+    return "\n".join(lines) + "\n"
+
+
+def _closed_form(source: str, settings: dict[str, Any]) -> Any:
+    if source not in ("investment", "forest"):
+        return None
+    from .. import closed_forms
+
+    function = getattr(closed_forms, source)
+    known = inspect.signature(function).parameters
+    try:
+        return function(**{key: value for key, value in settings.items() if key in known})
+    except ValueError:  # these parameters have none
+        return None

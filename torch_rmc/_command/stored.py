@@ -1,0 +1,55 @@
+"""`torch-rmc evaluate` and `torch-rmc export`, and opening a stored run."""
+
+import sys
+from argparse import Namespace
+
+import torch
+
+from .._policies.policy import Policy
+from .._runtime.errors import warn
+from .._runtime.folders import as_path
+from . import launching, replacing, run_folder, sources, trust
+from .report import against_baseline, print_result
+
+
+def evaluate(arguments: Namespace) -> None:
+    policy, request = load(arguments, arguments.device)
+    seed = request.options.get("seed", 0) if arguments.seed is None else arguments.seed
+    result = against_baseline(policy, x0=arguments.x0, paths=arguments.paths, seed=seed)
+    print_result(policy, result)
+    for message in policy.diagnostics.warnings:
+        warn(message)
+
+
+def export(arguments: Namespace) -> None:
+    policy, _ = load(arguments, "cpu")
+    k = step_of(policy, arguments)
+    path = arguments.out or arguments.folder / run_folder.exported(None if policy.stationary else k)
+    policy.export(path, k)
+    print(f"saved in {path}")
+    for message in policy.diagnostics.warnings:
+        warn(message)
+
+
+def step_of(policy: Policy, arguments: Namespace) -> int:
+    if arguments.step is None and not policy.stationary:
+        raise ValueError(f"this policy needs --step K, from 0 to {policy.problem.steps - 1}")
+    return int(arguments.step or 0)
+
+
+def load(arguments: Namespace, device: str | torch.device) -> tuple[Policy, run_folder.Request]:
+    replacing.settle(arguments.folder)
+    request, path = run_folder.read_request(arguments.folder), arguments.folder / run_folder.POLICY
+    if not path.exists():
+        raise FileNotFoundError(f"{arguments.folder} has no policy yet: finish it with --resume")
+    if own := sources.file_of(arguments.model or request.source):
+        if not arguments.model:
+            trust.require_trusted(*own, arguments.folder)
+        if (file := as_path(own[0])).is_file() and launching.leads():
+            print(f"note: running {file}", file=sys.stderr)
+    try:
+        settings = sources.parse_settings(request.settings)
+        problem = sources.load_problem(arguments.model or request.source, settings)
+    except sources.MissingModel as error:
+        raise FileNotFoundError(f"{error}. If it has moved, pass --model FILE.py:NAME") from None
+    return Policy.load(path, problem, device=device), request

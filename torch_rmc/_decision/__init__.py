@@ -1,0 +1,1 @@
+"""From Q-hat to a move."""

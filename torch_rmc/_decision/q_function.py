@@ -1,0 +1,70 @@
+"""Q-hat at one step: the known running reward, plus the fitted expectation of what follows."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._model.autograd import gradient_of
+from .._model.model import Model, chunk_rows
+from .._surrogates.base import Fitted
+from .._surrogates.network import Perceptron
+from .inputs import Encoding
+from .levels import Levels
+from .region import Region
+
+
+@dataclass(frozen=True)
+class QFunction:
+    """With levels, `fitted` gives the first level's value and the steps from each to the next."""
+
+    model: Model
+    k: int
+    fitted: Fitted
+    region: Region
+    encoding: Encoding
+
+    def __call__(self, y: Tensor) -> Tensor:
+        # Torch's threads share an operation only above 2^15 numbers, which one column would miss.
+        narrow = y.shape[1] == 1 and y.is_cpu and isinstance(self.fitted, Perceptron)
+        rows = chunk_rows(self.model) * (4 if narrow else 1)
+        if len(y) > rows:
+            return torch.cat([self(part) for part in y.split(rows)])
+        return self.model.running(self.k, y) + self.continuation(y)
+
+    def continuation(self, y: Tensor) -> Tensor:
+        if self.encoding.levels is None:
+            values = self.fitted(self.encoding.inputs(self.k, y))
+            return values if values.ndim == 1 else values[:, 0]
+        return self._by_level(y, self.encoding.levels)[0]
+
+    def with_table(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Q-hat, and what it would be with the continuation of each level, if there are any."""
+        if self.encoding.levels is None:
+            return self(y), None
+        running, (own, table) = (
+            self.model.running(self.k, y),
+            self._by_level(y, self.encoding.levels),
+        )
+        return running + own, running[:, None] + table
+
+    def _by_level(self, y: Tensor, levels: Levels) -> tuple[Tensor, Tensor]:
+        """The continuation at each state's own level, and at every level."""
+        assert isinstance(self.fitted, Perceptron)
+        table = self.fitted.outputs(self.encoding.inputs(self.k, y)).cumsum(1)
+        return levels.read(table, levels.part(y)[:, None])[:, 0], table
+
+    def excess(self, y: Tensor) -> Tensor:
+        """`(n, d)`: how far each coordinate lies from the training data, in the region's widths."""
+        excess = self.region.excess(y)
+        if self.encoding.levels is None:
+            return excess
+        return excess.masked_fill(self.encoding.levels.missed(y), torch.inf)
+
+    def outside(self, y: Tensor) -> Tensor:
+        return (self.excess(y) > 1e-6).any(1)
+
+    def gradient(self, y: Tensor) -> Tensor:
+        with torch.enable_grad():
+            y = y.detach().requires_grad_()
+            return gradient_of(self(y), y)

@@ -1,0 +1,166 @@
+"""The decision at one step: act where `M > Q`, by the best impulse."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import torch
+from torch import Tensor
+
+from .._model.boundaries import Band, find_bands
+from .._model.forcing import fine, forced
+from .._model.impulses.base import Move
+from .._model.impulses.linear import LinearMove
+from .._model.model import Model, chunk_rows
+from .._model.rows import Rows, recorder
+from .._simulation.paths import Decider, Decision
+from .._surrogates.base import Surrogate, Tensors, nested, within
+from .._surrogates.mlp import features_of
+from .common_target import CommonTarget
+from .first_order import FirstOrder
+from .inputs import Encoding
+from .maximisers import DirectSearch, FixedTarget, Idle, Maximiser, Offer, better_offer
+from .q_function import QFunction
+from .region import Region
+from .switch import Switch
+from .z_hat import ZHat
+
+MAXIMISERS = (FixedTarget, FirstOrder, ZHat, DirectSearch, Idle, CommonTarget, Switch)
+
+
+@dataclass(frozen=True)
+class Rule:
+    q: QFunction
+    maximisers: list[Maximiser]
+
+    def decide(self, x: Tensor) -> Decision:
+        return Decision(*self.outcome(x))
+
+    def value(self, x: Tensor) -> Tensor:
+        if self.q.model.safe:
+            return self.outcome(x).value
+        choices = map(self._choice, self._parts(x))
+        values = [torch.where(acts, offer.value, wait) for offer, acts, wait in choices]
+        return values[0] if len(values) == 1 else torch.cat(values)
+
+    def outcome(self, x: Tensor) -> Offer:
+        found = [self._decide(part) for part in self._parts(x)]
+        return found[0] if len(found) == 1 else Offer(*map(torch.cat, zip(*found, strict=True)))
+
+    def _parts(self, x: Tensor) -> tuple[Tensor, ...]:
+        rows = 4 * chunk_rows(self.q.model)
+        return (x,) if len(x) <= rows else x.split(rows)
+
+    def _decide(self, x: Tensor) -> Offer:
+        offer, acts, wait = self._choice(x)
+        waits = ~acts
+        found = Offer(
+            offer.z.masked_fill(waits[:, None], 0),
+            offer.reward.masked_fill(waits, 0),
+            torch.where(acts, offer.value, wait),
+        )
+        return self._unstuck(x, found) if self.q.model.safe else found
+
+    def _choice(self, x: Tensor) -> tuple[Offer, Tensor, Tensor]:
+        """The best offer, whether it is taken, and what waiting is worth."""
+        wait, table = self.q.with_table(x)
+        wait = self.q.model.waiting(self.q.k, x, wait)
+        edge = x.clamp(*self._far_edges)
+        if recorder() and any(isinstance(own, ZHat | DirectSearch) for own in self.maximisers):
+            offer, drawn = self._from_beyond(x, edge)  # the same, with one search to record
+            return offer, (offer.value > wait) | drawn, wait
+        offer = self.best_offer(x, wait, table)
+        acts = offer.value > wait
+        if doubtful := Rows((edge != x).any(1) & ~acts):
+            own, drawn = self._from_beyond(doubtful.of(x), doubtful.of(edge))
+            offer, acts = offer.updated(doubtful, own), doubtful.into(acts, drawn)
+        return offer, acts, wait
+
+    def _from_beyond(self, x: Tensor, edge: Tensor) -> tuple[Offer, Tensor]:
+        """Beyond the region Q-hat is a guess. Whoever would act at its edge acts there too."""
+        both = self.best_offer(torch.cat([x, edge]))
+        own, at_edge = Offer(*(part[: len(x)] for part in both)), both.value[len(x) :]
+        inwards = ((edge - x) * own.z > 0).any(1) & (own.value > -math.inf)
+        return own, (at_edge > self.q(edge)) & inwards
+
+    def _unstuck(self, x: Tensor, found: Offer) -> Offer:
+        """Where one may not wait and no maximiser has made an offer."""
+        if not (rows := Rows(found.value.isneginf())):
+            return found
+        model, k, x = self.q.model, self.q.k, rows.of(x)
+        z, reward = forced(model, k, x)
+        value = reward + self.q(model.inside(k, x + z)) - fine(model, k, x, x + z)
+        return found.updated(rows, Offer(z, reward, value))
+
+    @cached_property
+    def bands(self) -> list[Band]:
+        """Where it acts, in one dimension."""
+        return find_bands(self.q.model, lambda x: self.decide(x).z, self.q.region.diagonal(513))
+
+    @cached_property
+    def _far_edges(self) -> tuple[Tensor, Tensor]:
+        """The region's edges from beyond which some impulse leads back."""
+        region, (lowered, raised) = self.q.region, self.q.model.pushed
+        return region.low.where(raised, -math.inf), region.high.where(lowered, math.inf)
+
+    def best_offer(
+        self, x: Tensor, to_beat: Tensor | None = None, table: Tensor | None = None
+    ) -> Offer:
+        """The best impulse given that one acts. Offers below `to_beat` may be left out, and
+        `table` is that of `QFunction.with_table`, if it is at hand."""
+        if to_beat is None:
+            to_beat = x.new_full((len(x),), -math.inf)
+        offers = []
+        for maximiser in self.maximisers:
+            offer = _ask(maximiser, x, to_beat, table)
+            offers.append(offer._replace(z=maximiser.move.widen(self.q.k, x, offer.z)))
+        return reduce(better_offer, offers)
+
+    def tensors(self) -> Tensors:
+        q = self.q
+        found = {"region": q.region.tensor()} | nested("q", q.fitted.tensors())
+        for i, maximiser in enumerate(self.maximisers):
+            kind = torch.tensor(maximiser.code, device=q.model.device)
+            found |= nested(f"move{i}", maximiser.tensors() | {"kind": kind})
+        return found | nested("view", q.encoding.tensors())
+
+    @staticmethod
+    def restore(
+        model: Model,
+        k: int,
+        surrogate: Surrogate,
+        tensors: Tensors,
+        kinds: Iterable[type[Maximiser]] = MAXIMISERS,
+    ) -> "Rule":
+        tensors = {name: tensor.to(model.device, copy=True) for name, tensor in tensors.items()}
+        fitted, region = surrogate.restore(within("q", tensors)), Region.restore(tensors["region"])
+        encoding = Encoding.restore(model, k, within("view", tensors), features_of(surrogate))
+        q = QFunction(model, k, fitted, region, encoding)
+        by_code, maximisers = {kind.code: kind for kind in kinds}, []
+        for i, move in enumerate(model.moves):
+            own = within(f"move{i}", tensors)
+            maximisers.append(by_code[int(own.pop("kind"))].restore(q, move, own))
+        return Rule(q, maximisers)
+
+
+def rule_at(rules: list[Rule], k: int) -> Rule:
+    """A stationary policy has one rule for all steps."""
+    return rules[min(k, len(rules) - 1)]
+
+
+def following(rules: list[Rule]) -> Decider:
+    return lambda k, x: rule_at(rules, k).decide(x)
+
+
+def needs_search(model: Model, move: Move) -> bool:
+    """Whether the best impulse differs from state to state in a way that must be searched for."""
+    return not (move.resets or (isinstance(move, LinearMove) and model.dim == 1))
+
+
+def _ask(maximiser: Maximiser, x: Tensor, to_beat: Tensor, table: Tensor | None) -> Offer:
+    where = maximiser.worth_asking(x, to_beat)
+    if where is None:
+        return maximiser.offer(x) if table is None else maximiser.offer_given(x, table)
+    whole, rows = Idle(maximiser.q, maximiser.move).offer(x), Rows(where)
+    return whole.updated(rows, maximiser.offer(rows.of(x))) if rows else whole

@@ -1,0 +1,258 @@
+"""The direct search for the best impulse from each state, given that one acts.
+
+It scans several starts, climbs the gradient from the best, and finishes with probes that need
+no gradient. It never leaves the trained region unless the impulse's limits force it to.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._model.autograd import gradient_of
+from .._model.calls import checks_deferred
+from .._model.impulses.base import Move
+from .._model.impulses.linear import LinearMove
+from .._model.model import chunk_rows
+from .._model.rows import Rows, recorder, seen_now
+from .._simulation.noise import sobol_points
+from .loading import best_loads
+from .q_function import QFunction
+
+_SCAN = [0, 1 / 1024, 1 / 256, 1 / 96, 1 / 48, *(i / 24 for i in range(1, 25))]
+FEW_ITEMS = 3
+
+
+class Care(NamedTuple):
+    """How closely a size is settled, where there is only one."""
+
+    climbs: int
+    rounds: int  # of probes, each of which narrows it to a third
+    sifts: bool  # whether to spend a read from the device on leaving out repeated tries
+
+
+FINAL = Care(4, 5, False)
+FOR_LABELS = Care(0, 5, True)  # a fit smooths what the probes leave
+FOR_A_PILOT = Care(0, 3, True)
+
+
+class Found(NamedTuple):
+    z: Tensor
+    value: Tensor  # Q-hat(x + z) + κ
+    wanted: Tensor  # each coordinate's best move, were it moved
+    item_gain: Tensor  # what moving each coordinate adds, given the others
+
+
+def reach(q: QFunction, move: Move, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The limits on `z`, narrowed to targets in the trained region."""
+    return move.limits_near(q.k, x, *q.region.corners)
+
+
+@checks_deferred()
+def search(
+    q: QFunction, move: Move, x: Tensor, guess: Tensor | None = None, care: Care = FINAL
+) -> Found:
+    """`x` must be states in which `move` is on offer."""
+    numbers = 4 * chunk_rows(q.model) * x.shape[1] if x.is_cuda else 2**21
+    rows = max(64, numbers // (max(move.size, 32) * x.shape[1]))
+    rows, parts = len(x) if recorder() else rows, []
+    for start in range(0, len(x), rows):
+        batch = _Search(q, move, x[start : start + rows])
+        hint = None if guess is None else guess[start : start + rows]
+        found = batch.scalar(care) if move.size == 1 else batch.vector(hint)
+        z, wanted = (move.kept(q.k, batch.x, own, q.region.corners) for own in found[::2])
+        parts.append(found._replace(z=z, wanted=wanted))
+    return Found(*map(torch.cat, zip(*parts, strict=True)))
+
+
+class _Search:
+    def __init__(self, q: QFunction, move: Move, x: Tensor) -> None:
+        self.q, self.move, self.x = q, move, x
+        self.lower, self.upper = reach(q, move, x)
+        self.rest = self.allowed(torch.zeros_like(self.lower))
+
+    def allowed(self, z: Tensor) -> Tensor:
+        if z.ndim == 2:
+            return self.move.allowed(z, self.lower, self.upper)
+        return self.move.allowed(z, self.lower[:, None], self.upper[:, None])
+
+    def values(self, z: Tensor) -> Tensor:
+        """The objective for moves `(n, m)`, or for several from each state, `(n, c, m)`."""
+        x = self.x if z.ndim == 2 else self.x.repeat_interleave(z.shape[1], 0)
+        move, k = self.move, self.q.k
+        flat = move.kept(k, x, z.reshape(len(x), -1), self.q.region.corners)
+        total = self.q(move.apply(k, x, flat)) + move.reward(k, x, flat)
+        return total.view(z.shape[:-1])
+
+    def spread(self, near: Tensor, far: Tensor, fractions: Tensor) -> Tensor:
+        """Moves whose targets lie at `fractions` of the way, on the region's own scale."""
+        warp, start = self.q.region.warp.select(self.move.index), self.move.part(self.x)[:, None]
+        first, last = warp(start + near[:, None]), warp(start + far[:, None])
+        z = warp.inverse(first + fractions * (last - first)) - start
+        z = torch.where(fractions == 0, near[:, None], torch.where(fractions == 1, far[:, None], z))
+        return self.allowed(z)
+
+    def scalar(self, care: Care) -> Found:
+        far = torch.where(self.upper > self.rest, self.upper, self.lower)
+        # All larger moves would be cut back to this one, and rounding would pick among them.
+        far = self.move.kept(self.q.k, self.x, far, self.q.region.corners)
+        starts = self.spread(self.rest, far, self.x.new_tensor(_SCAN)[:, None])[..., 0]
+        values = self.values(starts[..., None])
+        # The best peak away from zero: it varies smoothly with the state even where waiting wins.
+        padded = torch.nn.functional.pad(values, (1, 1), value=-math.inf)
+        peaks = (values >= padded[:, :-2]) & (values >= padded[:, 2:]) & (starts != 0)
+        # The best on the scan need not be the best once refined, as with a cost in steps.
+        tries = {1: 3, 2: 2, 3: 2}.get(self.q.encoding.size, 1)
+        ranked, best = values.masked_fill(~peaks, -math.inf).topk(tries, 1)
+        best = torch.where(ranked.isfinite(), best, best[:, :1] * ranked[:, :1].isfinite())
+        z, value = starts.gather(1, best), values.gather(1, best)
+        gaps = [(starts.gather(1, (best + i).clamp(0, len(_SCAN) - 1)) - z).abs() for i in (-1, 1)]
+        z, step = z[..., None], (torch.maximum(*gaps) * (z != 0))[..., None]
+        table = self.x[:, None].expand(-1, tries, -1), z, value, step
+        if care.sifts:  # most states have one peak only
+            rows = Rows(ranked.isfinite() | (torch.arange(tries, device=z.device) == 0))
+            z, value = map(rows.into, (z, value), self.settle(care, *map(rows.of, table)))
+        else:
+            z, value = self.settle(care, *(own.flatten(0, 1) for own in table))
+        z, value = _best(z.view(-1, tries, 1), value.view(-1, tries))
+        return Found(z, value, z, torch.zeros_like(z))
+
+    def settle(
+        self, care: Care, x: Tensor, z: Tensor, value: Tensor, step: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        each = _Search(self.q, self.move, x)
+        if care.climbs:
+            z, value = each.better(z, value, each.climb(z, step / 2, care.climbs))
+        return each.polish(z, value, step, [-2 / 3, -1 / 3, 1 / 3, 2 / 3], care.rounds, 1 / 3)
+
+    def vector(self, guess: Tensor | None) -> Found:
+        size, span = self.move.size, self.upper - self.lower
+        few = size <= FEW_ITEMS
+        fractions = sobol_points(16 * size if few else 4, size, self.x)
+        diagonal = self.x.new_tensor([0.1, 0.3, 0.5, 0.7, 0.9])[:, None].expand(-1, size)
+        starts = self.spread(self.lower, self.upper, torch.cat([fractions, diagonal]))
+        if guess is not None:
+            starts = torch.cat([starts, self.allowed(guess)[:, None]], 1)
+        start, value = _best(starts, self.values(starts))
+        z = self.climb(start, span / 16, 14 if guess is not None else 28)
+        plain = isinstance(self.move, LinearMove) and not self.move.itemised
+        if plain and self.move.sizes.least is None:
+            z, value = self.refine(*self.better(start, value, z), span)
+            return Found(z, value, z, torch.zeros_like(z))
+        chosen, chosen_value = self.choose_items(z)
+        moved = chosen != self.rest
+        again = self.climb(chosen, span / 32 * moved, 8)
+        chosen, value = self.better(*self.better(chosen, chosen_value, again), start)
+        chosen, value = self.refine(chosen, value, span)
+        moved = chosen != self.rest
+        wanted = torch.where(moved, chosen, z)
+        change = self.changes(chosen, value, torch.where(moved, self.rest, wanted)[:, None])[:, 0]
+        return Found(chosen, value, wanted, torch.where(moved, -change, change))
+
+    def refine(self, z: Tensor, value: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+        """Probes cost an evaluation for each coordinate, so many coordinates get them sparingly."""
+        if self.move.size > FEW_ITEMS and not isinstance(self.move, LinearMove):
+            # So few starts can leave any coordinate on the wrong one of a free-form cost's peaks.
+            fractions = z.new_tensor(_SCAN[6::2])[:, None]
+            z, value = self.improve(z, value, self.spread(self.lower, self.upper, fractions))
+            z, value = self.better(z, value, self.climb(z, span / 48 * (z != self.rest), 8))
+        if self.move.size <= FEW_ITEMS or not self.has_gradient(z):
+            return self.polish(z, value, span / 6, [-1, -0.5, 0.5, 1], 7, 0.45)
+        if self.move.ruled:  # which the ascent knows nothing of
+            return self.polish(z, value, span / 8, [-1, -0.5, 0.5, 1], 4, 0.45)
+        if self.move.integer:
+            return self.polish(z, value, torch.ones_like(z), [-1, 1], 1, 1)
+        return z, value
+
+    def climb(self, z: Tensor, step: Tensor, iterations: int) -> Tensor:
+        """Resilient ascent. It uses the gradient's signs alone, so the units do not matter."""
+        heading = torch.zeros_like(z)
+        for _ in range(iterations):
+            sign = self.gradient(z).nan_to_num(0).sign()
+            turn = sign * heading
+            step = torch.where(turn < 0, 0.5 * step, torch.where(turn > 0, 1.2 * step, step))
+            z, heading = (z + sign * step).clamp(self.lower, self.upper), sign
+        return self.allowed(z)
+
+    def gradient(self, z: Tensor) -> Tensor:
+        model, move, k = self.q.model, self.move, self.q.k
+        with torch.enable_grad():
+            z = z.detach().requires_grad_()
+            # The user's rewards see whole units only, while the gradient passes through.
+            seen = move.sizes.round(z.detach()) + (z - z.detach()) if move.integer else z
+            y = move.apply(k, self.x, seen)
+            known = model.running(k, y), move.reward(k, self.x, seen)
+            between = move.shift(y, (z - seen).detach()) if move.spills else move.shift(self.x, z)
+            return gradient_of(self.q.continuation(between) + known[0] + known[1], z)
+
+    def has_gradient(self, z: Tensor) -> bool:
+        """Whether the user's rewards give the ascent anything to go by."""
+        model, move, k = self.q.model, self.move, self.q.k
+        with torch.enable_grad():
+            z = z.detach().requires_grad_()
+            known = [] if isinstance(move, LinearMove) else [move.reward(k, self.x, z)]
+            if model.problem.running_reward is not None:
+                known.append(model.running(k, move.apply(k, self.x, z)))
+            return all(seen_now(gradient_of(values, z).any()) for values in known)
+
+    def better(self, z: Tensor, value: Tensor, rival: Tensor) -> tuple[Tensor, Tensor]:
+        rival_value = self.values(rival)
+        wins = (rival_value > value) & (rival != 0).any(1)
+        return torch.where(wins[:, None], rival, z), torch.where(wins, rival_value, value)
+
+    def changes(self, z: Tensor, value: Tensor, options: Tensor) -> Tensor:
+        """What is gained by giving one coordinate at a time each of its `options`, `(n, a, m)`."""
+        if self.move.size == 1:
+            return (self.values(options) - value[:, None])[..., None]
+        alone = torch.eye(self.move.size, dtype=torch.bool, device=z.device)
+        trials = torch.where(alone, options[:, :, None], z[:, None, None])
+        return self.values(trials.flatten(1, 2)).view(options.shape) - value[:, None, None]
+
+    def improve(self, z: Tensor, value: Tensor, options: Tensor) -> tuple[Tensor, Tensor]:
+        """Make every change that helps, or only the best one if together they do worse."""
+        gains, total = self.changes(z, value, options), self.move.sizes.total
+        if total is not None:
+            options = torch.cat([z[:, None], options], 1)
+            for load in best_loads(options, torch.nn.functional.pad(gains, (0, 0, 1, 0)), total):
+                z, value = self.better(z, value, self.allowed(load))
+            return z, value
+        gain, choice = gains.max(1)
+        chosen = options.gather(1, choice[:, None])[:, 0]
+        top, coordinate = gain.max(1, keepdim=True)
+        single = torch.where(top > 0, z.scatter(1, coordinate, chosen.gather(1, coordinate)), z)
+        value = value + top[:, 0].clamp(min=0)
+        if self.move.size == 1:
+            return single, value
+        return self.better(single, value, torch.where(gain > 0, chosen, z))
+
+    def polish(
+        self,
+        z: Tensor,
+        value: Tensor,
+        step: Tensor,
+        probes: list[float],
+        rounds: int,
+        shrink: float,
+    ) -> tuple[Tensor, Tensor]:
+        offsets, sizes = z.new_tensor(probes)[:, None], self.move.sizes
+        for _ in range(rounds):
+            options = z[:, None] + offsets * sizes.stride(step)[:, None]
+            if sizes.least is not None:  # across the gap, either way
+                options = torch.cat([options, (sizes.sign * sizes.least * (z == 0))[:, None]], 1)
+            options = sizes.each(options, self.lower[:, None], self.upper[:, None])
+            z, value = self.improve(z, value, options)
+            step = step * shrink
+        return z, value
+
+    def choose_items(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """Switch coordinates off and on by their marginal gains: no subsets are listed."""
+        z, value = wanted, self.values(wanted)
+        for _ in range(2):
+            z, value = self.improve(z, value, torch.where(z == wanted, self.rest, wanted)[:, None])
+        return z, value
+
+
+def _best(moves: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    value, index = values.max(1)
+    return moves[torch.arange(len(moves), device=moves.device), index], value

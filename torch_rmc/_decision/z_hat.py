@@ -1,0 +1,135 @@
+"""Z-hat: a network that learns the search's answers, so that paths need no search."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._model.impulses.base import Move
+from .._model.model import chunk_rows
+from .._model.rows import Rows
+from .._surrogates.base import Tensors, nested, within
+from .._surrogates.network import Perceptron
+from .maximisers import Maximiser, Offer, better_offer
+from .q_function import QFunction
+from .search import FEW_ITEMS, reach, search
+
+_DISTANCES = 128  # to examples, that are held at once for each row of a chunk
+_TRUSTED_EXCESS = 0.25  # of the region's width
+
+
+@dataclass
+class ZHat(Maximiser):
+    """The network gives the target of each controlled coordinate. Where moving a coordinate has
+    a cost of its own, further outputs say whether that coordinate is worth moving."""
+
+    code: ClassVar[int] = 7
+
+    q: QFunction
+    move: Move
+    network: Perceptron
+    # Sites and their best moves. They are kept where those jump, which a smooth fit would smear.
+    examples: Tensor | None = None
+    # (2, inputs): beyond the inputs that it learnt from, a network may bend any way.
+    fence: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        self._warp = self.q.region.warp.select(self.move.index)
+        self._encoding = self.q.encoding.with_levels_as_inputs()
+        trusted = self.q.region.grown(_TRUSTED_EXCESS)
+        self._trusted = (
+            self.move.part(trusted.low.minimum(self.q.region.low)),
+            self.move.part(trusted.high.maximum(self.q.region.high)),
+        )
+
+    def wanted(self, x: Tensor, fence: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Each coordinate's move before any limit, and the outputs that choose the coordinates."""
+        inputs, size = self._encoding.inputs(self.q.k, x), self.move.size
+        outputs = self.network.outputs(inputs if fence is None else inputs.clamp(*fence))
+        return self._warp.inverse(outputs[:, :size]) - self.move.part(x), outputs[:, size:]
+
+    def offer(self, x: Tensor) -> Offer:
+        wanted, gates = self.wanted(x)
+        moves = [_gated(wanted, gates), *self._flipped(wanted, gates), *self._recalled(x)]
+        moves = self.allowed(x, self._whole(moves))
+        # Far from its data the network's guess is worthless, and such states are few.
+        start = self.move.part(x)
+        if far := Rows((start.clamp(*self._trusted) != start).any(1)):
+            moves[0] = far.into(moves[0], search(self.q, self.move, far.of(x), far.of(moves[0])).z)
+        return self._hedged(x, self.assess(x, *moves))
+
+    def _hedged(self, x: Tensor, offer: Offer) -> Offer:
+        """Beyond the fence, the answer at the fence is tried too."""
+        if self.fence is None:
+            return offer
+        inputs = self._encoding.inputs(self.q.k, x)
+        if not (rows := Rows((inputs.clamp(*self.fence) != inputs).any(1))):
+            return offer
+        x, own = rows.of(x), Offer(*map(rows.of, offer))
+        moves = self.allowed(x, [_gated(*self.wanted(x, self.fence))])
+        return offer.updated(rows, better_offer(own, self.assess(x, *moves)))
+
+    def _whole(self, moves: list[Tensor]) -> list[Tensor]:
+        """Where sizes have gaps, those on both sides of the network's answer are tried. So is a
+        full load."""
+        move, sizes, guess = self.move, self.move.sizes, moves[0]
+        if sizes.total is not None:
+            load = guess.where(guess * sizes.sign > 0, 0)
+            moves = [*moves, (load * sizes.total / load.abs().sum(1, keepdim=True)).nan_to_num(0)]
+        if not sizes.coarse or move.size > (FEW_ITEMS if move.ruled else 1):
+            return moves
+        sides = torch.stack(sizes.bracket(guess), 2).unbind(1)
+        return [
+            *(torch.stack(own, 1) for own in product(*(s.unbind(1) for s in sides))),
+            *moves[1:],
+        ]
+
+    def _flipped(self, wanted: Tensor, gates: Tensor) -> list[Tensor]:
+        """A tiny network can swing between its sites, and a wrong gate costs a whole item's cost.
+        So with few items each is also tried the other way."""
+        if not 0 < gates.shape[1] <= FEW_ITEMS:
+            return []
+        flips = 1 - 2 * torch.eye(gates.shape[1], device=gates.device, dtype=gates.dtype)
+        return [_gated(wanted, gates * flip) for flip in flips]
+
+    def _recalled(self, x: Tensor) -> list[Tensor]:
+        """The size and the target of the nearest example."""
+        if self.examples is None:
+            return []
+        sites, sizes = self.examples.split([x.shape[1], self.move.size], 1)
+        here, there = (
+            self.network.standardise(self._encoding.inputs(self.q.k, y)) for y in (x, sites)
+        )
+        norms, rows = there.square().sum(1), _DISTANCES * chunk_rows(self.q.model) // len(there)
+        parts = here.split(rows) if len(here) > rows else [here]
+        nearest = torch.cat([torch.addmm(norms, own, there.T, alpha=-2).argmin(1) for own in parts])
+        size = sizes[nearest]
+        return [size, (size + self.move.part(sites[nearest] - x)) * (size != 0)]
+
+    def guesses(self, x: Tensor) -> list[Tensor]:
+        return [_gated(*self.wanted(x)), *self._recalled(x)]
+
+    def allowed(self, x: Tensor, moves: list[Tensor]) -> list[Tensor]:
+        lower, upper = reach(self.q, self.move, x)
+        # A coordinate that is to stay does so even outside the region, if its limits let it.
+        rest = self.move.allowed(torch.zeros_like(lower), *self.move.limits(self.q.k, x))
+        return [
+            self.move.allowed(z, lower.where(z != 0, rest), upper.where(z != 0, rest))
+            for z in moves
+        ]
+
+    def tensors(self) -> Tensors:
+        optional = {"examples": self.examples, "fence": self.fence}
+        given = {name: tensor for name, tensor in optional.items() if tensor is not None}
+        return nested("network", self.network.tensors()) | given
+
+    @classmethod
+    def restore(cls, q: QFunction, move: Move, tensors: Tensors) -> "ZHat":
+        network = Perceptron.restore(within("network", tensors))
+        return cls(q, move, network, tensors.get("examples"), tensors.get("fence"))
+
+
+def _gated(z: Tensor, gates: Tensor) -> Tensor:
+    return z * (gates > 0) if gates.shape[1] else z

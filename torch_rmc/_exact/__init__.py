@@ -1,0 +1,1 @@
+"""Exact answers, on a grid or a table. They depend on the model alone."""

@@ -1,0 +1,14 @@
+"""Gradients of the user's functions and of Q-hat."""
+
+import torch
+from torch import Tensor
+
+
+def gradient_of(values: Tensor, inputs: Tensor, again: bool = False) -> Tensor:
+    """Each row's gradient, by autograd. Zero where the values do not depend on the inputs.
+
+    `again` keeps the graph for another call.
+    """
+    if not values.requires_grad:
+        return torch.zeros_like(inputs)
+    return torch.autograd.grad(values.sum(), inputs, retain_graph=again, materialize_grads=True)[0]

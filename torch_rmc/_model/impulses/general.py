@@ -1,0 +1,113 @@
+"""A move of any size between two limits, for any reward."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arguments import (
+    function,
+    per_coordinate,
+    store,
+    uncrossed,
+)
+from ..calls import call, finite, shaped
+from ..names import Names
+from .base import Bound, Corners, Impulse, Move, checked_coords, coords_of
+from .effect import EffectMove
+
+Limit = Bound | Callable[[float, Tensor], Tensor | float]
+
+
+@dataclass(frozen=True)
+class GeneralImpulse(Impulse):
+    """A move `z` of shape `(n, len(coords))` between `lower` and `upper`, for `reward(t, x, z)`.
+
+    The limits are numbers or functions of `(t, x)`, and `None` is no limit. In a state where
+    the functions cross, this impulse is not on offer. `integer=True` allows whole units only.
+
+    `effect(t, x, z)` gives `(n, d)`: what the impulse adds to the coordinates outside `coords`.
+    """
+
+    reward: Callable[[float, Tensor, Tensor], Tensor | float]
+    lower: Limit = None
+    upper: Limit = None
+    coords: Sequence[int | str] | None = None
+    integer: bool = False
+    effect: Callable[[float, Tensor, Tensor], Tensor] | None = None
+
+    def __post_init__(self) -> None:
+        function("GeneralImpulse reward", self.reward, "(t, x, z)")
+        if self.effect is not None:
+            function("GeneralImpulse effect", self.effect, "(t, x, z)")
+        store(self, coords=checked_coords("GeneralImpulse coords", self.coords))
+        for name, missing in (("lower", -math.inf), ("upper", math.inf)):
+            if (limit := getattr(self, name)) is not None and not callable(limit):
+                checked = per_coordinate(f"GeneralImpulse {name}", limit, missing=missing)
+                store(self, **{name: checked})
+        if not callable(self.lower) and not callable(self.upper):
+            uncrossed("GeneralImpulse limits", *self._per_item().values())
+
+    def _per_item(self) -> dict[str, Any]:
+        return {
+            "lower": -math.inf if self.lower is None else self.lower,
+            "upper": math.inf if self.upper is None else self.upper,
+        }
+
+    def _bind(self, index: int, x0: Tensor, dt: float, names: Names) -> list[Move]:
+        """On one coordinate each direction is a move of its own, with a smooth best size."""
+        signs = []
+        if len(coords_of(self, len(x0))) == 1:
+            lower, upper = self._per_item().values()
+            sides = ((1, upper), (-1, lower))
+            signs = [sign for sign, limit in sides if callable(limit) or sign * np.sum(limit) > 0]
+        kind = GeneralMove if self.effect is None else _GeneralWithEffect
+        return [kind(self, index, x0, dt, names, sign) for sign in signs or [0]]
+
+
+class GeneralMove(Move):
+    """`sign` keeps the upward (1) or the downward (-1) half of the impulse, or all of it (0)."""
+
+    def __init__(
+        self, impulse: GeneralImpulse, index: int, x0: Tensor, dt: float, names: Names, sign: int
+    ) -> None:
+        super().__init__(impulse, index, x0, dt, names)
+        self.function, self.effect, self.sign = impulse.reward, impulse.effect, sign
+        self.conditional = self.integer or any(map(callable, self.parameters))
+
+    def _limit(self, side: str, limit: Any, k: int, x: Tensor) -> Tensor:
+        if not callable(limit):
+            return limit.expand(len(x), -1)
+        name = f"{self.name} {side}"
+        result = shaped(name, call(name, limit, k * self.dt, x), x, len(x), self.size).detach()
+        finite(name, torch.where(result.isinf(), 0, result), self.names, k, x)
+        return result
+
+    def _given_limits(self, k: int, x: Tensor) -> Corners:
+        lower, upper = self.parameters
+        return self._limit("lower", lower, k, x), self._limit("upper", upper, k, x)
+
+    def crossed(self, k: int, x: Tensor) -> Tensor:
+        lower, upper = self._given_limits(k, x)
+        # A limit of zero with no room beyond it is no mistake.
+        return ((lower > upper) & (lower != 0) & (upper != 0)).any(1)
+
+    def _limits(self, k: int, x: Tensor) -> Corners:
+        lower, upper = self._given_limits(k, x)
+        return (
+            lower.clamp(min=0) if self.sign > 0 else lower,
+            upper.clamp(max=0) if self.sign < 0 else upper,
+        )
+
+    def reward(self, k: int, x: Tensor, z: Tensor) -> Tensor:
+        name = f"{self.name} reward"
+        result = shaped(name, call(name, self.function, k * self.dt, x, z), x, len(x))
+        return finite(name, result, self.names, k, x, z)
+
+
+class _GeneralWithEffect(EffectMove, GeneralMove):
+    pass

@@ -1,0 +1,106 @@
+"""Whatever a user passes as a policy, made ready to be run on a problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._decision.control_variate import Values
+from .._exact.grid.solution import GridSolution
+from .._model.arguments import States
+from .._model.calls import is_probing
+from .._model.forcing import require_kept
+from .._model.model import Model
+from .._model.problem import Problem
+from .._model.randomness import warn_of_randomness
+from .._runtime.tensors import resolve_device
+from .._simulation.estimation import PricedPolicy
+from .._simulation.noise import NoiseSpace
+from .._simulation.paths import Decider, Decision, compliant, never_act
+from .._structure.discovery import discover
+from .policy import Policy, rule_of, rules_of
+
+AnyPolicy = Policy | GridSolution | Callable[[int, Tensor], Any] | None
+
+_TRIED_STEPS = 32  # enough to see which directions of the noise matter
+
+
+def model_for(problem: Problem, policies: list[AnyPolicy], device: Any) -> Model:
+    solved = [policy for policy in policies if isinstance(policy, Policy)]
+    place = solved[0].device if solved and device is None else resolve_device(device, problem)
+    model = Model(problem, place, solved[0].dtype if solved else torch.float64)
+    model.try_out()
+    warn_of_randomness(model)
+    return model
+
+
+def start_of(model: Model, x0: States | None) -> Tensor:
+    start = model.x0[None] if x0 is None else model.states("x0", x0)
+    if len(start) != 1:
+        raise ValueError(
+            f"x0 must be one state of dimension {model.dim}, got {start.numel()} numbers"
+        )
+    return start[0]
+
+
+def decider(model: Model, policy: AnyPolicy) -> Decider:
+    """A path that breaks the bounds is an error, unless the package has chosen its states."""
+    decide = _unchecked(model, policy)
+    lenient = compliant(model, decide)
+
+    def checked(k: int, x: Tensor) -> Decision:
+        if is_probing():
+            return lenient(k, x)
+        decision = decide(k, x)
+        require_kept(model, k, x, decision.z)
+        return decision
+
+    return checked if model.hard else decide
+
+
+def _unchecked(model: Model, policy: AnyPolicy) -> Decider:
+    if policy is None:
+        return never_act
+    action: Any = getattr(policy, "action", policy)
+    if not callable(action):
+        raise TypeError(f"policy must be a Policy or a function (k, x) -> z, got {policy!r}")
+    if isinstance(policy, Policy):
+        _require_fit(model, policy)
+        moved = policy if policy.device == model.device else policy.to(model.device)
+        action = moved.action
+        if policy.problem is model.problem and policy.dtype == model.dtype:
+            return lambda k, x: rule_of(moved, k).decide(x)
+
+    def decide(k: int, x: Tensor) -> Decision:
+        z = model.moves_of(action, k, x)
+        return Decision(z, model.price(k, x, z), None)
+
+    return decide
+
+
+def priced_policy(model: Model, policy: AnyPolicy, fallback: Policy | None) -> PricedPolicy:
+    """A policy with no values of its own borrows those of `fallback`."""
+    source = policy if isinstance(policy, Policy) else fallback
+    return PricedPolicy(decider(model, policy), values_of(model, source) if source else None)
+
+
+def values_of(model: Model, policy: Policy) -> Values:
+    _require_fit(model, policy)
+    rules = rules_of(policy if policy.device == model.device else policy.to(model.device))
+    noise = NoiseSpace(model.noise_dim)
+    if rules[0].q.encoding.projection:
+        noise = discover(model, list(range(min(model.steps, _TRIED_STEPS)))).noise
+    return Values(model, rules, noise)
+
+
+def _require_fit(model: Model, policy: Policy) -> None:
+    own = policy.problem
+    if own.dim != model.dim:
+        raise ValueError(f"the policy has dimension {own.dim}, and the problem {model.dim}")
+    model.names.require_same_order("the policy", own.names)
+    if not policy.stationary and own.steps != model.steps:
+        raise ValueError(
+            f"the policy has {own.steps} steps, and the problem {model.steps}. "
+            "Only a policy solved with stationary=True serves other horizons"
+        )

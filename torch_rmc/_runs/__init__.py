@@ -1,0 +1,1 @@
+"""A call of solve: the solver, joined to progress, checkpoints, logs and a tolerance."""

@@ -1,0 +1,84 @@
+"""A finished run in TensorBoard: its value, settings, rule and figures."""
+
+import textwrap
+from pathlib import Path
+from typing import Any
+
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard import SummaryWriter
+
+from .._files.checkpoint import options
+from .._model.display import abridged
+from .._policies.evaluation import Evaluation, evaluate
+from .._policies.policy import Policy
+from .._reports.pictures import as_png, size_of
+from .._runtime.folders import latest_numbered
+from .._solver.settings import Settings
+
+
+def log_with_figures(settings: Settings, policy: Policy, writer: SummaryWriter) -> None:
+    from ..plots import overview
+
+    _log_result(writer, settings, policy, None, as_png(overview(policy)))
+
+
+def add_result(
+    folder: Path,
+    settings: Settings,
+    policy: Policy,
+    priced: Evaluation | None,
+    pictures: dict[str, bytes],
+) -> None:
+    """To the latest run that was logged in `folder`. `priced` is from `evaluate`'s defaults."""
+    with SummaryWriter(latest_numbered(folder, "version_", first=0)) as writer:
+        _log_result(writer, settings, policy, priced, pictures)
+
+
+def _log_result(
+    writer: SummaryWriter,
+    settings: Settings,
+    policy: Policy,
+    priced: Evaluation | None,
+    pictures: dict[str, bytes],
+) -> None:
+    found, problem = policy.diagnostics, policy.problem
+    value, stderr = found.simulated_value, found.simulated_stderr
+    if not policy.stationary:  # the same noise for every run, so that close ones can be ranked
+        priced = priced or evaluate(problem, policy)
+        value, stderr = priced.value, priced.stderr
+    results = {
+        "result/value": value,
+        "result/stderr": stderr,
+        "result/network_value": found.network_value,
+        "result/solve_seconds": found.solve_seconds,
+    }
+    if policy.certificate:
+        results["result/gap"] = policy.certificate.gap
+    described = {
+        "dimension": problem.dim,
+        "horizon": problem.horizon,
+        "discount_rate": problem.discount_rate,
+        "processes": settings.processes.size,
+    } | ({"names": abridged(problem.names)} if problem.names else {})
+    # One type for each column, or the HParams tab leaves cells empty.
+    chosen = options(settings) | {"lookahead": str(settings.lookahead)}
+    writer.add_hparams(chosen | described | _numbers(problem), results, run_name=".")
+    # Indented, so that no name is taken for Markdown.
+    writer.add_text("rule", textwrap.indent(policy.describe(), "    "))
+    for name, png in pictures.items():
+        width, height = size_of(png)
+        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
+        events: Any = writer.file_writer
+        events.add_summary(Summary(value=[Summary.Value(tag=f"figures/{name}", image=image)]))
+
+
+def _numbers(problem: Any) -> dict[str, float]:
+    """The model's scalar parameters, so that a sweep over them shows too."""
+    parts = {"dynamics": problem.dynamics}
+    parts |= {f"impulse{i}": impulse for i, impulse in enumerate(problem.impulses)}
+    return {
+        f"{part}.{name}": value
+        for part, holder in parts.items()
+        for name, value in vars(holder).items()
+        if isinstance(value, float)
+    }

@@ -1,0 +1,203 @@
+"""`solve`: checks the request, and joins the solver to progress, checkpoints and tracking."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import time
+from contextlib import ExitStack
+from functools import partial
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+
+from .._files.checkpoint import Checkpoint
+from .._model.arguments import number, whole
+from .._model.model import Model
+from .._model.problem import Problem
+from .._model.randomness import warn_of_randomness
+from .._policies.policy import Policy
+from .._runtime.crowding import sharing_cores
+from .._runtime.errors import warn
+from .._runtime.folders import as_path
+from .._runtime.modes import own_modes
+from .._runtime.processes import Processes
+from .._runtime.progress import progress_bar
+from .._runtime.tensors import resolve_device, resolve_dtype
+from .._solver import loop
+from .._solver.memory import require_space
+from .._solver.recipe import Recipe
+from .._solver.settings import Settings
+from .._solver.sites.designs import Design, Placement, resolve_design
+from .._surrogates.base import Surrogate
+from .._surrogates.names import resolve_surrogate
+from .run import Run
+from .tolerance import Goal, Pursuit
+
+if TYPE_CHECKING:
+    from lightning_fabric import Fabric
+
+
+def solve(
+    problem: Problem,
+    *,
+    seed: int = 0,
+    effort: float = 1,
+    surrogate: str | Surrogate = "mlp",
+    design: str | Design | None = None,
+    lookahead: int | Literal["full"] = 1,
+    stationary: bool = False,
+    z_hat: bool = True,
+    variance_reduction: bool = True,
+    control_variate: bool = True,
+    device: str | torch.device | None = None,
+    dtype: str | torch.dtype | None = None,
+    fabric: Fabric | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    tolerance: float | None = None,
+    time_limit: float | None = None,
+) -> Policy:
+    """Find a near-optimal policy by regression Monte Carlo.
+
+    Args:
+        seed: The same seed gives the same policy on the same machine.
+        effort: Scales all budgets, about linearly in time.
+        surrogate: `"mlp"`, `"spline"`, `"gp"`, or a `Surrogate`.
+        design: Where to train: a `Design` or its kind. By default the solver finds out.
+        lookahead: The steps simulated before V-hat takes over, or `"full"`.
+        stationary: Find one rule for all times.
+        z_hat: `False` searches for the best impulse anew in every state, which is slow.
+        variance_reduction: `False` makes the replicates independent.
+        control_variate: `False` leaves longer look-aheads with their plain path rewards.
+        device: `"cpu"` (the default), `"cuda"`, `"cuda:N"` or `"auto"`.
+        dtype: Of states and rewards: float64 (the default) or float32.
+        fabric: A launched Lightning Fabric, whose ranks share the work.
+        log_dir: Log to TensorBoard, in a new `version_N` folder there.
+        checkpoint: A file to save the run in as it goes, and to resume from if it exists.
+        progress: Show a progress bar. By default only on a terminal.
+        tolerance: Work on until `policy.certificate` shows a gap within this fraction.
+        time_limit: Work on for at most about this many seconds, the certificate included.
+
+    Warns with `SolverWarning` for each of `policy.diagnostics.warnings`.
+    """
+    started = time.perf_counter()
+    recipe = checked_recipe(
+        problem,
+        seed=seed,
+        effort=effort,
+        surrogate=surrogate,
+        design=design,
+        lookahead=lookahead,
+        stationary=stationary,
+        z_hat=z_hat,
+        variance_reduction=variance_reduction,
+        control_variate=control_variate,
+        device=device,
+        dtype=dtype,
+        fabric=fabric,
+        log_dir=log_dir,
+        checkpoint=checkpoint,
+    )
+    return solved(recipe, Goal.of(tolerance, time_limit), log_dir, checkpoint, progress, started)
+
+
+@own_modes
+@sharing_cores()
+def solved(
+    recipe: Recipe,
+    goal: Goal | None,
+    log_dir: str | os.PathLike[str] | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool | None,
+    started: float,
+    logs_result: bool = True,
+) -> Policy:
+    """The command prices and draws the policy itself, and logs the result from that."""
+    settings = recipe.settings
+    said = warn_of_randomness(settings.model) if settings.processes.leads else ()
+    store = None if checkpoint is None else Checkpoint(as_path(checkpoint), settings)
+    state = (store and store.load()) or loop.first_state(recipe)
+    prepared = time.perf_counter()
+    with ExitStack() as cleanup:
+        tracker = None
+        if log_dir is not None and settings.processes.leads:
+            from .._reports.tracking import Tracker  # which is slow to import
+
+            tracker = cleanup.enter_context(Tracker(as_path(log_dir), settings))
+            tracker.catch_up(state)
+        bar = cleanup.enter_context(progress_bar(progress, settings.processes))
+        run = Run(recipe, store, tracker, bar, started + time.perf_counter() - prepared)
+        if goal is None:
+            policy = run.result(run.passes(state))
+        else:
+            policy = run.result(*Pursuit(goal, run, started).outcome(state))
+        if tracker and logs_result:
+            from .result_log import log_with_figures
+
+            tracker.finish(partial(log_with_figures, settings, policy))
+    failures = [own.failure for own in (store, tracker) if own and own.failure]
+    for message in (*policy.diagnostics.warnings, *failures) if settings.processes.leads else ():
+        if message not in said:
+            warn(message)
+    return policy
+
+
+@own_modes
+@sharing_cores()
+def checked_recipe(problem: Problem, **given: Any) -> Recipe:
+    """Refuse a bad request before any work. Options left out have the defaults of `solve`."""
+    defaults = {name: p.default for name, p in inspect.signature(solve).parameters.items()}
+    options = SimpleNamespace(**defaults | given)
+    Goal.of(options.tolerance, options.time_limit)
+    lookahead, processes = options.lookahead, Processes(options.fabric)
+    if isinstance(lookahead, str) and lookahead != "full":
+        raise ValueError(f"lookahead must be a number of steps or 'full', got {lookahead!r}")
+    settings = Settings(
+        Model(
+            problem, _device(problem, options.device, options.fabric), resolve_dtype(options.dtype)
+        ),
+        processes,
+        whole("seed", options.seed, least=0),
+        number("effort", options.effort, positive=True),
+        resolve_surrogate(options.surrogate),
+        Placement(resolve_design(options.design)),
+        "full" if lookahead == "full" else whole("lookahead", lookahead),
+        bool(options.stationary),
+        bool(options.z_hat),
+        bool(options.variance_reduction),
+        bool(options.control_variate),
+        options.log_dir is not None or options.checkpoint is not None,
+    )
+    settings.model.try_out()
+    if settings.stationary:
+        _require_timeless(settings.model)
+    recipe = Recipe.of(settings)
+    require_space(recipe, settings.effort)
+    return recipe
+
+
+def _require_timeless(model: Model) -> None:
+    if (rate := model.problem.discount_rate) < 0:
+        raise ValueError(
+            f"stationary=True needs a discount_rate of zero or more, got {rate:g}. At a negative "
+            "rate later rewards count for ever more, so their sum over all time has no limit. "
+            "Use stationary=False"
+        )
+    if model.hard and len(model.hard.table) > 1:
+        raise ValueError(
+            "the bounds change with time, and one rule for all times could not keep them. "
+            "Use stationary=False"
+        )
+
+
+def _device(
+    problem: Problem, device: str | torch.device | None, fabric: Fabric | None
+) -> torch.device:
+    if fabric is None:
+        return resolve_device(device, problem)
+    if device not in (None, "auto") and resolve_device(device).type != fabric.device.type:
+        raise ValueError(f"device is {device!r}, but the fabric runs on {fabric.device}")
+    return resolve_device(fabric.device)

@@ -1,0 +1,62 @@
+"""How much memory a run may take."""
+
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import psutil
+import torch
+
+from .tensors import CPU
+
+# A generous count of the activations and copies of one state that are alive at once.
+_ROW_BYTES, _COORDINATE_BYTES = 4096, 256
+
+
+def require_memory(what: str, size: float, way_out: str, device: torch.device = CPU) -> None:
+    """Refuse a request for `size` bytes if it would take over half of the device's memory."""
+    limit = _total(device) / 2
+    if size > limit:
+        raise ValueError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and the limit here is "
+            f"{limit / 1e9:,.1f} GB. {way_out}"
+        )
+
+
+@cache
+def rows_on_gpu(device: torch.device, dim: int) -> int:
+    """Rows to work on at once, of which four times as many fill half of the free memory at most.
+
+    Noise is drawn a chunk at a time. So this is a power of two and is found once, lest results
+    change with every byte that is freed.
+    """
+    free = torch.cuda.mem_get_info(device)[0]
+    rows = min(2**23 // dim, int(free) // (8 * (_ROW_BYTES + _COORDINATE_BYTES * dim)))
+    return 1 << (max(rows, 256).bit_length() - 1)
+
+
+def _total(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return min([psutil.virtual_memory().total, *group_limits()])
+
+
+def group_limits(root: Path = Path("/")) -> list[int]:
+    """Of this process's control groups and all their parents, in either version of cgroups."""
+    try:
+        groups = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:  # not Linux
+        return []
+    limits = []
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            # A container sees only the lower part of the path, and "max" is no limit.
+            with suppress(OSError, ValueError):
+                limits.append(
+                    int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
+                )
+    return limits

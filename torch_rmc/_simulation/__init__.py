@@ -1,0 +1,1 @@
+"""Moving paths forward, pricing a policy, and finding what can be reached."""

@@ -1,0 +1,142 @@
+"""Simulation as the judge of a run's passes: against each other, simple rules and near changes."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..._decision.rule import Rule
+from ..._runtime.errors import ModelError
+from ..._simulation.estimation import mean_and_stderr
+from ..._simulation.simple import SimpleRules
+from . import nearby
+from .pricing import Course, Ending, Run, discounted
+
+_CLEARLY_BEHIND = 3  # standard errors; the later of two passes wins anything closer
+_CLEARLY_AHEAD = 4  # for a challenger, as there are several and each would cost a pass
+_NEGLIGIBLE = 1e-3  # a lead between passes, as a share of the spread of the paths' rewards
+
+
+class Challenger(NamedTuple):
+    """A rule or a change that earns `gain ± stderr` more than the policy."""
+
+    name: str
+    gain: float
+    stderr: float
+
+
+class Price(NamedTuple):
+    by_path: Tensor
+    ending: Ending
+    miss: float  # the typical size of a path's summed residuals
+    simple_rule: Challenger | None  # the best of those that are ahead
+
+    @property
+    def value(self) -> float:
+        return float(self.by_path.mean())
+
+    @property
+    def turnover(self) -> float:
+        """The typical size of a path's rewards."""
+        return float(self.ending.earned.abs().mean())
+
+
+class Verdict(NamedTuple):
+    """The mean `Σ discount^k·e_k` of `pricing`, and the size of the sums at stake."""
+
+    residual: float
+    stderr: float
+    stake: float
+    challenger: Challenger | None
+
+
+class Judge:
+    """`worth` gives the prices of the `course`'s paths, from V-hat at `x0` and their residuals."""
+
+    def __init__(
+        self, simple: SimpleRules, course: Course, worth: Callable[[Tensor, Tensor], Tensor]
+    ) -> None:
+        self.simple, self.course, self.worth = simple, course, worth
+        self._challenged: tuple[list[Rule], Run] | None = None
+
+    def price(self, rules: list[Rule], final: bool) -> tuple[Price, Tensor]:
+        """The price, and `Run.states`. A pass that may be `final` is challenged in the same run."""
+        course = self.course
+        residuals, ending, states = self._with_changes(rules) if final else course.run(rules)
+        rivals = {name: course.closed(end, rules) for name, end in self._endings.items()}
+        price = Price(
+            self.worth(self._start(rules), residuals[:, 0]),
+            ending,
+            float(discounted(residuals[:, 0], course.model.discount).abs().mean()),
+            _best(rivals, course.closed(ending, rules)),
+        )
+        return price, states
+
+    def behind(self, rules: list[Rule], price: Price, earlier: Price, settled: bool) -> bool:
+        """Whether `rules`, at `price`, clearly earn less than an earlier policy.
+
+        Plain totals count too where the prices are in doubt: when the earlier V-hat had not
+        `settled`, or when the later one leaves much more noise. Both lean on the later V-hat. So
+        if that misses by much more, its noise is no excuse: any lower price loses, and where the
+        rewards alone are less, `rules` must prove their lead.
+        """
+        theirs, ours = (self.course.closed(p.ending, rules) for p in (earlier, price))
+        floor = _NEGLIGIBLE * float(ours.std()) + _rounding(ours)
+
+        def clear(lead: Tensor) -> bool:
+            gain, stderr = mean_and_stderr(lead)
+            return gain > _CLEARLY_BEHIND * stderr + floor
+
+        lead = earlier.by_path - price.by_path
+        poorer = clear(earlier.ending.earned - price.ending.earned)
+        lower = settled and float(lead.mean()) > floor
+        if price.miss > 2 * earlier.miss and (lower or (poorer and not clear(-lead))):
+            return True
+        doubted = not settled or price.by_path.std() > 2 * earlier.by_path.std()
+        return (settled and clear(lead)) or (bool(doubted) and clear(theirs - ours))
+
+    def challenge(self, rules: list[Rule]) -> Verdict:
+        course, (residuals, ending, _) = self.course, self._with_changes(rules)
+        own, *changed = self.worth(self._start(rules), residuals).unbind(1)
+        total = discounted(residuals[:, 0], course.model.discount)
+        stake = max(abs(float(own.mean())), float(course.closed(ending, rules).std()))
+        # A policy that earns exactly nothing is measured by what it has passed up.
+        stake = stake or float(rules[0].q(rules[0].q.region.diagonal(9)).abs().max())
+        challenger = _best(dict(zip(nearby.CHANGES, changed, strict=True)), own)
+        return Verdict(*mean_and_stderr(total), stake, challenger)
+
+    def _with_changes(self, rules: list[Rule]) -> Run:
+        if self._challenged is None or self._challenged[0] is not rules:
+            self._challenged = rules, self.course.run(rules, nearby.vary, 1 + len(nearby.CHANGES))
+        return self._challenged[1]
+
+    def _start(self, rules: list[Rule]) -> Tensor:
+        return rules[0].value(self.simple.model.x0[None]).double()
+
+    @cached_property
+    def _endings(self) -> dict[str, Ending]:
+        found = {}
+        for name, decide in self.simple.named().items():
+            try:
+                ending = self.course.run_plainly(decide)
+            except ModelError:  # it drives the model where that is not defined, so it is no rival
+                ending = None
+            failures = self.course.processes.total(
+                self.simple.model.x0.new_tensor([ending is None])
+            )
+            if ending is not None and not failures:
+                found[name] = self.course.gathered(ending)
+        return found
+
+
+def _best(rivals: dict[str, Tensor], own: Tensor) -> Challenger | None:
+    """The rival that is furthest ahead, among those that clearly are."""
+    found = [Challenger(name, *mean_and_stderr(theirs - own)) for name, theirs in rivals.items()]
+    floor = _rounding(own)
+    ahead = [rival for rival in found if rival.gain > _CLEARLY_AHEAD * rival.stderr + floor]
+    return max(ahead, key=lambda rival: rival.gain, default=None)
+
+
+def _rounding(totals: Tensor) -> float:
+    return 1e-9 * float(totals.abs().mean())

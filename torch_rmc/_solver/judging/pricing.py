@@ -1,0 +1,119 @@
+"""What a policy earns, measured sharply enough to rank the passes of a run.
+
+Each path branches at every step, and follows one branch. With `e = reward + discount·(the mean
+of V-hat over the branches) − V-hat(x)`, the policy's value is `V-hat(x0) + E[Σ discount^k·e_k]`,
+whatever V-hat is. The better V-hat, the less noise is left.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._decision.rule import Rule, rule_at
+from ..._model.forcing import complying
+from ..._model.model import Model
+from ..._runtime.processes import Processes
+from ..._simulation.noise import NoiseSpace, even_noise
+from ..._simulation.paths import Decider, Decision, walk
+
+_BRANCHES = 8
+
+# Changes the decisions of a rule in the states of several equal groups of paths.
+Variation = Callable[[Rule, Tensor, Decision], Decision]
+
+
+class Ending(NamedTuple):
+    """The discounted rewards of each path, and the state in which it stopped."""
+
+    earned: Tensor
+    states: Tensor
+
+
+class Run(NamedTuple):
+    """The residuals `e`, `(paths, groups, steps)`, and where the first group's paths went."""
+
+    residuals: Tensor
+    ending: Ending
+    states: Tensor  # (paths, steps, 2, d): before and after each decision
+
+
+@dataclass(frozen=True)
+class Course:
+    """Paths from `x0` through the steps `times`. Every run of it meets the same noise."""
+
+    model: Model
+    times: Sequence[int]
+    close: Callable[[list[Rule], Tensor], Tensor]  # the value of the states where it stops
+    paths: int
+    noise: NoiseSpace
+    processes: Processes
+    stream: Callable[[], torch.Generator]
+
+    def run(self, rules: list[Rule], vary: Variation | None = None, groups: int = 1) -> Run:
+        model, generator, x = self.model, self.stream(), self._starts(groups)
+        first = rules[0].outcome(x[:1])
+        decision = Decision(*(part.expand(len(x), *part.shape[1:]) for part in first))
+        own, states = slice(len(x) // groups), []
+        residuals, earned = [], x.new_zeros(len(x), dtype=torch.float64)
+        for step, k in enumerate(self.times):
+            made = vary(rule_at(rules, k), x, decision) if vary else decision
+            made = Decision(*complying(model, k, x, made.z, made.reward), None)
+            y = x + made.z
+            states += [x[own].clone(), y[own].clone()]
+            reward, value = made.reward + model.running(k, y), decision.value
+            noise = self._branches(generator).repeat(groups, 1, 1)
+            starts = y.repeat_interleave(noise.shape[1], 0)
+            branches, extra = model.transition(k, starts, noise.flatten(0, 1))
+            if step + 1 < len(self.times):
+                z, paid, ahead = rule_at(rules, self.times[step + 1]).outcome(branches)
+                decision = Decision(*(part[:: noise.shape[1]] for part in (z, paid, ahead)))
+            else:
+                ahead = self.close(rules, branches)
+            assert value is not None
+            ahead, x = ahead.double().view(len(x), -1), branches[:: noise.shape[1]]
+            extra = extra.view_as(ahead)
+            residuals.append(reward + extra.add(ahead, alpha=model.discount).mean(1) - value)
+            earned += model.discount**step * (reward + extra[:, 0])
+        table = torch.stack(residuals, 1).unflatten(0, (groups, -1)).transpose(0, 1).contiguous()
+        visited = self.processes.gather(torch.stack(states, 1).unflatten(1, (-1, 2)))
+        return Run(
+            self.processes.gather(table), self.gathered(Ending(earned[own], x[own])), visited
+        )
+
+    def run_plainly(self, decide: Decider) -> Ending:
+        """This rank's paths alone."""
+        model, generator, x = self.model, self.stream(), self._starts(1)
+        earned = x.new_zeros(len(x), dtype=torch.float64)
+        periods = walk(model, decide, self.times, x, lambda y, _: self._branches(generator)[:, 0])
+        for step, period in enumerate(periods):
+            earned += model.discount**step * period.reward
+        return Ending(earned, period.following)
+
+    def gathered(self, ending: Ending) -> Ending:
+        return Ending(*(self.processes.gather(part.contiguous()) for part in ending))
+
+    def closed(self, ending: Ending, rules: list[Rule]) -> Tensor:
+        """Each path's plain total, if these rules took over where it stopped."""
+        last = self.model.discount ** len(self.times) * self.close(rules, ending.states)
+        return ending.earned + last
+
+    def _starts(self, groups: int) -> Tensor:
+        return self.model.x0.repeat(groups * self.processes.share(self.paths), 1)
+
+    def _branches(self, generator: torch.Generator) -> Tensor:
+        """`(paths, branches, dim)`: stratified and antithetic, and each row standard normal."""
+        paths, like = self.processes.share(self.paths), self.model.x0
+        if not self.noise.dim:
+            return like.new_zeros(paths, 1, 0)
+        half = even_noise(like, generator, paths, _BRANCHES // 2, self.noise.rank)
+        half = self.noise.complete(half, generator)
+        return torch.cat([half, -half], 1)
+
+
+def discounted(residuals: Tensor, discount: float) -> Tensor:
+    """`Σ discount^k·e_k` along the last axis."""
+    steps = torch.arange(residuals.shape[-1], device=residuals.device, dtype=residuals.dtype)
+    return residuals @ discount**steps

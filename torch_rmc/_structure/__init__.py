@@ -1,0 +1,1 @@
+"""What kind of thing each coordinate is, found by trying the model."""

@@ -1,0 +1,45 @@
+"""Tests of whether a reward is linear, on the states of a trial."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._model.impulses.base import Move
+from .._simulation.probe import Trial
+
+_STEPS = 16
+_SHARES = (0.02, 0.37, 0.71, 0.98)  # clear of both ends, as a fixed cost jumps at zero
+
+
+def linear_in_size(trial: Trial, move: Move) -> bool:
+    for k, x in trial.some(trial.before, _STEPS):
+        x = x[move.on_offer(k, x)]
+        if len(x):
+            lower, upper = move.limits(k, x)
+            if not _linear([move.reward(k, x, lower.lerp(upper, share)) for share in _SHARES]):
+                return False
+    return True
+
+
+def linear_between(
+    trial: Trial, i: int, nodes: Tensor, reward: Callable[[int, Tensor], Tensor]
+) -> bool:
+    """Whether `reward` is linear in coordinate `i` from each of the `nodes` to the next."""
+    for k, x in trial.some(trial.following, _STEPS):
+        first = torch.arange(len(x), device=x.device) % (len(nodes) - 1)
+        levels = (nodes[first].lerp(nodes[first + 1], share) for share in _SHARES)
+        column = torch.arange(x.shape[1], device=x.device) == i
+        states = [torch.where(column, level[:, None], x) for level in levels]
+        rows = ~trial.simple.model.barred(k, torch.stack(states)).any(0)
+        if not _linear([reward(k, own)[rows] for own in states]):
+            return False
+    return True
+
+
+def _linear(values: list[Tensor]) -> bool:
+    table = torch.stack(values)
+    shares = table.new_tensor(_SHARES)[:, None]
+    line = table[:1].lerp(table[-1:], (shares - shares[0]) / (shares[-1] - shares[0]))
+    rounding = 100 * torch.finfo(table.dtype).eps * table.abs().amax(0)
+    return bool(((table - line).abs() <= 1e-6 * (table[-1] - table[0]).abs() + rounding).all())

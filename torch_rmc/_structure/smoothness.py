@@ -1,0 +1,63 @@
+"""Whether autograd tells the truth about how the model changes with the factors.
+
+The mean of gradients is the gradient of the mean only for functions with no jumps. So the model
+is followed along lines from one state to another, where every change must be what the gradients
+at the two ends of that piece allow.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._decision.inputs import Encoding
+from .._runtime.tensors import normal, stream, thin
+from .._simulation.probe import Trial
+
+_STEPS, _LINES, _PIECES = 8, 128, 32
+_UNEXPLAINED = 0.01  # the share of all change that may be, as a piece can hold several kinks
+
+
+def differentiable(trial: Trial, encoding: Encoding) -> bool:
+    model = encoding.model
+    generator = stream(model.device, "smoothness")
+    shares = torch.linspace(0, 1, _PIECES + 1, device=model.device, dtype=model.dtype)
+    tables = torch.cat([trial.following, trial.noise], 2)
+    for k, table in trial.some(tables, _STEPS):
+        ends, noise = thin(table, _LINES).tensor_split([model.dim], 1)
+        apart = encoding.free(ends).roll(1, 0) - encoding.free(ends)
+        with torch.enable_grad():
+            along = shares.repeat(len(ends)).requires_grad_()
+            x, apart, noise = (t.repeat_interleave(len(shares), 0) for t in (ends, apart, noise))
+            for answer in _answers(trial, k, encoding.shifted(x, along[:, None] * apart), noise):
+                # One gradient speaks for all the columns.
+                scale = answer.detach().std(0)
+                mix = normal(x, generator, answer.shape[1]) / scale.where(scale > 0, torch.inf)
+                if not _explained(answer @ mix, along):
+                    return False
+    return True
+
+
+def _answers(trial: Trial, k: int, x: Tensor, noise: Tensor) -> Iterator[Tensor]:
+    model = trial.simple.model
+    yield torch.column_stack(model.transition(k, x, noise))
+    yield torch.stack([model.running(k, x), model.terminal(x)], 1)
+    for move in model.moves:
+        lower, upper = trial.simple.limits(move, k, x)
+        yield torch.cat([lower, upper], 1)
+        sizes = torch.stack([lower, upper], 1)
+        allowed = (lower <= upper).all(1, keepdim=True) & (sizes != 0).any(2)
+        yield move.rewards(k, x, sizes, allowed).masked_fill(~allowed, 0)
+
+
+def _explained(values: Tensor, along: Tensor) -> bool:
+    slopes = torch.zeros_like(along)
+    if values.requires_grad:
+        (slopes,) = torch.autograd.grad(
+            values.sum(), along, retain_graph=True, materialize_grads=True
+        )
+    change = values.detach().view(-1, _PIECES + 1).diff()
+    first, second = (slopes.view(-1, _PIECES + 1) / _PIECES).unfold(1, 2, 1).unbind(2)
+    left = change - change.clamp(first.minimum(second), first.maximum(second))
+    rounding = 100 * torch.finfo(values.dtype).eps * values.detach().norm()
+    return bool(left.norm() <= _UNEXPLAINED * change.norm() + rounding)

@@ -1,1 +1,0 @@
-"""A policy in words, above one dimension."""
