@@ -186,5 +186,7 @@ def test_a_pilot_ends_the_run_only_if_it_fits_closely_and_covers_the_next_region
     policy = rmc.solve(problem)
     assert policy.diagnostics.passes == 1 and grid.regret(policy) < 1e-5
     assert rmc.solve(problem, variance_reduction=False).diagnostics.passes > 1
-    monkeypatch.setattr("torch_rmc._solver.sites.footprint.Footprint.lies_within", lambda *_: False)
+    monkeypatch.setattr(
+        "torch_rmc._solver.simulating.footprint.Footprint.lies_within", lambda *_: False
+    )
     assert rmc.solve(problem).diagnostics.passes == 2

@@ -66,7 +66,7 @@ def test_a_version_1_checkpoint_keeps_every_step_that_it_holds(name, tmp_path):
 
     resumed = rmc.solve(problem, checkpoint=path, **expected["options"])
     assert matches(resumed) and not matches(rmc.solve(problem, **expected["options"]))
-    assert matches(rmc.solve(problem, checkpoint=path, **expected["options"]))  # now in version 2
+    assert matches(rmc.solve(problem, checkpoint=path, **expected["options"]))  # in today's format
     resumed.save(tmp_path / "policy")
     assert matches(rmc.Policy.load(tmp_path / "policy", problem))
 
@@ -153,7 +153,7 @@ def test_a_different_problem_is_refused(saved, other, cause):
 
 def newer(path):
     with safe_open(path, "pt") as file:
-        metadata = file.metadata() | {"format_version": "3"}
+        metadata = file.metadata() | {"format_version": "4"}
     return safetensors.torch.save(safetensors.torch.load_file(path), metadata)
 
 
@@ -164,7 +164,7 @@ def newer(path):
         (lambda path: b"", "is cut off"),
         (lambda path: path.read_bytes()[:-8] + b"12345678", "is damaged"),
         (lambda path: safetensors.torch.save({"a": torch.ones(1)}), "is not a torch-rmc policy"),
-        (newer, "has format version 3, newer"),
+        (newer, "has format version 4, newer"),
     ],
 )
 def test_a_bad_file_is_named(saved, spoil, cause):

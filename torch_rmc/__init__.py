@@ -30,12 +30,13 @@ _NAMES = {
     "_model.problem": ["Problem"],
     "_policies.policy": ["Policy"],
     "_runs.solve": ["solve"],
-    "_solver.sites.designs": ["Design"],
+    "_solver.designs": ["Design"],
     "_solver.judging.diagnostics": ["Diagnostics"],
     "_surrogates.base": ["Fitted", "Sample", "Surrogate"],
     "_surrogates.gaussian_process": ["GaussianProcess"],
     "_surrogates.mlp": ["MLP"],
     "_surrogates.own": ["Network"],
+    "_surrogates.tabular": ["Table"],
     "_surrogates.spline": ["Spline"],
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
@@ -74,8 +75,8 @@ if _TYPE_CHECKING:
     from ._runtime.errors import SolverWarning as SolverWarning
     from ._runtime.errors import StorageError as StorageError
     from ._runtime.errors import UnboundedError as UnboundedError
+    from ._solver.designs import Design as Design
     from ._solver.judging.diagnostics import Diagnostics as Diagnostics
-    from ._solver.sites.designs import Design as Design
     from ._surrogates.base import Fitted as Fitted
     from ._surrogates.base import Sample as Sample
     from ._surrogates.base import Surrogate as Surrogate
@@ -83,6 +84,7 @@ if _TYPE_CHECKING:
     from ._surrogates.mlp import MLP as MLP
     from ._surrogates.own import Network as Network
     from ._surrogates.spline import Spline as Spline
+    from ._surrogates.tabular import Table as Table
 else:
     __all__ = sorted([*_HOMES, *_MODULES])
 

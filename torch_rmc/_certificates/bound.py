@@ -12,7 +12,7 @@ from torch import Tensor
 from .._model.names import Names
 from .._runtime.tensors import normal, thin
 from .._simulation.estimation import mean_and_stderr
-from .._structure.discovery import wild_states
+from .._simulation.probe import wild_states
 from .hindsight import Charges, Draws, Hindsight
 from .mesh import Mesh, Misfit
 from .spans import Span, Survey, takes_few

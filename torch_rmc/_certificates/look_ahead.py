@@ -20,8 +20,8 @@ from .._runtime.tensors import normal, uniform
 from .._simulation.estimation import mean_and_stderr
 from .._simulation.noise import even_noise
 from .._simulation.paths import Decider, walk
+from .._simulation.probe import wild_states
 from .._simulation.simple import SimpleRules
-from .._structure.discovery import wild_states
 from .task import Headroom, Task
 from .tracks import Losses, Tracks
 

@@ -62,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a problem parameter")
     add("--seed", type=int, help="default 0")
     add("--effort", type=float, help="scales all budgets (default 1)")
-    add("--surrogate", help="mlp (default), spline or gp")
+    add("--surrogate", help="mlp (default), spline, gp or table")
     add("--design", help="auto (default), lattice, uniform, stratified, lhs, sobol or halton")
     add("--lookahead", type=_lookahead, help="a number of steps (default 1), or full")
     add("--stationary", action=argparse.BooleanOptionalAction, help="one rule for all times")

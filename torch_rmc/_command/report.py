@@ -57,6 +57,8 @@ def print_result(policy: Policy, result: Comparison) -> None:
         lines["settled"] = "yes" if found.settled else "no"
     if found.average_reward is not None:
         lines["long-run reward rate"] = f"{found.average_reward:.5g}"
+    if found.table_states:
+        lines["states in the table"] = f"{found.table_states:,}"
     lines |= {
         "held-out fit error": f"{found.fit_error:.3%}",
         "states outside region": f"{found.outside_share:.2%}",

@@ -26,6 +26,11 @@ def warn_if_far(rule: Rule, x: Tensor, z: Tensor) -> None:
             f"bounds of later steps. From {model.names.state(x[row])} the nearest move leaves "
             f"{model.safe.in_words(k, (x + z)[row], model.names)}, which those imply"
         )
+    if rule.q.tabular:
+        warn_if_untabulated(
+            rule, torch.stack([x.where(~model.barred(k, x)[:, None], x + z), x + z], 1)
+        )
+        return
     size = 16 * chunk_rows(model)
     parts = zip(x.split(size), z.split(size), strict=True)
     guessed = torch.cat([_guessed(rule, *part) for part in parts])
@@ -43,6 +48,19 @@ def warn_if_far(rule: Rule, x: Tensor, z: Tensor) -> None:
         f"{float(region.low[i]):.6g} to {float(region.high[i]):.6g}{separate}. Solve from an x0 "
         "near it, or with a Design whose region holds it"
     )
+
+
+def warn_if_untabulated(rule: Rule, y: Tensor) -> None:
+    """`y`, `(n, c, d)`, has the post-decision states that each answer rests on."""
+    q = rule.q
+    if q.tabular and q.remembered and not is_probing():
+        missing = ~q.remembered.holds(y.flatten(0, 1)).view(y.shape[:2]).all(1)
+        for row in missing.nonzero()[:1, 0].tolist():
+            warn(
+                f"{int(missing.sum())} of {len(y)} states are not in the table of step {q.k}, so "
+                f"their answers are guesses. The first is {q.model.names.state(y[row, 0])}. The "
+                "table holds what can be reached from x0, up to where it was cut off"
+            )
 
 
 def _guessed(rule: Rule, x: Tensor, z: Tensor) -> Tensor:

@@ -106,9 +106,11 @@ class Encoding:
         start = self.levels.part(self.model.x0[None]).expand(len(x), -1)
         return x.index_copy(1, self.levels.coords, start)
 
+    def fenced(self, x: Tensor) -> Tensor:
+        return x if self.fence is None else x.clamp(self.fence[0], self.fence[1])
+
     def inputs(self, k: int, x: Tensor) -> Tensor:
-        if self.fence is not None:
-            x = x.clamp(self.fence[0], self.fence[1])
+        x = self.fenced(x)
         if self.kept is None:
             return x
         parts = [x.index_select(1, self.kept)]

@@ -9,9 +9,11 @@ from .._model.autograd import gradient_of
 from .._model.model import Model, chunk_rows
 from .._surrogates.base import Fitted
 from .._surrogates.network import Perceptron
+from .._surrogates.tabular import Floor
 from .inputs import Encoding
 from .levels import Levels
 from .region import Region
+from .remembered import Remembered
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class QFunction:
     fitted: Fitted
     region: Region
     encoding: Encoding
+    remembered: Remembered | None = None
 
     def __call__(self, y: Tensor) -> Tensor:
         # Torch's threads share an operation only above 2^15 numbers, which one column would miss.
@@ -33,6 +36,16 @@ class QFunction:
         return self.model.running(self.k, y) + self.continuation(y)
 
     def continuation(self, y: Tensor) -> Tensor:
+        if self.remembered is None:
+            return self._fit(y)
+        return self.remembered(self.encoding.fenced(y), self._fit)
+
+    @property
+    def tabular(self) -> bool:
+        """Whether it knows nothing but what it remembers."""
+        return isinstance(self.fitted, Floor)
+
+    def _fit(self, y: Tensor) -> Tensor:
         if self.encoding.levels is None:
             values = self.fitted(self.encoding.inputs(self.k, y))
             return values if values.ndim == 1 else values[:, 0]

@@ -20,13 +20,17 @@ from .._surrogates.mlp import features_of
 from .common_target import CommonTarget
 from .first_order import FirstOrder
 from .inputs import Encoding
+from .listing import Listing
 from .maximisers import DirectSearch, FixedTarget, Idle, Maximiser, Offer, better_offer
+from .memo import Memo
 from .q_function import QFunction
 from .region import Region
+from .remembered import Remembered
 from .switch import Switch
 from .z_hat import ZHat
 
-MAXIMISERS = (FixedTarget, FirstOrder, ZHat, DirectSearch, Idle, CommonTarget, Switch)
+MAXIMISERS = (FixedTarget, FirstOrder, ZHat, DirectSearch, Idle, CommonTarget, Switch, Listing)
+_MEMO_STEPS = 32
 
 
 @dataclass(frozen=True)
@@ -38,13 +42,23 @@ class Rule:
         return Decision(*self.outcome(x))
 
     def value(self, x: Tensor) -> Tensor:
-        if self.q.model.safe:
+        if self.q.model.safe or self.q.remembered:
             return self.outcome(x).value
         choices = map(self._choice, self._parts(x))
         values = [torch.where(acts, offer.value, wait) for offer, acts, wait in choices]
         return values[0] if len(values) == 1 else torch.cat(values)
 
     def outcome(self, x: Tensor) -> Offer:
+        if self.q.remembered is None or recorder() or x.requires_grad or not len(x):
+            return self._outcome(x)
+        return self._memo(self._outcome, x)
+
+    @cached_property
+    def _memo(self) -> Memo:
+        assert self.q.remembered is not None
+        return Memo(self.q.remembered.keys, min(self.q.model.steps, _MEMO_STEPS))
+
+    def _outcome(self, x: Tensor) -> Offer:
         found = [self._decide(part) for part in self._parts(x)]
         return found[0] if len(found) == 1 else Offer(*map(torch.cat, zip(*found, strict=True)))
 
@@ -67,7 +81,9 @@ class Rule:
         wait, table = self.q.with_table(x)
         wait = self.q.model.waiting(self.q.k, x, wait)
         edge = x.clamp(*self._far_edges)
-        if recorder() and any(isinstance(own, ZHat | DirectSearch) for own in self.maximisers):
+        if recorder() and any(
+            isinstance(own, ZHat | DirectSearch | Listing) for own in self.maximisers
+        ):
             offer, drawn = self._from_beyond(x, edge)  # the same, with one search to record
             return offer, (offer.value > wait) | drawn, wait
         offer = self.best_offer(x, wait, table)
@@ -123,6 +139,8 @@ class Rule:
         for i, maximiser in enumerate(self.maximisers):
             kind = torch.tensor(maximiser.code, device=q.model.device)
             found |= nested(f"move{i}", maximiser.tensors() | {"kind": kind})
+        if q.remembered:
+            found |= nested("remembered", q.remembered.tensors())
         return found | nested("view", q.encoding.tensors())
 
     @staticmethod
@@ -136,7 +154,10 @@ class Rule:
         tensors = {name: tensor.to(model.device, copy=True) for name, tensor in tensors.items()}
         fitted, region = surrogate.restore(within("q", tensors)), Region.restore(tensors["region"])
         encoding = Encoding.restore(model, k, within("view", tensors), features_of(surrogate))
-        q = QFunction(model, k, fitted, region, encoding)
+        sites = within("remembered", tensors)
+        q = QFunction(
+            model, k, fitted, region, encoding, Remembered.restore(sites) if sites else None
+        )
         by_code, maximisers = {kind.code: kind for kind in kinds}, []
         for i, move in enumerate(model.moves):
             own = within(f"move{i}", tensors)

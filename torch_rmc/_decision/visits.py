@@ -20,10 +20,10 @@ class Visits(NamedTuple):
     z: Tensor
 
 
-def visits(rules: list[Rule], stationary: bool) -> Visits:
+def visits(rules: list[Rule], stationary: bool, paths: int | None = None) -> Visits:
     model = rules[0].q.model
     times = [0] * min(model.steps, _STATIONARY_STEPS) if stationary else range(model.steps)
-    paths = min(_MOST_PATHS, max(_LEAST_PATHS, _DECISIONS // len(times)))
+    paths = paths or min(_MOST_PATHS, max(_LEAST_PATHS, _DECISIONS // len(times)))
     generator = stream(model.device, "visits")
 
     def draw(y: Tensor, decision: Decision) -> Tensor:

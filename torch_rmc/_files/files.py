@@ -19,7 +19,7 @@ from .._runtime.errors import StorageError
 from .._runtime.tensors import CPU
 from .._surrogates.base import Tensors
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def write_atomically(path: Path, content: bytes) -> None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._certificates.certificate import Certificate, restored, stored
-from .._decision.far_states import warn_if_far
+from .._decision.far_states import warn_if_far, warn_if_untabulated
 from .._decision.rule import Rule, rule_at
 from .._files import files, fingerprint
 from .._files.rules import pack, require_same_problem, require_same_shape, unpack
@@ -96,12 +96,17 @@ class Policy:
         x = self._states(x)
         if k == self.problem.steps and not self.stationary:
             return self._model.terminal(x)
-        return self._rule(k).value(x) + self._offset if len(x) else x[:, 0]
+        rule = self._rule(k)
+        if rule.q.tabular and len(x):
+            warn_if_far(rule, x, rule.decide(x).z)
+        return rule.value(x) + self._offset if len(x) else x[:, 0]
 
     @own_modes
     def q(self, k: int, x: States) -> Tensor:
         """Q-hat, `(n,)`: the value of waiting at step `k`, with that period's running reward."""
-        return self._rule(k).q(self._states(x)) + self._offset
+        rule, x = self._rule(k), self._states(x)
+        warn_if_untabulated(rule, x[:, None])
+        return rule.q(x) + self._offset
 
     @own_modes
     def q_gradient(self, k: int, x: States) -> Tensor:
@@ -198,7 +203,7 @@ class Policy:
         if surrogate is None or name_of(surrogate) != name:
             raise StorageError(f"{path} was fitted by the surrogate {name}: pass it as surrogate=")
         found = header["diagnostics"]
-        diagnostics = Diagnostics(**found | {"warnings": tuple(found["warnings"])})
+        diagnostics = Diagnostics.restore(found)
         rules = unpack(model, surrogate, within("rules", tensors))
         certificate = restored(header["certificate"]) if header.get("certificate") else None
         return Policy(

@@ -23,9 +23,12 @@ from .._solver.judging.judge import Judge
 from .._solver.recipe import Recipe
 from .._solver.report import diagnose
 from .._solver.state import State
+from .._solver.tabulated import tabulated
 
 if TYPE_CHECKING:
     from .._reports.tracking import Tracker
+
+_USUAL_POLICIES = 20  # that a stationary table goes through
 
 
 class _OutOfTime(Exception):
@@ -61,6 +64,8 @@ class Run:
 
         try:
             with suppress(_OutOfTime):
+                if self.recipe.tabular and not state.plan.finished:
+                    state = tabulated(self.recipe, self._table_ticks)
                 state = loop.run(self.recipe, self._judge, state, on_step)
                 if self.tracker and self.tracker.pilots_only:  # of which the last sufficed
                     self.tracker.catch_up(state)
@@ -103,10 +108,41 @@ class Run:
             rules, settings.surrogate, settings.stationary, offset, diagnostics, certificate
         )
 
+    def _table_ticks(self, states: int) -> Callable[[float], None]:
+        model, stationary = self.recipe.model, self.recipe.settings.stationary
+        restart(
+            self.bar,
+            f"a table of {states:,} states",
+            _USUAL_POLICIES if stationary else model.steps,
+        )
+
+        def tick(value: float) -> None:
+            if not self.bar.disable:
+                self.bar.total = max(self.bar.total or 0, self.bar.n + 1 + stationary)
+                self.bar.set_postfix_str(f"value {value:.6g}", refresh=False)
+                self.bar.update()
+
+        return tick
+
     def _show(self, state: State) -> None:
-        plan = state.plan
-        label = f"pass {plan.index + 1}" + (" (pilot)" if plan.pilot else "")
-        if not self.bar.disable:
-            if self.bar.desc != label:
-                restart(self.bar, label, plan.length)
-            self.bar.update(len(state.records) - self.bar.n)
+        """One bar for all the passes. Its total is what is expected, and changes with the plan."""
+        bar, plan = self.bar, state.plan
+        if bar.disable:
+            return
+        done = plan.iterations + len(state.records)
+        if not bar.desc.startswith("pass"):
+            restart(bar, "pass", plan.length)
+        bar.total = plan.iterations + plan.length + loop.steps_after(self.recipe, plan)
+        bar.set_description_str(f"pass {plan.index + 1}" + " (pilot)" * plan.pilot, refresh=False)
+        bar.set_postfix_str(self._value_so_far(state), refresh=False)
+        bar.update(done - bar.n)
+
+    def _value_so_far(self, state: State) -> str:
+        """What the best pass has earned in simulation, and before there is one, what V-hat says."""
+        model, schedule, best = self.recipe.model, self.recipe.schedule, state.best
+        if self.recipe.settings.stationary and model.discount == 1:
+            return f"reward rate {schedule.drift(state.records) / model.dt:.5g}"
+        if best and best.price:
+            return f"value {best.price.value:.5g}"
+        value = float(state.rules[0].q(model.inside(state.rules[0].q.k, model.x0[None])))
+        return f"value about {value + schedule.offset(state.records):.4g}"

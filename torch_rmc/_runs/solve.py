@@ -26,10 +26,10 @@ from .._runtime.processes import Processes
 from .._runtime.progress import progress_bar
 from .._runtime.tensors import resolve_device, resolve_dtype
 from .._solver import loop
+from .._solver.designs import Design, Placement, resolve_design
 from .._solver.memory import require_space
 from .._solver.recipe import Recipe
 from .._solver.settings import Settings
-from .._solver.sites.designs import Design, Placement, resolve_design
 from .._surrogates.base import Surrogate
 from .._surrogates.names import resolve_surrogate
 from .run import Run

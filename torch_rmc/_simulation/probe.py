@@ -1,14 +1,22 @@
 """Paths on which the model has been tried, with every kind of allowed impulse."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from .._runtime.tensors import thin
+from .._model.model import Model
+from .._runtime.tensors import normal, stream, thin, uniform
+from .paths import Decider, Decision, compliant, never_act, walk
 from .simple import SimpleRules
+
+_LEAST_PATHS, _LEAST_STATES = 192, 8192
+_LONGEST_TRIAL = 128
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -21,6 +29,7 @@ class Trial:
     after: Tensor
     noise: Tensor
     following: Tensor
+    influenced: Tensor  # a mask of the coordinates in which they part from paths that never act
 
     @cached_property
     def steady(self) -> Tensor:
@@ -44,3 +53,49 @@ class Trial:
         """The step and the states of at most `most` rows of a table."""
         for row in thin(torch.arange(len(table), device=table.device), most).tolist():
             yield self.times[row], table[row]
+
+
+def wild_states(model: Model, x0: Tensor) -> tuple[Tensor, list[int]]:
+    """States that impulses can lead to, and the coordinates that they were seen to influence."""
+    times = list(range(min(model.steps, _LONGEST_TRIAL)))
+    tried = attempt(lambda: probe(SimpleRules.of(model), times, x0))
+    states, influenced = x0[None], model.controlled
+    if tried:
+        trial, influenced = tried, tried.influenced
+        states = torch.cat([trial.after, trial.following]).flatten(0, 1)
+    return states, influenced.nonzero()[:, 0].tolist()
+
+
+def attempt(ask: Callable[[], T]) -> T | None:
+    """A probe may ask about states for which the model was not written, and whatever that raises
+    only rules a simplification out. An error that a sensible path meets is raised there."""
+    try:
+        return ask()
+    except Exception:
+        return None
+
+
+def probe(simple: SimpleRules, times: list[int], x0: Tensor) -> Trial:
+    """Paths from `x0` that act wildly, at the steps `times`."""
+    model, generator = simple.model, stream(simple.model.device, "structure")
+    paths = max(_LEAST_PATHS, _LEAST_STATES // len(times))
+    x = x0.repeat(paths, 1)
+    noise = 1.2 * normal(x, generator, len(times), paths, model.noise_dim).clamp(-3.5, 3.5)
+    # A third keep to one end of the limits, so as to find how far they lead.
+    habit = (uniform(x, generator, paths, 1) < 0.5).to(x)
+    steadfast = torch.arange(paths, device=x.device)[:, None] % 3 == 0
+    keenness = torch.where(steadfast, 1, uniform(x, generator, paths, 1) ** 2)
+
+    def wild(k: int, x: Tensor) -> Decision:
+        shares = torch.where(steadfast, habit, uniform(x, generator, *x.shape))
+        acts = uniform(x, generator, len(x), 1) < keenness
+        return Decision(simple.at_random(k, x, shares, generator) * acts, x[:, 0] * 0, None)
+
+    def run(decide: Decider) -> Tensor:
+        shocks = iter(noise)
+        periods = walk(model, compliant(model, decide), times, x, lambda y, _: next(shocks))
+        return torch.stack([torch.stack([p.before, p.after, p.following]) for p in periods], 1)
+
+    before, after, following = run(wild)
+    influenced = (following != run(never_act)[2]).flatten(0, 1).any(0) | model.controlled
+    return Trial(simple, times, before, after, noise, following, influenced)

@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -31,12 +31,9 @@ from .._surrogates.network import Perceptron
 from .._surrogates.slopes import Slopes
 from .budgets import Budget
 from .recipe import Recipe
+from .sample import Sampler, trained_and_held_out
 from .schedules import Position
-from .sites.drawing import Sites
 from .state import Plan, StepRecord
-from .targets import Targets
-
-_HELD_OUT_EVERY = 16
 
 
 @dataclass(frozen=True)
@@ -46,10 +43,12 @@ class Backward:
     recipe: Recipe
     plan: Plan
     budget: Budget
-    sites: Sites
-    lookahead: float
-    good_enough: float  # a loss at which a fit may stop
-    rough: bool  # whether a target is wanted only roughly
+    sampler: Sampler
+
+    @property
+    def rough(self) -> bool:
+        """Whether a fit may stop early, and a target is wanted only roughly."""
+        return self.recipe.rough(self.plan)
 
     def step(self, position: Position, done: list[StepRecord]) -> tuple[Rule, StepRecord]:
         """The rule at a position, after the steps of this pass that are `done`."""
@@ -57,14 +56,11 @@ class Backward:
         k, previous = position.k, position.later[0] if position.later else None
         count = len(done)
         generator = settings.shared_stream("fit", self.plan.index, count)
-        states, region, encoding = self.sites.at(k, self.budget.sites, generator)
-        # Q-hat is needed only where a decision may end.
-        sites = model.inside(k, states).index_select(0, _held_out_last(len(states), states.device))
-        encoding = encoding.with_hints(features_of(settings.surrogate), k, sites)
 
         # C_k(y) = e^(−r·dt)·E[V_(k+1)(X_(k+1)) | y]
-        targets, gradients = self._targets(position, count, sites, encoding)
-        targets, drift, rise = self._relative(position, sites, encoding, targets)
+        data = self.sampler.regression(position, count, generator)
+        states, sites, targets, region, encoding, gradients = data[:6]
+        encoding = encoding.with_hints(features_of(settings.surrogate), k, sites)
         start = previous.q.fitted if previous and not position.afresh else None
         sample = self._sample(encoding, k, region, sites, targets, generator)
         if gradients is not None:
@@ -72,7 +68,7 @@ class Backward:
         fitted, (q_loss, held_out_loss, detail) = self._regress(sample, start)
 
         # Q_k(y) = π(t_k, y)·dt + C_k(y)
-        q = QFunction(model, k, fitted, region, encoding)
+        q = QFunction(model, k, fitted, region, encoding, data.remembered)
 
         # M_k(x) = max over z of Q_k(x + z) + κ(t_k, x, z)
         earlier = previous.maximisers if previous else [None] * len(model.moves)
@@ -99,59 +95,22 @@ class Backward:
             seconds=time.perf_counter() - started,
             value_at_x0=value,
             acting_share=acting,
-            drift=drift,
-            rise=rise,
+            drift=data.drift,
+            rise=data.rise,
             spread=float(targets.std()),
             missed_detail=detail,
+            residual=data.residual,
         )
-
-    def _targets(
-        self, position: Position, count: int, sites: Tensor, encoding: Encoding
-    ) -> tuple[Tensor, Tensor | None]:
-        """`(sites, levels)`, and with gradient labels `(sites, levels, free inputs)`."""
-        recipe, processes, (k, later, room, _) = (
-            self.recipe,
-            self.recipe.settings.processes,
-            position,
-        )
-        levels, lookahead = (
-            len(encoding.levels) if encoding.levels else 1,
-            int(min(self.lookahead, room)),
-        )
-        noise = recipe.settings.own_stream("targets", self.plan.index, count)
-        mine = recipe.model.inside(k, encoding.at_every_level(processes.mine(sites)))
-        replicates = self.sites.replicates(k, self.budget.replicates)
-        replicates = len(recipe.outcomes[1]) if recipe.outcomes else replicates
-        targets = Targets(recipe, k, later, lookahead, levels, noise)
-        if not recipe.gradient_labels:
-            return processes.gather(targets.at(mine, replicates).view(-1, levels)), None
-        found = targets.with_gradients(mine, replicates, encoding).unflatten(0, (-1, levels))
-        found = processes.gather(found)
-        return found[..., 0], found[..., 1:]
-
-    def _relative(
-        self, position: Position, sites: Tensor, encoding: Encoding, targets: Tensor
-    ) -> tuple[Tensor, float, float]:
-        """The targets to fit, and what the schedule has taken out of them and left in."""
-        recipe, later = self.recipe, position.later
-        lookahead = int(min(self.lookahead, position.room))
-        if not later:
-            return targets, 0, 0
-
-        def old() -> Tensor:
-            states = encoding.at_every_level(sites)
-            return recipe.settings.processes.mapped(later[0].q.continuation, states).view_as(
-                targets
-            )
-
-        logged = later[0].q.region.warp.bends
-        targets, drift, rise = recipe.schedule.relative(targets, old, logged, self.plan.damping)
-        return targets, drift / sum(recipe.model.discount**i for i in range(lookahead)), rise
 
     @cached_property
     def _hints(self) -> Hints:
         hints, plan = self.recipe.hints, self.plan
-        return replace(hints, pace=1 - plan.damping, good_enough=self.good_enough, fine=plan.fine)
+        return replace(
+            hints,
+            pace=1 - plan.damping,
+            good_enough=self.recipe.pilot_loss * self.rough,
+            fine=plan.fine,
+        )
 
     def _sample(
         self,
@@ -168,7 +127,7 @@ class Backward:
         return HintedSample(encoding.inputs(k, x), y, generator, self.budget.effort, hints)
 
     def _hints_for(self, encoding: Encoding, region: Region) -> Hints:
-        low, high = self.sites.absorbing
+        low, high = self.sampler.absorbing
         jumps = torch.stack([encoding.columns(low, -math.inf), encoding.columns(high, math.inf)])
         return replace(
             self._hints, warp=encoding.warp(region.warp), jumps=jumps, hinted=encoding.hints
@@ -179,7 +138,7 @@ class Backward:
     ) -> tuple[Fitted, tuple[float, float, float]]:
         """The fit, its losses on the training sites and on held-out ones, and the detail missed."""
         surrogate, x, y = self.recipe.settings.surrogate, sample.x, sample.y
-        trained, held_out = _split(len(x))
+        trained, held_out = trained_and_held_out(len(x))
         with torch.enable_grad():
             fitted = surrogate.fit(sample.rows(trained), start)
         name, mapped = (
@@ -214,6 +173,8 @@ class Backward:
         generator: torch.Generator,
     ) -> tuple[Maximiser, ZHatReport]:
         settings = self.recipe.settings
+        if given := self.sampler.maximiser(q, move):
+            return given, ZHatReport()
         if switches(q, move):
             return Switch(q, move), ZHatReport()
         if not needs_search(q.model, move):
@@ -239,19 +200,6 @@ def _glance(rule: Rule, sites: Tensor) -> tuple[float, float]:
     """V-hat at `x0`, and the share of the sites that act."""
     z, _, values = rule.outcome(torch.cat([rule.q.model.x0[None], thin(sites, 255)]))
     return float(values[0]), float((z[1:] != 0).any(1).double().mean())
-
-
-@lru_cache(maxsize=4)
-def _held_out_last(count: int, device: torch.device) -> Tensor:
-    """Neighbours get complementary noise, so the sites that are trained on must have no gaps."""
-    held_out = torch.arange(count, device=device) % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
-    return held_out.byte().argsort(stable=True)
-
-
-def _split(count: int) -> tuple[slice, slice]:
-    """The sites to train on, and those to judge by: all of them, if there are too few to spare."""
-    trained = count - len(range(_HELD_OUT_EVERY // 2, count, _HELD_OUT_EVERY))
-    return slice(trained), slice(trained if count > _HELD_OUT_EVERY else 0, count)
 
 
 def _slopes(encoding: Encoding, k: int, sites: Tensor, gradients: Tensor) -> Slopes:

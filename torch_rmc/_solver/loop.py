@@ -4,36 +4,45 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from .._decision.rule import Rule, following
+from .._decision.rule import Rule
 from .._runtime.errors import DivergedError
 from .backward import Backward
 from .judging.judge import Judge
 from .judging.tuning import tuned
-from .planning import after_dropping, first_plan, next_plan, reopened
+from .planning import after_dropping, reopened
 from .recipe import Recipe
-from .sites.candidates import CandidateSites
-from .sites.designs import Design, Placement
-from .sites.drawing import Sites
-from .sites.explorer import explore, require_uncrossed
-from .sites.rollouts import Rollouts
+from .sample import Sampler
+from .simulating.sampler import Simulating
 from .state import Pass, Plan, State
+from .summing.sampler import Summing
 
 _TUNING_PATHS = 8  # for each path that prices a pass
 _DIVERGED = 10  # how many times all that is at stake V-hat must be off by
 
 
+def sampler_for(recipe: Recipe) -> Sampler:
+    return Summing(recipe, recipe.workload) if recipe.workload else Simulating(recipe)
+
+
 def first_state(recipe: Recipe) -> State:
-    return State(first_plan(recipe))
+    return State(Plan(pilot=False) if recipe.tabular else sampler_for(recipe).first_plan())
+
+
+def steps_after(recipe: Recipe, plan: Plan) -> int:
+    """How many are expected in the passes after this one."""
+    if recipe.workload:
+        return plan.length * max(0, 1 + recipe.settings.stationary - plan.calm_passes)
+    return recipe.schedule.steps_after(plan)
 
 
 def run(recipe: Recipe, judge: Judge, state: State, on_step: Callable[[State], None]) -> State:
     """`on_step` sees a new, consistent state after every step. Its `best` is the policy."""
-    rollouts = None
+    sampler = sampler_for(recipe)
     while not state.plan.finished:
-        plan, final = state.plan, recipe.schedule.may_end(state.plan)
-        rollouts = rollouts or _explore(recipe, state, plan.index, plan.iterations)
+        plan, final = state.plan, sampler.may_end(state.plan)
+        sampler.begin(state)
         try:
-            state = _backward(recipe, state, rollouts, on_step)
+            state = _backward(recipe, state, sampler, on_step)
             if final and recipe.tunes_target:
                 course = recipe.course("tune", _TUNING_PATHS)
                 state = replace(state, rules=[tuned(state.rules[0], course)])
@@ -43,41 +52,18 @@ def run(recipe: Recipe, judge: Judge, state: State, on_step: Callable[[State], N
         except DivergedError:
             if state.best is None:
                 raise
-            state, rollouts = State(after_dropping(plan), state.best, state.best), None
+            state = State(after_dropping(plan), state.best, state.best)
             continue
-        # The paths that show how the policy fares also serve the next pass, if one is expected.
-        done = plan.iterations + plan.length
-        rollouts = None if final else _explore(recipe, standings, plan.index + 1, done)
-        own = rollouts.of_first_guide() if rollouts else Rollouts.of_plain(priced)
-        standings.plan = next_plan(recipe, state, latest, standings.best is latest, own)
+        standings.plan = sampler.review(state, standings, priced)
         state = reopened(recipe, judge, standings)
     return state
 
 
-def _explore(recipe: Recipe, state: State, index: int, iterations: int) -> Rollouts:
-    """The latest policy steers, together with any policy or simple rule that is ahead of it."""
-    settings, latest = recipe.settings, state.latest
-    guides = [following(latest.rules)] if latest else []
-    if state.best and state.best is not latest:
-        guides.append(following(state.best.rules))
-    if latest and latest.price and latest.price.simple_rule:
-        guides.append(recipe.structure.simple.named()[latest.price.simple_rule.name])
-    times, generator = recipe.schedule.explored(iterations), settings.own_stream("explore", index)
-    paths, layout = recipe.explored_paths(len(times)), recipe.style.layout
-    rollouts = explore(recipe.model, guides, times, paths, layout, settings.processes, generator)
-    if not guides:
-        require_uncrossed(recipe.model, rollouts)
-    return rollouts
-
-
 def _backward(
-    recipe: Recipe, state: State, rollouts: Rollouts, on_step: Callable[[State], None]
+    recipe: Recipe, state: State, sampler: Sampler, on_step: Callable[[State], None]
 ) -> State:
-    settings, schedule, backward = (
-        recipe.settings,
-        recipe.schedule,
-        _pass(recipe, state.plan, rollouts),
-    )
+    settings, schedule = recipe.settings, recipe.schedule
+    backward = Backward(recipe, state.plan, recipe.budget(state.plan), sampler)
     while len(state.records) < state.plan.length:
         rule, record = backward.step(schedule.position(state), state.records)
         if settings.processes.size > 1:  # unlike machines may round differently
@@ -88,26 +74,6 @@ def _backward(
         state = replace(state, rules=rules, records=records)
         on_step(state)
     return state
-
-
-def _pass(recipe: Recipe, plan: Plan, rollouts: Rollouts) -> Backward:
-    """A rough pilot leaves the user's design and look-ahead aside, and stops its fits early."""
-    settings, budget, candidate_sites = recipe.settings, recipe.budget(plan), None
-    if not settings.placement.fixed:
-        candidate_sites = CandidateSites(
-            recipe.footprint(rollouts),
-            recipe.style.layout,
-            recipe.model.x0.new_tensor(plan.reach),
-            budget.sites,
-            recipe.trusted,
-            lambda start: settings.shared_stream("pool", plan.index, start),
-        )
-    if recipe.rough(plan):
-        sites = Sites(recipe.structure, Placement(Design()), candidate_sites)
-        return Backward(recipe, plan, budget, sites, 1, recipe.pilot_loss, rough=True)
-    sites = Sites(recipe.structure, settings.placement, candidate_sites)
-    lookahead = math.inf if settings.lookahead == "full" else settings.lookahead
-    return Backward(recipe, plan, budget, sites, lookahead, good_enough=0, rough=False)
 
 
 def _better(recipe: Recipe, judge: Judge, best: Pass | None, latest: Pass) -> Pass:

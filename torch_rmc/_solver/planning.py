@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from .._decision.rule import Rule, rule_at
 from .._runtime.errors import UnboundedError
@@ -11,9 +12,9 @@ from .judging.judge import Judge
 from .memory import require_space
 from .recipe import Recipe
 from .schedules import MOST_PILOTS, Progress
-from .sites.coverage import Coverage, survey
-from .sites.merging import merged_sides
-from .sites.rollouts import Rollouts
+from .simulating.coverage import survey
+from .simulating.merging import merged_sides
+from .simulating.rollouts import Rollouts
 from .state import Findings, Pass, Plan, State, StepRecord
 
 _EAGER_PILOTS = 4  # these also widen the region for impulses that do not pay yet
@@ -41,14 +42,7 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, rollouts:
     show its errors.
     """
     old, coverage, reaching = state.plan, survey(state.rules, rollouts), recipe.style.reaching
-    plan = replace(
-        old,
-        index=old.index + 1,
-        full_passes=old.full_passes + (not old.pilot),
-        iterations=old.iterations + old.length,
-        values=[*old.values, latest.price.value if latest.price else math.nan],
-        extents=[*old.extents, _extent(state.rules[0])],
-    )
+    plan = old.followed(latest.price.value if latest.price else math.nan, _extent(state.rules[0]))
     # While nothing pays at all, the target may be orders of magnitude away.
     tempted = coverage.tempted & (plan.index < _EAGER_PILOTS * (2 if rollouts.idle else 1))
     merged = torch.zeros_like(tempted)
@@ -76,8 +70,9 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, rollouts:
         plan.pilot, plan.finished, plan.full_passes = False, True, 1
     findings = Findings(coverage.outside, coverage.edge_by_coordinate, plan.change, plan.settled)
     plan, latest.findings = recipe.settings.processes.agree((plan, findings))
-    if (plan.index >= MOST_PILOTS or plan.finished) and not recipe.settings.placement.fixed:
-        _require_bounded(plan, coverage, state.rules[0])
+    ended = (plan.index >= MOST_PILOTS or plan.finished) and not recipe.settings.placement.fixed
+    if ended and coverage.edge_by_coordinate >= _HELD_EDGE / recipe.model.dim:
+        require_bounded(plan, coverage.pressed, state.rules[0])
     return plan
 
 
@@ -96,7 +91,11 @@ def intensified(recipe: Recipe, plan: Plan) -> Plan | None:
         require_space(recipe, recipe.budget(harder).effort)
     except ValueError:
         return None
-    return harder if plan.retries < _MOST_DOUBLINGS and plan.dropped < _MOST_DROPPED else None
+    return (
+        harder
+        if not recipe.tabular and plan.retries < _MOST_DOUBLINGS and plan.dropped < _MOST_DROPPED
+        else None
+    )
 
 
 def after_dropping(plan: Plan) -> Plan:
@@ -154,14 +153,14 @@ def _nothing_new(recipe: Recipe, state: State, rollouts: Rollouts, plan: Plan) -
     return recipe.footprint(rollouts).lies_within(regions, reach)
 
 
-def _require_bounded(plan: Plan, coverage: Coverage, rule: Rule) -> None:
+def require_bounded(plan: Plan, sides: Tensor, rule: Rule) -> None:
     """The evidence is what simulated paths have earned, so a network's error cannot pass for it."""
-    if coverage.edge_by_coordinate < _HELD_EDGE / rule.q.model.dim or len(plan.values) < 4:
+    if len(plan.values) < 4:
         return
     first, second, *_, before, last = plan.values
     runaway = plan.extents[-1] > plan.extents[0] + math.log(_RUNAWAY)
     if runaway and last > before and last - first > _RUNAWAY * abs(second - first):
-        pressed = coverage.pressed.nonzero().tolist()
+        pressed = sides.nonzero().tolist()
         side, coordinate = pressed[0] if pressed else (1, 0)
         edge = float(rule.q.region.tensor()[side, coordinate])
         raise UnboundedError(

@@ -9,11 +9,16 @@ from torch import Tensor
 
 from .._decision.rule import needs_search
 from .._decision.z_hat_training import Standards
+from .._exact.graph import TooLarge
+from .._exact.table import exact_outcomes
 from .._model.laws import all_outcomes
 from .._model.model import Model
-from .._structure.discovery import Structure, discover
+from .._simulation.lattice import Lattice, NoLattice
+from .._simulation.probe import attempt
+from .._structure.discovery import Structure, discover, undiscovered
 from .._surrogates.base import Hints
 from .._surrogates.mlp import MLP
+from .._surrogates.tabular import Table
 from .._surrogates.training import FEW_DIMENSIONS
 from .budgets import Budget, Sizes
 from .judging.diagnostics import Tolerances
@@ -21,11 +26,12 @@ from .judging.judge import Judge
 from .judging.pricing import Course
 from .schedules import Finite, Schedule, Settling, Stationary
 from .settings import Settings
-from .sites.footprint import Footprint
-from .sites.layouts import Even, Layout, OwnLaw, Scattered
-from .sites.reach import FURTHEST, Reaching
-from .sites.rollouts import Rollouts
+from .simulating.footprint import Footprint
+from .simulating.layouts import Even, Layout, OwnLaw, Scattered
+from .simulating.reach import FURTHEST, Reaching
+from .simulating.rollouts import Rollouts
 from .state import Plan, State
+from .summing.workload import Workload
 
 _PILOT_SHARE = 0.2  # of the effort: a pilot only has to show where the paths go
 _PILOT_LOSS = 3e-7  # likewise
@@ -112,14 +118,22 @@ class Recipe:
     tunes_target: bool  # by simulation, where one rule rests on a fit that is not exact
     tries_merging: bool  # where the sites fill a box that can grow, step by step
     outcomes: tuple[Tensor, Tensor] | None  # of the noise, if they are few enough to sum over
+    workload: Workload | None  # on a lattice
 
     @property
     def model(self) -> Model:
         return self.settings.model
 
+    @property
+    def tabular(self) -> bool:
+        return isinstance(self.settings.surrogate, Table)
+
     @staticmethod
     def of(settings: Settings) -> "Recipe":
-        model, stationary, structure = settings.model, settings.stationary, _structure(settings)
+        model, stationary, workload = settings.model, settings.stationary, _workload(settings)
+        structure = (
+            undiscovered(workload.lattice.trial.simple) if workload else _structure(settings)
+        )
         few = _breadth(structure) <= FEW_DIMENSIONS
         compounding = stationary or model.steps > _FEW_STEPS
         searched = (~structure.on_levels[move.index] for move in model.moves)
@@ -128,7 +142,7 @@ class Recipe:
         if few and stationary:  # no first pass over the whole horizon shows it distant peaks
             style = replace(style, reaching=style.reaching._replace(pilot=1, least=1))
         sizes = _few_sizes(structure) if few else _many_sizes(settings, structure)
-        outcomes = _outcomes(settings) if few else None
+        outcomes = _outcomes(settings) if few and not workload else None
         if outcomes:  # nothing rounds the kinks, so more sites must find them
             sizes = replace(sizes, sites=max(sizes.sites, 1024))
         sizes = _fitted_to(sizes, settings)
@@ -152,15 +166,16 @@ class Recipe:
             sizes,
             hints=hints,
             pilot_loss=0 if stationary else _PILOT_LOSS,
-            full_pilots=few and _steps_are_cheap(settings, structure),
+            full_pilots=few and not workload and _steps_are_cheap(settings, structure),
             trusted=model.pushed & cautious,
             paths_per_site=4 if stationary and not few else 16,
             least_paths=256 * min(model.dim, 2),
             priced_paths=_priced_paths(structure, len(schedule.priced()), settings.effort),
             gradient_labels=_gradient_labels(settings, structure),
-            tunes_target=stationary and not few,
+            tunes_target=stationary and not few and not workload,
             tries_merging=few and not stationary and not settings.placement.fixed,
             outcomes=outcomes,
+            workload=workload,
         )
 
     def rough(self, plan: Plan) -> bool:
@@ -176,6 +191,7 @@ class Recipe:
         """Whether a finer network could follow this pass. A stationary run builds on its last."""
         settings, surrogate = self.settings, self.settings.surrogate
         own = isinstance(surrogate, MLP) and surrogate.branches is None and self.hints.wide
+        own &= self.workload is None
         return own and not (
             plan.pilot or plan.fine or settings.stationary or settings.placement.fixed
         )
@@ -211,6 +227,34 @@ class Recipe:
             settings.processes,
             lambda: settings.own_stream(purpose),
         )
+
+
+def _workload(settings: Settings) -> Workload | None:
+    """Sums take the place of the design and its replicates, so the user must have left those."""
+    design, tabular = settings.placement.design, isinstance(settings.surrogate, Table)
+    usual = design.kind == "auto" and design.sites is None and design.replicates is None
+    usual &= settings.lookahead == 1 and settings.variance_reduction
+    if tabular and not usual:
+        raise ValueError(
+            "a table holds every state and sums over every outcome, so it takes no design, "
+            "lookahead or variance_reduction"
+        )
+    if not tabular and not (usual and type(settings.surrogate).fit is MLP.fit):
+        return None
+    try:
+        workload = Workload(Lattice.of(settings.model, settings.model.x0, settings.stationary))
+        if tabular:
+            exact_outcomes(workload.lattice)(0)
+    except (NoLattice, TooLarge) as reason:
+        if tabular:
+            raise no_table(reason) from None
+        return None
+    return workload if tabular or attempt(workload.pays) else None
+
+
+def no_table(reason: Exception) -> ValueError:
+    more = "Raise Table(max_states=...), or use" if isinstance(reason, TooLarge) else "Use"
+    return ValueError(f"a table cannot serve this problem: {reason}. {more} surrogate='mlp'")
 
 
 def _structure(settings: Settings) -> Structure:

@@ -5,10 +5,11 @@ from dataclasses import replace
 from statistics import fmean, median
 
 from .._model.randomness import randomness_warnings
-from .judging.diagnostics import Diagnostics, depends_on_time, doubts
+from .judging.diagnostics import Diagnostics, doubts, time_warnings
 from .judging.judge import Judge
 from .recipe import Recipe
 from .state import State
+from .tabulated import diagnose_table
 
 _WORTH_A_WARNING = 2e-3  # a challenger's gain, as a share of the sums at stake
 
@@ -16,7 +17,9 @@ _WORTH_A_WARNING = 2e-3  # a challenger's gain, as a share of the sums at stake
 def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
     settings, model, plan, best = recipe.settings, recipe.model, state.plan, state.best
     assert best is not None
-    verdict, (outside, edge, change, settled) = (
+    if recipe.tabular:
+        return diagnose_table(recipe, best)
+    verdict, (outside, edge, change, settled, *_) = (
         judge.challenge(best.rules),
         best.findings,
     )
@@ -64,9 +67,6 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
             f"the stationary rule has not settled after {plan.iterations} iterations. "
             "Lengthen the horizon at the same dt, which allows more of them, or raise effort"
         )
-    if settings.stationary and depends_on_time(best.rules[0], settings.shared_stream("time")):
-        messages.append(
-            "the problem depends on time, and the stationary rule was fitted to t = 0 alone. "
-            "Use stationary=False, or make time a coordinate"
-        )
+    if settings.stationary:
+        messages += time_warnings(best.rules[0], settings.shared_stream("time"))
     return settings.processes.agree(replace(found, warnings=tuple(messages)))

@@ -14,7 +14,7 @@ from .._model.model import Model
 from .._runtime.tensors import thin
 from .judging.judge import Price
 from .judging.pricing import discounted
-from .sites.rollouts import PLAIN, Rollouts
+from .simulating.rollouts import PLAIN, Rollouts
 from .state import Plan, State, StepRecord
 
 MOST_PILOTS = 12
@@ -74,6 +74,10 @@ class Schedule(ABC):
     @abstractmethod
     def may_end(self, plan: Plan) -> bool:
         """Whether this pass is likely to be the last."""
+
+    @abstractmethod
+    def steps_after(self, plan: Plan) -> int:
+        """How many are expected in the passes after this one."""
 
     @abstractmethod
     def position(self, state: State) -> Position: ...
@@ -138,6 +142,9 @@ class Finite(Schedule):
 
     def may_end(self, plan: Plan) -> bool:
         return not plan.pilot
+
+    def steps_after(self, plan: Plan) -> int:
+        return plan.length * plan.pilot * max(1, self.least_pilots - plan.index)
 
     def position(self, state: State) -> Position:
         done = len(state.records)
@@ -205,6 +212,17 @@ class Stationary(Schedule):
 
     def may_end(self, plan: Plan) -> bool:
         return plan.damping > 0 and plan.damped_passes + 1 >= len(self.settling.dampings)
+
+    def steps_after(self, plan: Plan) -> int:
+        longest, dampings = self.settling.longest_pass, len(self.settling.dampings)
+        length = min(self.model.steps, longest, _LONGEST_DAMPED_PASS)
+        if plan.damping:
+            return length * max(0, dampings - 1 - plan.damped_passes)
+        pilots = max(0, 2 - plan.index) * plan.pilot
+        full = max(
+            plan.pilot, self.settling.least_full_passes - plan.full_passes - (not plan.pilot)
+        )
+        return length * (pilots + full + dampings)
 
     def position(self, state: State) -> Position:
         plan, done = state.plan, len(state.records)

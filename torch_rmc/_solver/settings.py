@@ -9,7 +9,7 @@ from .._model.model import Model
 from .._runtime.processes import Processes
 from .._runtime.tensors import stream
 from .._surrogates.base import Surrogate
-from .sites.designs import Placement
+from .designs import Placement
 
 
 @dataclass(frozen=True)

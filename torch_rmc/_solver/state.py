@@ -1,6 +1,6 @@
 """Where a run stands. A checkpoint holds exactly this."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from .._decision.rule import Rule
@@ -24,6 +24,7 @@ class StepRecord:
     rise: float  # what this iteration added to their level
     spread: float = 0  # of the targets
     missed_detail: float = 0  # the part of the loss that a finer network could remove
+    residual: float = 0  # of a stationary Bellman equation, as a share of a period's rewards
 
 
 @dataclass
@@ -49,6 +50,19 @@ class Plan:
     finished: bool = False
     certifying: float | None = None  # the effort that a tolerance has led certificates to
     gaps: list[float] = field(default_factory=list)  # those that led to a retry
+    box: list[list[float]] = field(default_factory=list)  # in which moves on a lattice end
+    calm_passes: int = 0  # since an impulse last ended at its side
+
+    def followed(self, value: float, extent: float) -> "Plan":
+        """The next pass, if it is like this one."""
+        return replace(
+            self,
+            index=self.index + 1,
+            full_passes=self.full_passes + (not self.pilot),
+            iterations=self.iterations + self.length,
+            values=[*self.values, value],
+            extents=[*self.extents, extent],
+        )
 
     @property
     def last_gain(self) -> float:
@@ -63,6 +77,8 @@ class Findings(NamedTuple):
     edge: float = 0
     change: float | None = None
     settled: bool | None = None
+    table_states: int | None = None
+    cut_off: list[list[float]] | None = None
 
 
 @dataclass

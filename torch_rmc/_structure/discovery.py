@@ -1,9 +1,8 @@
 """What kind of thing each coordinate is, found by trying the model. The user declares nothing."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,10 +11,9 @@ from .._decision.inputs import Encoding
 from .._decision.levels import Levels
 from .._decision.region import Region
 from .._model.model import Model
-from .._runtime.tensors import normal, stream, thin, uniform
+from .._runtime.tensors import thin
 from .._simulation.noise import NoiseSpace
-from .._simulation.paths import Decider, Decision, compliant, never_act, walk
-from .._simulation.probe import Trial
+from .._simulation.probe import Trial, attempt, probe
 from .._simulation.simple import SimpleRules
 from .._surrogates.training import FEW_DIMENSIONS
 from .levels import find_levels
@@ -23,11 +21,7 @@ from .reduction import reduce_factors
 from .reward_inputs import choose_reward_inputs
 from .smoothness import differentiable
 
-_LEAST_PATHS, _LEAST_STATES = 192, 8192
-_PAIRED_STEPS = 4
-_LONGEST_TRIAL = 128
-
-T = TypeVar("T")
+_PAIRED_STEPS, _PAIRED_STATES = 4, 192
 
 
 class Reachable(NamedTuple):
@@ -77,58 +71,17 @@ class Structure:
 
 def discover(model: Model, times: list[int]) -> Structure:
     """Paths that act wildly are compared with paths that never act, at the steps `times`."""
-    simple, x0 = SimpleRules.of(model), model.x0
+    plain = undiscovered(SimpleRules.of(model))
+    tried = attempt(lambda: probe(plain.simple, times, model.x0)) if model.dim > 1 else None
+    return _refined(plain, tried) if tried else plain
+
+
+def undiscovered(simple: SimpleRules) -> Structure:
+    """Every coordinate is an input of its own."""
+    model, x0 = simple.model, simple.model.x0
     nothing = Reachable(torch.full_like(x0, math.inf), torch.full_like(x0, -math.inf))
     none = torch.zeros_like(model.controlled)
-    found = Structure(simple, none, nothing, NoiseSpace(model.noise_dim), Encoding(model))
-    tried = _attempt(lambda: _trial(simple, times, x0)) if model.dim > 1 else None
-    return _refined(found, *tried) if tried else found
-
-
-def wild_states(model: Model, x0: Tensor) -> tuple[Tensor, list[int]]:
-    """States that impulses can lead to, and the coordinates that they were seen to influence."""
-    times = list(range(min(model.steps, _LONGEST_TRIAL)))
-    tried = _attempt(lambda: _trial(SimpleRules.of(model), times, x0))
-    states, influenced = x0[None], model.controlled
-    if tried:
-        trial, influenced = tried
-        states = torch.cat([trial.after, trial.following]).flatten(0, 1)
-    return states, influenced.nonzero()[:, 0].tolist()
-
-
-def _attempt(probe: Callable[[], T]) -> T | None:
-    """A probe may ask about states for which the model was not written, and whatever that raises
-    only rules a simplification out. An error that a sensible path meets is raised there."""
-    try:
-        return probe()
-    except Exception:
-        return None
-
-
-def _trial(simple: SimpleRules, times: list[int], x0: Tensor) -> tuple[Trial, Tensor]:
-    """The wild paths, and a mask of the coordinates in which they part from the idle ones."""
-    model, generator = simple.model, stream(simple.model.device, "structure")
-    paths = max(_LEAST_PATHS, _LEAST_STATES // len(times))
-    x = x0.repeat(paths, 1)
-    noise = 1.2 * normal(x, generator, len(times), paths, model.noise_dim).clamp(-3.5, 3.5)
-    # A third keep to one end of the limits, so as to find how far they lead.
-    habit = (uniform(x, generator, paths, 1) < 0.5).to(x)
-    steadfast = torch.arange(paths, device=x.device)[:, None] % 3 == 0
-    keenness = torch.where(steadfast, 1, uniform(x, generator, paths, 1) ** 2)
-
-    def wild(k: int, x: Tensor) -> Decision:
-        shares = torch.where(steadfast, habit, uniform(x, generator, *x.shape))
-        acts = uniform(x, generator, len(x), 1) < keenness
-        return Decision(simple.at_random(k, x, shares, generator) * acts, x[:, 0] * 0, None)
-
-    def run(decide: Decider) -> Tensor:
-        shocks = iter(noise)
-        periods = walk(model, compliant(model, decide), times, x, lambda y, _: next(shocks))
-        return torch.stack([torch.stack([p.before, p.after, p.following]) for p in periods], 1)
-
-    before, after, following = run(wild)
-    influenced = (following != run(never_act)[2]).flatten(0, 1).any(0) | model.controlled
-    return Trial(simple, times, before, after, noise, following), influenced
+    return Structure(simple, none, nothing, NoiseSpace(model.noise_dim), Encoding(model))
 
 
 def _tried_out(trial: Trial, levels: Levels | None) -> Levels | None:
@@ -137,22 +90,22 @@ def _tried_out(trial: Trial, levels: Levels | None) -> Levels | None:
     if levels is None:
         return None
     for k, y in trial.some(trial.after, _PAIRED_STEPS):
-        y = levels.spread(thin(y, _LEAST_PATHS)).flatten(0, 1)
+        y = levels.spread(thin(y, _PAIRED_STATES)).flatten(0, 1)
         model.step(k, y, y.new_zeros(len(y), model.noise_dim))
         trial.simple.greedy(k, y)
     return levels
 
 
-def _refined(found: Structure, trial: Trial, influenced: Tensor) -> Structure:
-    model = trial.simple.model
+def _refined(found: Structure, trial: Trial) -> Structure:
+    model, influenced = trial.simple.model, trial.influenced
     varying = (trial.following != model.x0).flatten(0, 1).any(0)
     factors = varying & ~influenced
-    projection, noise = _attempt(lambda: reduce_factors(trial, factors)) or (None, found.noise)
+    projection, noise = attempt(lambda: reduce_factors(trial, factors)) or (None, found.noise)
     kept = torch.ones_like(factors) if projection is None else ~factors
     rewards = None
     if (projection.basis.shape[1] if projection else int(factors.sum())) >= FEW_DIMENSIONS:
-        rewards = _attempt(lambda: choose_reward_inputs(trial, factors))
-    levels = _attempt(lambda: _tried_out(trial, find_levels(trial)))
+        rewards = attempt(lambda: choose_reward_inputs(trial, factors))
+    levels = attempt(lambda: _tried_out(trial, find_levels(trial)))
     if levels and projection is None and len(levels.coords) == kept.sum():
         levels = None  # a network needs an input
     low, high = trial.after.flatten(0, 1).aminmax(dim=0)
@@ -168,4 +121,4 @@ def _refined(found: Structure, trial: Trial, influenced: Tensor) -> Structure:
     )
     found = Structure(found.simple, carried, Reachable(low, high), noise, encoding)
     asked = found.known and encoding.size > FEW_DIMENSIONS
-    return replace(found, smooth=bool(asked and _attempt(lambda: differentiable(trial, encoding))))
+    return replace(found, smooth=bool(asked and attempt(lambda: differentiable(trial, encoding))))

@@ -5,8 +5,14 @@ from .base import Surrogate
 from .gaussian_process import GaussianProcess
 from .mlp import MLP
 from .spline import Spline
+from .tabular import Table
 
-BUILT_IN: dict[str, type[Surrogate]] = {"mlp": MLP, "spline": Spline, "gp": GaussianProcess}
+BUILT_IN: dict[str, type[Surrogate]] = {
+    "mlp": MLP,
+    "spline": Spline,
+    "gp": GaussianProcess,
+    "table": Table,
+}
 
 
 def resolve_surrogate(surrogate: str | Surrogate) -> Surrogate:

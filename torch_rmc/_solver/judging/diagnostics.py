@@ -1,7 +1,7 @@
 """The reasons to trust or doubt a policy."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -37,6 +37,14 @@ class Diagnostics:
     last_change: float | None = None
     average_reward: float | None = None
     warnings: tuple[str, ...] = ()
+    table_states: int | None = None
+    cut_off: tuple[tuple[float | None, float | None], ...] | None = None
+
+    @staticmethod
+    def restore(header: dict[str, Any]) -> "Diagnostics":
+        cut_off = header.get("cut_off") and tuple(map(tuple, header["cut_off"]))
+        tuples: dict[str, Any] = {"warnings": tuple(header["warnings"]), "cut_off": cut_off}
+        return Diagnostics(**header | tuples)
 
     @property
     def value_gap(self) -> float:
@@ -82,7 +90,15 @@ def doubts(
     return messages
 
 
-def depends_on_time(rule: Rule, generator: torch.Generator) -> bool:
+def time_warnings(rule: Rule, generator: torch.Generator) -> list[str]:
+    message = (
+        "the problem depends on time, and the stationary rule was fitted to t = 0 alone. "
+        "Use stationary=False, or make time a coordinate"
+    )
+    return [message] if _depends_on_time(rule, generator) else []
+
+
+def _depends_on_time(rule: Rule, generator: torch.Generator) -> bool:
     model = rule.q.model
     x = model.x0.repeat(32, 1)
     noise = normal(x, generator, len(x), model.noise_dim)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._model.arguments import (
+from .._model.arguments import (
     PerCoordinate,
     States,
     one_state,
@@ -16,10 +16,10 @@ from ..._model.arguments import (
     uncrossed,
     whole,
 )
-from ..._model.model import Model
-from ..._model.tables import table_of
-from ..._runtime.errors import unknown
-from ..._runtime.tensors import CPU, uniform
+from .._model.model import Model
+from .._model.tables import table_of
+from .._runtime.errors import unknown
+from .._runtime.tensors import CPU, uniform
 
 Box = tuple[PerCoordinate | States, PerCoordinate | States]
 KINDS = ("auto", "points", "lattice", "uniform", "stratified", "latin_hypercube", "sobol", "halton")

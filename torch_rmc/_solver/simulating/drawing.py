@@ -12,8 +12,8 @@ from ..._model.absorption import absorbing_levels
 from ..._runtime.tensors import stream
 from ..._structure.discovery import Structure
 from ..._surrogates.warp import Warp
+from ..designs import Placement, fill_cube
 from .candidates import CandidateSites
-from .designs import Placement, fill_cube
 
 _SITES_AT_A_JUMP = 4  # for each input
 

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._decision.inputs import Encoding
-from .._decision.rule import Rule, rule_at
-from .._model.autograd import gradient_of
-from .._model.model import chunk_rows
-from .._runtime.modes import rounding_allowed
-from .._runtime.tensors import normal
-from .._simulation.noise import even_noise, replicated_noise
-from .._simulation.paths import Period, compliant, walk
-from .recipe import Recipe
+from ..._decision.inputs import Encoding
+from ..._decision.rule import Rule, rule_at
+from ..._model.autograd import gradient_of
+from ..._model.model import chunk_rows
+from ..._runtime.modes import rounding_allowed
+from ..._runtime.tensors import normal
+from ..._simulation.noise import even_noise, replicated_noise
+from ..._simulation.paths import Period, compliant, walk
+from ..recipe import Recipe
 
 _CORRECTION_PATHS = 2
 _INNER_REPLICATES = 8

@@ -1,0 +1,46 @@
+"""On a lattice, a site's own target stands for Q there, and the fit serves everywhere else."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._model.keys import Keys, distinct, look_up
+from .._model.rows import Rows, recorder
+from .._surrogates.base import Tensors
+
+
+class Remembered(NamedTuple):
+    """The `targets` of the `sites`, which are held as their keys, in order."""
+
+    keys: Keys
+    sites: Tensor
+    targets: Tensor
+
+    @staticmethod
+    def of(keys: Keys, states: Tensor, targets: Tensor) -> "Remembered":
+        sites, order = keys(states).sort()
+        return Remembered(keys, sites, targets[order].to(states))
+
+    def holds(self, y: Tensor) -> Tensor:
+        return look_up(self.sites, self.keys(y))[1]
+
+    def __call__(self, y: Tensor, fitted: Callable[[Tensor], Tensor]) -> Tensor:
+        places, known = look_up(self.sites, keys := self.keys(y))
+        targets = self.targets.index_select(0, places)
+        if y.requires_grad or recorder():  # the slope is the fit's
+            values = fitted(y)
+            return torch.where(known, targets + (values - values.detach()), values)
+        if not (rows := Rows(~known)):
+            return targets
+        _, first, places = distinct(rows.of(keys))
+        return rows.into(targets, fitted(rows.of(y)[first])[places])
+
+    def tensors(self) -> Tensors:
+        return self.keys._asdict() | {"sites": self.sites, "targets": self.targets}
+
+    @staticmethod
+    def restore(tensors: Tensors) -> "Remembered":
+        keys = Keys(tensors["origin"], tensors["cell"], tensors["multipliers"])
+        return Remembered(keys, tensors["sites"], tensors["targets"])

@@ -1,0 +1,115 @@
+"""The exact answer for a model on a lattice. Where its states have no end they are cut off by a
+box, which grows until the best policy keeps clear of its sides and gains nothing from more."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from .._runtime.memory import require_memory
+from .._simulation.lattice import Lattice, NoLattice
+from .._simulation.outcomes import Outcomes, all_outcomes, holds
+from .graph import Graph, TooLarge
+from .recursion import Solution, Tick, reachable, solved
+
+NEGLIGIBLE = 1e-7  # the chance of meeting a side in a period, and the gain from a wider box
+_RARE = 1e-10  # the chance of the outcomes that may be left out
+_MOST_OUTCOMES = 2**14
+_EDGES_PER_STATE = 32
+_IDLE_GROWTHS = 5  # while nothing pays, the move that does may be far larger
+
+
+@dataclass
+class ExactTable:
+    """`cut`, `(2, d)`, has the sides of the box that some state meets, and `pressed` the most
+    that the policy's chance of being at each comes to in a period."""
+
+    solution: Solution
+    cut: Tensor
+    pressed: Tensor
+    idle: bool
+    visited: Tensor  # post-decision states
+
+    @staticmethod
+    def of(solution: Solution) -> "ExactTable":
+        graph, y = solution.graph, solution.graph.posts.states
+        near = 0.999 * graph.lattice.strides
+        sides = torch.stack([y - near < graph.box[0], y + near > graph.box[1]], 1)
+        most, acts = y.new_zeros(len(y), dtype=torch.float64), False
+        pressed = most.new_zeros(sides.shape[1:])
+        for k, states, posts, mass in solution.visits():
+            share = min(1, graph.model.discount**k) * mass
+            pressed = pressed.maximum(torch.tensordot(share, sides[posts].to(mass), 1))
+            acts = acts or bool((graph.states.states[states].clamp(*graph.box) != y[posts]).any())
+            most.scatter_reduce_(0, posts, mass, "amax")
+        return ExactTable(solution, sides.any(0), pressed, not acts, y[most > 0])
+
+    @property
+    def box(self) -> Tensor:
+        """Infinite on the sides that cut nothing off."""
+        box = self.solution.graph.box
+        return box.where(self.cut, box.new_tensor([[-torch.inf], [torch.inf]]))
+
+
+def exact_outcomes(lattice: Lattice) -> Callable[[int], Outcomes]:
+    @cache
+    def at(k: int) -> Outcomes:
+        cells = lattice.cells(k)
+        if None in cells:
+            raise NoLattice(
+                f"noise {cells.index(None)} is continuous, where a sum needs it discrete"
+            )
+        if (outcomes := all_outcomes(lattice.model, cells, _MOST_OUTCOMES, _RARE)) is None:
+            raise TooLarge(f"its noise has over {_MOST_OUTCOMES:,} outcomes")
+        return outcomes
+
+    return lambda k: at(0 if lattice.steady_dynamics else k)
+
+
+def exact_table(
+    lattice: Lattice, x0: Tensor, most_states: float, ticking: Callable[[int], Tick]
+) -> ExactTable:
+    """Raises `TooLarge` if no box fits. If a later one does not, the last that did is given.
+
+    `ticking` is told the number of states in each box.
+    """
+    outcomes, box, table, growths = exact_outcomes(lattice), lattice.first_box(), None, 0
+    while True:
+        graph = Graph(lattice, outcomes, box, cuts=True, most_edges=_EDGES_PER_STATE * most_states)
+        try:
+            layers = reachable(graph, x0, most_states)
+            _require_space(graph, sum(len(layer.posts) + len(layer.states) for layer in layers))
+        except TooLarge:
+            if table is None:
+                raise
+            break
+        earlier, table = table, ExactTable.of(solved(graph, layers, ticking(len(graph.posts))))
+        if (pressed := table.pressed > NEGLIGIBLE).any():
+            box = lattice.grown(box, pressed, 1 / 2)
+            continue
+        growths, worth = growths + table.idle, table.solution.worth
+        gained = earlier is None or abs(worth - earlier.solution.worth) > NEGLIGIBLE * abs(worth)
+        searching = table.idle and growths <= _IDLE_GROWTHS
+        if not table.cut.any() or not (gained or searching):
+            break
+        box = lattice.grown(box, table.cut, 2 if searching else 1 / 3)
+    _require_discrete(lattice, table.visited)
+    return table
+
+
+def _require_space(graph: Graph, entries: int) -> None:
+    try:
+        require_memory("a table for every step", 48 * entries, "", graph.model.device)
+    except ValueError as error:
+        raise TooLarge(str(error).rstrip(". ")) from None
+
+
+def _require_discrete(lattice: Lattice, visited: Tensor) -> None:
+    """Outcomes that were found by trying the model must hold where the policy goes too."""
+    model = lattice.model
+    if lattice.steady_dynamics and not holds(
+        model, 0, visited, lattice.cells(0), list(range(model.noise_dim))
+    ):
+        raise NoLattice("its noise has other outcomes in some states. State it with noise=")

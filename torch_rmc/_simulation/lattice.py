@@ -1,0 +1,127 @@
+"""Whether a model's states keep to separate values, and what follows from that."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._model.keys import Keys
+from .._model.model import Model
+from .._model.time_use import dynamics_read_time, impulses_read_time
+from .._runtime.tensors import normal, stream, thin
+from .outcomes import Cells, noise_cells
+from .probe import Trial, probe
+from .simple import SimpleRules
+
+_TRIED_STEPS, _DRAWS = 32, 512
+_MOST_FOLLOWING = 128  # values of one coordinate among those draws
+_FINEST = 2**-16  # the least gap between a coordinate's values, as a share of their range
+_LEAST_ROOM = 4  # gaps
+
+
+class NoLattice(Exception):
+    """The message says why not."""
+
+
+@dataclass
+class Lattice:
+    """`gaps` are the least between each coordinate's values. A `stationary` run sees one step."""
+
+    trial: Trial
+    gaps: Tensor
+    stationary: bool
+    _cells: dict[int, list[Cells | None]] = field(default_factory=dict)
+
+    @staticmethod
+    def of(model: Model, x0: Tensor, stationary: bool) -> "Lattice":
+        for move in model.moves:
+            if not (move.integer or move.resets):
+                raise NoLattice(f"{move.name} moves by any amount, where integer=True is needed")
+        y = model.inside(0, x0.repeat(_DRAWS, 1))
+        noise = normal(y, stream(y.device, "lattice"), _DRAWS, model.noise_dim)
+        following = model.step(0, y, noise).sort(0).values
+        _require_few(model, (following.diff(dim=0) != 0).sum(0) > _MOST_FOLLOWING)
+        if model.random_parts:
+            raise NoLattice("the model draws random numbers of its own")
+        times = [0] * _TRIED_STEPS if stationary else list(range(min(model.steps, _TRIED_STEPS)))
+        try:
+            trial = probe(SimpleRules.of(model), times, x0)
+        except Exception as error:
+            raise NoLattice(f"paths with random impulses failed: {error}") from error
+        values = (
+            torch.cat([trial.before, trial.after, trial.following]).flatten(0, 1).sort(0).values
+        )
+        steps, spread = values.diff(dim=0), values[-1] - values[0]
+        rounding = 64 * torch.finfo(x0.dtype).eps * values.abs().amax(0)
+        gaps = steps.masked_fill(steps <= rounding, torch.inf).amin(0)
+        gaps = gaps.minimum(model.grain.where(model.grain > 0, torch.inf)).nan_to_num(posinf=1)
+        _require_few(model, gaps < _FINEST * spread)
+        return Lattice(trial, gaps, stationary)
+
+    @property
+    def model(self) -> Model:
+        return self.trial.simple.model
+
+    @cached_property
+    def keys(self) -> Keys:
+        return Keys.of(self.model.x0, self.gaps)
+
+    @cached_property
+    def steady_dynamics(self) -> bool:
+        """Whether they are the same at every step."""
+        return self.stationary or not dynamics_read_time(self.model, self._sample(self.trial.after))
+
+    @cached_property
+    def steady_impulses(self) -> bool:
+        return self.stationary or not impulses_read_time(
+            self.model, self._sample(self.trial.before)
+        )
+
+    def cells(self, k: int) -> list[Cells | None]:
+        k, after = 0 if self.steady_dynamics else k, self.trial.after
+        if k not in self._cells:
+            states = (
+                after if self.steady_dynamics else after[max(0, min(k, len(after)) - 4) : k + 1]
+            )
+            self._cells[k] = noise_cells(self.model, k, self.model.inside(k, states.flatten(0, 1)))
+        return self._cells[k]
+
+    def first_box(self) -> Tensor:
+        """`(2, d)`: ample on the sides where the wild paths came to a halt, and tight where they
+        went on and on, as it is quick to grow."""
+        states = torch.stack([self.trial.after, self.trial.following], 1).flatten(1, 2)
+        x0, outwards = self.trial.before[0, 0], self.gaps.new_tensor([[-1], [1]])
+        reach = torch.stack([x0 - states.amin(1), states.amax(1) - x0], 1).clamp(min=0)
+        early, whole = reach[: (len(reach) + 1) // 2].amax(0), reach.amax(0)
+        endless = (whole - early > whole.sum(0) / 8) | self.unlimited()
+        room = torch.where(endless, reach[0].minimum(whole / 4), whole + whole.sum(0))
+        return x0 + outwards * self._whole_gaps(room).maximum(_LEAST_ROOM * self.strides)
+
+    def grown(self, box: Tensor, sides: Tensor, share: float) -> Tensor:
+        """The box, wider on these `sides`, `(2, d)`, by a `share` of its width."""
+        margin = self._whole_gaps(share * (box[1] - box[0])).maximum(self.strides)
+        return box + box.new_tensor([[-1], [1]]) * margin * sides
+
+    @property
+    def strides(self) -> Tensor:
+        return self.gaps.maximum(self.model.grain)
+
+    def _whole_gaps(self, lengths: Tensor) -> Tensor:
+        return (lengths / self.gaps - 1e-6).ceil() * self.gaps
+
+    def unlimited(self) -> Tensor:
+        """`(2, d)`: the sides towards which some impulse has no limit."""
+        sides, x = torch.zeros_like(self.model.pushed), self._sample(self.trial.before[:2])
+        for move in self.model.moves:
+            sides[:, move.index] |= torch.stack(move.limits(0, x)).isinf().any(1)
+        return sides
+
+    @staticmethod
+    def _sample(table: Tensor) -> Tensor:
+        return thin(table.flatten(0, 1), 256)
+
+
+def _require_few(model: Model, many: Tensor) -> None:
+    for i in many.nonzero()[:1, 0].tolist():
+        raise NoLattice(f"{model.names.coordinate(i)} does not keep to a few separate values")

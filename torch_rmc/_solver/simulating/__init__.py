@@ -1,0 +1,1 @@
+"""Sites from simulated paths, and targets that are means of replicates."""

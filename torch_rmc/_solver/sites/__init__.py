@@ -1,1 +1,0 @@
-"""Where to train: it takes policies and gives sites, and knows nothing of fitting."""

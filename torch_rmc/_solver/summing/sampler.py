@@ -1,0 +1,199 @@
+"""Passes on a lattice: each sums its targets at the sites that the last one's policy suggests."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._decision.inputs import Encoding
+from ..._decision.listing import Listing
+from ..._decision.maximisers import Maximiser
+from ..._decision.q_function import QFunction
+from ..._decision.region import Region
+from ..._decision.remembered import Remembered
+from ..._decision.visits import visits
+from ..._exact.graph import Branches, Graph, Options
+from ..._exact.recursion import swept
+from ..._model.impulses.base import Move
+from ..._runtime.tensors import thin
+from ..._simulation.estimation import mean_and_stderr
+from ..._surrogates.warp import Warp
+from ..planning import require_bounded
+from ..recipe import Recipe
+from ..sample import Regression, Sampler, held_out_last
+from ..schedules import Position
+from ..state import Findings, Pass, Plan, State
+from .survey import Sites, Survey, Surveyor, all_options, draws, q_values
+from .workload import Workload
+
+_FITTED_SITES = 4096
+_ITERATIONS, _MOST_SWEEPS = 6, 32  # of a stationary pass, and under each of its policies
+_VISITED = 2048
+_COVERED, _SETTLED = 2e-3, 1e-3  # the unknown share of the interest, and the residual
+_LEAST_PASSES, _MOST_PASSES = 3, 16  # the first where the sites do not cover all that matters
+_PRESSED = 5e-3  # of the impulses
+_IDLE_GROWTHS = 3
+_WORTH_A_PASS = 3e-4
+
+
+class Summing(Sampler):
+    def __init__(self, recipe: Recipe, workload: Workload) -> None:
+        self.recipe, self.workload, self.lattice = recipe, workload, workload.lattice
+        self.graph = self._graph(self.lattice.first_box())
+        self.absorbing = (
+            torch.tensor([[-math.inf], [math.inf]], device=recipe.model.device) + recipe.model.x0
+        )
+        self._surveyed: tuple[Pass | None, float, Survey] | None = None
+
+    def first_plan(self) -> Plan:
+        return Plan(pilot=False, length=self._length)
+
+    @property
+    def _length(self) -> int:
+        return _ITERATIONS if self.lattice.stationary else self.recipe.model.steps
+
+    def begin(self, state: State) -> None:
+        self.plan = plan = state.plan
+        if plan.box and plan.box != self.graph.box.tolist():
+            self.graph, self._surveyed = self._graph(self.graph.box.new_tensor(plan.box)), None
+        self.sites = self._survey(state.latest).sites
+
+    def may_end(self, plan: Plan) -> bool:
+        return False
+
+    def regression(self, position: Position, count: int, generator: torch.Generator) -> Regression:
+        graph, model, (k, later, *_) = self.graph, self.recipe.model, position
+        sites, drift, residual = self.sites[k], 0.0, 0.0
+        graph.forget_beyond(*self.workload.kept(self._effort))
+        posts = graph.add_posts(sites.states)
+        branches = graph.branches(k, posts)
+        states = branches.states(len(graph.states))
+        values = branches.earned.new_zeros(len(graph.states))
+        if later:
+            q = later[0].q
+            options = all_options(graph, q.k, states, q, 1)
+            known = q_values(
+                graph, q, options.targets, posts[: len(posts) * self.lattice.stationary]
+            )
+            worth = options.worth(known)
+            values[states] = options.most(worth, len(states))
+        else:
+            values[states] = model.terminal(graph.states.states[states]).double()
+        targets = branches.earned + model.discount * branches.mean(values)
+        if later and self.lattice.stationary:
+            best = options.at(options.best(worth, len(states)))
+            by_number = (part.new_zeros(len(values)).index_put_((states,), part) for part in best)
+            sweeps = min(_MOST_SWEEPS, 2 ** (self.plan.iterations + count))
+            targets, drift, residual = self._iterated(
+                sites, posts, branches, Options(*by_number), known, sweeps
+            )
+        y, targets = sites.states, targets.to(model.dtype)
+        fitted = min(len(y), round(_FITTED_SITES * self._effort**0.6))
+        rows = (
+            (sites.interest.sqrt() / draws(graph, y))
+            .topk(max(fitted, min(len(y), 64)))
+            .indices.sort()
+            .values
+        )
+        rows = rows[held_out_last(len(rows), rows.device)]
+        rows = rows.repeat(2) if len(rows) == 1 else rows  # a spread takes two
+        return Regression(
+            y[rows],
+            y[rows],
+            targets[rows, None],
+            Region.around(y, Warp(torch.zeros_like(y[0]))),
+            Encoding(model),
+            remembered=Remembered.of(self.lattice.keys, y, targets),
+            drift=drift,
+            residual=residual,
+        )
+
+    def _iterated(
+        self,
+        sites: Sites,
+        posts: Tensor,
+        branches: Branches,
+        policy: Options,
+        q: Tensor,
+        sweeps: int,
+    ) -> tuple[Tensor, float, float]:
+        """Several iterations under one policy for the price of one fit: the targets, the drift, and
+        how far from settled they were."""
+        model, weights = self.recipe.model, sites.policy / sites.policy.sum().clamp(min=1e-30)
+        running = model.running(0, sites.states).double()
+        known = running + branches.earned
+        change = known + model.discount * branches.mean(policy.worth(q)) - q[posts]
+        stake = (weights @ change).abs() + weights @ (known - weights @ known).abs()
+        residual = (weights @ (change - weights @ change).abs() / stake).nan_to_num(0)
+        q = swept(q, posts, known, branches, policy, model.discount, weights, sweeps)
+        change = known + model.discount * branches.mean(policy.worth(q)) - q[posts]
+        drift, unsettled = torch.stack([weights @ change, residual]).tolist()
+        return q[posts] - running, drift, unsettled
+
+    def maximiser(self, q: QFunction, move: Move) -> Maximiser:
+        return Listing(q, move, self.graph.box, self.graph.most_listed)
+
+    def review(self, ended: State, standings: State, priced: Tensor) -> Plan:
+        old, latest, box = ended.plan, standings.latest, self.graph.box
+        assert latest is not None and latest.price is not None
+        survey, residual = self._survey(latest), ended.records[-1].residual
+        pressed, near = (
+            torch.as_tensor(part) > _PRESSED * survey.acting
+            for part in (survey.pressed, survey.near)
+        )
+        if not survey.acting and old.index < _IDLE_GROWTHS:  # the move that pays may be far larger
+            pressed = self.lattice.unlimited()
+        box = self.lattice.grown(box, near & ~pressed, 1 / 2)
+        box = self.lattice.grown(box, pressed, 1 if survey.acting and not old.retries else 3)
+        grew = not torch.equal(box, self.graph.box)
+        plan = replace(
+            old.followed(latest.price.value, float((box[1] - box[0]).log().sum())),
+            pilot=False,
+            length=self._length,
+            box=box.tolist(),
+            calm_passes=0 if pressed.any() else old.calm_passes + 1,
+        )
+        covered = survey.unknown < _COVERED and residual < _SETTLED
+        gaining = self._gaining(ended.best, latest)
+        enough = covered or (
+            plan.calm_passes >= _LEAST_PASSES and not gaining and survey.unknown > residual / 4
+        )
+        plan.finished = (enough and not grew) or plan.index >= _MOST_PASSES + 4 * plan.retries
+        edge = float(torch.as_tensor(survey.pressed).max()) / (survey.acting or 1)
+        settled = enough if self.lattice.stationary else None
+        findings = Findings(
+            survey.outside, edge, residual if self.lattice.stationary else None, settled
+        )
+        plan, latest.findings = self.recipe.settings.processes.agree((plan, findings))
+        if plan.finished and edge > _PRESSED:
+            require_bounded(plan, pressed, ended.rules[0])
+        return plan
+
+    @staticmethod
+    def _gaining(best: Pass | None, latest: Pass) -> bool:
+        if best is None or best.price is None or latest.price is None:
+            return True
+        gain, stderr = mean_and_stderr(latest.price.by_path - best.price.by_path)
+        return gain > max(1.5 * stderr, _WORTH_A_PASS * abs(latest.price.value))
+
+    @property
+    def _effort(self) -> float:
+        return self.recipe.settings.effort * 2**self.plan.retries
+
+    def _graph(self, box: Tensor) -> Graph:
+        return Graph(self.lattice, self.workload.outcomes, box, self.workload.most_listed)
+
+    def _survey(self, latest: Pass | None) -> Survey:
+        if (
+            self._surveyed is None
+            or self._surveyed[0] is not latest
+            or self._surveyed[1] != self._effort
+        ):
+            rules, visited = latest.rules if latest else [], None
+            if self.lattice.stationary:
+                paths = visits(rules, True, paths=64).x if rules else self.lattice.trial.before
+                visited = thin(paths.flatten(0, 1), _VISITED)
+            surveyor = Surveyor(self.graph, self.workload, self._effort, rules, visited)
+            self._surveyed = latest, self._effort, surveyor.survey()
+        return self._surveyed[2]

@@ -1,0 +1,213 @@
+"""Where a policy and its best rivals lead on a lattice. Those post-decision states are the sites.
+
+Chances flow forward along the graph: the policy's own, and those of a rival that mostly follows it
+and otherwise takes the next best options, waits, or takes any. Where there are too many states, a
+priority sample stands for them all (Duffield, Lund and Thorup, 2007).
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._decision.listing import Listing
+from ..._decision.q_function import QFunction
+from ..._decision.rule import Rule, rule_at
+from ..._exact.graph import Branches, Graph, Options
+from ..._model.impulses.listing import Choices, allowed_moves
+from ..._runtime.tensors import stream, thin, uniform
+from .workload import Workload
+
+_RANKED = (0.7, 0.11, 0.05, 0.03)  # the rival's chances of the best few options
+_WAITING, _ANY = 0.04, 0.07
+_BLIND = 0.5  # its chance of waiting while there is no policy
+_STRAYS, _STRAY_STATES, _STRAY_STEPS = 0.03, 192, 8  # states of wild paths, which join it
+_RESTART, _ITERATIONS = 0.15, 10  # of a stationary flow
+_UNSEEN = 1e-9
+_HEADROOM = 2048
+
+
+class Sites(NamedTuple):
+    """Post-decision states in the order of their keys, and the chances that reach each."""
+
+    states: Tensor
+    interest: Tensor
+    policy: Tensor
+
+
+@dataclass
+class Survey:
+    """`unknown` is the share of all interest in states that the policy has not remembered. The
+    other figures are sums of the policy's own chances."""
+
+    sites: list[Sites] = field(default_factory=list)
+    unknown: float = 0
+    outside: float = 0
+    acting: float = 0
+    # (2, d): the impulses that end at each side of the box, and those that end near it
+    pressed: Tensor | int = 0
+    near: Tensor | int = 0
+
+
+def all_options(graph: Graph, k: int, states: Tensor, q: QFunction | None, count: int) -> Options:
+    """Those that are listed, and where moves are too many, the best `count` that a search finds.
+    If that is several, as many are drawn at random."""
+    parts, x, model = [graph.options(k, states)], graph.states.states[states], graph.model
+    for move in model.moves:
+        choices = Choices.of(move, k, x, (graph.box[0], graph.box[1]))
+        if not len(rows := (choices.total > graph.most_listed).nonzero()[:, 0]):
+            continue
+        tries = [Listing(q, move, graph.box, 0).searched(x[rows], count)[0]] if q else []
+        if count > 1:
+            choices = choices.rows(rows)
+            shares = uniform(x, stream(x.device, "options", k), len(rows), count, move.size)
+            tries.append(choices.sizes((shares * (choices.count + choices.apart)[:, None]).floor()))
+        z = torch.cat(tries, 1)
+        allowed, y, rewards = allowed_moves(model, move, k, x[rows], z, z[..., 0].isfinite())
+        kept = (rewards > -math.inf).nonzero()[:, 0]
+        starts = rows[allowed.index[kept] // z.shape[1]]
+        parts.append(Options(starts, graph.add_posts(y[kept]), rewards[kept].double()))
+    return Options.joined(parts) if len(parts) > 1 else parts[0]
+
+
+def q_values(graph: Graph, q: QFunction, *posts: Tensor) -> Tensor:
+    """Q-hat by number, for each of these once."""
+    values = graph.box.new_zeros(len(graph.posts), dtype=torch.float64)
+    asked = sum(part.bincount(minlength=len(values)) for part in posts)
+    numbers = torch.as_tensor(asked).nonzero()[:, 0]
+    return values.index_put_((numbers,), q(graph.posts.states[numbers]).double())
+
+
+def draws(graph: Graph, y: Tensor) -> Tensor:
+    """A uniform number for each state that is always the same, so that samples overlap."""
+    mixed = graph.lattice.keys(y)
+    for _ in range(2):
+        mixed = (mixed ^ (mixed >> 29)) * 0x5851F42D4C957F2D
+    return (((mixed >> 11) & (2**52 - 1)) + 0.5).double() / 2**52
+
+
+@dataclass
+class Surveyor:
+    """`visited` are states of the policy's paths, from which a stationary flow starts."""
+
+    graph: Graph
+    workload: Workload
+    effort: float
+    rules: list[Rule]
+    visited: Tensor | None
+
+    def survey(self) -> Survey:
+        lattice, survey, affordable = self.graph.lattice, Survey(), math.inf
+        x = lattice.model.x0[None] if self.visited is None else self.visited
+        start = x, mass = x, x.new_full((len(x), 2), 1 / len(x), dtype=torch.float64)
+        for step in range(_ITERATIONS if lattice.stationary else lattice.model.steps):
+            k = 0 if lattice.stationary else step
+            if lattice.stationary:
+                survey = Survey()
+                x, mass = torch.cat([x, start[0]]), torch.cat([mass, _RESTART * start[1]])
+            self.graph.forget_beyond(*self.workload.kept(self.effort))
+            flows = self._decided(k, *self._with_strays(k, x, mass), survey)
+            wanted = int(min(affordable, self.workload.sites(k, self.effort)))
+            posts, flows, branches = self._sampled(k, flows, wanted)
+            # Where states never recur, sites that cannot be afforded are not worth following.
+            affordable = 4 * len(posts) + _HEADROOM
+            y = self.graph.posts.states[posts]
+            order = lattice.keys(y).argsort()
+            survey.sites.append(Sites(y[order], flows.sum(1)[order], flows[order, 0]))
+            mass = torch.stack(
+                [branches.spread(part, len(self.graph.states)) for part in flows.T], 1
+            )
+            x, mass = self.graph.states.states[live := mass[:, 1] > 0], mass[live]
+        survey.unknown /= len(survey.sites)
+        survey.outside /= len(survey.sites)
+        return survey
+
+    def _with_strays(self, k: int, x: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+        """The numbers of the states, each once, and their chances. The strays let the policy serve
+        other starts, and show it what lies several impulses away."""
+        graph, wild = self.graph, self.graph.lattice.trial.before
+        first = max(0, min(k, len(wild) - _STRAY_STEPS))
+        strays = thin(wild[first : first + _STRAY_STEPS].flatten(0, 1), _STRAY_STATES)
+        extra = mass.new_tensor([0, _STRAYS / len(strays)]).expand(len(strays), -1)
+        states, places = graph.states.add(torch.cat([x, strays])).unique(return_inverse=True)
+        mass = mass.new_zeros(len(states), 2).index_add_(0, places, torch.cat([mass, extra]))
+        return states, mass / mass.sum(0).clamp(min=_UNSEEN)
+
+    def _decided(self, k: int, states: Tensor, mass: Tensor, survey: Survey) -> Tensor:
+        """`(posts, 2)`: the policy's and the rival's chances after the decision."""
+        graph, q = self.graph, rule_at(self.rules, k).q if self.rules else None
+        options = all_options(graph, k, states, q, len(_RANKED))
+        rows, x, rival = options.rows, graph.states.states[states], mass.mean(1)
+        waits, flows = ~graph.model.barred(k, x), mass.new_zeros(len(graph.posts), 2)
+        each = rival * (_ANY if q else 1 - _BLIND) / rows.bincount(minlength=len(x))
+        spread = options.targets.bincount(each.index_select(0, rows), len(flows))
+        spread.index_add_(
+            0, graph.add_posts(x[waits]), rival[waits], alpha=_WAITING if q else _BLIND
+        )
+        if q is None:
+            return torch.stack([spread, spread], 1)
+        worth, ranked = options.worth(q_values(graph, q, options.targets)), list[Tensor]()
+        for share in _RANKED:
+            best = options.best(worth, len(x))
+            ranked.append(
+                options.targets[best].where(worth[best] > -math.inf, ranked[0])
+                if ranked
+                else options.targets[best]
+            )
+            spread.index_add_(0, ranked[-1], rival, alpha=share)
+            worth[best] = -math.inf
+        flows = torch.stack([ranked[0].bincount(mass[:, 0], len(spread)), spread], 1)
+        self._note(q, x, mass[:, 0], graph.posts.states[ranked[0]], flows, survey)
+        return flows
+
+    def _note(
+        self, q: QFunction, x: Tensor, mass: Tensor, y: Tensor, flows: Tensor, survey: Survey
+    ) -> None:
+        graph = self.graph
+        live = flows[:, 1].nonzero()[:, 0]
+        known = q.remembered.holds(graph.posts.states[live]) if q.remembered else live < 0
+        acts = (y != x).any(1)
+        figures = (
+            flows[live].mean(1) @ (~known).to(mass),
+            mass @ q.outside(y).to(mass),
+            mass @ acts.to(mass),
+        )
+        unknown, outside, acting = torch.stack(figures).tolist()
+        survey.unknown, survey.outside = survey.unknown + unknown, survey.outside + outside
+        survey.acting += acting
+        (low, high), stride = graph.box, 0.999 * graph.lattice.strides
+        margin = (high - low) / 4
+        at = torch.stack([y - stride < low, y + stride > high], 1) & (y != x)[:, None]
+        near = torch.stack([(y < low + margin) & (y < x), (y > high - margin) & (y > x)], 1)
+        survey.pressed = survey.pressed + torch.tensordot(mass, at.to(mass), 1)
+        survey.near = survey.near + torch.tensordot(mass, near.to(mass), 1)
+
+    def _sampled(self, k: int, flows: Tensor, wanted: int) -> tuple[Tensor, Tensor, Branches]:
+        """The sites, the chances that each stands for, and their branches."""
+        graph, interest = self.graph, flows.sum(1)
+        posts = (interest > _UNSEEN).nonzero()[:, 0]
+        priority = interest[posts] / draws(graph, graph.posts.states[posts])
+        priority, order = priority.topk(min(wanted + 1, len(posts)))
+        branches = graph.branches(k, posts := posts[order[:wanted]])
+        count = self._affordable(k, branches)
+        threshold = priority[count] if count < len(priority) else 0
+        flows = flows[posts[:count]] * (threshold / interest[posts[:count]]).clamp(min=1)[:, None]
+        return posts[:count], flows, branches.first(count)
+
+    def _affordable(self, k: int, branches: Branches) -> int:
+        """How many of the sites, in their order, lead to states that can all be decided."""
+        graph, count = self.graph, len(branches.earned)
+        if k + 1 == graph.model.steps and not graph.lattice.stationary:
+            return count
+        states, later = branches.states(len(graph.states)), k + (not graph.lattice.stationary)
+        cost = self.workload.cost(later, graph.states.states[states], graph.box)
+        if cost.sum() <= (budget := self.workload.options(self.effort)):
+            return count
+        rows = torch.arange(count, device=cost.device).repeat_interleave(len(branches.chances))
+        first = rows.new_full((len(graph.states),), count)
+        first.scatter_reduce_(0, branches.following.flatten().long(), rows, "amin")
+        return max(
+            min(count, 16), int((first[states].bincount(cost, count).cumsum(0) <= budget).sum())
+        )

@@ -1,0 +1,88 @@
+"""An exact table as an ordinary policy."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from .._decision.inputs import Encoding
+from .._decision.listing import Listing
+from .._decision.q_function import QFunction
+from .._decision.region import Region
+from .._decision.remembered import Remembered
+from .._decision.rule import Rule
+from .._exact.graph import TooLarge
+from .._exact.recursion import Tick
+from .._exact.table import NEGLIGIBLE, ExactTable, exact_table
+from .._simulation.lattice import NoLattice
+from .._surrogates.base import Sample
+from .._surrogates.tabular import Table
+from .._surrogates.warp import Warp
+from .judging.diagnostics import Diagnostics, time_warnings
+from .recipe import Recipe, no_table
+from .state import Findings, Pass, Plan, State, StepRecord
+
+_WORTH_A_WARNING = 1e3 * NEGLIGIBLE
+
+
+def tabulated(recipe: Recipe, ticking: Callable[[int], Tick]) -> State:
+    """A finished run of one pass."""
+    surrogate, workload = recipe.settings.surrogate, recipe.workload
+    assert isinstance(surrogate, Table) and workload is not None
+    try:
+        table = exact_table(workload.lattice, recipe.model.x0, surrogate.max_states, ticking)
+    except (NoLattice, TooLarge) as reason:
+        raise no_table(reason) from None
+    solution, rules = table.solution, _rules(table, surrogate)
+    records = [
+        StepRecord(k, 0, 0, 0, 0, 0, 0, float(stage.values[0]), math.nan, solution.gain, 0)
+        for k, stage in reversed(list(enumerate(solution.stages)))
+    ]
+    edge, states = float(table.pressed.max()), len(solution.graph.posts)
+    findings = Findings(0, edge, None, solution.settled, states, table.box.tolist())
+    whole = Pass(rules, records, None, findings)
+    return State(Plan(1, False, len(records), iterations=len(records), finished=True), whole, whole)
+
+
+def _rules(table: ExactTable, surrogate: Table) -> list[Rule]:
+    graph, rules, last = table.solution.graph, [], None
+    model, keys = graph.model, graph.lattice.keys
+    encoding = Encoding(model, fence=table.box if table.cut.any() else None)
+    for k, (layer, _, _, continuation) in enumerate(table.solution.stages):
+        if layer is not last:
+            last, y = layer, graph.posts.states[layer.posts]
+            (sites, order), region = keys(y).sort(), Region.around(y, Warp(torch.zeros_like(y[0])))
+        targets = continuation[order].to(y)
+        floor = surrogate.fit(Sample(y, targets, torch.Generator(y.device)), None)
+        q = QFunction(model, k, floor, region, encoding, Remembered(keys, sites, targets))
+        rules.append(Rule(q, [Listing(q, move, graph.box, math.inf) for move in model.moves]))
+    return rules
+
+
+def diagnose_table(recipe: Recipe, whole: Pass) -> Diagnostics:
+    """Nothing is fitted or simulated, so both values are the table's own."""
+    model, settings, findings = recipe.model, recipe.settings, whole.findings
+    value = whole.records[-1].value_at_x0 + recipe.schedule.offset(whole.records)
+    forever, messages = settings.stationary and model.discount == 1, []
+    if findings.edge > _WORTH_A_WARNING:
+        messages.append(
+            f"the table was cut off where the policy is in up to {findings.edge:.2%} of the "
+            "periods, so it is not exact. Raise Table(max_states=...). If ever larger impulses "
+            "pay, the reward is unbounded: add bounds"
+        )
+    if findings.settled is False:
+        messages.append("the table's values have not settled. Check that the rewards have a limit")
+    if settings.stationary:
+        messages += time_warnings(whole.rules[0], settings.shared_stream("time"))
+    assert findings.cut_off is not None
+    low, high = ([None if math.isinf(end) else end for end in side] for side in findings.cut_off)
+    return replace(
+        Diagnostics(0, 0, findings.edge, 0, value, value, 0, 1, 0, findings.settled),
+        average_reward=whole.records[-1].drift / model.dt if forever else None,
+        warnings=tuple(messages),
+        table_states=findings.table_states,
+        cut_off=tuple(zip(low, high, strict=True))
+        if any(end is not None for end in low + high)
+        else None,
+    )
