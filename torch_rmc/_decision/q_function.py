@@ -38,12 +38,18 @@ class QFunction:
     def continuation(self, y: Tensor) -> Tensor:
         if self.remembered is None:
             return self._fit(y)
-        return self.remembered(self.encoding.fenced(y), self._fit)
+        return self.remembered(self.encoding.fenced(y), self._doubted)
 
     @property
     def tabular(self) -> bool:
         """Whether it knows nothing but what it remembers."""
         return isinstance(self.fitted, Floor)
+
+    def _doubted(self, y: Tensor) -> Tensor:
+        assert self.remembered is not None
+        (usual, far), (low, high) = self.remembered.doubts, self.region.corners
+        beyond = (y - y.clamp(low, high)).abs() / (high - low).where(high > low, torch.inf)
+        return self._fit(y) - usual - far * beyond.sum(1)
 
     def _fit(self, y: Tensor) -> Tensor:
         if self.encoding.levels is None:
@@ -70,6 +76,8 @@ class QFunction:
     def excess(self, y: Tensor) -> Tensor:
         """`(n, d)`: how far each coordinate lies from the training data, in the region's widths."""
         excess = self.region.excess(y)
+        if self.remembered:
+            return excess.masked_fill(self.remembered.holds(y)[:, None], 0)
         if self.encoding.levels is None:
             return excess
         return excess.masked_fill(self.encoding.levels.missed(y), torch.inf)

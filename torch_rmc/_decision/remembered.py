@@ -12,16 +12,21 @@ from .._surrogates.base import Tensors
 
 
 class Remembered(NamedTuple):
-    """The `targets` of the `sites`, which are held as their keys, in order."""
+    """The `targets` of the `sites`, which are held as their keys, in order.
+
+    Any other state is marked down by `doubts`: the fit's usual error, and more for each width that
+    it lies beyond the region. Else the maximum in V-hat would seek out the fit's false hopes.
+    """
 
     keys: Keys
     sites: Tensor
     targets: Tensor
+    doubts: Tensor
 
     @staticmethod
     def of(keys: Keys, states: Tensor, targets: Tensor) -> "Remembered":
         sites, order = keys(states).sort()
-        return Remembered(keys, sites, targets[order].to(states))
+        return Remembered(keys, sites, targets[order].to(states), states.new_zeros(2))
 
     def holds(self, y: Tensor) -> Tensor:
         return look_up(self.sites, self.keys(y))[1]
@@ -38,9 +43,13 @@ class Remembered(NamedTuple):
         return rows.into(targets, fitted(rows.of(y)[first])[places])
 
     def tensors(self) -> Tensors:
-        return self.keys._asdict() | {"sites": self.sites, "targets": self.targets}
+        return self.keys._asdict() | {
+            "sites": self.sites,
+            "targets": self.targets,
+            "doubts": self.doubts,
+        }
 
     @staticmethod
     def restore(tensors: Tensors) -> "Remembered":
         keys = Keys(tensors["origin"], tensors["cell"], tensors["multipliers"])
-        return Remembered(keys, tensors["sites"], tensors["targets"])
+        return Remembered(keys, tensors["sites"], tensors["targets"], tensors["doubts"])

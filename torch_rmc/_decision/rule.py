@@ -80,10 +80,11 @@ class Rule:
         """The best offer, whether it is taken, and what waiting is worth."""
         wait, table = self.q.with_table(x)
         wait = self.q.model.waiting(self.q.k, x, wait)
+        if self.q.remembered:  # which marks down what lies beyond the region
+            offer = self.best_offer(x)
+            return offer, offer.value > wait, wait
         edge = x.clamp(*self._far_edges)
-        if recorder() and any(
-            isinstance(own, ZHat | DirectSearch | Listing) for own in self.maximisers
-        ):
+        if recorder() and any(isinstance(own, ZHat | DirectSearch) for own in self.maximisers):
             offer, drawn = self._from_beyond(x, edge)  # the same, with one search to record
             return offer, (offer.value > wait) | drawn, wait
         offer = self.best_offer(x, wait, table)

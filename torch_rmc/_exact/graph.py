@@ -15,12 +15,13 @@ from .._model.calls import checks_deferred
 from .._model.forcing import fine, forced
 from .._model.impulses.base import Move
 from .._model.impulses.listing import Choices, allowed_moves
-from .._model.keys import StateIndex
+from .._model.keys import GrowingRows, StateIndex
 from .._model.model import chunk_rows
 from .._simulation.lattice import Lattice
 from .._simulation.outcomes import Outcomes
 
 _CHUNKS = 16  # of rows at once: most of the work here is on narrow tables
+_CACHED = 2**16
 
 
 class TooLarge(Exception):
@@ -48,6 +49,13 @@ class Options(NamedTuple):
 
     def most(self, worth: Tensor, states: int) -> Tensor:
         return worth.new_full((states,), -math.inf).scatter_reduce_(0, self.rows, worth, "amax")
+
+    def values(self, q: Tensor, states: int) -> Tensor:
+        """`most` of `worth`, in parts that stay in a CPU's cache."""
+        values, size = q.new_full((states,), -math.inf), _CACHED if q.is_cpu else len(self.rows)
+        for rows, targets, rewards in zip(*(part.split(size) for part in self), strict=True):
+            values.scatter_reduce_(0, rows, q.index_select(0, targets).add_(rewards), "amax")
+        return values
 
     def best(self, worth: Tensor, states: int) -> Tensor:
         """Each state's best edge. The first wins a tie, and waiting comes first."""
@@ -106,53 +114,56 @@ class Graph:
             self._begin()
 
     def _begin(self) -> None:
-        keys, box = self.lattice.keys, self.box
-        self.states, self.posts, none = StateIndex(keys), StateIndex(keys), keys.multipliers[:0]
-        self._branches: Branches | None = None
-        self._options = Options(none, none, box.new_zeros(0).double())
+        keys, none = self.lattice.keys, self.lattice.keys.multipliers[:0]
+        self.states, self.posts = StateIndex(keys), StateIndex(keys)
+        self._following, self._earned, self._targets, self._rewards = (
+            GrowingRows() for _ in range(4)
+        )
         # By number: the row of a state's branches, and the start and count of its options.
         self._branch_rows = self._starts = self._counts = none
 
     @property
     def edges(self) -> int:
         """Those that are kept."""
-        return len(self._options.rows) + (self._branches.following.numel() if self._branches else 0)
+        return self._targets.numbers + self._following.numbers
 
     def branches(self, k: int, posts: Tensor) -> Branches:
         if not self.lattice.steady_dynamics:
             return self._follow(k, posts)
         self._branch_rows = _padded(self._branch_rows, len(self.posts))
         if len(new := posts[self._branch_rows[posts] < 0]):
-            old, (following, chances, earned) = self._branches, self._follow(k, new)
-            self._branch_rows[new] = _count_from(len(old.earned) if old else 0, new)
-            if old:
-                following = torch.cat([old.following, following])
-                earned = torch.cat([old.earned, earned])
-            self._branches = Branches(following, chances, earned)
-        assert self._branches is not None
-        (following, chances, earned), rows = self._branches, self._branch_rows[posts]
-        return Branches(following.index_select(0, rows), chances, earned[rows])
+            following, _, earned = self._follow(k, new)
+            self._branch_rows[new] = _count_from(len(self._earned), new)
+            self._following.add(following)
+            self._earned.add(earned)
+        rows = self._branch_rows[posts]
+        return Branches(self._following[rows], self.outcomes(k).chances, self._earned[rows])
 
     def options(self, k: int, states: Tensor) -> Options:
         """Every state has one at least: at a dead end it is forced, and fined."""
         if not self.lattice.steady_impulses:
             return self._list(k, states)
+        self.expand(k, states)
+        counts = self._counts[states]
+        rows = torch.repeat_interleave(counts)
+        edges = (self._starts[states] - counts.cumsum(0) + counts).int().index_select(0, rows)
+        edges += torch.arange(len(edges), device=edges.device, dtype=edges.dtype)
+        return Options(rows, self._targets[edges], self._rewards[edges])
+
+    def expand(self, k: int, states: Tensor) -> None:
+        """Work out the options of any of these that have none yet, to be kept."""
         self._starts = _padded(self._starts, len(self.states))
         self._counts = _padded(self._counts, len(self.states))
         if len(new := states[self._starts[states] < 0]):
-            listed = self._list(k, new)
-            self._counts[new] = counts = listed.rows.bincount(minlength=len(new))
-            self._starts[new] = len(self._options.rows) + counts.cumsum(0) - counts
-            ordered = listed.at(listed.rows.int().argsort(stable=True))
-            self._options = Options.joined([self._options, ordered])
-        counts = self._counts[states]
-        rows = torch.repeat_interleave(counts)
-        edges = (self._starts[states] - counts.cumsum(0) + counts).index_select(0, rows)
-        edges += _count_from(0, edges)
-        return Options(rows, *(part.index_select(0, edges) for part in self._options[1:]))
+            rows, targets, rewards = self._list(k, new)
+            self._counts[new] = counts = rows.bincount(minlength=len(new))
+            self._starts[new] = len(self._targets) + counts.cumsum(0) - counts
+            order = rows.int().argsort(stable=True)
+            self._targets.add(targets.index_select(0, order))
+            self._rewards.add(rewards.index_select(0, order))
 
     def add_posts(self, y: Tensor) -> Tensor:
-        return self.posts.add(y.clamp(*self.box) if self.cuts else y)
+        return self.posts.add(y.clamp(*self.box) if self.cuts else y).int()
 
     @checks_deferred()
     def _follow(self, k: int, posts: Tensor) -> Branches:

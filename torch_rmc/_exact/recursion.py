@@ -32,7 +32,7 @@ class Stage(NamedTuple):
 
     layer: Layer
     values: Tensor
-    chosen: Tensor  # each state's post-decision state
+    q: Tensor
     continuation: Tensor
 
 
@@ -56,15 +56,21 @@ class Solution:
         forever = self.graph.lattice.stationary and self.graph.model.discount == 1
         return self.gain if forever else float(self.stages[0].values[0]) + self.offset
 
+    def q(self, k: int) -> Tensor:
+        """By number."""
+        stage = self.stages[k]
+        return stage.q.new_zeros(len(self.graph.posts)).index_put_((stage.layer.posts,), stage.q)
+
     def visits(self) -> Iterator[tuple[int, Tensor, Tensor, Tensor]]:
         """Each step, the states that the policy is in, where it takes them, and their chances."""
         graph, stationary = self.graph, self.graph.lattice.stationary
         mass = self.stages[0].values.new_zeros(len(graph.states))
         mass[0] = 1
         for step in range(_FOLLOWED if stationary else len(self.stages)):
-            stage = self.stages[k := 0 if stationary else step]
-            rows = (mass[stage.layer.states] > _UNSEEN).nonzero()[:, 0]
-            states, posts, before = stage.layer.states[rows], stage.chosen[rows], mass
+            k = 0 if stationary else step
+            states, before = (mass > _UNSEEN).nonzero()[:, 0], mass
+            options, q = graph.options(k, states), self.q(k)
+            posts = options.targets[options.best(options.worth(q), len(states))]
             yield k, states, posts, mass[states]
             posts, places = posts.unique(return_inverse=True)
             landed = mass.new_zeros(len(posts)).index_add_(0, places, mass[states])
@@ -81,7 +87,10 @@ def reachable(graph: Graph, x0: Tensor, most_states: float) -> list[Layer]:
     states, steps = graph.states.add(x0[None]), 1 if lattice.stationary else graph.model.steps
     while lattice.stationary or len(layers) < steps:
         k, known = 0 if lattice.stationary else len(layers), len(graph.posts)
-        targets = graph.options(k, states).targets
+        if steady:
+            graph.expand(k, states)
+        else:
+            targets = graph.options(k, states).targets
         if len(graph.posts) > most_states:
             raise TooLarge(f"it can reach over {most_states:,.0f} states")
         posts = (
@@ -114,9 +123,8 @@ def solved(graph: Graph, layers: list[Layer], tick: Tick) -> Solution:
             values[last] = model.terminal(x[last]).double()
         continuation = branches.earned + model.discount * branches.mean(values)
         q[layer.posts] = model.running(k, graph.posts.states[layer.posts]) + continuation
-        best = options.at(options.best(options.worth(q), len(layer.states)))
-        values[layer.states] = worth = best.worth(q)
-        stages.append(Stage(layer, worth, best.targets, continuation))
+        values[layer.states] = worth = options.values(q, len(layer.states))
+        stages.append(Stage(layer, worth, q[layer.posts], continuation))
         tick(float(values[0]))
     return Solution(graph, stages[::-1])
 
@@ -156,7 +164,7 @@ def _iterated(graph: Graph, layer: Layer, tick: Tick) -> Solution:
         if settled := error <= _PRECISION * abs(gain) + 1e-13 * float(q.abs().max()):
             break
         q = swept(q, posts, known, branches, policy, model.discount, weights)
-    return Solution(graph, [Stage(layer, values, policy.targets, q - running)], gain, settled)
+    return Solution(graph, [Stage(layer, values, q, q - running)], gain, settled)
 
 
 def _between(start: int, stop: int, like: Tensor) -> Tensor:

@@ -3,14 +3,15 @@ box, which grows until the best policy keeps clear of its sides and gains nothin
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from .._model.model import Model
 from .._runtime.memory import require_memory
 from .._simulation.lattice import Lattice, NoLattice
-from .._simulation.outcomes import Outcomes, all_outcomes, holds
+from .._simulation.outcomes import Cells, Outcomes, all_outcomes
 from .graph import Graph, TooLarge
 from .recursion import Solution, Tick, reachable, solved
 
@@ -18,6 +19,7 @@ NEGLIGIBLE = 1e-7  # the chance of meeting a side in a period, and the gain from
 _RARE = 1e-10  # the chance of the outcomes that may be left out
 _MOST_OUTCOMES = 2**14
 _EDGES_PER_STATE = 32
+_MOST_REFINEMENTS = 16
 _IDLE_GROWTHS = 5  # while nothing pays, the move that does may be far larger
 
 
@@ -30,21 +32,18 @@ class ExactTable:
     cut: Tensor
     pressed: Tensor
     idle: bool
-    visited: Tensor  # post-decision states
 
     @staticmethod
     def of(solution: Solution) -> "ExactTable":
         graph, y = solution.graph, solution.graph.posts.states
         near = 0.999 * graph.lattice.strides
         sides = torch.stack([y - near < graph.box[0], y + near > graph.box[1]], 1)
-        most, acts = y.new_zeros(len(y), dtype=torch.float64), False
-        pressed = most.new_zeros(sides.shape[1:])
-        for k, states, posts, mass in solution.visits():
+        pressed, acts = y.new_zeros(sides.shape[1:], dtype=torch.float64), False
+        for k, states, posts, mass in solution.visits() if sides.any() else ():
             share = min(1, graph.model.discount**k) * mass
             pressed = pressed.maximum(torch.tensordot(share, sides[posts].to(mass), 1))
             acts = acts or bool((graph.states.states[states].clamp(*graph.box) != y[posts]).any())
-            most.scatter_reduce_(0, posts, mass, "amax")
-        return ExactTable(solution, sides.any(0), pressed, not acts, y[most > 0])
+        return ExactTable(solution, sides.any(0), pressed, not acts)
 
     @property
     def box(self) -> Tensor:
@@ -53,19 +52,12 @@ class ExactTable:
         return box.where(self.cut, box.new_tensor([[-torch.inf], [torch.inf]]))
 
 
-def exact_outcomes(lattice: Lattice) -> Callable[[int], Outcomes]:
-    @cache
-    def at(k: int) -> Outcomes:
-        cells = lattice.cells(k)
-        if None in cells:
-            raise NoLattice(
-                f"noise {cells.index(None)} is continuous, where a sum needs it discrete"
-            )
-        if (outcomes := all_outcomes(lattice.model, cells, _MOST_OUTCOMES, _RARE)) is None:
-            raise TooLarge(f"its noise has over {_MOST_OUTCOMES:,} outcomes")
-        return outcomes
-
-    return lambda k: at(0 if lattice.steady_dynamics else k)
+def exact_outcomes(model: Model, cells: list[Cells | None]) -> Outcomes:
+    if None in cells:
+        raise NoLattice(f"noise {cells.index(None)} is continuous, where a sum needs it discrete")
+    if (outcomes := all_outcomes(model, cells, _MOST_OUTCOMES, _RARE)) is None:
+        raise TooLarge(f"its noise has over {_MOST_OUTCOMES:,} outcomes")
+    return outcomes
 
 
 def exact_table(
@@ -75,7 +67,8 @@ def exact_table(
 
     `ticking` is told the number of states in each box.
     """
-    outcomes, box, table, growths = exact_outcomes(lattice), lattice.first_box(), None, 0
+    outcomes = partial(lattice.outcomes, kind=exact_outcomes)
+    box, table, growths, refinements = lattice.first_box(), None, 0, 0
     while True:
         graph = Graph(lattice, outcomes, box, cuts=True, most_edges=_EDGES_PER_STATE * most_states)
         try:
@@ -85,6 +78,10 @@ def exact_table(
             if table is None:
                 raise
             break
+        if lattice.refined_by([graph.posts.states[layer.posts] for layer in layers]):
+            if (refinements := refinements + 1) > _MOST_REFINEMENTS:
+                raise NoLattice("its noise has other outcomes in each state. State it with noise=")
+            continue
         earlier, table = table, ExactTable.of(solved(graph, layers, ticking(len(graph.posts))))
         if (pressed := table.pressed > NEGLIGIBLE).any():
             box = lattice.grown(box, pressed, 1 / 2)
@@ -95,7 +92,6 @@ def exact_table(
         if not table.cut.any() or not (gained or searching):
             break
         box = lattice.grown(box, table.cut, 2 if searching else 1 / 3)
-    _require_discrete(lattice, table.visited)
     return table
 
 
@@ -104,12 +100,3 @@ def _require_space(graph: Graph, entries: int) -> None:
         require_memory("a table for every step", 48 * entries, "", graph.model.device)
     except ValueError as error:
         raise TooLarge(str(error).rstrip(". ")) from None
-
-
-def _require_discrete(lattice: Lattice, visited: Tensor) -> None:
-    """Outcomes that were found by trying the model must hold where the policy goes too."""
-    model = lattice.model
-    if lattice.steady_dynamics and not holds(
-        model, 0, visited, lattice.cells(0), list(range(model.noise_dim))
-    ):
-        raise NoLattice("its noise has other outcomes in some states. State it with noise=")

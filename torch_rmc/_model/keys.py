@@ -8,6 +8,7 @@ from torch import Tensor
 
 # Cells in the least gap between a coordinate's values. Odd, so that no key ends in zeros.
 _CELLS = {torch.float64: 65537, torch.float32: 63}
+_FEWEST_SLOTS, _SLOTS_EACH = 1024, 4
 
 
 class Keys(NamedTuple):
@@ -29,6 +30,11 @@ class Keys(NamedTuple):
         return cells.mul_(self.multipliers).sum(-1)
 
 
+def scrambled(keys: Tensor) -> Tensor:
+    """Keys are linear in the state. The high bits of these look random."""
+    return (keys ^ (keys >> 29)).mul_(0x5851F42D4C957F2D)
+
+
 def look_up(ordered: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
     """Where each key is among the `ordered` ones, and whether it is there."""
     places = torch.searchsorted(ordered, keys).clamp_(max=len(ordered) - 1)
@@ -43,38 +49,79 @@ def distinct(keys: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return ordered, first, places
 
 
-class StateIndex:
-    """Gives each state a number, counting from zero as they are first seen."""
+class GrowingRows:
+    """Rows that are only ever added to. Room is doubled, so few are copied."""
 
-    def __init__(self, keys: Keys) -> None:
-        self.keys, self.states = keys, keys.origin.new_zeros(0, len(keys.origin))
-        self._ordered = self._numbers = keys.multipliers[:0]
+    def __init__(self) -> None:
+        self._rows: Tensor | None = None
+        self._count = self.numbers = 0
 
     def __len__(self) -> int:
-        return len(self.states)
+        return self._count
+
+    def __getitem__(self, rows: Tensor) -> Tensor:
+        assert self._rows is not None
+        return self._rows.index_select(0, rows)
+
+    def add(self, rows: Tensor) -> None:
+        old, start, stop = self._rows, self._count, self._count + len(rows)
+        if old is None or stop > len(old):
+            self._rows = rows.new_empty(2 * stop, *rows.shape[1:])
+            if old is not None:
+                self._rows[:start] = old[:start]
+        assert self._rows is not None
+        self._rows[start:stop] = rows
+        self._count, self.numbers = stop, self.numbers + rows.numel()
+
+    def whole(self) -> Tensor:
+        assert self._rows is not None
+        return self._rows[: self._count]
+
+
+class StateIndex:
+    """Gives each state a number, counting from zero as they are first seen. It is a hash table, in
+    which a key whose slot is taken goes to the next."""
+
+    def __init__(self, keys: Keys) -> None:
+        self.keys, self._states, self._keys = keys, GrowingRows(), GrowingRows()
+        self._states.add(keys.origin[None][:0])
+        self._keys.add(keys.multipliers[:0])
+        self._slots = keys.multipliers.new_full((_FEWEST_SLOTS,), -1)
+
+    def __len__(self) -> int:
+        return len(self._states)
+
+    @property
+    def states(self) -> Tensor:
+        return self._states.whole()
 
     def add(self, x: Tensor) -> Tensor:
-        keys = self.keys(x)
-        if len(self):
-            places, known = look_up(self._ordered, keys)
-            numbers, new = self._numbers.index_select(0, places), (~known).nonzero()[:, 0]
-        else:
-            numbers, new = torch.empty_like(keys), torch.arange(len(x), device=x.device)
-        if len(new):
+        keys, known = self.keys(x), len(self)
+        numbers = self._numbers(keys) if known else torch.full_like(keys, -1)
+        if len(new := (numbers < 0).nonzero()[:, 0]):
             fresh, first, places = distinct(keys[new])
-            numbers[new] = places + len(self)
-            self._insert(fresh)
-            self.states = torch.cat([self.states, x.detach()[new[first]]])
+            numbers[new] = places + known
+            self._states.add(x.detach()[new[first]])
+            self._keys.add(fresh)
+            if _SLOTS_EACH * len(self) > len(self._slots):
+                size = 1 << (2 * _SLOTS_EACH * len(self)).bit_length()
+                self._slots, known = self._slots.new_full((size,), -1), 0
+            self._place(torch.arange(known, len(self), device=keys.device))
         return numbers
 
-    def _insert(self, fresh: Tensor) -> None:
-        """A merge, which is far quicker than sorting again."""
-        ranks = torch.arange(len(fresh), device=fresh.device)
-        places = torch.searchsorted(self._ordered, fresh) + ranks
-        old = fresh.new_ones(len(self) + len(fresh), dtype=torch.bool).index_fill_(0, places, False)
-        self._ordered, self._numbers = (
-            torch.empty_like(old, dtype=torch.int64)
-            .masked_scatter_(old, before)
-            .index_copy_(0, places, added)
-            for before, added in ((self._ordered, fresh), (self._numbers, ranks + len(self)))
-        )
+    def _numbers(self, keys: Tensor, moved: int = 0) -> Tensor:
+        numbers = self._slots.index_select(0, self._slot(keys, moved))
+        taken = (numbers >= 0) & (self._keys[numbers.clamp(min=0)] != keys)
+        if len(rows := taken.nonzero()[:, 0]):
+            numbers[rows] = self._numbers(keys[rows], moved + 1)
+        return numbers
+
+    def _place(self, numbers: Tensor, moved: int = 0) -> None:
+        slots = self._slot(self._keys[numbers], moved)
+        free = self._slots[slots] < 0
+        self._slots.scatter_reduce_(0, slots, numbers.where(free, -1), "amax")
+        if len(left := numbers[self._slots[slots] != numbers]):
+            self._place(left, moved + 1)
+
+    def _slot(self, keys: Tensor, moved: int) -> Tensor:
+        return ((scrambled(keys) >> 32) + moved).bitwise_and_(len(self._slots) - 1)

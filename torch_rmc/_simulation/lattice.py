@@ -1,5 +1,6 @@
 """Whether a model's states keep to separate values, and what follows from that."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -10,14 +11,17 @@ from .._model.keys import Keys
 from .._model.model import Model
 from .._model.time_use import dynamics_read_time, impulses_read_time
 from .._runtime.tensors import normal, stream, thin
-from .outcomes import Cells, noise_cells
-from .probe import Trial, probe
+from .blind import Blind, best_blind
+from .outcomes import Cells, Outcomes, holds, noise_cells, varied
+from .probe import Trial, attempt, probe
 from .simple import SimpleRules
 
-_TRIED_STEPS, _DRAWS = 32, 512
+_TRIED_STEPS, _CHECKED_STEPS, _DRAWS = 32, 4, 512
 _MOST_FOLLOWING = 128  # values of one coordinate among those draws
 _FINEST = 2**-16  # the least gap between a coordinate's values, as a share of their range
+_RUNGS = 14
 _LEAST_ROOM = 4  # gaps
+_AT_A_WALL = 4  # paths that go equally far
 
 
 class NoLattice(Exception):
@@ -31,6 +35,8 @@ class Lattice:
     trial: Trial
     gaps: Tensor
     stationary: bool
+    contexts: Tensor  # further states from which the noise's outcomes are told apart
+    _outcomes: dict[tuple[int, object], Outcomes] = field(default_factory=dict)
     _cells: dict[int, list[Cells | None]] = field(default_factory=dict)
 
     @staticmethod
@@ -57,7 +63,7 @@ class Lattice:
         gaps = steps.masked_fill(steps <= rounding, torch.inf).amin(0)
         gaps = gaps.minimum(model.grain.where(model.grain > 0, torch.inf)).nan_to_num(posinf=1)
         _require_few(model, gaps < _FINEST * spread)
-        return Lattice(trial, gaps, stationary)
+        return Lattice(trial, gaps, stationary, y[:0])
 
     @property
     def model(self) -> Model:
@@ -81,26 +87,73 @@ class Lattice:
     def cells(self, k: int) -> list[Cells | None]:
         k, after = 0 if self.steady_dynamics else k, self.trial.after
         if k not in self._cells:
-            states = (
-                after if self.steady_dynamics else after[max(0, min(k, len(after)) - 4) : k + 1]
+            near = (
+                slice(None)
+                if self.steady_dynamics
+                else slice(max(0, min(k, len(after)) - 4), k + 1)
             )
-            self._cells[k] = noise_cells(self.model, k, self.model.inside(k, states.flatten(0, 1)))
+            states = torch.cat([after[near].flatten(0, 1), self.contexts])
+            self._cells[k] = noise_cells(self.model, k, self.model.inside(k, states))
         return self._cells[k]
+
+    def outcomes(self, k: int, kind: Callable[[Model, list[Cells | None]], Outcomes]) -> Outcomes:
+        """What `kind` makes of the cells."""
+        k = 0 if self.steady_dynamics else k
+        if (k, kind) not in self._outcomes:
+            self._outcomes[k, kind] = kind(self.model, self.cells(k))
+        return self._outcomes[k, kind]
+
+    def refined_by(self, posts: Sequence[Tensor]) -> bool:
+        """Whether these post-decision states of each step tell more outcomes apart, as a larger
+        stock does of demand. If so they join the `contexts`."""
+        noises, steps = list(range(self.model.noise_dim)), list(range(len(posts)))
+        for k in steps[:: -1 - len(steps) // _CHECKED_STEPS]:
+            if not holds(self.model, k, posts[k], self.cells(k), noises):
+                self.see(varied(torch.cat([self.contexts, posts[k]])))
+                return True
+        return False
+
+    def see(self, contexts: Tensor) -> None:
+        self.contexts = contexts
+        self._cells.clear()
+        self._outcomes.clear()
+
+    @cached_property
+    def blind(self) -> Blind:
+        """Its box is one of a ladder around the start, on the sides that impulses push."""
+        trial, x0 = self.trial, self.trial.before[0, 0]
+        rungs = 2 ** (torch.arange(_RUNGS, device=x0.device, dtype=x0.dtype) / 2)[:, None, None]
+        room = rungs * (self._reach[0].sum(0) / 4).maximum(2 * self.strides)
+        boxes = x0 + x0.new_tensor([[-1], [1]]) * self._whole_gaps(room) * self.model.pushed
+        blind = attempt(lambda: best_blind(self.model, x0, trial.times, boxes))
+        return blind or Blind(boxes[4], 0.5, trial.before, trial.after)
 
     def first_box(self) -> Tensor:
         """`(2, d)`: ample on the sides where the wild paths came to a halt, and tight where they
         went on and on, as it is quick to grow."""
-        states = torch.stack([self.trial.after, self.trial.following], 1).flatten(1, 2)
-        x0, outwards = self.trial.before[0, 0], self.gaps.new_tensor([[-1], [1]])
-        reach = torch.stack([x0 - states.amin(1), states.amax(1) - x0], 1).clamp(min=0)
+        x0, reach = self.trial.before[0, 0], self._reach
         early, whole = reach[: (len(reach) + 1) // 2].amax(0), reach.amax(0)
-        endless = (whole - early > whole.sum(0) / 8) | self.unlimited()
+        states = torch.cat([self.trial.after, self.trial.following])
+        ends = torch.stack([x0 - states.amin(0), states.amax(0) - x0])
+        walls = ((ends >= whole[:, None] - self.gaps / 2).sum(1) >= _AT_A_WALL) | (whole == 0)
+        endless = ~walls | (whole - early > whole / 4) | self.unlimited()
         room = torch.where(endless, reach[0].minimum(whole / 4), whole + whole.sum(0))
-        return x0 + outwards * self._whole_gaps(room).maximum(_LEAST_ROOM * self.strides)
+        if (endless & self.model.pushed).any():
+            room = room.maximum((self.blind.box - x0).abs() * endless)
+        room = self._whole_gaps(room).maximum(_LEAST_ROOM * self.strides)
+        return x0 + x0.new_tensor([[-1], [1]]) * room
+
+    @cached_property
+    def _reach(self) -> Tensor:
+        """`(steps, 2, d)`: how far below and above the start the wild paths went."""
+        states, x0 = torch.cat([self.trial.after, self.trial.following], 1), self.trial.before[0, 0]
+        return torch.stack([x0 - states.amin(1), states.amax(1) - x0], 1).clamp(min=0)
 
     def grown(self, box: Tensor, sides: Tensor, share: float) -> Tensor:
-        """The box, wider on these `sides`, `(2, d)`, by a `share` of its width."""
-        margin = self._whole_gaps(share * (box[1] - box[0])).maximum(self.strides)
+        """Its `sides`, `(2, d)`, move out by a `share` of their distance from the start."""
+        margin = self._whole_gaps(share * (box - self.trial.before[0, 0]).abs()).maximum(
+            self.strides
+        )
         return box + box.new_tensor([[-1], [1]]) * margin * sides
 
     @property

@@ -48,7 +48,7 @@ class Outcomes(NamedTuple):
 
 def noise_cells(model: Model, k: int, states: Tensor) -> list[Cells | None]:
     """For each noise, as seen from `states` after the decision. `None` for a continuous one."""
-    contexts, cells = _varied(states), list[Cells | None]()
+    contexts, cells = varied(states), list[Cells | None]()
     for j, law in enumerate(model.laws):
         if law and law.atoms:
             points, chances = (states.new_tensor(part, dtype=torch.float64) for part in law.atoms)
@@ -122,7 +122,7 @@ def _stated(model: Model, j: int) -> bool:
     return bool((law := model.laws[j]) and law.atoms)
 
 
-def _varied(states: Tensor) -> Tensor:
+def varied(states: Tensor) -> Tensor:
     """A few states, which between them have each coordinate's values, if there is room."""
     rows, share = [], max(4, _CONTEXTS // states.shape[1])
     for column in states.T:

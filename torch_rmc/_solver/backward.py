@@ -35,6 +35,8 @@ from .sample import Sampler, trained_and_held_out
 from .schedules import Position
 from .state import Plan, StepRecord
 
+_DOUBT, _DOUBT_BEYOND = 0.5, 4  # see `Remembered`
+
 
 @dataclass(frozen=True)
 class Backward:
@@ -68,7 +70,11 @@ class Backward:
         fitted, (q_loss, held_out_loss, detail) = self._regress(sample, start)
 
         # Q_k(y) = π(t_k, y)·dt + C_k(y)
-        q = QFunction(model, k, fitted, region, encoding, data.remembered)
+        spread, remembered = float(targets.std()), data.remembered
+        if remembered:
+            doubts = [_DOUBT * math.sqrt(held_out_loss) * spread, _DOUBT_BEYOND * spread]
+            remembered = remembered._replace(doubts=sites.new_tensor(doubts))
+        q = QFunction(model, k, fitted, region, encoding, remembered)
 
         # M_k(x) = max over z of Q_k(x + z) + κ(t_k, x, z)
         earlier = previous.maximisers if previous else [None] * len(model.moves)
@@ -97,7 +103,7 @@ class Backward:
             acting_share=acting,
             drift=data.drift,
             rise=data.rise,
-            spread=float(targets.std()),
+            spread=spread,
             missed_detail=detail,
             residual=data.residual,
         )

@@ -40,6 +40,7 @@ _FEW_STEPS = 30  # beyond them a fit can feed on its own errors
 _FEW_LEVELS = 3
 _MOST_OUTCOMES = 64
 _GPU_FACTOR = 4
+_LATTICE_EPOCHS = 16
 _TRIED_STEPS = 32  # of a stationary problem, to find its structure
 _LARGEST_ROLLOUTS = 2**24  # numbers
 
@@ -154,7 +155,7 @@ class Recipe:
             wide=not few,
             precise=quiet and not cautious,
             noiseless=not model.noise_dim or outcomes is not None,
-            epochs=_epochs(structure),
+            epochs=_LATTICE_EPOCHS if workload else _epochs(structure),
             rate=style.rate,
             processes=settings.processes,
         )
@@ -244,7 +245,7 @@ def _workload(settings: Settings) -> Workload | None:
     try:
         workload = Workload(Lattice.of(settings.model, settings.model.x0, settings.stationary))
         if tabular:
-            exact_outcomes(workload.lattice)(0)
+            workload.lattice.outcomes(0, exact_outcomes)
     except (NoLattice, TooLarge) as reason:
         if tabular:
             raise no_table(reason) from None

@@ -51,6 +51,7 @@ class Plan:
     certifying: float | None = None  # the effort that a tolerance has led certificates to
     gaps: list[float] = field(default_factory=list)  # those that led to a retry
     box: list[list[float]] = field(default_factory=list)  # in which moves on a lattice end
+    contexts: list[list[float]] = field(default_factory=list)  # see `Lattice`
     calm_passes: int = 0  # since an impulse last ended at its side
 
     def followed(self, value: float, extent: float) -> "Plan":

@@ -55,7 +55,9 @@ def _rules(table: ExactTable, surrogate: Table) -> list[Rule]:
             (sites, order), region = keys(y).sort(), Region.around(y, Warp(torch.zeros_like(y[0])))
         targets = continuation[order].to(y)
         floor = surrogate.fit(Sample(y, targets, torch.Generator(y.device)), None)
-        q = QFunction(model, k, floor, region, encoding, Remembered(keys, sites, targets))
+        q = QFunction(
+            model, k, floor, region, encoding, Remembered(keys, sites, targets, y.new_zeros(2))
+        )
         rules.append(Rule(q, [Listing(q, move, graph.box, math.inf) for move in model.moves]))
     return rules
 

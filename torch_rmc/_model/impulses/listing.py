@@ -50,6 +50,12 @@ class Choices:
         listed = torch.addcmul(self.first[:, None], digits, self.unit)
         return listed.where(digits < self.count[:, None], self.rest[:, None])
 
+    def nearest(self, z: Tensor) -> Tensor:
+        """To each of the sizes `z`, `(n, c, m)`."""
+        digits = ((z - self.first[:, None]) / self.unit).round().clamp(min=0)
+        sizes = self.sizes(digits.minimum(self.count[:, None] - 1))
+        return sizes.where(z != 0, self.rest[:, None])
+
     def listed(self, start: int, stop: int) -> tuple[Tensor, Tensor]:
         """The moves with these numbers, `(n, c, m)`, and whether each state has them."""
         number = torch.arange(start, stop, device=self.first.device, dtype=self.first.dtype)

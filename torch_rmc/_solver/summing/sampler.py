@@ -24,14 +24,17 @@ from ..recipe import Recipe
 from ..sample import Regression, Sampler, held_out_last
 from ..schedules import Position
 from ..state import Findings, Pass, Plan, State
-from .survey import Sites, Survey, Surveyor, all_options, draws, q_values
+from .options import Weighing, q_values
+from .survey import Sites, Survey, Surveyor, draws
 from .workload import Workload
 
 _FITTED_SITES = 4096
-_ITERATIONS, _MOST_SWEEPS = 6, 32  # of a stationary pass, and under each of its policies
+_LEAKED = 0.25
+_ITERATIONS, _MOST_SWEEPS = 8, 64  # of a stationary pass, and under each of its policies
 _VISITED = 2048
+_MOST_REFINEMENTS = 3
 _COVERED, _SETTLED = 2e-3, 1e-3  # the unknown share of the interest, and the residual
-_LEAST_PASSES, _MOST_PASSES = 3, 16  # the first where the sites do not cover all that matters
+_LEAST_PASSES, _MOST_PASSES = 2, 16  # the first where the sites do not cover all that matters
 _PRESSED = 5e-3  # of the impulses
 _IDLE_GROWTHS = 3
 _WORTH_A_PASS = 3e-4
@@ -55,7 +58,11 @@ class Summing(Sampler):
 
     def begin(self, state: State) -> None:
         self.plan = plan = state.plan
-        if plan.box and plan.box != self.graph.box.tolist():
+        if plan.box and [plan.box, plan.contexts] != [
+            self.graph.box.tolist(),
+            self.lattice.contexts.tolist(),
+        ]:
+            self.lattice.see(self.graph.box.new_tensor(plan.contexts).view(-1, len(plan.box[0])))
             self.graph, self._surveyed = self._graph(self.graph.box.new_tensor(plan.box)), None
         self.sites = self._survey(state.latest).sites
 
@@ -66,23 +73,23 @@ class Summing(Sampler):
         graph, model, (k, later, *_) = self.graph, self.recipe.model, position
         sites, drift, residual = self.sites[k], 0.0, 0.0
         graph.forget_beyond(*self.workload.kept(self._effort))
-        posts = graph.add_posts(sites.states)
+        posts = graph.posts.add(sites.states)
         branches = graph.branches(k, posts)
         states = branches.states(len(graph.states))
         values = branches.earned.new_zeros(len(graph.states))
         if later:
             q = later[0].q
-            options = all_options(graph, q.k, states, q, 1)
+            mass = branches.spread(sites.interest, len(values))[states]
+            options = Weighing(graph, self.workload, self._effort, q.k, states, mass).under(q)
             known = q_values(
                 graph, q, options.targets, posts[: len(posts) * self.lattice.stationary]
             )
-            worth = options.worth(known)
-            values[states] = options.most(worth, len(states))
+            values[states] = options.values(known, len(states))
         else:
             values[states] = model.terminal(graph.states.states[states]).double()
         targets = branches.earned + model.discount * branches.mean(values)
         if later and self.lattice.stationary:
-            best = options.at(options.best(worth, len(states)))
+            best = options.at(options.best(options.worth(known), len(states)))
             by_number = (part.new_zeros(len(values)).index_put_((states,), part) for part in best)
             sweeps = min(_MOST_SWEEPS, 2 ** (self.plan.iterations + count))
             targets, drift, residual = self._iterated(
@@ -91,7 +98,7 @@ class Summing(Sampler):
         y, targets = sites.states, targets.to(model.dtype)
         fitted = min(len(y), round(_FITTED_SITES * self._effort**0.6))
         rows = (
-            (sites.interest.sqrt() / draws(graph, y))
+            (sites.interest**0.75 / draws(graph, y))
             .topk(max(fitted, min(len(y), 64)))
             .indices.sort()
             .values
@@ -102,7 +109,7 @@ class Summing(Sampler):
             y[rows],
             y[rows],
             targets[rows, None],
-            Region.around(y, Warp(torch.zeros_like(y[0]))),
+            Region.around(y[rows], Warp(torch.zeros_like(y[0]))),
             Encoding(model),
             remembered=Remembered.of(self.lattice.keys, y, targets),
             drift=drift,
@@ -126,8 +133,11 @@ class Summing(Sampler):
         change = known + model.discount * branches.mean(policy.worth(q)) - q[posts]
         stake = (weights @ change).abs() + weights @ (known - weights @ known).abs()
         residual = (weights @ (change - weights @ change).abs() / stake).nan_to_num(0)
+        # States that are no sites stand still meanwhile, so few paths may get that far.
+        beyond = torch.ones_like(q).index_fill_(0, posts, 0)
+        leak = sites.interest @ branches.mean(beyond[policy.targets]) / sites.interest.sum()
+        sweeps = int((_LEAKED / leak).clamp(1, sweeps))
         q = swept(q, posts, known, branches, policy, model.discount, weights, sweeps)
-        change = known + model.discount * branches.mean(policy.worth(q)) - q[posts]
         drift, unsettled = torch.stack([weights @ change, residual]).tolist()
         return q[posts] - running, drift, unsettled
 
@@ -152,6 +162,7 @@ class Summing(Sampler):
             pilot=False,
             length=self._length,
             box=box.tolist(),
+            contexts=self.lattice.contexts.tolist(),
             calm_passes=0 if pressed.any() else old.calm_passes + 1,
         )
         covered = survey.unknown < _COVERED and residual < _SETTLED
@@ -161,7 +172,7 @@ class Summing(Sampler):
         )
         plan.finished = (enough and not grew) or plan.index >= _MOST_PASSES + 4 * plan.retries
         edge = float(torch.as_tensor(survey.pressed).max()) / (survey.acting or 1)
-        settled = enough if self.lattice.stationary else None
+        settled = enough or residual < 10 * _SETTLED if self.lattice.stationary else None
         findings = Findings(
             survey.outside, edge, residual if self.lattice.stationary else None, settled
         )
@@ -192,8 +203,12 @@ class Summing(Sampler):
         ):
             rules, visited = latest.rules if latest else [], None
             if self.lattice.stationary:
-                paths = visits(rules, True, paths=64).x if rules else self.lattice.trial.before
+                paths = visits(rules, True, paths=64).x if rules else self.lattice.blind.before
                 visited = thin(paths.flatten(0, 1), _VISITED)
-            surveyor = Surveyor(self.graph, self.workload, self._effort, rules, visited)
-            self._surveyed = latest, self._effort, surveyor.survey()
+            for _ in range(_MOST_REFINEMENTS):
+                survey = Surveyor(self.graph, self.workload, self._effort, rules, visited).survey()
+                if not self.lattice.refined_by([sites.states for sites in survey.sites]):
+                    break
+                self.graph = self._graph(self.graph.box)
+            self._surveyed = latest, self._effort, survey
         return self._surveyed[2]

@@ -12,18 +12,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._decision.listing import Listing
 from ..._decision.q_function import QFunction
 from ..._decision.rule import Rule, rule_at
-from ..._exact.graph import Branches, Graph, Options
-from ..._model.impulses.listing import Choices, allowed_moves
-from ..._runtime.tensors import stream, thin, uniform
-from .workload import Workload
+from ..._exact.graph import Branches, Graph
+from ..._model.keys import scrambled
+from ..._runtime.tensors import thin
+from .options import Weighing, q_values
+from .workload import BORROWING, Workload
 
-_RANKED = (0.7, 0.11, 0.05, 0.03)  # the rival's chances of the best few options
-_WAITING, _ANY = 0.04, 0.07
-_BLIND = 0.5  # its chance of waiting while there is no policy
-_STRAYS, _STRAY_STATES, _STRAY_STEPS = 0.03, 192, 8  # states of wild paths, which join it
+_RANKED = (0.74, 0.11, 0.05, 0.03)  # the rival's chances of the best few options
+_WAITING, _ANY = 0.04, 0.03
+_FAR = 0.02  # the weight of any option that ends beyond the box of the best blind policy
+_STRAYS, _STRAY_STATES, _STRAY_STEPS = 0.03, 192, 8  # states of blind paths, which join it
 _RESTART, _ITERATIONS = 0.15, 10  # of a stationary flow
 _UNSEEN = 1e-9
 _HEADROOM = 2048
@@ -51,41 +51,10 @@ class Survey:
     near: Tensor | int = 0
 
 
-def all_options(graph: Graph, k: int, states: Tensor, q: QFunction | None, count: int) -> Options:
-    """Those that are listed, and where moves are too many, the best `count` that a search finds.
-    If that is several, as many are drawn at random."""
-    parts, x, model = [graph.options(k, states)], graph.states.states[states], graph.model
-    for move in model.moves:
-        choices = Choices.of(move, k, x, (graph.box[0], graph.box[1]))
-        if not len(rows := (choices.total > graph.most_listed).nonzero()[:, 0]):
-            continue
-        tries = [Listing(q, move, graph.box, 0).searched(x[rows], count)[0]] if q else []
-        if count > 1:
-            choices = choices.rows(rows)
-            shares = uniform(x, stream(x.device, "options", k), len(rows), count, move.size)
-            tries.append(choices.sizes((shares * (choices.count + choices.apart)[:, None]).floor()))
-        z = torch.cat(tries, 1)
-        allowed, y, rewards = allowed_moves(model, move, k, x[rows], z, z[..., 0].isfinite())
-        kept = (rewards > -math.inf).nonzero()[:, 0]
-        starts = rows[allowed.index[kept] // z.shape[1]]
-        parts.append(Options(starts, graph.add_posts(y[kept]), rewards[kept].double()))
-    return Options.joined(parts) if len(parts) > 1 else parts[0]
-
-
-def q_values(graph: Graph, q: QFunction, *posts: Tensor) -> Tensor:
-    """Q-hat by number, for each of these once."""
-    values = graph.box.new_zeros(len(graph.posts), dtype=torch.float64)
-    asked = sum(part.bincount(minlength=len(values)) for part in posts)
-    numbers = torch.as_tensor(asked).nonzero()[:, 0]
-    return values.index_put_((numbers,), q(graph.posts.states[numbers]).double())
-
-
 def draws(graph: Graph, y: Tensor) -> Tensor:
     """A uniform number for each state that is always the same, so that samples overlap."""
-    mixed = graph.lattice.keys(y)
-    for _ in range(2):
-        mixed = (mixed ^ (mixed >> 29)) * 0x5851F42D4C957F2D
-    return (((mixed >> 11) & (2**52 - 1)) + 0.5).double() / 2**52
+    bits = (scrambled(scrambled(graph.lattice.keys(y))) >> 12) & (2**52 - 1)
+    return (bits.double() + 0.5) / 2**52
 
 
 @dataclass
@@ -97,9 +66,10 @@ class Surveyor:
     effort: float
     rules: list[Rule]
     visited: Tensor | None
+    _rankings: Tensor | None = None
 
     def survey(self) -> Survey:
-        lattice, survey, affordable = self.graph.lattice, Survey(), math.inf
+        lattice, survey, count = self.graph.lattice, Survey(), 2 * _HEADROOM
         x = lattice.model.x0[None] if self.visited is None else self.visited
         start = x, mass = x, x.new_full((len(x), 2), 1 / len(x), dtype=torch.float64)
         for step in range(_ITERATIONS if lattice.stationary else lattice.model.steps):
@@ -107,12 +77,16 @@ class Surveyor:
             if lattice.stationary:
                 survey = Survey()
                 x, mass = torch.cat([x, start[0]]), torch.cat([mass, _RESTART * start[1]])
-            self.graph.forget_beyond(*self.workload.kept(self.effort))
+            if not (lattice.stationary and step):
+                self.graph.forget_beyond(*self.workload.kept(self.effort))
             flows = self._decided(k, *self._with_strays(k, x, mass), survey)
-            wanted = int(min(affordable, self.workload.sites(k, self.effort)))
+            # Where states seldom recur, each site brings many that Q-hat must be asked about.
+            share = self.workload.posts(self.effort) / int(flows[:, 1].count_nonzero())
+            wanted = int(
+                min(min(4, share) * count + _HEADROOM, self.workload.sites(k, self.effort))
+            )
             posts, flows, branches = self._sampled(k, flows, wanted)
-            # Where states never recur, sites that cannot be afforded are not worth following.
-            affordable = 4 * len(posts) + _HEADROOM
+            count = len(posts)
             y = self.graph.posts.states[posts]
             order = lattice.keys(y).argsort()
             survey.sites.append(Sites(y[order], flows.sum(1)[order], flows[order, 0]))
@@ -127,7 +101,7 @@ class Surveyor:
     def _with_strays(self, k: int, x: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         """The numbers of the states, each once, and their chances. The strays let the policy serve
         other starts, and show it what lies several impulses away."""
-        graph, wild = self.graph, self.graph.lattice.trial.before
+        graph, wild = self.graph, self.graph.lattice.blind.before
         first = max(0, min(k, len(wild) - _STRAY_STEPS))
         strays = thin(wild[first : first + _STRAY_STEPS].flatten(0, 1), _STRAY_STATES)
         extra = mass.new_tensor([0, _STRAYS / len(strays)]).expand(len(strays), -1)
@@ -138,29 +112,45 @@ class Surveyor:
     def _decided(self, k: int, states: Tensor, mass: Tensor, survey: Survey) -> Tensor:
         """`(posts, 2)`: the policy's and the rival's chances after the decision."""
         graph, q = self.graph, rule_at(self.rules, k).q if self.rules else None
-        options = all_options(graph, k, states, q, len(_RANKED))
-        rows, x, rival = options.rows, graph.states.states[states], mass.mean(1)
-        waits, flows = ~graph.model.barred(k, x), mass.new_zeros(len(graph.posts), 2)
-        each = rival * (_ANY if q else 1 - _BLIND) / rows.bincount(minlength=len(x))
-        spread = options.targets.bincount(each.index_select(0, rows), len(flows))
-        spread.index_add_(
-            0, graph.add_posts(x[waits]), rival[waits], alpha=_WAITING if q else _BLIND
-        )
-        if q is None:
+        x, rival, blind = graph.states.states[states], mass.mean(1), graph.lattice.blind
+        ranked = self._ranked(k, states, rival, q) if q else None
+        waits = ~graph.model.barred(k, x)
+        waiting = graph.add_posts(x[waits])
+        rows, targets, _ = self._weighing(k, states, rival).blindly()
+        y, pushed = graph.posts.states, graph.model.pushed
+        far = (((y < blind.box[0]) & pushed[0]) | ((y > blind.box[1]) & pushed[1])).any(1)
+        weights = rival.new_ones(len(y)).masked_fill_(far, _FAR).index_select(0, targets)
+        each = rival * (_ANY if q else blind.rate) / rows.bincount(weights, len(x))
+        spread = targets.bincount(weights.mul_(each.index_select(0, rows)), len(y))
+        spread.index_add_(0, waiting, rival[waits], alpha=_WAITING + (0 if q else 1 - blind.rate))
+        if q is None or ranked is None:
             return torch.stack([spread, spread], 1)
-        worth, ranked = options.worth(q_values(graph, q, options.targets)), list[Tensor]()
-        for share in _RANKED:
-            best = options.best(worth, len(x))
-            ranked.append(
-                options.targets[best].where(worth[best] > -math.inf, ranked[0])
-                if ranked
-                else options.targets[best]
-            )
-            spread.index_add_(0, ranked[-1], rival, alpha=share)
-            worth[best] = -math.inf
-        flows = torch.stack([ranked[0].bincount(mass[:, 0], len(spread)), spread], 1)
-        self._note(q, x, mass[:, 0], graph.posts.states[ranked[0]], flows, survey)
+        spread.index_add_(
+            0, ranked.flatten(), torch.outer(rival, rival.new_tensor(_RANKED)).flatten()
+        )
+        flows = torch.stack([ranked[:, 0].bincount(mass[:, 0], len(spread)), spread], 1)
+        self._note(q, x, mass[:, 0], y[ranked[:, 0]], flows, survey)
         return flows
+
+    def _weighing(self, k: int, states: Tensor, mass: Tensor) -> Weighing:
+        return Weighing(self.graph, self.workload, self.effort, k, states, mass)
+
+    def _ranked(self, k: int, states: Tensor, mass: Tensor, q: QFunction) -> Tensor:
+        """Where each state's best few options lead. A stationary rule ranks a state once."""
+        graph, kept = self.graph, self._rankings if self.graph.lattice.stationary else None
+        table = states.new_full((len(graph.states), len(_RANKED)), -1)
+        if kept is not None:
+            table[: len(kept)] = kept
+        if len(new := states[unranked := table[states, 0] < 0]):
+            options = self._weighing(k, new, mass[unranked]).under(q, len(_RANKED))
+            worth = options.worth(q_values(graph, q, options.targets))
+            for rank in range(len(_RANKED)):
+                best = options.best(worth, len(new))
+                left = (worth[best] > -math.inf) | (rank == 0)
+                table[new, rank] = options.targets[best].long().where(left, table[new, 0])
+                worth[best] = -math.inf
+        self._rankings = table
+        return table[states]
 
     def _note(
         self, q: QFunction, x: Tensor, mass: Tensor, y: Tensor, flows: Tensor, survey: Survey
@@ -178,9 +168,9 @@ class Surveyor:
         survey.unknown, survey.outside = survey.unknown + unknown, survey.outside + outside
         survey.acting += acting
         (low, high), stride = graph.box, 0.999 * graph.lattice.strides
-        margin = (high - low) / 4
+        inner = graph.box.lerp(graph.model.x0, 1 / 4)
         at = torch.stack([y - stride < low, y + stride > high], 1) & (y != x)[:, None]
-        near = torch.stack([(y < low + margin) & (y < x), (y > high - margin) & (y > x)], 1)
+        near = torch.stack([(y < inner[0]) & (y < x), (y > inner[1]) & (y > x)], 1)
         survey.pressed = survey.pressed + torch.tensordot(mass, at.to(mass), 1)
         survey.near = survey.near + torch.tensordot(mass, near.to(mass), 1)
 
@@ -203,6 +193,7 @@ class Surveyor:
             return count
         states, later = branches.states(len(graph.states)), k + (not graph.lattice.stationary)
         cost = self.workload.cost(later, graph.states.states[states], graph.box)
+        cost = cost.clamp(max=BORROWING)
         if cost.sum() <= (budget := self.workload.options(self.effort)):
             return count
         rows = torch.arange(count, device=cost.device).repeat_interleave(len(branches.chances))

@@ -1,41 +1,39 @@
 """How much of a lattice a step can afford."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..._decision.listing import search_cost
 from ..._model.impulses.listing import Choices
-from ..._model.keys import distinct
+from ..._model.keys import StateIndex, distinct
+from ..._model.model import Model
 from ..._runtime.tensors import thin
 from ..._simulation.lattice import Lattice
-from ..._simulation.outcomes import Outcomes, all_outcomes, sampled_outcomes
+from ..._simulation.outcomes import Cells, Outcomes, all_outcomes, sampled_outcomes
 
 # Work is counted in edges that are kept. One that is worked out anew counts for more.
 _ANEW = 4
-_BRANCHES, _OPTIONS = 2e6, 4e6  # at each of up to `_STEPS` steps, at an effort of one
+# At each of up to `_STEPS` steps, and an effort of one:
+_BRANCHES, _OPTIONS, _POSTS = 2e6, 4e6, 1.5e5
 _STEPS = 24
+_STATIONARY = 3  # times as many options, as a pass has few steps
 _MOST_SITES, _FEWEST_SITES = 40_000, 48
 _MOST_OUTCOMES, _SAMPLED_OUTCOMES, _RARE = 1024, 512, 1e-7
 _MOST_LISTED = 2048
+BORROWING = 48  # what it costs a state to borrow its moves
+_TRIED_SITES, _MOST_FOLLOWING = 1024, 160  # distinct states for each
 _KEPT_EDGES, _KEPT_POSTS = 12e6, 1e6
 
 
 @dataclass
 class Workload:
     lattice: Lattice
-    _outcomes: dict[int, Outcomes] = field(default_factory=dict)
 
     def outcomes(self, k: int) -> Outcomes:
-        """All of them, or a sample that every site shares."""
-        k, model = 0 if self.lattice.steady_dynamics else k, self.lattice.model
-        if k not in self._outcomes:
-            cells = self.lattice.cells(k)
-            exact = all_outcomes(model, cells, _MOST_OUTCOMES, _RARE)
-            self._outcomes[k] = exact or sampled_outcomes(model, cells, _SAMPLED_OUTCOMES)
-        return self._outcomes[k]
+        return self.lattice.outcomes(k, _all_or_sampled)
 
     @property
     def most_listed(self) -> int:
@@ -47,7 +45,11 @@ class Workload:
         return max(_FEWEST_SITES, round(self._share(effort) * min(_MOST_SITES, _BRANCHES / cost)))
 
     def options(self, effort: float) -> float:
-        return self._share(effort) * _OPTIONS
+        return self._share(effort) * _OPTIONS * (_STATIONARY if self.lattice.stationary else 1)
+
+    def posts(self, effort: float) -> float:
+        """The post-decision states that a step may weigh."""
+        return self._share(effort) * _POSTS
 
     def kept(self, effort: float) -> tuple[float, float]:
         """The edges and post-decision states beyond which a graph is begun afresh."""
@@ -64,13 +66,25 @@ class Workload:
     def pays(self) -> bool:
         """Whether states recur so often that enough sites can have their sums. Else their next
         states are all new, and a few replicates at many sites tell more."""
-        lattice, box = self.lattice, self.lattice.first_box()
-        k = lattice.trial.times[middle := len(lattice.trial.times) // 2]
-        y, noise = thin(lattice.trial.after[middle], _FEWEST_SITES), self.outcomes(k).noise
-        x = lattice.model.step(k, y.repeat_interleave(len(noise), 0), noise.repeat(len(y), 1))
-        x = x[distinct(lattice.keys(x))[1]].clamp(*box)
-        return len(x) * float(self.cost(k, thin(x, 256), box).mean()) < _OPTIONS
+        lattice, model = self.lattice, self.lattice.model
+        k = lattice.trial.times[len(lattice.trial.times) // 2]
+        y, noise = thin(lattice.blind.after.flatten(0, 1), _TRIED_SITES), self.outcomes(k).noise
+        y = model.inside(k, y[distinct(lattice.keys(y))[1]])
+        following = StateIndex(lattice.keys)
+        for part in y.split(64):
+            following.add(
+                model.step(k, part.repeat_interleave(len(noise), 0), noise.repeat(len(part), 1))
+            )
+            if len(following) > _MOST_FOLLOWING * max(len(y), _FEWEST_SITES):
+                return False
+        return True
 
     def _share(self, effort: float) -> float:
         steps = _STEPS if self.lattice.stationary else self.lattice.model.steps
         return effort * min(1, math.sqrt(_STEPS / steps))
+
+
+def _all_or_sampled(model: Model, cells: list[Cells | None]) -> Outcomes:
+    """Every site shares the sample, so that little of its error is left in their differences."""
+    exact = all_outcomes(model, cells, _MOST_OUTCOMES, _RARE)
+    return exact or sampled_outcomes(model, cells, _SAMPLED_OUTCOMES)

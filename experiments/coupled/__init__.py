@@ -1,0 +1,1 @@
+"""Models whose coordinates really interact, each with a way to find what a policy loses."""
