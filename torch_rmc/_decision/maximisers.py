@@ -27,6 +27,7 @@ class Offer(NamedTuple):
 
 class Maximiser(ABC):
     code: ClassVar[int]  # what stored files call this kind
+    decides: ClassVar[bool] = False  # whether its offer is taken whatever waiting seems worth
 
     def __init__(self, q: QFunction, move: Move) -> None:
         self.q, self.move = q, move

@@ -1,37 +1,33 @@
-"""On a lattice, paths meet the same states over and over. Each is decided once."""
+"""On a lattice the same states come up over and over. Each is worked on once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from threading import Lock
 
-import torch
 from torch import Tensor
 
-from .._model.keys import Keys, StateIndex
-from .._model.rows import Rows
-from .maximisers import Offer
+from .._model.keys import GrowingRows, KeyIndex, Keys
 
-_MOST_NUMBERS = 2**23  # for all the steps of a policy
+_MOST_STATES, _STEPS = 2**22, 32  # for the steps of a policy in all, if it has no more than so many
 
 
 class Memo:
-    def __init__(self, keys: Keys, steps: int) -> None:
-        self._index, self._lock = StateIndex(keys), Lock()
-        self._offers: list[Offer] = []
-        self._most = _MOST_NUMBERS // (steps * len(keys.origin))
+    """What a function of states has answered, as tables with a row for each."""
 
-    def __call__(self, decide: Callable[[Tensor], Offer], x: Tensor) -> Offer:
+    def __init__(self, keys: Keys, steps: int) -> None:
+        self._keys, self._lock, self._most = keys, Lock(), _MOST_STATES // min(steps, _STEPS)
+        self._held: tuple[KeyIndex, list[GrowingRows]] | None = None
+
+    def __call__(self, function: Callable[[Tensor], Sequence[Tensor]], x: Tensor) -> list[Tensor]:
         with self._lock:
-            index, offers = self._index, self._offers
             # They are put back only if all goes well, as the model may refuse a state.
-            self._index, self._offers = StateIndex(index.keys), []
-            known, numbers = len(index), index.add(x)
-            if len(index) > known:
-                offers = [*offers, decide(index.states[known:])]
-                offers = [Offer(*map(torch.cat, zip(*offers, strict=True)))]
-            if len(index) <= self._most:
-                self._index, self._offers = index, offers
-        offer = Offer(*(part.index_select(0, numbers) for part in offers[0]))
-        # A state that differs by rounding shares the key, but not quite the move.
-        if rows := Rows((index.states.index_select(0, numbers) != x).any(1)):
-            return offer.updated(rows, decide(rows.of(x)))
-        return offer
+            (index, tables), self._held = self._held or (KeyIndex(self._keys.multipliers), []), None
+            numbers, new = index.add(self._keys(x))
+            if len(new):
+                answers = function(x[new])
+                tables = tables or [GrowingRows() for _ in answers]
+                for table, rows in zip(tables, answers, strict=True):
+                    table.add(rows)
+            columns = sum(table.numbers for table in tables) // len(index)
+            if len(index) * (1 + columns / 4) <= self._most:
+                self._held = index, tables
+            return [table[numbers] for table in tables]

@@ -1,17 +1,20 @@
 """Q-hat at one step: the known running reward, plus the fitted expectation of what follows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._model.autograd import gradient_of
 from .._model.model import Model, chunk_rows
+from .._model.rows import recorder
 from .._surrogates.base import Fitted
 from .._surrogates.network import Perceptron
 from .._surrogates.tabular import Floor
 from .inputs import Encoding
 from .levels import Levels
+from .memo import Memo
 from .region import Region
 from .remembered import Remembered
 
@@ -28,11 +31,21 @@ class QFunction:
     remembered: Remembered | None = None
 
     def __call__(self, y: Tensor) -> Tensor:
+        if self.remembered and not recorder() and not y.requires_grad and len(y):
+            return self._memo(lambda new: [self.anew(new)], y)[0]
+        return self.anew(y)
+
+    @cached_property
+    def _memo(self) -> Memo:
+        assert self.remembered is not None
+        return Memo(self.remembered.keys, self.model.steps)
+
+    def anew(self, y: Tensor) -> Tensor:
         # Torch's threads share an operation only above 2^15 numbers, which one column would miss.
         narrow = y.shape[1] == 1 and y.is_cpu and isinstance(self.fitted, Perceptron)
         rows = chunk_rows(self.model) * (4 if narrow else 1)
         if len(y) > rows:
-            return torch.cat([self(part) for part in y.split(rows)])
+            return torch.cat([self.anew(part) for part in y.split(rows)])
         return self.model.running(self.k, y) + self.continuation(y)
 
     def continuation(self, y: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._model.keys import Keys, distinct, look_up
+from .._model.keys import Keys, look_up
 from .._model.rows import Rows, recorder
 from .._surrogates.base import Tensors
 
@@ -32,15 +32,13 @@ class Remembered(NamedTuple):
         return look_up(self.sites, self.keys(y))[1]
 
     def __call__(self, y: Tensor, fitted: Callable[[Tensor], Tensor]) -> Tensor:
-        places, known = look_up(self.sites, keys := self.keys(y))
+        places, known = look_up(self.sites, self.keys(y))
         targets = self.targets.index_select(0, places)
         if y.requires_grad or recorder():  # the slope is the fit's
             values = fitted(y)
             return torch.where(known, targets + (values - values.detach()), values)
-        if not (rows := Rows(~known)):
-            return targets
-        _, first, places = distinct(rows.of(keys))
-        return rows.into(targets, fitted(rows.of(y)[first])[places])
+        rows = Rows(~known)
+        return rows.into(targets, fitted(rows.of(y))) if rows else targets
 
     def tensors(self) -> Tensors:
         return self.keys._asdict() | {

@@ -26,11 +26,21 @@ from .memo import Memo
 from .q_function import QFunction
 from .region import Region
 from .remembered import Remembered
+from .steering import Steering
 from .switch import Switch
 from .z_hat import ZHat
 
-MAXIMISERS = (FixedTarget, FirstOrder, ZHat, DirectSearch, Idle, CommonTarget, Switch, Listing)
-_MEMO_STEPS = 32
+MAXIMISERS = (
+    FixedTarget,
+    FirstOrder,
+    ZHat,
+    DirectSearch,
+    Idle,
+    CommonTarget,
+    Switch,
+    Listing,
+    Steering,
+)
 
 
 @dataclass(frozen=True)
@@ -42,23 +52,13 @@ class Rule:
         return Decision(*self.outcome(x))
 
     def value(self, x: Tensor) -> Tensor:
-        if self.q.model.safe or self.q.remembered:
+        if self.q.model.safe:
             return self.outcome(x).value
         choices = map(self._choice, self._parts(x))
         values = [torch.where(acts, offer.value, wait) for offer, acts, wait in choices]
         return values[0] if len(values) == 1 else torch.cat(values)
 
     def outcome(self, x: Tensor) -> Offer:
-        if self.q.remembered is None or recorder() or x.requires_grad or not len(x):
-            return self._outcome(x)
-        return self._memo(self._outcome, x)
-
-    @cached_property
-    def _memo(self) -> Memo:
-        assert self.q.remembered is not None
-        return Memo(self.q.remembered.keys, min(self.q.model.steps, _MEMO_STEPS))
-
-    def _outcome(self, x: Tensor) -> Offer:
         found = [self._decide(part) for part in self._parts(x)]
         return found[0] if len(found) == 1 else Offer(*map(torch.cat, zip(*found, strict=True)))
 
@@ -80,6 +80,9 @@ class Rule:
         """The best offer, whether it is taken, and what waiting is worth."""
         wait, table = self.q.with_table(x)
         wait = self.q.model.waiting(self.q.k, x, wait)
+        if self.maximisers[0].decides:
+            offer = self.best_offer(x)
+            return offer, offer.value > -math.inf, wait
         if self.q.remembered:  # which marks down what lies beyond the region
             offer = self.best_offer(x)
             return offer, offer.value > wait, wait
@@ -126,6 +129,21 @@ class Rule:
     ) -> Offer:
         """The best impulse given that one acts. Offers below `to_beat` may be left out, and
         `table` is that of `QFunction.with_table`, if it is at hand."""
+        if self.q.remembered and not recorder() and not x.requires_grad and len(x):
+            asked, *parts = self._memo(lambda new: (new, *self._best_offer(new)), x)
+            # A state that differs by rounding shares the key, but not quite the move.
+            offer, rows = Offer(*parts), Rows((asked != x).any(1))
+            return offer.updated(rows, self._best_offer(rows.of(x))) if rows else offer
+        return self._best_offer(x, to_beat, table)
+
+    @cached_property
+    def _memo(self) -> Memo:
+        assert self.q.remembered is not None
+        return Memo(self.q.remembered.keys, self.q.model.steps)
+
+    def _best_offer(
+        self, x: Tensor, to_beat: Tensor | None = None, table: Tensor | None = None
+    ) -> Offer:
         if to_beat is None:
             to_beat = x.new_full((len(x),), -math.inf)
         offers = []

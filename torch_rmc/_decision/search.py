@@ -5,6 +5,7 @@ no gradient. It never leaves the trained region unless the impulse's limits forc
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -71,6 +72,15 @@ class _Search:
         self.q, self.move, self.x = q, move, x
         self.lower, self.upper = reach(q, move, x)
         self.rest = self.allowed(torch.zeros_like(self.lower))
+
+    @cached_property
+    def plain_reward(self) -> bool:
+        """Whether it is linear in the size, or the same for any. It then hides no peaks."""
+        if isinstance(self.move, LinearMove):
+            return True
+        sizes = (self.allowed(self.lower.lerp(self.upper, share)) for share in (0.13, 0.58, 0.97))
+        first, *others = (self.move.reward(self.q.k, self.x, z) for z in sizes)
+        return seen_now((torch.stack(others) == first).all())
 
     def allowed(self, z: Tensor) -> Tensor:
         if z.ndim == 2:
@@ -152,7 +162,7 @@ class _Search:
 
     def refine(self, z: Tensor, value: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
         """Probes cost an evaluation for each coordinate, so many coordinates get them sparingly."""
-        if self.move.size > FEW_ITEMS and not isinstance(self.move, LinearMove):
+        if self.move.size > FEW_ITEMS and not self.plain_reward:
             # So few starts can leave any coordinate on the wrong one of a free-form cost's peaks.
             fractions = z.new_tensor(_SCAN[6::2])[:, None]
             z, value = self.improve(z, value, self.spread(self.lower, self.upper, fractions))
@@ -191,7 +201,7 @@ class _Search:
         model, move, k = self.q.model, self.move, self.q.k
         with torch.enable_grad():
             z = z.detach().requires_grad_()
-            known = [] if isinstance(move, LinearMove) else [move.reward(k, self.x, z)]
+            known = [] if self.plain_reward else [move.reward(k, self.x, z)]
             if model.problem.running_reward is not None:
                 known.append(model.running(k, move.apply(k, self.x, z)))
             return all(seen_now(gradient_of(values, z).any()) for values in known)

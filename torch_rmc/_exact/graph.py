@@ -108,10 +108,11 @@ class Graph:
         self.most_listed, self.cuts, self.most_edges = most_listed, cuts, most_edges
         self._begin()
 
-    def forget_beyond(self, edges: float, posts: float) -> None:
-        """If it does forget, all numbers lose their meaning."""
-        if self.edges > edges or len(self.posts) > posts:
+    def forget_beyond(self, edges: float, posts: float) -> bool:
+        """Whether it does forget, and all numbers lose their meaning."""
+        if forgets := self.edges > edges or len(self.posts) > posts:
             self._begin()
+        return forgets
 
     def _begin(self) -> None:
         keys, none = self.lattice.keys, self.lattice.keys.multipliers[:0]
@@ -121,6 +122,7 @@ class Graph:
         )
         # By number: the row of a state's branches, and the start and count of its options.
         self._branch_rows = self._starts = self._counts = none
+        self._last: tuple[Tensor, Options] | None = None
 
     @property
     def edges(self) -> int:
@@ -143,12 +145,16 @@ class Graph:
         """Every state has one at least: at a dead end it is forced, and fined."""
         if not self.lattice.steady_impulses:
             return self._list(k, states)
+        if self._last and torch.equal(self._last[0], states):
+            return self._last[1]
         self.expand(k, states)
         counts = self._counts[states]
         rows = torch.repeat_interleave(counts)
         edges = (self._starts[states] - counts.cumsum(0) + counts).int().index_select(0, rows)
         edges += torch.arange(len(edges), device=edges.device, dtype=edges.dtype)
-        return Options(rows, self._targets[edges], self._rewards[edges])
+        options = Options(rows, self._targets[edges], self._rewards[edges])
+        self._last = states, options
+        return options
 
     def expand(self, k: int, states: Tensor) -> None:
         """Work out the options of any of these that have none yet, to be kept."""

@@ -101,6 +101,8 @@ def hard_box(
 
 def room(start: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """The moves to `low` and `high`. Rounding must not carry the state past them."""
-    lower, upper = low - start.detach(), high - start.detach()
-    lower = torch.where(start + lower < low, lower.nextafter(lower + math.inf), lower)
-    return lower, torch.where(start + upper > high, upper.nextafter(upper - math.inf), upper)
+    at = start.detach()
+    lower, upper = low - at, high - at
+    lower = torch.where(at + lower < low, lower.nextafter(lower + math.inf), lower)
+    upper = torch.where(at + upper > high, upper.nextafter(upper - math.inf), upper)
+    return (lower + (at - start), upper + (at - start)) if start.requires_grad else (lower, upper)

@@ -78,36 +78,30 @@ class GrowingRows:
         return self._rows[: self._count]
 
 
-class StateIndex:
-    """Gives each state a number, counting from zero as they are first seen. It is a hash table, in
+class KeyIndex:
+    """Gives each key a number, counting from zero as they are first seen. It is a hash table, in
     which a key whose slot is taken goes to the next."""
 
-    def __init__(self, keys: Keys) -> None:
-        self.keys, self._states, self._keys = keys, GrowingRows(), GrowingRows()
-        self._states.add(keys.origin[None][:0])
-        self._keys.add(keys.multipliers[:0])
-        self._slots = keys.multipliers.new_full((_FEWEST_SLOTS,), -1)
+    def __init__(self, like: Tensor) -> None:
+        self._keys, self._slots = GrowingRows(), like.new_full((_FEWEST_SLOTS,), -1)
 
     def __len__(self) -> int:
-        return len(self._states)
+        return len(self._keys)
 
-    @property
-    def states(self) -> Tensor:
-        return self._states.whole()
-
-    def add(self, x: Tensor) -> Tensor:
-        keys, known = self.keys(x), len(self)
+    def add(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+        """The numbers, and for each new number in turn, the first row that has it."""
+        known = len(self)
         numbers = self._numbers(keys) if known else torch.full_like(keys, -1)
-        if len(new := (numbers < 0).nonzero()[:, 0]):
-            fresh, first, places = distinct(keys[new])
-            numbers[new] = places + known
-            self._states.add(x.detach()[new[first]])
-            self._keys.add(fresh)
-            if _SLOTS_EACH * len(self) > len(self._slots):
-                size = 1 << (2 * _SLOTS_EACH * len(self)).bit_length()
-                self._slots, known = self._slots.new_full((size,), -1), 0
-            self._place(torch.arange(known, len(self), device=keys.device))
-        return numbers
+        if not len(new := (numbers < 0).nonzero()[:, 0]):
+            return numbers, new
+        fresh, first, places = distinct(keys[new])
+        numbers[new] = places + known
+        self._keys.add(fresh)
+        if _SLOTS_EACH * len(self) > len(self._slots):
+            size = 1 << (2 * _SLOTS_EACH * len(self)).bit_length()
+            self._slots, known = self._slots.new_full((size,), -1), 0
+        self._place(torch.arange(known, len(self), device=keys.device))
+        return numbers, new[first]
 
     def _numbers(self, keys: Tensor, moved: int = 0) -> Tensor:
         numbers = self._slots.index_select(0, self._slot(keys, moved))
@@ -125,3 +119,23 @@ class StateIndex:
 
     def _slot(self, keys: Tensor, moved: int) -> Tensor:
         return ((scrambled(keys) >> 32) + moved).bitwise_and_(len(self._slots) - 1)
+
+
+class StateIndex:
+    """Likewise for states, which it keeps."""
+
+    def __init__(self, keys: Keys) -> None:
+        self.keys, self._index, self._states = keys, KeyIndex(keys.multipliers), GrowingRows()
+        self._states.add(keys.origin[None][:0])
+
+    def __len__(self) -> int:
+        return len(self._states)
+
+    @property
+    def states(self) -> Tensor:
+        return self._states.whole()
+
+    def add(self, x: Tensor) -> Tensor:
+        numbers, new = self._index.add(self.keys(x))
+        self._states.add(x.detach()[new])
+        return numbers

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 from tqdm import tqdm
@@ -66,7 +66,9 @@ class Run:
             with suppress(_OutOfTime):
                 if self.recipe.tabular and not state.plan.finished:
                     state = tabulated(self.recipe, self._table_ticks)
-                state = loop.run(self.recipe, self._judge, state, on_step)
+                state = loop.run(
+                    self.recipe, self._judge, state, on_step, partial(self._ticks, "training Z-hat")
+                )
                 if self.tracker and self.tracker.pilots_only:  # of which the last sufficed
                     self.tracker.catch_up(state)
         finally:  # Ctrl-C loses only the step in hand
@@ -108,21 +110,20 @@ class Run:
             rules, settings.surrogate, settings.stationary, offset, diagnostics, certificate
         )
 
-    def _table_ticks(self, states: int) -> Callable[[float], None]:
-        model, stationary = self.recipe.model, self.recipe.settings.stationary
-        restart(
-            self.bar,
-            f"a table of {states:,} states",
-            _USUAL_POLICIES if stationary else model.steps,
-        )
+    def _ticks(self, stage: str, expected: int) -> Callable[[float], None]:
+        restart(self.bar, stage, expected)
 
         def tick(value: float) -> None:
             if not self.bar.disable:
-                self.bar.total = max(self.bar.total or 0, self.bar.n + 1 + stationary)
+                self.bar.total = max(expected, self.bar.n + 1)
                 self.bar.set_postfix_str(f"value {value:.6g}", refresh=False)
                 self.bar.update()
 
         return tick
+
+    def _table_ticks(self, states: int) -> Callable[[float], None]:
+        expected = _USUAL_POLICIES if self.recipe.settings.stationary else self.recipe.model.steps
+        return self._ticks(f"a table of {states:,} states", expected)
 
     def _show(self, state: State) -> None:
         """One bar for all the passes. Its total is what is expected, and changes with the plan."""

@@ -67,12 +67,12 @@ class Backward:
         sample = self._sample(encoding, k, region, sites, targets, generator)
         if gradients is not None:
             sample = replace(sample, slopes=_slopes(encoding, k, sites, gradients))
-        fitted, (q_loss, held_out_loss, detail) = self._regress(sample, start)
+        fitted, (q_loss, held_out_loss, detail, usual_miss) = self._regress(sample, start)
 
         # Q_k(y) = π(t_k, y)·dt + C_k(y)
         spread, remembered = float(targets.std()), data.remembered
         if remembered:
-            doubts = [_DOUBT * math.sqrt(held_out_loss) * spread, _DOUBT_BEYOND * spread]
+            doubts = [_DOUBT * usual_miss, _DOUBT_BEYOND * spread]
             remembered = remembered._replace(doubts=sites.new_tensor(doubts))
         q = QFunction(model, k, fitted, region, encoding, remembered)
 
@@ -116,6 +116,7 @@ class Backward:
             pace=1 - plan.damping,
             good_enough=self.recipe.pilot_loss * self.rough,
             fine=plan.fine,
+            epochs=hints.epochs * self.sampler.diligence,
         )
 
     def _sample(
@@ -141,8 +142,9 @@ class Backward:
 
     def _regress(
         self, sample: HintedSample, start: Fitted | None
-    ) -> tuple[Fitted, tuple[float, float, float]]:
-        """The fit, its losses on the training sites and on held-out ones, and the detail missed."""
+    ) -> tuple[Fitted, tuple[float, ...]]:
+        """The fit, its losses on the training sites and on held-out ones, the detail missed, and
+        the median miss."""
         surrogate, x, y = self.recipe.settings.surrogate, sample.x, sample.y
         trained, held_out = trained_and_held_out(len(x))
         with torch.enable_grad():
@@ -160,7 +162,9 @@ class Backward:
         errors, sought = misses.square().mean(1), self.recipe.may_refine(self.plan)
         detail = missed_detail(x, misses) if sought else misses.new_zeros(())
         figures = errors[trained].mean(), errors[held_out].mean(), y.double().var(), y.abs().max()
-        seen, unseen, variance, size, missed = torch.stack([*figures, detail]).tolist()
+        seen, unseen, variance, size, missed, usual = torch.stack(
+            [*figures, detail, errors.median()]
+        ).tolist()
         if not math.isfinite(seen + unseen):
             raise DivergedError(
                 f"{name} gave no finite fit to values between {float(y.min()):.3g} and "
@@ -168,7 +172,7 @@ class Backward:
             )
         rounding = 100 * torch.finfo(y.dtype).eps * size
         variance += rounding * rounding + 1e-300
-        return fitted, (seen / variance, unseen / variance, missed / variance)
+        return fitted, (seen / variance, unseen / variance, missed / variance, math.sqrt(usual))
 
     def _maximiser(
         self,

@@ -9,9 +9,10 @@ from .._runtime.errors import DivergedError
 from .backward import Backward
 from .judging.judge import Judge
 from .judging.tuning import tuned
-from .planning import after_dropping, reopened
+from .planning import after_dropping, reopened, unsteered
 from .recipe import Recipe
 from .sample import Sampler
+from .simulating.ascent import Ticking
 from .simulating.sampler import Simulating
 from .state import Pass, Plan, State
 from .summing.sampler import Summing
@@ -20,8 +21,8 @@ _TUNING_PATHS = 8  # for each path that prices a pass
 _DIVERGED = 10  # how many times all that is at stake V-hat must be off by
 
 
-def sampler_for(recipe: Recipe) -> Sampler:
-    return Summing(recipe, recipe.workload) if recipe.workload else Simulating(recipe)
+def sampler_for(recipe: Recipe, ticking: Ticking = lambda ticks: lambda value: None) -> Sampler:
+    return Summing(recipe, recipe.workload) if recipe.workload else Simulating(recipe, ticking)
 
 
 def first_state(recipe: Recipe) -> State:
@@ -32,16 +33,18 @@ def steps_after(recipe: Recipe, plan: Plan) -> int:
     """How many are expected in the passes after this one."""
     if recipe.workload:
         return plan.length * max(0, 1 + recipe.settings.stationary - plan.calm_passes)
-    return recipe.schedule.steps_after(plan)
+    return 0 if plan.steered else recipe.schedule.steps_after(plan)
 
 
-def run(recipe: Recipe, judge: Judge, state: State, on_step: Callable[[State], None]) -> State:
+def run(
+    recipe: Recipe, judge: Judge, state: State, on_step: Callable[[State], None], ticking: Ticking
+) -> State:
     """`on_step` sees a new, consistent state after every step. Its `best` is the policy."""
-    sampler = sampler_for(recipe)
+    sampler = sampler_for(recipe, ticking)
     while not state.plan.finished:
         plan, final = state.plan, sampler.may_end(state.plan)
-        sampler.begin(state)
         try:
+            sampler.begin(state)
             state = _backward(recipe, state, sampler, on_step)
             if final and recipe.tunes_target:
                 course = recipe.course("tune", _TUNING_PATHS)
@@ -50,6 +53,9 @@ def run(recipe: Recipe, judge: Judge, state: State, on_step: Callable[[State], N
             latest = Pass(state.rules, state.records, price)
             standings = State(plan, _better(recipe, judge, state.best, latest), latest)
         except DivergedError:
+            if state.best is None and plan.steered:
+                state = State(unsteered(recipe, plan))
+                continue
             if state.best is None:
                 raise
             state = State(after_dropping(plan), state.best, state.best)

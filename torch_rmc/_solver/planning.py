@@ -35,6 +35,11 @@ def first_plan(recipe: Recipe) -> Plan:
     return replace(recipe.schedule.first_plan(), reach=reach)
 
 
+def unsteered(recipe: Recipe, plan: Plan) -> Plan:
+    """Ordinary passes, from the start."""
+    return replace(first_plan(recipe), index=plan.index)
+
+
 def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, rollouts: Rollouts) -> Plan:
     """After the pass that `state` has completed. Its findings are noted in `latest`.
 
@@ -124,6 +129,11 @@ def _retried(recipe: Recipe, judge: Judge, state: State) -> Plan | None:
     doubles = plan.retries < _MOST_RETRIES
     earned = (beaten or improving) if doubles else (improving and plan.index < _MOST_IMPROVING)
     retried = replace(plan, retries=plan.retries + doubles)
+    if plan.steered:  # gradients have missed something, which Q-hat may see
+        retried, earned = (
+            unsteered(recipe, plan),
+            earned or best.findings.settled is False,
+        )
     return retried if recipe.settings.processes.agree(earned) else None
 
 

@@ -40,7 +40,7 @@ _FEW_STEPS = 30  # beyond them a fit can feed on its own errors
 _FEW_LEVELS = 3
 _MOST_OUTCOMES = 64
 _GPU_FACTOR = 4
-_LATTICE_EPOCHS = 16
+_LATTICE_EPOCHS = 8
 _TRIED_STEPS = 32  # of a stationary problem, to find its structure
 _LARGEST_ROLLOUTS = 2**24  # numbers
 
@@ -179,6 +179,17 @@ class Recipe:
             workload=workload,
         )
 
+    @property
+    def steered(self) -> bool:
+        """Whether Z-hat is first trained through the simulator. Few inputs are fitted exactly."""
+        settings = self.settings
+        return (
+            self.structure.steerable
+            and self.hints.wide
+            and settings.z_hat
+            and not self.model.random_parts
+        )
+
     def rough(self, plan: Plan) -> bool:
         return plan.pilot and not self.full_pilots
 
@@ -192,7 +203,7 @@ class Recipe:
         """Whether a finer network could follow this pass. A stationary run builds on its last."""
         settings, surrogate = self.settings, self.settings.surrogate
         own = isinstance(surrogate, MLP) and surrogate.branches is None and self.hints.wide
-        own &= self.workload is None
+        own &= self.workload is None and not plan.steered
         return own and not (
             plan.pilot or plan.fine or settings.stationary or settings.placement.fixed
         )
@@ -201,7 +212,9 @@ class Recipe:
         return plan.last_gain > self.style.progress * stake
 
     def budget(self, plan: Plan) -> Budget:
-        effort = self.settings.effort * (_PILOT_SHARE if self.rough(plan) else 2**plan.retries)
+        effort = self.settings.effort * (
+            _PILOT_SHARE if self.rough(plan) or plan.steered else 2**plan.retries
+        )
         factor = self.style.late_replicates if plan.damping else 1
         return replace(self.sizes, replicates=factor * self.sizes.replicates).at(effort)
 

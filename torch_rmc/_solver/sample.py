@@ -42,6 +42,7 @@ class Sampler(ABC):
     """Says where each pass of a run trains, and on what targets."""
 
     absorbing: Tensor  # (2, d): the levels at which the targets of this pass may jump
+    diligence: float = 1  # a factor for the iterations of this pass's fits
 
     @abstractmethod
     def first_plan(self) -> Plan: ...

@@ -106,7 +106,7 @@ class Schedule(ABC):
 
     def drift(self, records: list[StepRecord]) -> float:
         """What each further iteration would add to the values."""
-        return fmean(record.drift for record in records[len(records) // 2 :])
+        return fmean(record.drift for record in _settled(records))
 
     def offset(self, records: list[StepRecord]) -> float:
         """The constant that turns the rules' values into true ones."""
@@ -263,7 +263,7 @@ class Stationary(Schedule):
         if self.model.discount == 1:
             return 0
         risen, offsets = 0.0, []
-        for record in reversed(records[len(records) // 2 :]):
+        for record in reversed(_settled(records)):
             risen += record.rise
             offsets.append(record.drift / (1 - self.model.discount) - risen)
         return fmean(offsets)
@@ -312,3 +312,9 @@ def _change(state: State, rollouts: Rollouts) -> float:
     states = thin(rollouts.after[:, :PLAIN].flatten(0, 2), 4096)
     new, old = (rules[0].q.continuation(states) for rules in (state.rules, state.latest.rules))
     return float(((new - old).std() / new.std()).nan_to_num(0))
+
+
+def _settled(records: list[StepRecord]) -> list[StepRecord]:
+    """The second half, but for any whose residual shows that they were still on their way."""
+    most = 3 * records[-1].residual
+    return [record for record in records[len(records) // 2 :] if record.residual <= most]

@@ -50,6 +50,7 @@ class Plan:
     finished: bool = False
     certifying: float | None = None  # the effort that a tolerance has led certificates to
     gaps: list[float] = field(default_factory=list)  # those that led to a retry
+    steered: bool = False  # whether Z-hat is trained through the simulator, and decides alone
     box: list[list[float]] = field(default_factory=list)  # in which moves on a lattice end
     contexts: list[list[float]] = field(default_factory=list)  # see `Lattice`
     calm_passes: int = 0  # since an impulse last ended at its side

@@ -19,7 +19,7 @@ from .._surrogates.training import FEW_DIMENSIONS
 from .levels import find_levels
 from .reduction import reduce_factors
 from .reward_inputs import choose_reward_inputs
-from .smoothness import differentiable
+from .smoothness import differentiable, steerable
 
 _PAIRED_STEPS, _PAIRED_STATES = 4, 192
 
@@ -41,6 +41,7 @@ class Structure:
     noise: NoiseSpace
     encoding: Encoding
     smooth: bool = False  # whether it has many inputs, and gradients in them that can be trusted
+    steerable: bool = False  # whether Z-hat can learn from gradients through the simulator
 
     @property
     def level_count(self) -> int:
@@ -66,7 +67,7 @@ class Structure:
 
     def unsimplified(self) -> "Structure":
         """For sites or a surrogate of the user's own, which get whole states."""
-        return replace(self, encoding=Encoding(self.encoding.model), smooth=False)
+        return replace(self, encoding=Encoding(self.encoding.model), smooth=False, steerable=False)
 
 
 def discover(model: Model, times: list[int]) -> Structure:
@@ -121,4 +122,5 @@ def _refined(found: Structure, trial: Trial) -> Structure:
     )
     found = Structure(found.simple, carried, Reachable(low, high), noise, encoding)
     asked = found.known and encoding.size > FEW_DIMENSIONS
+    found = replace(found, steerable=not levels and bool(attempt(lambda: steerable(trial))))
     return replace(found, smooth=bool(asked and attempt(lambda: differentiable(trial, encoding))))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._decision.inputs import Encoding
-from .._runtime.tensors import normal, stream, thin
+from .._runtime.tensors import normal, stream, thin, uniform
 from .._simulation.probe import Trial
 
 _STEPS, _LINES, _PIECES = 8, 128, 32
@@ -36,6 +36,43 @@ def differentiable(trial: Trial, encoding: Encoding) -> bool:
                 if not _explained(answer @ mix, along):
                     return False
     return True
+
+
+def steerable(trial: Trial) -> bool:
+    """Whether gradients through the simulator tell all about a policy: there is one move, of any
+    size, whose reward starts from nothing, and no jump anywhere."""
+    model = trial.simple.model
+    if (
+        len(model.moves) > 1
+        or (move := model.moves[0]).resets
+        or move.sizes.coarse
+        or move.sizes.total
+    ):
+        return False
+    if model.safe and (move.spills or (model.safe.table.isfinite() & move.others).any()):
+        return False
+    shares = torch.linspace(0, 1, _PIECES + 1, device=model.device, dtype=model.dtype)
+    for k, x in trial.some(trial.before, _STEPS):
+        lower, upper = trial.simple.limits(move, k, x := thin(x, _LINES))
+        if (lower > upper).any():
+            return False
+        # Lines from no move, and lines that start with some coordinates moved and others not.
+        ends = lower.lerp(upper, uniform(x, stream(x.device, "steerable"), 2, *lower.shape))
+        start = (ends[0] * (ends[0] > ends[1].roll(1, 1))).clamp(lower, upper)
+        for near in (torch.zeros_like(start).clamp(lower, upper), start):
+            with torch.enable_grad():
+                along = shares.repeat(len(x)).requires_grad_()
+                states, first, last = (
+                    part.repeat_interleave(len(shares), 0) for part in (x, near, ends[1])
+                )
+                z = first.lerp(last, along[:, None])
+                paid = move.reward(k, states, z)
+                paid = paid - paid.detach() * (z == 0).all(1)
+                if not all(
+                    _explained(part, along) for part in (paid, move.widen(k, states, z).sum(1))
+                ):
+                    return False
+    return differentiable(trial, Encoding(model))
 
 
 def _answers(trial: Trial, k: int, x: Tensor, noise: Tensor) -> Iterator[Tensor]:

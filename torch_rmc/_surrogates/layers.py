@@ -26,6 +26,10 @@ class Weights(NamedTuple):
     hidden: list[Tensor]
     output: Tensor
 
+    @property
+    def matrices(self) -> list[Tensor]:
+        return [*self.hidden, self.output]
+
 
 @dataclass(frozen=True)
 class Layers:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.processes import Processes
-from .._runtime.tensors import stream
+from .._runtime.tensors import stream, thin
 from .damping import RIDGE, Aim, damped_steps
 from .layers import Layers, Weights
 from .slopes import SlopeLoss
@@ -16,8 +16,10 @@ from .slopes import SlopeLoss
 FEW_DIMENSIONS = 3
 MOST_SECOND_ORDER_WEIGHTS = 1200
 BATCH = 512
+RM = float(__import__("os").environ.get("RM", 8))
 _FEWEST_OWN_STEPS = 16
 _GRAM_BLOCK = 72
+_LEAST_VARIANCE = 1e-3
 
 
 class Data(NamedTuple):
@@ -90,6 +92,52 @@ def _lower_gram(rows: Tensor) -> Tensor:
     return gram
 
 
+class Adam:
+    """Turns each `gradient` that is written into it into a direction for the weights `flat`.
+
+    It works on each layer in the principal axes of that layer's inputs at the rows `u`. Softplus
+    units are much alike, and along their own axes it would crawl. A step along an axis is divided
+    by the inputs' variance there to the power `whitening`.
+    """
+
+    def __init__(
+        self, layers: Layers, flat: Tensor, u: Tensor, whitening: float = 0, haste: float = 0.1
+    ) -> None:
+        self.gradient, self._turned, self._direction, self._mean, self._square = flat.new_zeros(
+            5, len(flat)
+        )
+        self.slopes, self._in_axes, self._steps = map(
+            layers.unpack, (self.gradient, self._turned, self._direction)
+        )
+        self._haste, self._count = haste, 0
+        activations, ones = layers.activations(layers.unpack(flat), u), torch.ones_like(u[:, :1])
+        inputs = [torch.cat([seen, ones], 1) for seen in activations[:-1]]
+        self._axes, self._back = list[Tensor](), list[Tensor]()
+        for seen in (*inputs, layers.output_features(activations)):
+            variances, axes = torch.linalg.eigh(
+                (seen.T @ seen / len(u)).double().nan_to_num(0, 0, 0)
+            )
+            self._axes.append(axes.T.to(u))
+            self._back.append((axes * (variances.abs() + _LEAST_VARIANCE) ** -whitening).to(u))
+
+    def direction(self) -> Tensor:
+        self._count += 1
+        self._in_axes.branch.copy_(self.slopes.branch)
+        for axes, slope, turned in zip(
+            self._axes, self.slopes.matrices, self._in_axes.matrices, strict=True
+        ):
+            torch.mm(axes, slope, out=turned)
+        self._mean.lerp_(self._turned, self._haste / (1 - (1 - self._haste) ** self._count))
+        self._square.lerp_(self._turned.square(), 0.01 / (1 - 0.99**self._count))
+        torch.div(self._mean, self._square.sqrt().add_(1e-8), out=self._turned)
+        self._steps.branch.copy_(self._in_axes.branch)
+        for back, turned, step in zip(
+            self._back, self._in_axes.matrices, self._steps.matrices, strict=True
+        ):
+            torch.mm(back, turned, out=step)
+        return self._direction
+
+
 def adam(
     layers: Layers,
     flat: Tensor,
@@ -99,16 +147,13 @@ def adam(
     generator: torch.Generator,
     slope_loss: SlopeLoss | None = None,
 ) -> Tensor:
-    """Minibatch steps, with a rate that rises briefly and then falls to zero.
-
-    Written out because `torch.optim` is slower on so few weights: see docs/architecture.md.
-    """
+    """Minibatch steps, with a rate that rises briefly and then falls to zero."""
     flat = flat.clone()
-    gradient, mean, square = (torch.zeros_like(flat) for _ in range(3))
-    weights, slopes = layers.unpack(flat), layers.unpack(gradient)
-    batch = BATCH * (8 if flat.is_cuda else 1) // (2 if slope_loss else 1)  # which doubles the rows
+    optimiser = Adam(layers, flat, thin(data.u, BATCH))
+    weights, batch = layers.unpack(flat), BATCH * (8 if flat.is_cuda else 1)
+    batch //= 2 if slope_loss else 1  # which doubles the rows
     table = torch.cat([data.u, data.v, data.root_weight.square() * (2 / batch)], 1)
-    for step in range(1, iterations + 1):
+    for step in range(iterations):
         rows = torch.randint(len(table), (batch,), generator=generator, device=flat.device)
         u, v, weight = table.index_select(0, rows).split([layers.inputs, layers.outputs, 1], 1)
         activations = layers.activations(weights, u)
@@ -118,12 +163,11 @@ def adam(
             pairs = zip(activations, layers.activations(weights, near), strict=True)
             activations, upstream = [torch.cat(pair) for pair in pairs], upstream.mul_(weight)
             residual = torch.cat([residual - upstream, upstream])
-        layers.backward(weights, activations, residual, slopes)
-        mean.lerp_(gradient, 0.1)
-        square.lerp_(gradient.square(), 0.01)
-        size = rate * min(step / 10, 1) * (1 - (step - 1) / iterations)
-        size *= math.sqrt(1 - 0.99**step) / (1 - 0.9**step)
-        flat.addcdiv_(mean, square.sqrt().add_(1e-8), value=-size)
+        layers.backward(weights, activations, residual, optimiser.slopes)
+        flat.sub_(
+            optimiser.direction(),
+            alpha=RM * rate * min((step + 1) / 10, 1) * (1 - step / iterations),
+        )
     return flat
 
 

@@ -83,7 +83,7 @@ class GeneralMove(Move):
         if not callable(limit):
             return limit.expand(len(x), -1)
         name = f"{self.name} {side}"
-        result = shaped(name, call(name, limit, k * self.dt, x), x, len(x), self.size).detach()
+        result = shaped(name, call(name, limit, k * self.dt, x), x, len(x), self.size)
         finite(name, torch.where(result.isinf(), 0, result), self.names, k, x)
         return result
 

@@ -131,4 +131,4 @@ def q_values(graph: Graph, q: QFunction, *posts: Tensor) -> Tensor:
     values = graph.box.new_zeros(len(graph.posts), dtype=torch.float64)
     asked = sum(part.bincount(minlength=len(values)) for part in posts)
     numbers = torch.as_tensor(asked).nonzero()[:, 0]
-    return values.index_put_((numbers,), q(graph.posts.states[numbers]).double())
+    return values.index_put_((numbers,), q.anew(graph.posts.states[numbers]).double())

@@ -28,7 +28,9 @@ from .options import Weighing, q_values
 from .survey import Sites, Survey, Surveyor, draws
 from .workload import Workload
 
-_FITTED_SITES = 4096
+_FITTED_SITES = 8192
+
+_MOST_DILIGENCE = 4
 _LEAKED = 0.25
 _ITERATIONS, _MOST_SWEEPS = 8, 64  # of a stationary pass, and under each of its policies
 _VISITED = 2048
@@ -50,7 +52,10 @@ class Summing(Sampler):
         self._surveyed: tuple[Pass | None, float, Survey] | None = None
 
     def first_plan(self) -> Plan:
-        return Plan(pilot=False, length=self._length)
+        # A move may take a period for each coordinate to show what it is worth.
+        return Plan(
+            pilot=False, length=self._length + self.recipe.model.dim * self.lattice.stationary
+        )
 
     @property
     def _length(self) -> int:
@@ -64,7 +69,9 @@ class Summing(Sampler):
         ]:
             self.lattice.see(self.graph.box.new_tensor(plan.contexts).view(-1, len(plan.box[0])))
             self.graph, self._surveyed = self._graph(self.graph.box.new_tensor(plan.box)), None
-        self.sites = self._survey(state.latest).sites
+        survey = self._survey(state.latest)
+        # The less is remembered, the more rests on the fit.
+        self.sites, self.diligence = survey.sites, 1 + _MOST_DILIGENCE * survey.dropped
 
     def may_end(self, plan: Plan) -> bool:
         return False

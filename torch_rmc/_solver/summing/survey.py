@@ -22,6 +22,7 @@ from .workload import BORROWING, Workload
 
 _RANKED = (0.74, 0.11, 0.05, 0.03)  # the rival's chances of the best few options
 _WAITING, _ANY = 0.04, 0.03
+_SURVEYED = 0.15  # of the options that a backward step weighs
 _FAR = 0.02  # the weight of any option that ends beyond the box of the best blind policy
 _STRAYS, _STRAY_STATES, _STRAY_STEPS = 0.03, 192, 8  # states of blind paths, which join it
 _RESTART, _ITERATIONS = 0.15, 10  # of a stationary flow
@@ -39,11 +40,13 @@ class Sites(NamedTuple):
 
 @dataclass
 class Survey:
-    """`unknown` is the share of all interest in states that the policy has not remembered. The
-    other figures are sums of the policy's own chances."""
+    """`unknown` is the share of all interest in states that the policy has not remembered, and
+    `dropped` that in states that are no sites. The other figures are sums of the policy's own
+    chances."""
 
     sites: list[Sites] = field(default_factory=list)
     unknown: float = 0
+    dropped: float = 0
     outside: float = 0
     acting: float = 0
     # (2, d): the impulses that end at each side of the box, and those that end near it
@@ -77,15 +80,17 @@ class Surveyor:
             if lattice.stationary:
                 survey = Survey()
                 x, mass = torch.cat([x, start[0]]), torch.cat([mass, _RESTART * start[1]])
-            if not (lattice.stationary and step):
-                self.graph.forget_beyond(*self.workload.kept(self.effort))
+            if self.graph.forget_beyond(*self.workload.kept(self.effort)):
+                self._rankings = None
             flows = self._decided(k, *self._with_strays(k, x, mass), survey)
             # Where states seldom recur, each site brings many that Q-hat must be asked about.
             share = self.workload.posts(self.effort) / int(flows[:, 1].count_nonzero())
             wanted = int(
                 min(min(4, share) * count + _HEADROOM, self.workload.sites(k, self.effort))
             )
+            interest = flows.sum(1)
             posts, flows, branches = self._sampled(k, flows, wanted)
+            survey.dropped += 1 - float(interest[posts].sum() / interest.sum())
             count = len(posts)
             y = self.graph.posts.states[posts]
             order = lattice.keys(y).argsort()
@@ -96,6 +101,7 @@ class Surveyor:
             x, mass = self.graph.states.states[live := mass[:, 1] > 0], mass[live]
         survey.unknown /= len(survey.sites)
         survey.outside /= len(survey.sites)
+        survey.dropped /= len(survey.sites)
         return survey
 
     def _with_strays(self, k: int, x: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
@@ -133,7 +139,7 @@ class Surveyor:
         return flows
 
     def _weighing(self, k: int, states: Tensor, mass: Tensor) -> Weighing:
-        return Weighing(self.graph, self.workload, self.effort, k, states, mass)
+        return Weighing(self.graph, self.workload, _SURVEYED * self.effort, k, states, mass)
 
     def _ranked(self, k: int, states: Tensor, mass: Tensor, q: QFunction) -> Tensor:
         """Where each state's best few options lead. A stationary rule ranks a state once."""

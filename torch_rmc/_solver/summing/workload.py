@@ -17,15 +17,15 @@ from ..._simulation.outcomes import Cells, Outcomes, all_outcomes, sampled_outco
 # Work is counted in edges that are kept. One that is worked out anew counts for more.
 _ANEW = 4
 # At each of up to `_STEPS` steps, and an effort of one:
-_BRANCHES, _OPTIONS, _POSTS = 2e6, 4e6, 1.5e5
+_BRANCHES, _OPTIONS, _POSTS = 2e6, 1e7, 5e5
 _STEPS = 24
-_STATIONARY = 3  # times as many options, as a pass has few steps
 _MOST_SITES, _FEWEST_SITES = 40_000, 48
 _MOST_OUTCOMES, _SAMPLED_OUTCOMES, _RARE = 1024, 512, 1e-7
+_MOST_STATES = 3e6  # that blind paths spread over, were the coordinates independent
 _MOST_LISTED = 2048
 BORROWING = 48  # what it costs a state to borrow its moves
 _TRIED_SITES, _MOST_FOLLOWING = 1024, 160  # distinct states for each
-_KEPT_EDGES, _KEPT_POSTS = 12e6, 1e6
+_KEPT_EDGES, _KEPT_POSTS = 16e6, 1.5e6
 
 
 @dataclass
@@ -45,7 +45,7 @@ class Workload:
         return max(_FEWEST_SITES, round(self._share(effort) * min(_MOST_SITES, _BRANCHES / cost)))
 
     def options(self, effort: float) -> float:
-        return self._share(effort) * _OPTIONS * (_STATIONARY if self.lattice.stationary else 1)
+        return self._share(effort) * _OPTIONS
 
     def posts(self, effort: float) -> float:
         """The post-decision states that a step may weigh."""
@@ -65,8 +65,15 @@ class Workload:
 
     def pays(self) -> bool:
         """Whether states recur so often that enough sites can have their sums. Else their next
-        states are all new, and a few replicates at many sites tell more."""
+        states are all new, and a few replicates at many sites tell more. A move with an effect is
+        searched poorly by gradients, so there far fewer sites will do."""
         lattice, model = self.lattice, self.lattice.model
+        counts = (
+            column.unique(return_counts=True)[1] for column in lattice.blind.after.flatten(0, 1).T
+        )
+        entropy = sum(float(torch.special.entr(count / count.sum()).sum()) for count in counts)
+        if entropy > math.log(_MOST_STATES) and not any(move.spills for move in model.moves):
+            return False
         k = lattice.trial.times[len(lattice.trial.times) // 2]
         y, noise = thin(lattice.blind.after.flatten(0, 1), _TRIED_SITES), self.outcomes(k).noise
         y = model.inside(k, y[distinct(lattice.keys(y))[1]])

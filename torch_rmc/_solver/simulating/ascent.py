@@ -1,0 +1,242 @@
+"""Z-hat by gradient ascent through the simulator, for a model that is differentiable throughout.
+
+One network serves all steps, and sees the time. A stationary one is trained on windows of paths
+that go on from one iteration to the next. The end of a window only shows what its start led to.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from ..._model.autograd import gradient_of
+from ..._model.calls import checks_deferred
+from ..._runtime.tensors import normal, thin
+from ..._simulation.paths import Decider, Decision, walk
+from ..._simulation.simple import SimpleRules
+from ..._surrogates.layers import Layers, Weights
+from ..._surrogates.network import Features, Perceptron, Scaling
+from ..._surrogates.training import BATCH, Adam
+from ..._surrogates.warp import Warp
+from ..settings import Settings
+
+_WIDTH, _PATHS = 32, 256
+_PERIODS, _ITERATIONS = 18_000, (300, 600)  # simulated in all at an effort of one, within limits
+_STAGES = 12  # each of which standardises anew
+_SHORT_STAGES, _SHORT_MEMORY = 2, 12  # a poor policy's paths soon go far astray
+_STEP, _WHITENING, _JITTER = 0.2, 0.35, 0.3  # the first step's change in the standardised moves
+# The share of the gradient that passes a limit in the first stages. Else a move that is against a
+# limit in every state would stay there.
+_LEAK, _LEAKING_STAGES = 0.2, 4
+_CLOCKS = (1, 3, 10)  # the periods over which inputs for the nearing horizon rise
+_FORGOTTEN, _LEAST_MEMORY, _MOST_MEMORY = 0.05, 8, 128
+_SPIKE = 3  # times the usual size of a gradient
+
+Ticking = Callable[[int], Callable[[float], object]]  # is told the ticks, and then each value
+
+
+@dataclass
+class Ascent:
+    settings: Settings
+    simple: SimpleRules
+    effort: float
+
+    def __post_init__(self) -> None:
+        self.model = model = self.settings.model
+        self.move, stationary = model.moves[0], self.settings.stationary
+        self.generator = self.settings.own_stream("ascent")
+        left = torch.arange(model.steps - 1, -1, -1, device=model.device, dtype=model.dtype)
+        clocks = [2 * left / model.steps - 1, *((-left / span).exp() for span in _CLOCKS)]
+        self.clocks = left.new_zeros(1, 0) if stationary else torch.stack(clocks, 1)
+        inputs = model.dim + self.clocks.shape[1]
+        self.layers = Layers(inputs, self.move.size, _WIDTH, 2, 0, False)
+        self.x = model.x0.repeat(2 * max(8, self.settings.processes.share(_PATHS // 2)), 1)
+        self.memory = _SHORT_MEMORY if stationary else 0  # periods that feel a move
+        lower, upper = self.simple.limits(self.move, 0, model.x0[None])
+        self.scaling = Scaling(
+            model.x0, self.simple.scale, (lower + upper)[0] / 4, (upper - lower)[0] / 4
+        )
+        self.scaling = self.scaling._replace(
+            y_scale=self.scaling.y_scale.where(
+                upper[0] > lower[0], self.move.part(self.simple.scale)
+            )
+        )
+        shared = self.settings.shared_stream("ascent")
+        self.flat = self.layers.initial(normal(model.x0.float(), shared, BATCH, inputs), shared)
+
+    def run(self, ticking: Ticking) -> None:
+        tick, stationary = ticking(_STAGES), self.settings.stationary
+        for stage in range(_STAGES):
+            if stationary and stage >= _SHORT_STAGES:
+                self.memory = self._memory()
+            tick(self._stage(stage))
+
+    def _stage(self, stage: int) -> float:
+        """A step's length is set by how much it changes the moves, near the paths as well as on
+        them. That keeps a feedback rule from turning unstable at a stroke."""
+        layers, u, usual = self.layers, self._rescale(), None
+        u += _JITTER * normal(u, self.settings.shared_stream("jitter", stage), *u.shape)
+        optimiser = Adam(layers, self.flat, u, _WHITENING, haste=0.2)
+        in_all = min(max(_PERIODS / len(self._times), _ITERATIONS[0]), _ITERATIONS[1])
+        for i in range(count := max(4, round(in_all * self.effort / _STAGES))):
+            value, gradient = self._gradient(
+                _LEAK * (stage < _LEAKING_STAGES), stage < _SHORT_STAGES
+            )
+            size = gradient.norm().nan_to_num(0, 0).clamp(min=1e-30)
+            usual = size if usual is None else usual.lerp(size.minimum(_SPIKE * usual), 0.1)
+            optimiser.gradient.copy_((gradient / size.maximum(_SPIKE * usual)).nan_to_num(0, 0, 0))
+            nudge = normalize(optimiser.direction(), dim=0) / 100
+            here, there = (
+                layers.forward(layers.unpack(flat), u) for flat in (self.flat, self.flat + nudge)
+            )
+            change = (there - here).square().mean().sqrt().clamp(min=1e-6)
+            self.flat += nudge * (_STEP * (1 - (stage + i / count) / _STAGES) ** 1.5 / change)
+        return float(value) / (len(self._times) if self.settings.stationary else 1)
+
+    @property
+    def forgets(self) -> bool:
+        """Whether the windows were long enough to show all that a move leads to."""
+        return self.memory < _MOST_MEMORY
+
+    def network(self, k: int) -> Perceptron:
+        """For one step, with its time taken into the biases."""
+        layers, dim = replace(self.layers, inputs=self.model.dim), self.model.dim
+        weights, flat = self.layers.unpack(self.flat), self.flat.new_zeros(layers.size)
+        for whole, part in zip(weights.matrices, layers.unpack(flat).matrices, strict=True):
+            timed = len(whole) - len(part)
+            part.copy_(torch.cat([whole[:dim], whole[dim + timed :]]))
+            part[-1] += self._clock(k)[:timed].float() @ whole[dim : dim + timed]
+        plain = Features(Warp(torch.zeros_like(self.model.x0)), None)
+        return Perceptron(layers, flat, plain, self.scaling, Warp(0 * self.scaling.y_mean))
+
+    def decider(self, weights: Weights | None = None, leak: float = 0) -> Decider:
+        parts = weights or self.layers.unpack(self.flat)
+
+        def decide(k: int, x: Tensor) -> Decision:
+            outputs = self.layers.forward(parts, self._inputs(k, x).float()).to(x)
+            wanted = torch.addcmul(self.scaling.y_mean, outputs, self.scaling.y_scale)
+            z = wanted.clamp(*self.move.limits(k, x))
+            if leak:
+                z = z + _inwards(outputs, (z - wanted).detach().sign()) * (
+                    leak * self.scaling.y_scale
+                )
+            return Decision(self.move.widen(k, x, z), self.move.reward(k, x, z), None)
+
+        return decide
+
+    def _clock(self, k: int) -> Tensor:
+        return self.clocks[min(k, len(self.clocks) - 1)]
+
+    def _inputs(self, k: int, x: Tensor) -> Tensor:
+        u = (x - self.scaling.x_mean) / self.scaling.x_scale
+        return (
+            u if self.settings.stationary else torch.cat([u, self._clock(k).expand(len(x), -1)], 1)
+        )
+
+    @property
+    def _times(self) -> list[int]:
+        return (
+            [0] * (5 * self.memory // 2)
+            if self.settings.stationary
+            else list(range(self.model.steps))
+        )
+
+    def _draw(self, y: Tensor, decision: Decision) -> Tensor:
+        noise = normal(y, self.generator, len(y) // 2, self.model.noise_dim)
+        return torch.cat([noise, -noise])
+
+    @checks_deferred()
+    def _gradient(self, leak: float, afresh: bool) -> tuple[Tensor, Tensor]:
+        """The mean of the paths' rewards, and its gradient in the weights."""
+        model, times, processes = self.model, self._times, self.settings.processes
+        with torch.enable_grad():
+            flat = self.flat.clone().requires_grad_()
+            learning, fixed = self.decider(self.layers.unpack(flat), leak), self.decider()
+            deciders = iter([learning] * (len(times) - self.memory) + [fixed] * self.memory)
+            periods = list(
+                walk(model, lambda k, x: next(deciders)(k, x), times, self.x, self._draw)
+            )
+            rewards, x = [period.reward for period in periods], periods[-1].following
+            rewards.append(0 * rewards[0] if self.settings.stationary else model.terminal(x))
+            discounts = model.discount ** torch.arange(len(rewards), device=x.device, dtype=x.dtype)
+            value = discounts @ torch.stack(rewards).mean(1)
+            gradient = gradient_of(value, flat)
+        if (
+            self.settings.stationary and not afresh
+        ):  # a few start again, so that the way in is learnt too
+            self.x = torch.cat([model.x0.expand(len(x) // 4, -1), x.detach()[: -(len(x) // 4)]])
+        return value.detach(), processes.total(gradient) / processes.size
+
+    def _rescale(self) -> Tensor:
+        """Standardise by the present paths, and keep the function. Gives a sample of the inputs."""
+        periods = list(walk(self.model, self.decider(), self._times, self.x, self._draw))
+        rows = torch.cat(
+            [
+                torch.cat(
+                    [
+                        p.before,
+                        self.move.part(p.decision.z),
+                        self._clock(p.k).expand(len(self.x), -1),
+                    ],
+                    1,
+                )
+                for p in periods
+            ]
+        )
+        rows = self.settings.processes.gather(thin(rows, BATCH + 1))
+        x, z, clocks = rows.tensor_split([self.model.dim, self.model.dim + self.move.size], 1)
+        old = self.scaling
+        new = Scaling(
+            x.mean(0),
+            x.std(0).maximum(old.x_scale / 4).where(x.std(0) > 0, old.x_scale),
+            z.mean(0),
+            z.std(0).maximum(old.y_scale / 2),
+        )
+        stretch, shift = new.x_scale / old.x_scale, (new.x_mean - old.x_mean) / old.x_scale
+        timed = (0, clocks.shape[1])
+        self.flat = self.layers.rescaled(
+            self.flat,
+            (pad(stretch, timed, value=1), pad(shift, timed)),
+            (old.y_scale / new.y_scale, (old.y_mean - new.y_mean) / new.y_scale),
+        )
+        self.scaling = new
+        return torch.cat([(x - new.x_mean) / new.x_scale, clocks], 1).float()
+
+    def _memory(self) -> int:
+        """The periods until paths that made slightly different moves have all but met again."""
+        x, model = thin(self.x, 32), self.model
+        nudged = x + self.move.widen(
+            0, x, 0.01 * self.scaling.y_scale * normal(x, self.generator, len(x), self.move.size)
+        )
+
+        def draw(y: Tensor, decision: Decision) -> Tensor:
+            return normal(y, self.generator, len(x), model.noise_dim).repeat(2, 1)
+
+        nudges = iter([nudged - x])
+        plain = self.decider()
+
+        def decide(k: int, states: Tensor) -> Decision:
+            z, reward, _ = plain(k, states)
+            return Decision(z + torch.cat([0 * x, next(nudges, 0 * x)]), reward, None)
+
+        periods = walk(model, decide, [0] * _MOST_MEMORY, x.repeat(2, 1), draw)
+        apart = torch.stack(
+            [
+                (p.after.view(2, *x.shape).diff(dim=0) / self.scaling.x_scale).norm(dim=2).mean()
+                * model.discount**i
+                for i, p in enumerate(periods)
+            ]
+        )
+        felt = int((apart > _FORGOTTEN * apart.max()).sum())
+        return self.settings.processes.agree(
+            min(max(felt, _LEAST_MEMORY), 2 * self.memory, _MOST_MEMORY)
+        )
+
+
+def _inwards(outputs: Tensor, way: Tensor) -> Tensor:
+    """Zero, with a gradient wherever that leads the outputs this `way`, back to their limits."""
+    nothing = outputs - outputs.detach()
+    nothing.register_hook(lambda gradient: gradient * (gradient * way > 0))
+    return nothing
