@@ -169,9 +169,9 @@ def _on_a_grid(problem, levels):
     return Case(problem, regret)
 
 
-def minimum_total(least=8, integer=True):
+def minimum_total(least=8):
     """A swing contract under which `least` must have been bought by the last day."""
-    swing = rmc.problems.swing(integer=integer)
+    swing = rmc.problems.swing()
     last = swing.horizon - 1.5 * swing.dt
     return _on_a_grid(
         replace(swing, bounds=([None, lambda t: least * (t > last)], None)), range(11)

@@ -27,6 +27,7 @@ _MOST_DROPPED = 3
 _WORTH_A_PASS = 1e-3  # a challenger's gain, as a share of the sums at stake
 _WORTH_REFINING = 0.01  # the rms of the missed detail, as a share of the targets' spread
 _CLEAR_OF_NOISE = 0.05  # its share of the whole loss
+_KINKS = 0.25  # likewise, for a table, which unlike a network would follow the noise
 _RUNAWAY = 100  # the growth of both the region and the reward that shows there is no bound
 
 
@@ -73,6 +74,8 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, rollouts:
         and _nothing_new(recipe, state, rollouts, plan)
     ):
         plan.pilot, plan.finished, plan.full_passes = False, True, 1
+    if recipe.one_noisy_input and recipe.may_refine(old) and _too_coarse(state.records, _KINKS):
+        plan.fine, plan.pilot, plan.finished, plan.full_passes = True, True, False, 0
     findings = Findings(coverage.outside, coverage.edge_by_coordinate, plan.change, plan.settled)
     plan, latest.findings = recipe.settings.processes.agree((plan, findings))
     ended = (plan.index >= MOST_PILOTS or plan.finished) and not recipe.settings.placement.fixed
@@ -113,7 +116,11 @@ def _finer(recipe: Recipe, state: State) -> Plan | None:
     """Networks that were too coarse get one pass with finer ones, even if that pass is dropped."""
     last = state.latest or state.best
     assert last is not None
-    wanted = not state.plan.fine and recipe.settings.processes.agree(_too_coarse(last.records))
+    wanted = (
+        recipe.hints.wide
+        and not state.plan.fine
+        and recipe.settings.processes.agree(_too_coarse(last.records))
+    )
     return replace(state.plan, fine=True) if wanted else None
 
 
@@ -137,12 +144,12 @@ def _retried(recipe: Recipe, judge: Judge, state: State) -> Plan | None:
     return retried if recipe.settings.processes.agree(earned) else None
 
 
-def _too_coarse(records: list[StepRecord]) -> bool:
+def _too_coarse(records: list[StepRecord], share: float = _CLEAR_OF_NOISE) -> bool:
     """Steps count by the variance of their targets, as those of a flat one are mere noise."""
     variance = sum(own.spread**2 for own in records)
     missed = sum(own.spread**2 * own.missed_detail for own in records)
     loss = sum(own.spread**2 * own.q_loss for own in records)
-    return missed > max(_WORTH_REFINING**2 * variance, _CLEAR_OF_NOISE * loss)
+    return missed > max(_WORTH_REFINING**2 * variance, share * loss)
 
 
 def _extent(rule: Rule) -> float:

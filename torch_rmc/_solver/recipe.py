@@ -40,6 +40,7 @@ _FEW_STEPS = 30  # beyond them a fit can feed on its own errors
 _FEW_LEVELS = 3
 _MOST_OUTCOMES = 64
 _GPU_FACTOR = 4
+_SITES_FOR_KINKS = 4096
 _LATTICE_EPOCHS = 8
 _TRIED_STEPS = 32  # of a stationary problem, to find its structure
 _LARGEST_ROLLOUTS = 2**24  # numbers
@@ -56,7 +57,7 @@ class Style:
     tolerances: Tolerances
     least_pilots: int
     most_full_passes: int
-    rate: float = 2e-3  # of a warm-started fit by Adam
+    rate: float = 8e-3  # of a warm-started fit by Adam
     progress: float = math.inf  # a last pass that gains this share on the one before earns another
     late_replicates: int = 1  # a factor for damped passes, which leave their noise in the rule
 
@@ -89,7 +90,7 @@ _PIPELINE = replace(
     _MANY,
     reaching=_MANY.reaching._replace(most=1),
     settling=Settling(0.1, 16, 2, (0.5, 0.5, 0.75, 0.75), torch.median, False, 128, 64, 0.3),
-    rate=1.2e-3,
+    rate=4.8e-3,
     progress=5e-4,
 )
 # A search over many coordinates, repeated over many steps, adds up that noise. So the region
@@ -156,7 +157,7 @@ class Recipe:
             precise=quiet and not cautious,
             noiseless=not model.noise_dim or outcomes is not None,
             epochs=_LATTICE_EPOCHS if workload else _epochs(structure),
-            rate=style.rate,
+            rate=style.rate * (2 if workload else 1),
             processes=settings.processes,
         )
         return Recipe(
@@ -200,13 +201,24 @@ class Recipe:
         return median(record.held_out_loss for record in state.records) < _SUFFICIENT_LOSS
 
     def may_refine(self, plan: Plan) -> bool:
-        """Whether a finer network could follow this pass. A stationary run builds on its last."""
+        """Whether a finer fit could follow this pass. A stationary run builds on its last."""
         settings, surrogate = self.settings, self.settings.surrogate
-        own = isinstance(surrogate, MLP) and surrogate.branches is None and self.hints.wide
-        own &= self.workload is None and not plan.steered
-        return own and not (
-            plan.pilot or plan.fine or settings.stationary or settings.placement.fixed
-        )
+        usual = isinstance(surrogate, MLP) and surrogate.branches is None and self.workload is None
+        if (
+            not usual
+            or plan.fine
+            or plan.steered
+            or settings.stationary
+            or settings.placement.fixed
+        ):
+            return False
+        return not plan.pilot if self.hints.wide else self.one_noisy_input
+
+    @property
+    def one_noisy_input(self) -> bool:
+        """Its noise may be too little to round the kinks. A finer fit then does as without any."""
+        encoding, hints = self.structure.encoding, self.hints
+        return encoding.size == 1 and not (encoding.levels or hints.wide or hints.noiseless)
 
     def still_improving(self, plan: Plan, stake: float) -> bool:
         return plan.last_gain > self.style.progress * stake
@@ -216,6 +228,10 @@ class Recipe:
             _PILOT_SHARE if self.rough(plan) or plan.steered else 2**plan.retries
         )
         factor = self.style.late_replicates if plan.damping else 1
+        if plan.fine and self.one_noisy_input:
+            return replace(self.sizes, sites=_SITES_FOR_KINKS, replicates=16, searched=1024).at(
+                effort
+            )
         return replace(self.sizes, replicates=factor * self.sizes.replicates).at(effort)
 
     def explored_paths(self, steps: int) -> int:
@@ -317,7 +333,7 @@ def _few_sizes(structure: Structure) -> Sizes:
     inputs, noises = structure.encoding.size, structure.noise.rank
     sites = (384, 1536, 3072)[inputs - 1]
     if not noises:  # nothing is spent on replicates, and nothing rounds the kinks
-        return Sizes(max(sites, 4096), 0, 1024, site_power=0.4)
+        return Sizes(max(sites, _SITES_FOR_KINKS), 0, 1024, site_power=0.4)
     replicates = (32 if noises == 1 else 64) / (2 if structure.level_count > _FEW_LEVELS else 1)
     return Sizes(sites, replicates, 256 * inputs, site_power=0.4)
 

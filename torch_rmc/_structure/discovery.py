@@ -17,7 +17,7 @@ from .._simulation.probe import Trial, attempt, probe
 from .._simulation.simple import SimpleRules
 from .._surrogates.training import FEW_DIMENSIONS
 from .levels import find_levels
-from .reduction import reduce_factors
+from .reduction import reduce_factors, unused_coordinates
 from .reward_inputs import choose_reward_inputs
 from .smoothness import differentiable, steerable
 
@@ -100,9 +100,10 @@ def _tried_out(trial: Trial, levels: Levels | None) -> Levels | None:
 def _refined(found: Structure, trial: Trial) -> Structure:
     model, influenced = trial.simple.model, trial.influenced
     varying = (trial.following != model.x0).flatten(0, 1).any(0)
-    factors = varying & ~influenced
+    unused = unused_coordinates(trial)
+    factors = varying & ~influenced & ~unused
     projection, noise = attempt(lambda: reduce_factors(trial, factors)) or (None, found.noise)
-    kept = torch.ones_like(factors) if projection is None else ~factors
+    kept = ~unused if projection is None else ~(factors | unused)
     rewards = None
     if (projection.basis.shape[1] if projection else int(factors.sum())) >= FEW_DIMENSIONS:
         rewards = attempt(lambda: choose_reward_inputs(trial, factors))

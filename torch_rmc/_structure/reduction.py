@@ -14,7 +14,7 @@ from torch import Tensor
 from .._decision.inputs import Projection
 from .._runtime.tensors import stream
 from .._simulation.noise import NoiseSpace
-from .._simulation.probe import Trial
+from .._simulation.probe import Trial, attempt
 from .._surrogates.training import FEW_DIMENSIONS
 from .derivatives import Derivatives, by_autograd, by_differences
 
@@ -35,6 +35,14 @@ def reduce_factors(trial: Trial, factors: Tensor) -> tuple[Projection | None, No
             basis = next((own for own in bases if own is not None), None)
             return projection, NoiseSpace(model.noise_dim, basis)
     return None, NoiseSpace(model.noise_dim)
+
+
+def unused_coordinates(trial: Trial) -> Tensor:
+    """A mask of those that no impulse moves, and that nothing else feels whatever they hold."""
+    unused = torch.zeros_like(trial.influenced)
+    for i in (~trial.influenced).nonzero():
+        unused[i] = bool(attempt(_Reducer(trial, i, logged=False).ignored))
+    return unused
 
 
 class _Reducer:
@@ -79,6 +87,18 @@ class _Reducer:
             if not self._same(*both):
                 return None
         return basis if 0 < len(basis) < self.model.noise_dim else None
+
+    def ignored(self) -> bool:
+        for step in reversed(self._steps()):
+            values = self.empty.lift(self.trial.before[step])
+            sizes = 4 ** normal(values, self.generator, *values.shape)
+            others = values + (1 + values.abs()) * sizes * normal(
+                values, self.generator, *values.shape
+            )
+            both = (self._answers(self.empty, step, slice(None), part) for part in (values, others))
+            if not all(map(torch.equal, *both)):
+                return False
+        return True
 
     def _steps(self) -> range:
         return range(len(self.trial.times))

@@ -40,12 +40,12 @@ class Hints:
     # An exact fit of the output layer follows noise, which many steps in a row would compound.
     exact_output: bool = True
     wide: bool = False  # whether to take a wide network even for few inputs
-    fine: bool = False  # whether a wide one gets more units for each input
+    fine: bool = False  # a wide one gets more units for each input, and one of one input a table
     hinted: int = 0  # the last inputs, which are the user's features
     precise: bool = False  # whether y has little noise
     noiseless: bool = False
     epochs: float = 4  # of a warm-started first-order fit
-    rate: float = 2e-3  # of that fit
+    rate: float = 8e-3  # of that fit
     pace: float = 1  # the share of y that is new since the last fit
     good_enough: float = 0  # a loss at which the fit may stop
     processes: Processes = ALONE

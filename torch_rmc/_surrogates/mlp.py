@@ -32,7 +32,7 @@ from .training import (
 )
 from .warp import Warp
 
-_COLD_START_FACTOR, _COLD_RATE = 8, 4e-3
+_COLD_START_FACTOR, _COLD_RATE = 8, 1.6e-2
 _MOST_ROUNDS = 16
 # How far Q-hat may go below and above its targets, in their ranges. Hope is the danger: the
 # maximum in V-hat seeks out an error that is too high, and hands it to the step before.
@@ -98,7 +98,7 @@ class MLP(Surrogate):
             trained, iterations = self._train(start, data, sample, bool(warm), patient)
         trained = replace(trained, flat=trained.flat.clone())
         network = trained.network(None if hints.auxiliary else caps_for(y))
-        if hints.noiseless and dim == 1 and not hints.auxiliary:
+        if (hints.noiseless or hints.fine and not wide) and dim == 1 and not hints.auxiliary:
             network = trained.network(network.caps, tabulate(x, y - network.outputs(x)))
         network.iterations = iterations
         return network

@@ -16,7 +16,6 @@ from .slopes import SlopeLoss
 FEW_DIMENSIONS = 3
 MOST_SECOND_ORDER_WEIGHTS = 1200
 BATCH = 512
-RM = float(__import__("os").environ.get("RM", 8))
 _FEWEST_OWN_STEPS = 16
 _GRAM_BLOCK = 72
 _LEAST_VARIANCE = 1e-3
@@ -166,7 +165,7 @@ def adam(
         layers.backward(weights, activations, residual, optimiser.slopes)
         flat.sub_(
             optimiser.direction(),
-            alpha=RM * rate * min((step + 1) / 10, 1) * (1 - step / iterations),
+            alpha=rate * min((step + 1) / 10, 1) * (1 - step / iterations),
         )
     return flat
 
