@@ -214,7 +214,7 @@ class _Attempt:
             self.left, by_path = left, torch.cat([by_path, processes.gather(more.by_path)])
             losses.append((draws.rows, more.losses))
         total = sum(rows for rows, _ in losses)
-        parts = [own._replace(amounts=own.amounts * rows / total) for rows, own in losses]
+        parts = [part._replace(amounts=part.amounts * rows / total) for rows, part in losses]
         return _Outcome(by_path, Losses(*map(torch.cat, zip(*parts, strict=True))))
 
     def _recursion(self, hindsight: Hindsight, kept: list[Tensor] | None = None) -> _Outcome:

@@ -93,6 +93,6 @@ def restored(header: dict[str, Any]) -> Certificate:
     figures, breakdown = dict(header), None
     if parts := figures.pop("breakdown"):
         breakdown = Breakdown(
-            Histogram(*parts[0]), [Histogram(*own) for own in parts[1]], *parts[2:]
+            Histogram(*parts[0]), [Histogram(*histogram) for histogram in parts[1]], *parts[2:]
         )
     return Certificate(**figures, _breakdown=breakdown)

@@ -98,7 +98,7 @@ class Hindsight:
 
     def shortfalls(self, tick: Callable[[], object], kept: list[Tensor] | None = None) -> Tensor:
         """Discounted, `(policies, steps, paths)`. Each step's continuation is put in `kept`."""
-        model, count, found = self.draws.model, len(self.mesh), []
+        model, count, shortfalls = self.draws.model, len(self.mesh), []
         later = self._nodes(model.steps)
         best = model.terminal(later.flatten(0, 1)).view(-1, count)
         for k in reversed(range(model.steps)):
@@ -110,12 +110,12 @@ class Hindsight:
                 values = prospects.best(torch.cat([nodes, before], 1)).value
                 lost = (values[:, count:] - reward - prospects(after)).clamp(min=0)
             lost = lost.unflatten(1, (len(self.tracks), -1)).transpose(0, 1).flatten(1)
-            found.append(model.discount**k * lost)
+            shortfalls.append(model.discount**k * lost)
             later, best = nodes, values[:, :count]
             if kept is not None:
                 kept.insert(0, continuation)
             tick()
-        return torch.stack(found[::-1], 1)
+        return torch.stack(shortfalls[::-1], 1)
 
     def best_paths(self, kept: list[Tensor]) -> Tracks:
         """Where the controller with hindsight goes."""
@@ -165,5 +165,5 @@ class Hindsight:
         return self.mesh.states(x[:: self.draws.paths])
 
     def _by_row(self, part: int, k: int) -> Tensor:
-        tables = [own[part][k].unflatten(0, (self.draws.rows, -1)) for own in self.tracks]
+        tables = [track[part][k].unflatten(0, (self.draws.rows, -1)) for track in self.tracks]
         return torch.cat(tables, 1)

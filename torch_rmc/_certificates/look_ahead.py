@@ -117,8 +117,8 @@ class _Trial:
     depth: int
     replicates: int
 
-    def gains(self, k: int, x: Tensor, own: Tensor, generator: torch.Generator) -> Tensor:
-        """What the best move gains on the policy's `own`, in each state."""
+    def gains(self, k: int, x: Tensor, made: Tensor, generator: torch.Generator) -> Tensor:
+        """What the best move gains on the policy's `made`, in each state."""
         model, steps = self.task.model, min(self.depth, self.task.model.steps - k)
         choosing, fresh = (
             even_noise(x, generator, len(x), self.replicates, steps * model.noise_dim).view(
@@ -126,16 +126,16 @@ class _Trial:
             )
             for _ in range(2)
         )
-        finalists = [own, torch.zeros_like(own)]
+        finalists = [made, torch.zeros_like(made)]
         for index, move in enumerate(model.moves):
-            finalists += self._finalists(k, x, own, index, move, choosing)
+            finalists += self._finalists(k, x, made, index, move, choosing)
         moves = torch.stack(finalists, 1)
         seeming, choice = self._leads(k, x, moves, choosing).max(1)
         chosen = torch.cat([moves[:, :1], moves.take_along_dim(choice[:, None, None], 1)], 1)
         return (seeming + self._leads(k, x, chosen, fresh)[:, 1]) / 2
 
     def _finalists(
-        self, k: int, x: Tensor, own: Tensor, index: int, move: Move, noise: Tensor
+        self, k: int, x: Tensor, made: Tensor, index: int, move: Move, noise: Tensor
     ) -> list[Tensor]:
         """The networks' best use of one impulse, its best change in any one coordinate, and the
         best changes of all its coordinates at once."""
@@ -148,7 +148,7 @@ class _Trial:
             return move.widen(k, starts, z)
 
         offer, wanted = self._suggestions(k, x, index, move)
-        base = move.part(allowed(move.part(own)[:, None]))[:, 0]
+        base = move.part(allowed(move.part(made)[:, None]))[:, 0]
         centre = base.where(base != 0, wanted)[:, None]
         scale = centre.abs().maximum(move.part(self.usual) / 4)
         changes = scale * x.new_tensor(_CHANGES)[:, None]
@@ -170,8 +170,8 @@ class _Trial:
         if index < len(q.model.moves) and (theirs := q.model.moves[index]).coords == move.coords:
             rows = theirs.on_offer(q.k, x.to(q.model.dtype))
             if rows.any():
-                found = search(q, theirs, x[rows].to(q.model.dtype))
-                offer[rows], wanted[rows] = found.z.to(x), found.wanted.to(x)
+                best = search(q, theirs, x[rows].to(q.model.dtype))
+                offer[rows], wanted[rows] = best.z.to(x), best.wanted.to(x)
         return offer, wanted
 
     def _leads(self, k: int, x: Tensor, moves: Tensor, noise: Tensor) -> Tensor:

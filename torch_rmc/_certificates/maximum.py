@@ -91,12 +91,14 @@ class _Search:
 
     def best(self) -> Best:
         options = [self._options(j, axis) for j, axis in enumerate(self.axes)]
-        loose = [j for j, own in enumerate(options) if not own.complete]
+        loose = [j for j, option in enumerate(options) if not option.complete]
         best = self._scan(options)
         # Leaving a coordinate alone may save a cost, and need not end on a node.
         for count in range(1, min(len(loose) + 1, len(options))):
             for idle in combinations(loose, count):
-                some = [self._resting(j) if j in idle else own for j, own in enumerate(options)]
+                some = [
+                    self._resting(j) if j in idle else option for j, option in enumerate(options)
+                ]
                 best = _better(best, self._scan(some))
         if not loose:
             return self._best_of(best.z[:, :, None])
@@ -168,10 +170,10 @@ class _Search:
             node, share = options[j].place if j >= 0 else axis.locate(self.x[..., axis.coord])
             places.append(Place(along(j, node), None if share is None else along(j, share)))
         values = self.prospects.at_nodes.read(places)
-        for j, own in enumerate(options):
-            if own.allowed is not None:
-                values.masked_fill_(~along(j, own.allowed), -math.inf)
-        sizes = [along(j, own.sizes).expand_as(values) for j, own in enumerate(options)]
+        for j, option in enumerate(options):
+            if option.allowed is not None:
+                values.masked_fill_(~along(j, option.allowed), -math.inf)
+        sizes = [along(j, option.sizes).expand_as(values) for j, option in enumerate(options)]
         z = torch.stack(sizes, -1).flatten(2, -2)
         if self.move.spills:  # such a move leaves the lines of the mesh
             return self._best_of(self._allowed(z))

@@ -123,14 +123,14 @@ class Tables:
         for place, stride in zip(places[:-1], self._strides, strict=False):
             first = first + place.node * stride
         shares = {i: place.share for i, place in enumerate(places) if place.share is not None}
-        found = self._straight(self.values, first, shares)
+        result = self._straight(self.values, first, shares)
         for i, share in () if self.linear else shares.items():
             across, rest = {j: other for j, other in shares.items() if j != i}, 1 - share
             bend, rise, fall = (self._straight(part, first, across) for part in self._shape(i))
-            found += (
+            result += (
                 rise.mul_(share).minimum(fall.mul_(rest)).addcmul_(bend, share * rest, value=-1)
             )
-        return found
+        return result
 
     def _straight(self, table: Tensor, first: Tensor, shares: dict[int, Tensor]) -> Tensor:
         if not shares:

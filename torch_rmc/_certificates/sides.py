@@ -9,6 +9,7 @@ from .._simulation.estimation import PricedPolicy, default_paths, estimate, mean
 from .bound import NoBound, bound
 from .certificate import Certificate
 from .look_ahead import look_ahead
+from .tabulated import by_table
 from .task import Task
 from .tracks import Breakdown
 
@@ -24,6 +25,8 @@ _Value = tuple[float, float]  # with its standard error
 
 def certificate(task: Task) -> Certificate:
     model, processes = task.model, task.processes
+    if exact := processes.agree(by_table(task)):
+        return exact
     few = max(256, int(default_paths(model) * min(task.effort, 1)) // _FIRST_SHARE)
     first = _values(task, few)
     size = max(abs(value) for value, _ in first)
@@ -39,7 +42,7 @@ def certificate(task: Task) -> Certificate:
     (lower, lower_stderr), (value, stderr) = values[-1], values[base]
     # Sums of many rewards differ by rounding, which a model without noise has no error to cover.
     rounding = torch.finfo(model.dtype).eps * model.steps * abs(value)
-    found = Certificate(
+    result = Certificate(
         lower,
         lower_stderr,
         max(lower, value + headroom.amount + rounding),
@@ -49,24 +52,24 @@ def certificate(task: Task) -> Certificate:
         headroom.grid_error,
         Breakdown.of(headroom.losses, model),
     )
-    return processes.agree(found)
+    return processes.agree(result)
 
 
 def _values(task: Task, paths: int) -> list[_Value]:
     """Each policy is priced alone, as the control variate may suit one and not the other."""
-    tick, found = task.progress(f"pricing on {paths:,} paths", len(task.deciders)), []
+    tick, prices = task.progress(f"pricing on {paths:,} paths", len(task.deciders)), []
     for decide in task.deciders:
         priced_policies, keys = [PricedPolicy(decide, task.values)], (*task.keys, "price", paths)
         priced = estimate(task.model, priced_policies, task.x0, paths, keys, task.processes)
-        found.append(mean_and_stderr(priced.value[:, 0]))
+        prices.append(mean_and_stderr(priced.value[:, 0]))
         tick()
-    return task.processes.agree(found)
+    return task.processes.agree(prices)
 
 
 def _sharpened(task: Task, paths: int, values: list[_Value], aim: float) -> list[_Value]:
     """Price again on more paths, until the standard errors meet `aim` or the budget is spent."""
     left = _BUDGET * task.effort / task.model.steps / task.values.cost
-    while (stderr := max(own for _, own in values)) > aim > 0:
+    while (stderr := max(error for _, error in values)) > aim > 0:
         wanted = 2 ** math.ceil(math.log2(paths * (stderr / aim) ** _GROWTH))
         if wanted > left / 4:  # nothing worth having would be left
             whole_groups = int(left) // _WHOLE_GROUPS * _WHOLE_GROUPS

@@ -120,30 +120,30 @@ class Survey:
     def _jumps(self, absorbing: Tensor, i: int) -> list[tuple[float, int]]:
         """Values of coordinate `i` at which the value may jump, and the side on which it does: at
         an absorbing level, and where a bound starts to force an impulse."""
-        found = list(zip(absorbing[:, i].tolist(), (1, -1), strict=True))
+        jumps = list(zip(absorbing[:, i].tolist(), (1, -1), strict=True))
         for side, way in enumerate((-1, 1)) if self.model.safe else ():
             assert self.model.safe is not None
             limits = thin(self.model.safe.table[:, side, i].unique(), _KNOTS)
-            found += [(limit, way) for limit in limits.tolist()]
-        return [(level, way) for level, way in found if math.isfinite(level)]
+            jumps += [(limit, way) for limit in limits.tolist()]
+        return [(level, way) for level, way in jumps if math.isfinite(level)]
 
     def _farthest(self, coords: list[int], caps: Tensor) -> Tensor:
         """The extreme states of scouts that take every impulse to its limits, in violent noise."""
         model, generator = self.model, stream(self.model.device, "scouts")
-        x, found = self.paths.before[0, :1].repeat(_SCOUTS, 1), []
+        x, reached = self.paths.before[0, :1].repeat(_SCOUTS, 1), []
         for k in range(model.steps):
             moves = [move.towards(k, x, cap.expand_as(x)) for move in model.moves for cap in caps]
             y = torch.cat([x, *(x + z for z in moves)])
             noise = _FAR_NOISE * normal(y, generator, len(y), model.noise_dim).clamp(-1, 1)
             following = model.step(k, y, noise)[:, coords].clamp(*caps[:, coords])
-            found.append(y[torch.cat([y.argmin(0)[coords], y.argmax(0)[coords]])])
+            reached.append(y[torch.cat([y.argmin(0)[coords], y.argmax(0)[coords]])])
             extreme = following[torch.cat([following.argmin(0), following.argmax(0)])]
             x = pick(self.paths.before[min(k + 1, model.steps - 1)], _SCOUTS, generator)
             x[:, coords] = torch.cat([*[extreme] * 4, pick(following, _SCOUTS, generator)])[
                 :_SCOUTS
             ]
-            found.append(x[: len(extreme)])
-        return torch.cat(found)
+            reached.append(x[: len(extreme)])
+        return torch.cat(reached)
 
 
 def takes_few(values: Tensor) -> bool:

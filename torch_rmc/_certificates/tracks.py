@@ -71,7 +71,9 @@ class Breakdown(NamedTuple):
         amounts, steps, names = losses.amounts.double(), model.steps, model.names.given
         edges = torch.arange(0, steps, -(-steps // _MOST_BARS), device=amounts.device)
         edges = torch.cat([edges, edges.new_tensor([steps])]) - 0.5
-        by_state = [_histogram(own, _edges(own), amounts) for own in losses.states.double().T]
+        by_state = [
+            _histogram(column, _edges(column), amounts) for column in losses.states.double().T
+        ]
         return Breakdown(
             _histogram(losses.steps, edges, amounts), by_state, list(names) if names else None
         )

@@ -57,8 +57,8 @@ def _header(dim: int, others: list[str]) -> list[str]:
     def columns(name: str) -> list[str]:
         return [name] if dim == 1 else [f"{name}_{i}" for i in range(dim)]
 
-    own = [*columns("state"), "action", *columns("impulse"), *columns("target")]
-    return own + as_text([label + "_input" * (folded(label) in own) for label in others])
+    header = [*columns("state"), "action", *columns("impulse"), *columns("target")]
+    return header + as_text([label + "_input" * (folded(label) in header) for label in others])
 
 
 def _lines(file: StatesFile, z: np.ndarray) -> Iterator[str]:

@@ -21,7 +21,7 @@ def certify(arguments: Namespace) -> None:
     effort = number("--effort", arguments.effort, positive=True)
     written = (folder / run_folder.POLICY).stat().st_mtime_ns
     fabric, began = launching.launch(arguments), time.perf_counter()
-    found = _certify.certify(
+    certificate = _certify.certify(
         policy.problem,
         policy,
         x0=arguments.x0,
@@ -34,7 +34,7 @@ def certify(arguments: Namespace) -> None:
     if not Processes(fabric).leads:
         return
     seconds = policy.diagnostics.solve_seconds + time.perf_counter() - began
-    print_certificate(found)
+    print_certificate(certificate)
     for message in policy.diagnostics.warnings:
         warn(message)
     if arguments.x0 is not None:
@@ -42,7 +42,7 @@ def certify(arguments: Namespace) -> None:
     with replacing.held(folder):
         if (folder / run_folder.POLICY).stat().st_mtime_ns != written:
             raise FileExistsError(f"the run in {folder} has been replaced, so this was not saved")
-        figures = {"certificate": figures_of(found)}
+        figures = {"certificate": figures_of(certificate)}
         run_folder.write_json(
             folder / run_folder.SUMMARY, run_folder.read_summary(folder) | figures
         )
@@ -50,9 +50,9 @@ def certify(arguments: Namespace) -> None:
             with run_folder.dispensable("the figures"):
                 from ..plots._overview import gaps
 
-                run_folder.save_pictures(folder, as_png(gaps(policy, found)))
+                run_folder.save_pictures(folder, as_png(gaps(policy, certificate)))
         if not arguments.no_tensorboard and (folder / run_folder.LOGS).is_dir():
             with run_folder.dispensable("the TensorBoard logs"):
                 from .._reports.tracking import add_certificate
 
-                add_certificate(folder / run_folder.LOGS, found, seconds)
+                add_certificate(folder / run_folder.LOGS, certificate, seconds)

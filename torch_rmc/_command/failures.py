@@ -11,17 +11,17 @@ _PACKAGE = str(Path(__file__).parents[1])
 
 def report(error: Exception) -> None:
     frames = traceback.extract_tb(error.__traceback__)
-    own = [i for i, frame in enumerate(frames) if frame.filename in USER_FILES]
+    theirs = [i for i, frame in enumerate(frames) if frame.filename in USER_FILES]
     broken_source = isinstance(error, SyntaxError) and error.filename in USER_FILES
-    if broken_source or (own and not frames[-1].filename.startswith(_PACKAGE)):
+    if broken_source or (theirs and not frames[-1].filename.startswith(_PACKAGE)):
         shown = (
-            ["Traceback (most recent call last):\n", *traceback.format_list(frames[own[0] :])]
-            if own
+            ["Traceback (most recent call last):\n", *traceback.format_list(frames[theirs[0] :])]
+            if theirs
             else []
         )
         print(*shown, *traceback.format_exception_only(error), sep="", end="", file=sys.stderr)
         return
-    where = f"{frames[own[-1]].filename}, line {frames[own[-1]].lineno}: " if own else ""
+    where = f"{frames[theirs[-1]].filename}, line {frames[theirs[-1]].lineno}: " if theirs else ""
     if any("distributed" in Path(frame.filename).parts for frame in frames[-3:]):
         where = "lost contact with another process; --resume goes on with the run. "
     kind = (

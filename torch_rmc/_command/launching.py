@@ -98,7 +98,7 @@ def _start_others(words: list[str], count: int) -> None:
 
 def _watch(others: list[subprocess.Popen[bytes]]) -> None:
     """A process that dies before they have met would leave the rest waiting."""
-    while not (codes := [own.returncode for own in others if own.poll()]):
+    while not (codes := [process.returncode for process in others if process.poll()]):
         time.sleep(0.5)
     time.sleep(_GRACE)
     print(
@@ -111,5 +111,5 @@ def _watch(others: list[subprocess.Popen[bytes]]) -> None:
 
 
 def _end(others: list[subprocess.Popen[bytes]]) -> None:
-    for own in others:
-        own.kill()
+    for process in others:
+        process.kill()

@@ -52,8 +52,8 @@ def prepare(arguments: Namespace, locks: ExitStack) -> tuple[Job, Recipe]:
     if not exists:
         folder = folder or run_folder.new_folder(sources.short_name(source))
         _hold(folder, arguments, locks)
-    if own := sources.file_of(source):
-        trust.remember(own[0], folder)
+    if model_file := sources.file_of(source):
+        trust.remember(model_file[0], folder)
     work = resumed or (replacing.begin(folder) if run_folder.holds_run(folder) else folder)
     if not resumed:
         run_folder.write_request(work, request)

@@ -69,7 +69,7 @@ def _recover(folder: Path) -> None:
     """The folder may be someone else's, and a link would lead the move to the user's own files."""
     if not _half_moved(folder):
         return
-    if link := next((own for own in folder.rglob("*") if own.is_symlink()), None):
+    if link := next((entry for entry in folder.rglob("*") if entry.is_symlink()), None):
         raise StorageError(
             f"{folder} holds a replacement that was only half moved in, and {link} is a link. "
             "Remove the link, and try again"
@@ -83,7 +83,7 @@ def _move_in(folder: Path) -> None:
         run_folder.clear(folder)
         (folder / _CLEARING).rename(new)
     if new.exists():
-        for file in [own for own in new.rglob("*") if own.is_file()]:
+        for file in [entry for entry in new.rglob("*") if entry.is_file()]:
             target = folder / file.relative_to(new)
             target.parent.mkdir(parents=True, exist_ok=True)
             shutil.move(file, target)

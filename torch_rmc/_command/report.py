@@ -27,57 +27,58 @@ def against_baseline(policy: Policy, paths: int | None, **options: Any) -> Compa
     Over a finite horizon the policy's own value is far sharper from a run of its own, and the
     gain then takes fewer paths.
     """
-    problem, own = policy.problem, None
+    problem, alone = policy.problem, None
     if not policy.stationary:
-        own = evaluate(problem, policy, paths=paths, **options)
-        paths = min(own.paths, max(_FEWEST_FOR_THE_GAIN, own.paths // 4))
+        alone = evaluate(problem, policy, paths=paths, **options)
+        paths = min(alone.paths, max(_FEWEST_FOR_THE_GAIN, alone.paths // 4))
     try:
-        found = compare(problem, policy, baseline(policy), paths=paths, **options)
-        return replace(found, a=own or found.a)
+        comparison = compare(problem, policy, baseline(policy), paths=paths, **options)
+        return replace(comparison, a=alone or comparison.a)
     except ModelError:
         if not problem.bounds:
             raise
-    own = own or evaluate(problem, policy, paths=paths, **options)
-    return Comparison(math.nan, math.nan, own, own)
+    alone = alone or evaluate(problem, policy, paths=paths, **options)
+    return Comparison(math.nan, math.nan, alone, alone)
 
 
 def print_result(policy: Policy, result: Comparison) -> None:
-    own, found = result.a, policy.diagnostics
+    evaluation, diagnostics = result.a, policy.diagnostics
     lines = {
-        "value": with_stderr(own.value, own.stderr),
+        "value": with_stderr(evaluation.value, evaluation.stderr),
         "gain over forced moves"
         if policy.problem.bounds
         else "gain over never acting": "none: those alone break the bounds"
         if math.isnan(result.difference)
         else with_stderr(result.difference, result.stderr),
-        "impulses a path": f"{own.impulses_per_path:.3g}",
+        "impulses a path": f"{evaluation.impulses_per_path:.3g}",
     }
     lines["rule" if policy.stationary else "rule at step 0"] = policy.describe()
     if policy.stationary:
-        lines["settled"] = "yes" if found.settled else "no"
-    if found.average_reward is not None:
-        lines["long-run reward rate"] = f"{found.average_reward:.5g}"
-    if found.table_states:
-        lines["states in the table"] = f"{found.table_states:,}"
+        lines["settled"] = "yes" if diagnostics.settled else "no"
+    if diagnostics.average_reward is not None:
+        lines["long-run reward rate"] = f"{diagnostics.average_reward:.5g}"
+    if diagnostics.table_states:
+        lines["states in the table"] = f"{diagnostics.table_states:,}"
     lines |= {
-        "held-out fit error": f"{found.fit_error:.3%}",
-        "states outside region": f"{found.outside_share:.2%}",
-        "targets at its edge": f"{found.edge_share:.2%}",
-        "Z-hat shortfall": f"{found.z_hat_shortfall:.3%}",
-        "network less simulated": with_stderr(found.value_gap, found.simulated_stderr),
-        "solved in": f"{found.solve_seconds:.1f} s, with {len(found.warnings) or 'no'} warnings",
+        "held-out fit error": f"{diagnostics.fit_error:.3%}",
+        "states outside region": f"{diagnostics.outside_share:.2%}",
+        "targets at its edge": f"{diagnostics.edge_share:.2%}",
+        "Z-hat shortfall": f"{diagnostics.z_hat_shortfall:.3%}",
+        "network less simulated": with_stderr(diagnostics.value_gap, diagnostics.simulated_stderr),
+        "solved in": f"{diagnostics.solve_seconds:.1f} s, "
+        f"with {len(diagnostics.warnings) or 'no'} warnings",
     }
     _print(lines)
     if policy.certificate:
         print_certificate(policy.certificate)
 
 
-def print_certificate(found: Certificate) -> None:
+def print_certificate(certificate: Certificate) -> None:
     _print(
         {
-            "certificate": str(found),
-            "gap with its errors": percent(found.confident_gap),
-            "found by": found.method,
+            "certificate": str(certificate),
+            "gap with its errors": percent(certificate.confident_gap),
+            "found by": certificate.method,
         }
     )
 

@@ -87,7 +87,7 @@ def _solve_in(prepared: tuple[Job, Recipe] | None, arguments: Namespace) -> None
 def _summary(
     request: Request, policy: Policy, result: Comparison, processes: Processes
 ) -> dict[str, Any]:
-    found = policy.diagnostics
+    diagnostics = policy.diagnostics
     return {
         "problem": request.source,
         "parameters": sources.parse_settings(request.settings),
@@ -98,17 +98,17 @@ def _summary(
         "gain_stderr": None if math.isnan(result.stderr) else result.stderr,
         "rule": policy.describe(),
         "certificate": policy.certificate and figures_of(policy.certificate),
-        "solve_seconds": found.solve_seconds,
+        "solve_seconds": diagnostics.solve_seconds,
         "device": str(policy.device),
         "processes": processes.size,
-        "diagnostics": asdict(found) | {"value_gap": found.value_gap},
+        "diagnostics": asdict(diagnostics) | {"value_gap": diagnostics.value_gap},
         "versions": {"torch-rmc": __version__, "torch": torch.__version__},
     }
 
 
 def _boundary_table(policy: Policy) -> str:
-    found, lines = policy.boundaries(), ["step,time,direction,trigger,target,low,high"]
-    for k, (t, bands) in enumerate(zip(found.times, found.bands, strict=True)):
+    boundaries, lines = policy.boundaries(), ["step,time,direction,trigger,target,low,high"]
+    for k, (t, bands) in enumerate(zip(boundaries.times, boundaries.bands, strict=True)):
         rows = [
             f"{b.direction},{b.trigger:.10g},{b.target:.10g},{b.low:.10g},{b.high:.10g}"
             for b in bands

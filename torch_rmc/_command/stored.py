@@ -42,10 +42,10 @@ def load(arguments: Namespace, device: str | torch.device) -> tuple[Policy, run_
     request, path = run_folder.read_request(arguments.folder), arguments.folder / run_folder.POLICY
     if not path.exists():
         raise FileNotFoundError(f"{arguments.folder} has no policy yet: finish it with --resume")
-    if own := sources.file_of(arguments.model or request.source):
+    if model_file := sources.file_of(arguments.model or request.source):
         if not arguments.model:
-            trust.require_trusted(*own, arguments.folder)
-        if (file := as_path(own[0])).is_file() and launching.leads():
+            trust.require_trusted(*model_file, arguments.folder)
+        if (file := as_path(model_file[0])).is_file() and launching.leads():
             print(f"note: running {file}", file=sys.stderr)
     try:
         settings = sources.parse_settings(request.settings)

@@ -35,10 +35,10 @@ class CommonTarget(Maximiser):
     @staticmethod
     def find(q: QFunction, move: LinearMove, x: Tensor, earlier: Tensor | None) -> "CommonTarget":
         corner = corner_of(move, x)
-        found = search(
+        best = search(
             q, move.without_rules(), corner, None if earlier is None else earlier - corner
         )
-        return CommonTarget(q, move, (corner + found.z)[0])
+        return CommonTarget(q, move, (corner + best.z)[0])
 
     def under(self, q: QFunction) -> "CommonTarget":
         """The same target, valued by another Q-hat."""

@@ -91,11 +91,11 @@ def find_targets(q: QFunction, move: LinearMove, sites: Tensor, rough: bool) -> 
     shares = torch.cat([rising, (after - before) / (right - left) - falling], 1) / (
         rising - falling
     )
-    found = left.lerp(right, shares.nan_to_num(0.5).clamp(0, 1)).where(interior, best)
-    found = torch.cat([found.clamp(low, high), best], 1)
-    values = net(found)
+    roots = left.lerp(right, shares.nan_to_num(0.5).clamp(0, 1)).where(interior, best)
+    roots = torch.cat([roots.clamp(low, high), best], 1)
+    values = net(roots)
     values[:, 0] += 16 * torch.finfo(values.dtype).eps * values[:, 0].abs()  # the root wins ties
-    return found.gather(1, values.argmax(1, keepdim=True))[:, 0]
+    return roots.gather(1, values.argmax(1, keepdim=True))[:, 0]
 
 
 def _with_neighbours(points: Tensor, index: Tensor) -> tuple[Tensor, ...]:

@@ -20,21 +20,21 @@ class Hinted(NamedTuple):
 
     @staticmethod
     def tried(function: FeatureMap, model: Model, k: int, states: Tensor) -> "Hinted":
-        found = call("MLP features", function, k * model.dt, states)
-        width = found.shape[-1] if isinstance(found, Tensor) and found.ndim > 1 else 1
-        return Hinted(function, states, shaped("MLP features", found, states, len(states), width))
+        answers = call("MLP features", function, k * model.dt, states)
+        width = answers.shape[-1] if isinstance(answers, Tensor) and answers.ndim > 1 else 1
+        return Hinted(function, states, shaped("MLP features", answers, states, len(states), width))
 
     def __call__(self, model: Model, k: int, x: Tensor) -> Tensor:
         name, width = "MLP features", self.answers.shape[1]
-        found = shaped(name, call(name, self.function, k * model.dt, x), x, len(x), width)
-        return finite(name, found, model.names, k, x)
+        answers = shaped(name, call(name, self.function, k * model.dt, x), x, len(x), width)
+        return finite(name, answers, model.names, k, x)
 
     @staticmethod
     def restore(function: FeatureMap | None, model: Model, k: int, tensors: Tensors) -> "Hinted":
         way_out = "pass surrogate=MLP(features=...) with the same function"
         if function is None:
             raise StorageError(f"this policy was fitted with features: {way_out}")
-        found, old = Hinted.tried(function, model, k, tensors["states"]), tensors["answers"]
-        if not alike(found.answers, old):
+        fresh, old = Hinted.tried(function, model, k, tensors["states"]), tensors["answers"]
+        if not alike(fresh.answers, old):
             raise StorageError(f"this policy was fitted with other features: {way_out}")
-        return found
+        return fresh

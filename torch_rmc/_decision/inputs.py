@@ -60,8 +60,8 @@ class RewardInputs(NamedTuple):
                 lower, upper = move.limits(k, y)
                 z = move.allowed(move.part(size).expand_as(lower), lower, upper)
                 offered = (lower <= upper).all(1, keepdim=True)
-                found = move.rewards(k, y, z[:, None], offered)
-                columns.append(found.masked_fill(~offered, 0)[:, 0])
+                rewards = move.rewards(k, y, z[:, None], offered)
+                columns.append(rewards.masked_fill(~offered, 0)[:, 0])
         return torch.stack(columns, 1)
 
 
@@ -130,8 +130,8 @@ class Encoding:
         """States whose free inputs are larger by `shift`."""
         if self.kept is None:
             return x + shift
-        own, combined = shift.tensor_split([len(self.kept)], 1)
-        x = x.index_add(1, self.kept, own)
+        direct, combined = shift.tensor_split([len(self.kept)], 1)
+        x = x.index_add(1, self.kept, direct)
         return self.projection.shifted(x, combined) if self.projection else x
 
     def at_every_level(self, x: Tensor) -> Tensor:
@@ -160,17 +160,17 @@ class Encoding:
 
     def tensors(self) -> Tensors:
         whole = {"kept": self.kept, "fence": self.fence}
-        found = {name: tensor for name, tensor in whole.items() if tensor is not None}
+        tensors = {name: tensor for name, tensor in whole.items() if tensor is not None}
         for name in ("projection", "rewards", "levels"):
             if (part := getattr(self, name)) is not None:
                 fields = {field: getattr(part, field) for field in type(part).__annotations__}
                 device = self.model.device
-                found |= nested(
+                tensors |= nested(
                     name, {key: torch.as_tensor(v, device=device) for key, v in fields.items()}
                 )
         if self.hinted:
-            found |= {"hinted.states": self.hinted.states, "hinted.answers": self.hinted.answers}
-        return found
+            tensors |= {"hinted.states": self.hinted.states, "hinted.answers": self.hinted.answers}
+        return tensors
 
     @staticmethod
     def restore(model: Model, k: int, tensors: Tensors, features: FeatureMap | None) -> "Encoding":

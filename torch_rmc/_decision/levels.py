@@ -32,30 +32,30 @@ class Levels:
     def part(self, x: Tensor) -> Tensor:
         return x.index_select(1, self.coords)
 
-    def index(self, own: Tensor) -> Tensor:
-        """The nearest level to each of `own`, `(n, m, c)`."""
+    def index(self, y: Tensor) -> Tensor:
+        """The nearest level to each of `y`, `(n, m, c)`."""
         if len(self.coords) == 1:
-            return torch.bucketize(own[..., 0].detach().contiguous(), self._middles)
-        return ((own[:, :, None] - self.values) / self.tolerance).abs().sum(3).argmin(2)
+            return torch.bucketize(y[..., 0].detach().contiguous(), self._middles)
+        return ((y[:, :, None] - self.values) / self.tolerance).abs().sum(3).argmin(2)
 
-    def below(self, own: Tensor) -> Tensor:
-        """For one coordinate: the level that starts the interval of each of `own`."""
-        return torch.bucketize(own.detach().contiguous(), self.values[1:-1, 0], right=True)
+    def below(self, y: Tensor) -> Tensor:
+        """For one coordinate: the level that starts the interval of each of `y`."""
+        return torch.bucketize(y.detach().contiguous(), self.values[1:-1, 0], right=True)
 
-    def read(self, table: Tensor, own: Tensor) -> Tensor:
-        """`(n, m)`: the values at `own`, `(n, m, c)`, from a table with a column for each level."""
+    def read(self, table: Tensor, y: Tensor) -> Tensor:
+        """`(n, m)`: the values at `y`, `(n, m, c)`, from a table with a column for each level."""
         if not self.blended:
-            return table.gather(1, self.index(own))
-        nodes, first = self.values[:, 0], self.below(own[..., 0])
-        share = (own[..., 0] - nodes[first]) / nodes.diff()[first]
+            return table.gather(1, self.index(y))
+        nodes, first = self.values[:, 0], self.below(y[..., 0])
+        share = (y[..., 0] - nodes[first]) / nodes.diff()[first]
         return table.gather(1, first).lerp(table.gather(1, first + 1), share)
 
     def missed(self, x: Tensor) -> Tensor:
         """`(n, d)`: the coordinates that lie between levels, where Q-hat has no value."""
-        own = self.part(x)
-        between = (own - self.values[self.index(own[:, None])[:, 0]]).abs() > self.tolerance / 100
-        found = torch.zeros_like(x, dtype=torch.bool)
-        return found if self.blended else found.index_copy_(1, self.coords, between)
+        part = self.part(x)
+        between = (part - self.values[self.index(part[:, None])[:, 0]]).abs() > self.tolerance / 100
+        missed = torch.zeros_like(x, dtype=torch.bool)
+        return missed if self.blended else missed.index_copy_(1, self.coords, between)
 
     def spread(self, x: Tensor) -> Tensor:
         """Each state at every level, `(n, L, d)`."""

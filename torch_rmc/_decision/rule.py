@@ -59,8 +59,8 @@ class Rule:
         return values[0] if len(values) == 1 else torch.cat(values)
 
     def outcome(self, x: Tensor) -> Offer:
-        found = [self._decide(part) for part in self._parts(x)]
-        return found[0] if len(found) == 1 else Offer(*map(torch.cat, zip(*found, strict=True)))
+        offers = [self._decide(part) for part in self._parts(x)]
+        return offers[0] if len(offers) == 1 else Offer(*map(torch.cat, zip(*offers, strict=True)))
 
     def _parts(self, x: Tensor) -> tuple[Tensor, ...]:
         rows = 4 * chunk_rows(self.q.model)
@@ -69,12 +69,12 @@ class Rule:
     def _decide(self, x: Tensor) -> Offer:
         offer, acts, wait = self._choice(x)
         waits = ~acts
-        found = Offer(
+        chosen = Offer(
             offer.z.masked_fill(waits[:, None], 0),
             offer.reward.masked_fill(waits, 0),
             torch.where(acts, offer.value, wait),
         )
-        return self._unstuck(x, found) if self.q.model.safe else found
+        return self._unstuck(x, chosen) if self.q.model.safe else chosen
 
     def _choice(self, x: Tensor) -> tuple[Offer, Tensor, Tensor]:
         """The best offer, whether it is taken, and what waiting is worth."""
@@ -87,31 +87,33 @@ class Rule:
             offer = self.best_offer(x)
             return offer, offer.value > wait, wait
         edge = x.clamp(*self._far_edges)
-        if recorder() and any(isinstance(own, ZHat | DirectSearch) for own in self.maximisers):
+        if recorder() and any(
+            isinstance(maximiser, ZHat | DirectSearch) for maximiser in self.maximisers
+        ):
             offer, drawn = self._from_beyond(x, edge)  # the same, with one search to record
             return offer, (offer.value > wait) | drawn, wait
         offer = self.best_offer(x, wait, table)
         acts = offer.value > wait
         if doubtful := Rows((edge != x).any(1) & ~acts):
-            own, drawn = self._from_beyond(doubtful.of(x), doubtful.of(edge))
-            offer, acts = offer.updated(doubtful, own), doubtful.into(acts, drawn)
+            maximiser, drawn = self._from_beyond(doubtful.of(x), doubtful.of(edge))
+            offer, acts = offer.updated(doubtful, maximiser), doubtful.into(acts, drawn)
         return offer, acts, wait
 
     def _from_beyond(self, x: Tensor, edge: Tensor) -> tuple[Offer, Tensor]:
         """Beyond the region Q-hat is a guess. Whoever would act at its edge acts there too."""
         both = self.best_offer(torch.cat([x, edge]))
-        own, at_edge = Offer(*(part[: len(x)] for part in both)), both.value[len(x) :]
-        inwards = ((edge - x) * own.z > 0).any(1) & (own.value > -math.inf)
-        return own, (at_edge > self.q(edge)) & inwards
+        offer, at_edge = Offer(*(part[: len(x)] for part in both)), both.value[len(x) :]
+        inwards = ((edge - x) * offer.z > 0).any(1) & (offer.value > -math.inf)
+        return offer, (at_edge > self.q(edge)) & inwards
 
-    def _unstuck(self, x: Tensor, found: Offer) -> Offer:
+    def _unstuck(self, x: Tensor, chosen: Offer) -> Offer:
         """Where one may not wait and no maximiser has made an offer."""
-        if not (rows := Rows(found.value.isneginf())):
-            return found
+        if not (rows := Rows(chosen.value.isneginf())):
+            return chosen
         model, k, x = self.q.model, self.q.k, rows.of(x)
         z, reward = forced(model, k, x)
         value = reward + self.q(model.inside(k, x + z)) - fine(model, k, x, x + z)
-        return found.updated(rows, Offer(z, reward, value))
+        return chosen.updated(rows, Offer(z, reward, value))
 
     @cached_property
     def bands(self) -> list[Band]:
@@ -154,13 +156,13 @@ class Rule:
 
     def tensors(self) -> Tensors:
         q = self.q
-        found = {"region": q.region.tensor()} | nested("q", q.fitted.tensors())
+        tensors = {"region": q.region.tensor()} | nested("q", q.fitted.tensors())
         for i, maximiser in enumerate(self.maximisers):
             kind = torch.tensor(maximiser.code, device=q.model.device)
-            found |= nested(f"move{i}", maximiser.tensors() | {"kind": kind})
+            tensors |= nested(f"move{i}", maximiser.tensors() | {"kind": kind})
         if q.remembered:
-            found |= nested("remembered", q.remembered.tensors())
-        return found | nested("view", q.encoding.tensors())
+            tensors |= nested("remembered", q.remembered.tensors())
+        return tensors | nested("view", q.encoding.tensors())
 
     @staticmethod
     def restore(
@@ -179,8 +181,8 @@ class Rule:
         )
         by_code, maximisers = {kind.code: kind for kind in kinds}, []
         for i, move in enumerate(model.moves):
-            own = within(f"move{i}", tensors)
-            maximisers.append(by_code[int(own.pop("kind"))].restore(q, move, own))
+            stored = within(f"move{i}", tensors)
+            maximisers.append(by_code[int(stored.pop("kind"))].restore(q, move, stored))
         return Rule(q, maximisers)
 
 

@@ -38,7 +38,7 @@ FOR_LABELS = Care(0, 5, True)  # a fit smooths what the probes leave
 FOR_A_PILOT = Care(0, 3, True)
 
 
-class Found(NamedTuple):
+class BestMove(NamedTuple):
     z: Tensor
     value: Tensor  # Q-hat(x + z) + κ
     wanted: Tensor  # each coordinate's best move, were it moved
@@ -53,7 +53,7 @@ def reach(q: QFunction, move: Move, x: Tensor) -> tuple[Tensor, Tensor]:
 @checks_deferred()
 def search(
     q: QFunction, move: Move, x: Tensor, guess: Tensor | None = None, care: Care = FINAL
-) -> Found:
+) -> BestMove:
     """`x` must be states in which `move` is on offer."""
     numbers = 4 * chunk_rows(q.model) * x.shape[1] if x.is_cuda else 2**21
     rows = max(64, numbers // (max(move.size, 32) * x.shape[1]))
@@ -61,10 +61,10 @@ def search(
     for start in range(0, len(x), rows):
         batch = _Search(q, move, x[start : start + rows])
         hint = None if guess is None else guess[start : start + rows]
-        found = batch.scalar(care) if move.size == 1 else batch.vector(hint)
-        z, wanted = (move.kept(q.k, batch.x, own, q.region.corners) for own in found[::2])
-        parts.append(found._replace(z=z, wanted=wanted))
-    return Found(*map(torch.cat, zip(*parts, strict=True)))
+        best = batch.scalar(care) if move.size == 1 else batch.vector(hint)
+        z, wanted = (move.kept(q.k, batch.x, sizes, q.region.corners) for sizes in best[::2])
+        parts.append(best._replace(z=z, wanted=wanted))
+    return BestMove(*map(torch.cat, zip(*parts, strict=True)))
 
 
 class _Search:
@@ -103,7 +103,7 @@ class _Search:
         z = torch.where(fractions == 0, near[:, None], torch.where(fractions == 1, far[:, None], z))
         return self.allowed(z)
 
-    def scalar(self, care: Care) -> Found:
+    def scalar(self, care: Care) -> BestMove:
         far = torch.where(self.upper > self.rest, self.upper, self.lower)
         # All larger moves would be cut back to this one, and rounding would pick among them.
         far = self.move.kept(self.q.k, self.x, far, self.q.region.corners)
@@ -124,9 +124,9 @@ class _Search:
             rows = Rows(ranked.isfinite() | (torch.arange(tries, device=z.device) == 0))
             z, value = map(rows.into, (z, value), self.settle(care, *map(rows.of, table)))
         else:
-            z, value = self.settle(care, *(own.flatten(0, 1) for own in table))
+            z, value = self.settle(care, *(column.flatten(0, 1) for column in table))
         z, value = _best(z.view(-1, tries, 1), value.view(-1, tries))
-        return Found(z, value, z, torch.zeros_like(z))
+        return BestMove(z, value, z, torch.zeros_like(z))
 
     def settle(
         self, care: Care, x: Tensor, z: Tensor, value: Tensor, step: Tensor
@@ -136,7 +136,7 @@ class _Search:
             z, value = each.better(z, value, each.climb(z, step / 2, care.climbs))
         return each.polish(z, value, step, [-2 / 3, -1 / 3, 1 / 3, 2 / 3], care.rounds, 1 / 3)
 
-    def vector(self, guess: Tensor | None) -> Found:
+    def vector(self, guess: Tensor | None) -> BestMove:
         size, span = self.move.size, self.upper - self.lower
         few = size <= FEW_ITEMS
         fractions = sobol_points(16 * size if few else 4, size, self.x)
@@ -149,7 +149,7 @@ class _Search:
         plain = isinstance(self.move, LinearMove) and not self.move.itemised
         if plain and self.move.sizes.least is None:
             z, value = self.refine(*self.better(start, value, z), span)
-            return Found(z, value, z, torch.zeros_like(z))
+            return BestMove(z, value, z, torch.zeros_like(z))
         chosen, chosen_value = self.choose_items(z)
         moved = chosen != self.rest
         again = self.climb(chosen, span / 32 * moved, 8)
@@ -158,7 +158,7 @@ class _Search:
         moved = chosen != self.rest
         wanted = torch.where(moved, chosen, z)
         change = self.changes(chosen, value, torch.where(moved, self.rest, wanted)[:, None])[:, 0]
-        return Found(chosen, value, wanted, torch.where(moved, -change, change))
+        return BestMove(chosen, value, wanted, torch.where(moved, -change, change))
 
     def refine(self, z: Tensor, value: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
         """Probes cost an evaluation for each coordinate, so many coordinates get them sparingly."""

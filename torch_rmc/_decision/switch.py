@@ -29,7 +29,7 @@ class Switch(Maximiser):
         self._moved = torch.tensor([coords.index(i) for i in move.coords], device=q.model.device)
         self._goals = self.levels.values[:, self._moved]
         others = self.levels.values[
-            :, [i for i, own in enumerate(coords) if own not in move.coords]
+            :, [i for i, coord in enumerate(coords) if coord not in move.coords]
         ]
         # The levels that each level can lead to: those that agree in the other coordinates.
         self._open = (others[:, None] == others).all(2) if others.shape[1] else None

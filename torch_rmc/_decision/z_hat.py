@@ -67,9 +67,9 @@ class ZHat(Maximiser):
         inputs = self._encoding.inputs(self.q.k, x)
         if not (rows := Rows((inputs.clamp(*self.fence) != inputs).any(1))):
             return offer
-        x, own = rows.of(x), Offer(*map(rows.of, offer))
+        x, current = rows.of(x), Offer(*map(rows.of, offer))
         moves = self.allowed(x, [_gated(*self.wanted(x, self.fence))])
-        return offer.updated(rows, better_offer(own, self.assess(x, *moves)))
+        return offer.updated(rows, better_offer(current, self.assess(x, *moves)))
 
     def _whole(self, moves: list[Tensor]) -> list[Tensor]:
         """Where sizes have gaps, those on both sides of the network's answer are tried. So is a
@@ -82,7 +82,7 @@ class ZHat(Maximiser):
             return moves
         sides = torch.stack(sizes.bracket(guess), 2).unbind(1)
         return [
-            *(torch.stack(own, 1) for own in product(*(s.unbind(1) for s in sides))),
+            *(torch.stack(corner, 1) for corner in product(*(s.unbind(1) for s in sides))),
             *moves[1:],
         ]
 
@@ -104,7 +104,9 @@ class ZHat(Maximiser):
         )
         norms, rows = there.square().sum(1), _DISTANCES * chunk_rows(self.q.model) // len(there)
         parts = here.split(rows) if len(here) > rows else [here]
-        nearest = torch.cat([torch.addmm(norms, own, there.T, alpha=-2).argmin(1) for own in parts])
+        nearest = torch.cat(
+            [torch.addmm(norms, part, there.T, alpha=-2).argmin(1) for part in parts]
+        )
         size = sizes[nearest]
         return [size, (size + self.move.part(sites[nearest] - x)) * (size != 0)]
 

@@ -19,7 +19,7 @@ from .inputs import Encoding
 from .maximisers import Idle, Maximiser
 from .q_function import QFunction
 from .region import Region
-from .search import FOR_LABELS, Care, Found, search
+from .search import FOR_LABELS, BestMove, Care, search
 from .z_hat import ZHat
 
 _MOST_EXAMPLES = 384
@@ -56,14 +56,14 @@ def learn_z_hat(
         common, shortfall = _common_target(q, move, x, previous, standards.checked_sites)
         if processes.agree(shortfall < standards.common_target):
             return common, ZHatReport(0, shortfall)
-    found = _shared_search(q, move, x, earlier, standards.care, processes)
-    wait = _waiting(q, x, found.value)
-    gain = (found.value - wait) * (found.z != 0).any(1)
-    gated = bool(((found.z != found.wanted) & (found.z != 0).any(1, keepdim=True)).any())
-    rows = _worth_learning(found, gain, gated)
+    best = _shared_search(q, move, x, earlier, standards.care, processes)
+    wait = _waiting(q, x, best.value)
+    gain = (best.value - wait) * (best.z != 0).any(1)
+    gated = bool(((best.z != best.wanted) & (best.z != 0).any(1, keepdim=True)).any())
+    rows = _worth_learning(best, gain, gated)
     if not len(rows):
         return Idle(q, move), ZHatReport()
-    labels = _labels(q, move, x[rows], Found(*(part[rows] for part in found)), gated)
+    labels = _labels(q, move, x[rows], BestMove(*(part[rows] for part in best)), gated)
     # Targets that barely vary are fitted to the precision that matters, not to their own noise.
     least_scale = torch.ones_like(labels[0])
     least_scale[: move.size] = location_and_scale(move.part(q.region.warp(sites)))[1] / 2
@@ -72,12 +72,12 @@ def learn_z_hat(
     network = fit(inputs, labels, least_scale, earlier.network if earlier else None)
     loss = float(((network.outputs(inputs) - labels) / network.scaling.y_scale).square().mean())
     maximiser = ZHat(q, move, network, fence=_fence(encoding, inputs, q.region))
-    shortfall = _shortfall(maximiser, x, found, wait)
+    shortfall = _shortfall(maximiser, x, best, wait)
     if shortfall > standards.smooth_fit:
-        examples = thin(torch.cat([x, found.z], 1)[rows], _MOST_EXAMPLES)
+        examples = thin(torch.cat([x, best.z], 1)[rows], _MOST_EXAMPLES)
         # Judged on sites that are not among the examples, as a path's states will not be.
-        unseen = Found(*(part[rows[1::2]] for part in found))
-        trial = replace(maximiser, examples=torch.cat([x, found.z], 1)[rows[::2]])
+        unseen = BestMove(*(part[rows[1::2]] for part in best))
+        trial = replace(maximiser, examples=torch.cat([x, best.z], 1)[rows[::2]])
         if len(unseen.z):
             shortfall = _shortfall(trial, x[rows[1::2]], unseen, wait[rows[1::2]])
         maximiser = replace(maximiser, examples=examples)
@@ -106,21 +106,21 @@ def _fence(encoding: Encoding, inputs: Tensor, region: Region) -> Tensor:
 
 def _shared_search(
     q: QFunction, move: Move, x: Tensor, earlier: ZHat | None, care: Care, processes: Processes
-) -> Found:
+) -> BestMove:
     shared = len(x) >= processes.size
     mine = processes.mine(x) if shared else x
     guess = earlier.wanted(mine)[0] if earlier and move.size > 1 else None
-    found = search(q, move, mine, guess, care)
+    best = search(q, move, mine, guess, care)
     if not shared or processes.size == 1:
-        return found
-    table = processes.gather(torch.column_stack(found))
+        return best
+    table = processes.gather(torch.column_stack(best))
     z, value, wanted, item_gain = table.split([move.size, 1, move.size, move.size], 1)
-    return Found(z, value[:, 0], wanted, item_gain)
+    return BestMove(z, value[:, 0], wanted, item_gain)
 
 
-def _worth_learning(found: Found, gain: Tensor, gated: bool) -> Tensor:
+def _worth_learning(best: BestMove, gain: Tensor, gated: bool) -> Tensor:
     """The sites that act, and the ones closest to acting if those are few."""
-    moving = (found.wanted != 0).any(1)
+    moving = (best.wanted != 0).any(1)
     if not gated:
         count = max(int((gain > 0).sum()) * 5 // 4, len(gain) // 4, 1)
         order = gain.masked_fill(~moving, -math.inf).sort(descending=True).values
@@ -128,9 +128,9 @@ def _worth_learning(found: Found, gain: Tensor, gated: bool) -> Tensor:
     return moving.nonzero()[:, 0]
 
 
-def _labels(q: QFunction, move: Move, x: Tensor, found: Found, gated: bool) -> Tensor:
-    start, still = move.part(x), found.wanted == 0
-    targets = start + found.wanted
+def _labels(q: QFunction, move: Move, x: Tensor, best: BestMove, gated: bool) -> Tensor:
+    start, still = move.part(x), best.wanted == 0
+    targets = start + best.wanted
     if isinstance(move, LinearMove) and move.moves_all:
         # The target is common to all states. Those already past it learn it too, not a kink.
         common = targets.masked_fill(still, math.nan).nanmedian(0).values
@@ -138,9 +138,9 @@ def _labels(q: QFunction, move: Move, x: Tensor, found: Found, gated: bool) -> T
     targets = q.region.warp.select(move.index)(targets)
     if not gated:
         return targets
-    cost = -found.item_gain.amin(0).clamp(max=0)
-    cost = torch.where(cost > 0, cost, found.item_gain.abs().mean(0)).clamp(min=1e-30)
-    return torch.cat([targets, (found.item_gain / cost).masked_fill(still, -1).asinh()], 1)
+    cost = -best.item_gain.amin(0).clamp(max=0)
+    cost = torch.where(cost > 0, cost, best.item_gain.abs().mean(0)).clamp(min=1e-30)
+    return torch.cat([targets, (best.item_gain / cost).masked_fill(still, -1).asinh()], 1)
 
 
 def _common_target(
@@ -151,9 +151,9 @@ def _common_target(
     if earlier and not move.ruled:  # one search, whose time hardly depends on its rows, does both
         sites, wait = _keenest(earlier, x, checked)
         starts = torch.cat([corner_of(move, x), sites])
-        found = search(q, move, starts, earlier.target - starts)
-        maximiser = CommonTarget(q, move, starts[0] + found.z[0])
-        return maximiser, _shortfall(maximiser, sites, Found(*(part[1:] for part in found)), wait)
+        best = search(q, move, starts, earlier.target - starts)
+        maximiser = CommonTarget(q, move, starts[0] + best.z[0])
+        return maximiser, _shortfall(maximiser, sites, BestMove(*(part[1:] for part in best)), wait)
     maximiser = CommonTarget.find(q, move, x, earlier.target if earlier else None)
     sites, wait = _keenest(maximiser, x, checked)
     return maximiser, _shortfall(
@@ -169,12 +169,12 @@ def _keenest(maximiser: Maximiser, x: Tensor, count: int) -> tuple[Tensor, Tenso
     return x[rows], wait[rows]
 
 
-def _shortfall(maximiser: Maximiser, x: Tensor, found: Found, wait: Tensor) -> float:
+def _shortfall(maximiser: Maximiser, x: Tensor, best: BestMove, wait: Tensor) -> float:
     """What Z-hat loses against the search, as a share of what the impulses cost and gain."""
-    acts = (found.value > wait) & (found.z != 0).any(1)
+    acts = (best.value > wait) & (best.z != 0).any(1)
     if not acts.any():
         return 0
-    x, z, value, wait = x[acts], found.z[acts], found.value[acts], wait[acts]
+    x, z, value, wait = x[acts], best.z[acts], best.value[acts], wait[acts]
     lost = (value - maximiser.offer(x).value.maximum(wait)).clamp(min=0)
     stakes = maximiser.move.reward(maximiser.q.k, x, z).abs() + (value - wait)
     return float((lost / (stakes + stakes.median())).mean() * 2)

@@ -173,7 +173,7 @@ class Graph:
 
     @checks_deferred()
     def _follow(self, k: int, posts: Tensor) -> Branches:
-        (noise, chances, _), following, earned = self.outcomes(k), [], []
+        (noise, chances), following, earned = self.outcomes(k), [], []
         self._require_edges(len(posts) * len(noise))
         for y in self.posts.states[posts].split(max(1, self._rows // len(noise))):
             starts = y.repeat_interleave(len(noise), 0)

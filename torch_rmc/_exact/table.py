@@ -32,6 +32,7 @@ class ExactTable:
     cut: Tensor
     pressed: Tensor
     idle: bool
+    confirmed: bool = False  # whether no wider box is needed
 
     @staticmethod
     def of(solution: Solution) -> "ExactTable":
@@ -90,6 +91,7 @@ def exact_table(
         gained = earlier is None or abs(worth - earlier.solution.worth) > NEGLIGIBLE * abs(worth)
         searching = table.idle and growths <= _IDLE_GROWTHS
         if not table.cut.any() or not (gained or searching):
+            table.confirmed = True
             break
         box = lattice.grown(box, table.cut, 2 if searching else 1 / 3)
     return table

@@ -63,7 +63,10 @@ class Checkpoint:
         require_same_problem(self.path, settings.model, header, tensors)
         if header["version"] == 1:
             return version1.state_of(header, *(self._rules(p, tensors) for p in ("guide", "rules")))
-        passes = {name: self._pass(name, own, tensors) for name, own in header["passes"].items()}
+        passes = {
+            name: self._pass(name, stored_pass, tensors)
+            for name, stored_pass in header["passes"].items()
+        }
         latest = passes.get("latest")
         best = latest if header["latest is best"] else passes.get("best")
         records = [StepRecord(**record) for record in header["records"]]
@@ -108,8 +111,8 @@ class Checkpoint:
         best = None if state.best is state.latest else state.best
         for name, whole in (("latest", state.latest), ("best", best)):
             if whole is not None:
-                header["passes"][name], own = _stored(name, whole)
-                tensors |= own
+                header["passes"][name], pass_tensors = _stored(name, whole)
+                tensors |= pass_tensors
         try:
             files.write(self.path, "checkpoint", header, tensors)
             self._written, self.failure = True, None

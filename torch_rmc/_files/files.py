@@ -59,15 +59,15 @@ def on_cpu(tensors: Tensors) -> Tensors:
 
 
 def write(path: Path, kind: str, header: dict[str, Any], tensors: Tensors) -> None:
-    own = on_cpu(tensors)
+    copies = on_cpu(tensors)
     text = json.dumps(header)
     metadata = {
         "format": f"torch-rmc {kind}",
         "format_version": str(FORMAT_VERSION),
         "header": text,
-        "sha256": _digest(text, own),
+        "sha256": _digest(text, copies),
     }
-    write_atomically(path, safetensors.torch.save(own, metadata))
+    write_atomically(path, safetensors.torch.save(copies, metadata))
 
 
 def read(path: Path, kind: str) -> tuple[dict[str, Any], Tensors]:
@@ -80,8 +80,8 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], Tensors]:
     except safetensors.SafetensorError as error:
         raise StorageError(f"{path} is cut off, damaged or not a {kind} file ({error})") from None
     if metadata.get("format") != f"torch-rmc {kind}":
-        found = metadata.get("format", "other data")
-        raise StorageError(f"{path} is not a torch-rmc {kind}: it holds {found}")
+        held = metadata.get("format", "other data")
+        raise StorageError(f"{path} is not a torch-rmc {kind}: it holds {held}")
     version = metadata.get("format_version", "")
     if version.isdigit() and int(version) > FORMAT_VERSION:
         raise StorageError(

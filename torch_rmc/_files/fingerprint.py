@@ -100,9 +100,9 @@ def take(model: Model, rules: list[Rule], stationary: bool) -> Tensors:
 
 def difference_in_shape(model: Model, stored_outline: dict[str, Any]) -> str | None:
     """In what a rule cannot be applied without."""
-    own = outline(model, stored_outline["steps"] is None)
+    present = outline(model, stored_outline["steps"] is None)
     return _first_difference(
-        {key: own[key] for key in ("dimension", "steps", "impulses")}, stored_outline, 0
+        {key: present[key] for key in ("dimension", "steps", "impulses")}, stored_outline, 0
     )
 
 
@@ -124,9 +124,9 @@ def difference(model: Model, stored_outline: dict[str, Any], stored: Tensors) ->
     return None
 
 
-def _first_difference(own: dict[str, Any], stored: dict[str, Any], size: float) -> str | None:
+def _first_difference(present: dict[str, Any], stored: dict[str, Any], size: float) -> str | None:
     """`size` is that of the states, beside which an `x0` may be zero but for rounding."""
-    for name, value in own.items():
+    for name, value in present.items():
         if not _same(value, stored.get(name), 1e-12 * size * (name == "x0")):
             return f"its {name} was {stored.get(name)}, and this one's is {value}"
     return None

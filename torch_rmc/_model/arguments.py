@@ -103,12 +103,12 @@ def store(instance: object, **fields: Any) -> None:
 
 
 def one_state(name: str, value: Any, names: Sequence[str] | None) -> PerCoordinate:
-    found = by_name(name, value, names)
-    if found is not value and len(found) != 1:
-        raise ValueError(f"{name} must be one state, got {len(found)}")
-    if found is value and hasattr(value, "to_numpy"):
+    named = by_name(name, value, names)
+    if named is not value and len(named) != 1:
+        raise ValueError(f"{name} must be one state, got {len(named)}")
+    if named is value and hasattr(value, "to_numpy"):
         return per_coordinate(name, value.to_numpy().ravel())
-    return per_coordinate(name, value if found is value else found[0])
+    return per_coordinate(name, value if named is value else named[0])
 
 
 def as_states(name: str, value: Any, like: Tensor, names: Sequence[str] | None = None) -> Tensor:

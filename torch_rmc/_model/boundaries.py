@@ -62,8 +62,8 @@ class Boundaries:
 
 
 def boundaries_of(model: Model, bands: Iterable[list[Band]]) -> Boundaries:
-    found = tuple(map(tuple, bands))
-    return Boundaries(tuple(k * model.dt for k in range(len(found))), found)
+    by_step = tuple(map(tuple, bands))
+    return Boundaries(tuple(k * model.dt for k in range(len(by_step))), by_step)
 
 
 class Run(NamedTuple):
@@ -90,9 +90,9 @@ def find_runs(labels: Callable[[Tensor], Tensor], scan: Tensor, on_lattice: bool
         return float(inside)
 
     scan = (scan.round() if on_lattice else scan).unique_consecutive()
-    found, lengths = labels(scan).unique_consecutive(return_counts=True)
+    run_labels, lengths = labels(scan).unique_consecutive(return_counts=True)
     runs, stop = [], 0
-    for label, length in zip(found.tolist(), lengths.tolist(), strict=True):
+    for label, length in zip(run_labels.tolist(), lengths.tolist(), strict=True):
         start, stop = stop, stop + length
         if label:
             low = end(scan[start], scan[start - 1], label) if start else -math.inf
@@ -157,9 +157,9 @@ def _interval(low: float, high: float, decimals: int, at: str) -> str:
 
 def _phrase(band: Band) -> str:
     numbers = band.trigger, band.target, *band.sizes[: 2 * (band.kind != "to")]
-    whole = all(own.is_integer() for own in numbers)
+    whole = all(figure.is_integer() for figure in numbers)
     decimals = 0 if whole else _decimals(band)
-    target, least, most = (f"{own:z,.{decimals}f}" for own in (band.target, *band.sizes))
+    target, least, most = (f"{figure:z,.{decimals}f}" for figure in (band.target, *band.sizes))
     how = {"to": f"to {target}", "by": f"by {most}", "between": f"by between {least} and {most}"}
     # Sizes that vary were seen on these states alone.
     low, high = band.span if band.kind == "between" else (band.low, band.high)

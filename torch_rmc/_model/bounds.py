@@ -33,14 +33,16 @@ def _frozen(side: Any, names: Names) -> Any:
 
 
 def varies(bounds: tuple[Side, Side]) -> bool:
-    return any(callable(own) for side in bounds for own in np.atleast_1d(np.array(side, object)))
+    return any(
+        callable(level) for side in bounds for level in np.atleast_1d(np.array(side, object))
+    )
 
 
 def box_at(bounds: tuple[Side, Side], t: float, names: Names) -> list[list[float]]:
-    def now(own: Any) -> Any:
-        if isinstance(own, tuple | list):
-            return [now(part) for part in own]
-        return _frozen(call("bounds", own, t), names) if callable(own) else own
+    def now(level: Any) -> Any:
+        if isinstance(level, tuple | list):
+            return [now(part) for part in level]
+        return _frozen(call("bounds", level, t), names) if callable(level) else level
 
     when, box = f" at t = {t:g}" if varies(bounds) else "", []
     for name, side, missing in zip(("lower", "upper"), bounds, (-math.inf, math.inf), strict=True):

@@ -40,7 +40,12 @@ def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _on_copies(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     def answer() -> Any:
-        return function(*[own.clone() if isinstance(own, Tensor) else own for own in arguments])
+        return function(
+            *[
+                argument.clone() if isinstance(argument, Tensor) else argument
+                for argument in arguments
+            ]
+        )
 
     try:
         return answer()
@@ -160,7 +165,10 @@ def _settle(checks: list[_Check]) -> None:
     by_device: dict[torch.device, list[Tensor]] = {}  # a grid's policy stays on the CPU
     for total, _ in due:
         by_device.setdefault(total.device, []).append(total)
-    sums = (own[0] if len(own) == 1 else torch.stack(own).sum() for own in by_device.values())
+    sums = (
+        totals[0] if len(totals) == 1 else torch.stack(totals).sum()
+        for totals in by_device.values()
+    )
     if not all(map(math.isfinite, sums)):
         for _, inspect_rows in due:
             inspect_rows()

@@ -108,8 +108,11 @@ def switching(
     """
     if not isinstance(modes, Sequence) or len(modes) < 2:
         raise ValueError(f"modes must list two running rewards or more, got {modes!r}")
-    rewards = {f"modes[{i}]": own for i, own in enumerate(modes)}
-    rewards = {name: own if callable(own) else number(name, own) for name, own in rewards.items()}
+    rewards = {f"modes[{i}]": earning for i, earning in enumerate(modes)}
+    rewards = {
+        name: earning if callable(earning) else number(name, earning)
+        for name, earning in rewards.items()
+    }
     (start, names), top, costs = _start(x0, names, "mode"), len(modes) - 1, _costs(cost, len(modes))
     if whole("mode", mode, least=0) > top:
         raise ValueError(f"mode must be from 0 to {top}, as there are {top + 1} modes, got {mode}")
@@ -118,7 +121,7 @@ def switching(
         return level.detach().round().long().clamp(0, top)
 
     def running(t: float, x: Tensor) -> Tensor:
-        table = torch.stack([_asked(name, own, t, x) for name, own in rewards.items()], 1)
+        table = torch.stack([_asked(name, earning, t, x) for name, earning in rewards.items()], 1)
         return table.gather(1, index(x[:, -1:]))[:, 0]
 
     switch = GeneralImpulse(
@@ -137,15 +140,15 @@ def switching(
 
 
 def _start(x0: Any, names: Any, last: str) -> tuple[tuple[float, ...], Sequence[str] | None]:
-    start, own = named_start(x0, names)
-    if own.given and last in own.given:
+    start, inner_names = named_start(x0, names)
+    if inner_names.given and last in inner_names.given:
         raise ValueError(f"names has {last!r}, which is the name of the coordinate that is added")
-    return start, own.given and type(own.given)([*own.given, last])
+    return start, inner_names.given and type(inner_names.given)([*inner_names.given, last])
 
 
 def _asked(name: str, reward: Reward | float, t: float, x: Tensor) -> Tensor:
-    own = x[:, :-1]
-    return shaped(name, call(name, reward, t, own) if callable(reward) else reward, own, len(x))
+    inner = x[:, :-1]
+    return shaped(name, call(name, reward, t, inner) if callable(reward) else reward, inner, len(x))
 
 
 def _costs(cost: Any, count: int) -> np.ndarray:

@@ -119,8 +119,10 @@ class GBM(_Gaussian):
     def _bind(self, x0: Tensor, dt: float) -> Stepper:
         drift, volatility = (self._vector(name, len(x0)) for name in ("drift", "volatility"))
         growth, shocks = x0.new_tensor((drift - volatility**2 / 2) * dt), self._shocks(x0, dt)
-        found = self._stepper(len(shocks), lambda t, x, noise: x * (growth + noise @ shocks).exp())
-        return found._replace(positive=(x0 > 0).tolist())
+        stepper = self._stepper(
+            len(shocks), lambda t, x, noise: x * (growth + noise @ shocks).exp()
+        )
+        return stepper._replace(positive=(x0 > 0).tolist())
 
 
 @dataclass(frozen=True)

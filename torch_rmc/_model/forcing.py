@@ -27,8 +27,8 @@ def forced(model: Model, k: int, x: Tensor) -> Forced:
     for box in (model.safe, model.hard, None):
         if not (rows := Rows(stuck)):
             break
-        found, met = _nearest(model, box, k, rows.of(x).detach())
-        z, reward, stuck = map(rows.into, (z, reward, stuck), (*found, ~met))
+        nearest, met = _nearest(model, box, k, rows.of(x).detach())
+        z, reward, stuck = map(rows.into, (z, reward, stuck), (*nearest, ~met))
     return Forced(z, reward)
 
 
@@ -69,9 +69,9 @@ def complying(model: Model, k: int, x: Tensor, z: Tensor, reward: Tensor) -> For
     fine."""
     if model.safe is None or not len(rows := model.barred(k, x + z).nonzero()[:, 0]):
         return Forced(z, reward)
-    own, paid = forced(model, k, x[rows])
-    paid = paid - fine(model, k, x[rows], x[rows] + own)
-    return Forced(z.index_put((rows,), own), reward.index_put((rows,), paid))
+    least, paid = forced(model, k, x[rows])
+    paid = paid - fine(model, k, x[rows], x[rows] + least)
+    return Forced(z.index_put((rows,), least), reward.index_put((rows,), paid))
 
 
 def require_kept(model: Model, k: int, x: Tensor, z: Tensor) -> None:

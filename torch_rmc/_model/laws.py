@@ -1,10 +1,9 @@
 """Noise as users have it, made from standard normal noise so that it can still be stratified."""
 
-import math
 import numbers
 import random
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,28 +82,14 @@ class JointNormal(Law):
         return lambda noise: mean + noise @ root
 
 
-def all_outcomes(
-    laws: Sequence[Law | None], most: int, like: Tensor
-) -> tuple[Tensor, Tensor] | None:
-    """Normal noise for every joint outcome, and their chances, if there are `most` or fewer."""
-    atoms = [law.atoms for law in laws if law and law.atoms]
-    if not atoms or len(atoms) < len(laws) or math.prod(len(own.points) for own in atoms) > most:
-        return None
-    points, chances = (
-        torch.cartesian_prod(*map(like.new_tensor, part)).view(-1, len(atoms))
-        for part in zip(*atoms, strict=True)
-    )
-    return points, chances.prod(1)
-
-
 def laws_of(name: str, given: Any) -> tuple[Law, ...]:
     """Independent laws. A list of numbers, or of lists of numbers, is one table."""
     if isinstance(given, list | tuple) and not _plain(given):
-        return tuple(law for i, own in enumerate(given) for law in laws_of(f"{name}[{i}]", own))
+        return tuple(law for i, item in enumerate(given) for law in laws_of(f"{name}[{i}]", item))
     if type(given).__name__ == "multivariate_normal_frozen":
         return (JointNormal(given.mean, given.cov),)
     if hasattr(given, "ppf") or hasattr(given, "icdf") and hasattr(given, "iccdf"):
-        return tuple(_distribution(name, own) for own in _scalars(name, given))
+        return tuple(_distribution(name, item) for item in _scalars(name, given))
     if hasattr(given, "rvs") or isinstance(given, torch.distributions.Distribution):
         raise TypeError(
             f"{name} is a {type(given).__name__}, which has no SciPy quantile function. "
@@ -130,8 +115,8 @@ def _scalars(name: str, law: Any) -> list[Any]:
         raise ValueError(f"{name} holds {np.prod(shape)} distributions. Pass them as a list")
     return [
         law.dist(
-            *(np.broadcast_to(own, shape)[i] for own in law.args),
-            **{key: np.broadcast_to(own, shape)[i] for key, own in law.kwds.items()},
+            *(np.broadcast_to(argument, shape)[i] for argument in law.args),
+            **{key: np.broadcast_to(argument, shape)[i] for key, argument in law.kwds.items()},
         )
         for i in np.ndindex(shape)
     ]
@@ -205,4 +190,4 @@ def _alike_together(rows: np.ndarray, cells: int, coin: random.Random) -> np.nda
         return order
     # Halves that all faced one way would add up their errors within the strata.
     halves = np.array_split(order, 2)[:: 1 if coin.random() < 0.5 else -1]
-    return np.concatenate([own[_alike_together(rows[own], cells // 2, coin)] for own in halves])
+    return np.concatenate([half[_alike_together(rows[half], cells // 2, coin)] for half in halves])

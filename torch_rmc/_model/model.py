@@ -53,8 +53,8 @@ class Model:
 
     def _read_moves(self) -> None:
         def mask(holds: Callable[[Move], bool]) -> Tensor:
-            own = {i for move in self.moves if holds(move) for i in move.coords}
-            return torch.tensor([i in own for i in range(self.dim)], device=self.device)
+            coords = {i for move in self.moves if holds(move) for i in move.coords}
+            return torch.tensor([i in coords for i in range(self.dim)], device=self.device)
 
         # (2, d): lowered and raised by impulses
         self.pushed = torch.stack([mask(lambda m: m.sign != 1), mask(lambda m: m.sign != -1)])
@@ -104,12 +104,12 @@ class Model:
 
     def width(self, low: Tensor, high: Tensor) -> Tensor:
         """The width of a range of states, or where it has none, the size of a useful impulse."""
-        own = torch.where(high == 0, 1, high.abs())
+        usual = torch.where(high == 0, 1, high.abs())
         still = high - low <= 1e-9 * high.abs()
         unknown = still & self.controlled & (high == self.x0)
         if unknown.any():
-            own = torch.where(unknown, self.still_scale.sizes, own)
-        return torch.where(still, own, high - low)
+            usual = torch.where(unknown, self.still_scale.sizes, usual)
+        return torch.where(still, usual, high - low)
 
     def assured(self, k: int) -> Tensor:
         """`(2, d)`: the sides of the safe box that are in reach from that of the step before."""

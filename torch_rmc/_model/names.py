@@ -48,8 +48,10 @@ class Names:
 
     def in_order(self, what: str, values: Mapping[Any, Any]) -> list[Any]:
         """One for each coordinate, and `None` for those that are left out."""
-        found = {self.index(key, f"a coordinate of {what}"): own for key, own in values.items()}
-        return [found.get(i) for i in range(self.dim)]
+        by_index = {
+            self.index(key, f"a coordinate of {what}"): item for key, item in values.items()
+        }
+        return [by_index.get(i) for i in range(self.dim)]
 
     def label(self, i: int) -> str:
         return self.given[i] if self.given else f"x[{i}]"

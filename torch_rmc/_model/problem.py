@@ -71,7 +71,7 @@ class Problem:
                     f"got {impulse!r}"
                 )
         numbered = [(f"impulses[{i}]", impulse) for i, impulse in enumerate(self.impulses)]
-        store(self, impulses=tuple(with_indices(*own, names) for own in numbered))
+        store(self, impulses=tuple(with_indices(*pair, names) for pair in numbered))
         for (name, _), impulse in zip(numbered, self.impulses, strict=True):
             check_impulse(name, impulse, self.dim)
             if self.bounds and not varies(self.bounds):
@@ -97,8 +97,9 @@ class Problem:
     def _repr_html_(self) -> str:
         names = names_of(self)
         impulses = (
-            f"{type(own).__name__} on {abridged(map(names.label, coords_of(own, self.dim)))}"
-            for own in self.impulses
+            f"{type(impulse).__name__} on "
+            + abridged(map(names.label, coords_of(impulse, self.dim)))
+            for impulse in self.impulses
         )
         rewards = [name for name in ("running", "terminal") if getattr(self, f"{name}_reward")]
         rows = {

@@ -19,7 +19,7 @@ _PATHS = 2048  # so that a rare event shows too
 
 def random_parts(model: Model) -> list[str]:
     """Those that answer the same question in two ways."""
-    generator, found = stream(model.device, "randomness"), set()
+    generator, random = stream(model.device, "randomness"), set()
     x = model.x0.repeat(_PATHS // (1 + model.dim // 16), 1)
 
     def answers(k: int, x: Tensor, noise: Tensor) -> dict[str, Tensor]:
@@ -35,11 +35,11 @@ def random_parts(model: Model) -> list[str]:
         with suppress(Exception):  # the model need not answer for these states at this step
             first, second = answers(k, x, noise), answers(k, x, noise)
             differing = [
-                n for n, own in first.items() if not torch.allclose(own, second[n], 1e-6, 0)
+                n for n, answer in first.items() if not torch.allclose(answer, second[n], 1e-6, 0)
             ]
-            found |= set(differing) - ({"terminal_reward"} if "dynamics" in differing else set())
+            random |= set(differing) - ({"terminal_reward"} if "dynamics" in differing else set())
             x = first["dynamics"][:, :-1]
-    return sorted(found)
+    return sorted(random)
 
 
 def warn_of_randomness(model: Model) -> list[str]:
@@ -49,7 +49,9 @@ def warn_of_randomness(model: Model) -> list[str]:
 
 
 def randomness_warnings(model: Model) -> list[str]:
-    return [_message("the simulator" if own == "dynamics" else own) for own in model.random_parts]
+    return [
+        _message("the simulator" if part == "dynamics" else part) for part in model.random_parts
+    ]
 
 
 def _message(name: str) -> str:

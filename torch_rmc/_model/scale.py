@@ -50,9 +50,9 @@ def still_scale(model: Model) -> StillScale:
         for j, i in enumerate(move.coords):
             for way, limit in ((-1, lower[j]), (1, upper[j])) if lower[j] < upper[j] else ():
                 guess = way * float(scale[i])
-                if way * limit > 0 and (found := _better_size(model, move, j, guess, limit)):
-                    scale[i] = abs(found.size)
-                    openings.append(found)
+                if way * limit > 0 and (opening := _better_size(model, move, j, guess, limit)):
+                    scale[i] = abs(opening.size)
+                    openings.append(opening)
     return StillScale(scale, openings)
 
 

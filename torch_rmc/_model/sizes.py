@@ -25,7 +25,7 @@ class Sizes:
 
     def of(self, j: int) -> "Sizes":
         """The rules of one coordinate alone."""
-        unit, least = (None if own is None else own[j] for own in (self.unit, self.least))
+        unit, least = (None if rule is None else rule[j] for rule in (self.unit, self.least))
         return Sizes(unit, least, sign=self.sign)
 
     def ceil(self, z: Tensor) -> Tensor:

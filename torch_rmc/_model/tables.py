@@ -32,15 +32,17 @@ def matches(labels: Sequence[Any], names: Sequence[str]) -> list[list[int]]:
     ]
 
 
-def only_matches(found: list[list[int]], labels: Sequence[Any], names: Sequence[str]) -> list[int]:
+def only_matches(
+    matched: list[list[int]], labels: Sequence[Any], names: Sequence[str]
+) -> list[int]:
     """The cause that is raised goes on from the table's own name."""
-    if missing := [name for name, places in zip(names, found, strict=True) if not places]:
+    if missing := [name for name, places in zip(names, matched, strict=True) if not places]:
         shown = ", ".join(map(repr, labels[:20])) + ", …" * (len(labels) > 20)
         raise ValueError(f"has no column {' or '.join(map(repr, missing))}, only {shown}")
-    for name, places in zip(names, found, strict=True):
+    for name, places in zip(names, matched, strict=True):
         if len(places) > 1:
             raise ValueError(f"has {len(places)} columns for {name!r}. Keep one")
-    return [places[0] for places in found]
+    return [places[0] for places in matched]
 
 
 def table_of(value: Any, names: Sequence[str] = ()) -> Table | None:
@@ -75,7 +77,10 @@ def _records(rows: Sequence[Any], names: Sequence[str]) -> Table | None:
 def _pandas(value: Any, names: Sequence[str]) -> Table | None:
     """A series is a column if it has a coordinate's name, and else one state."""
     if value.ndim == 2:
-        labels = [own[-1] if isinstance(own, tuple) else own for own in value.columns]
+        labels = [
+            column_label[-1] if isinstance(column_label, tuple) else column_label
+            for column_label in value.columns
+        ]
         return Table(labels, [value.iloc[:, i] for i in range(len(labels))], value.index)
     as_column = Table([value.name], [value], value.index)
     if any(matches([value.name], names)):
@@ -90,15 +95,15 @@ def by_name(what: str, value: Any, names: Sequence[str] | None) -> Any:
     table = table_of(value, names or ())
     if table is None:
         return value
-    found = matches(table.labels, names or ())
-    if names and any(found):
+    matched = matches(table.labels, names or ())
+    if names and any(matched):
         # An exact name outranks one that differs in case, which is then another column.
-        found = [
+        matched = [
             [i for i in places if table.labels[i] == name] or places
-            for name, places in zip(names, found, strict=True)
+            for name, places in zip(names, matched, strict=True)
         ]
         try:
-            return _numbers(table, only_matches(found, table.labels, names))
+            return _numbers(table, only_matches(matched, table.labels, names))
         except ValueError as error:
             raise ValueError(f"{what} {error}") from None
     if names and any(isinstance(label, str) for label in table.labels):
@@ -115,7 +120,7 @@ def by_name(what: str, value: Any, names: Sequence[str] | None) -> Any:
 def _numbers(table: Table, places: Sequence[int]) -> np.ndarray:
     """A lone number stands for a whole column."""
     columns = {table.labels[i]: _column(table, i) for i in places}
-    lengths = {label: len(own) for label, own in columns.items() if own.ndim}
+    lengths = {label: len(values) for label, values in columns.items() if values.ndim}
     if len(set(lengths.values())) > 1 or not columns:
         raise ValueError(f"needs columns of one length, got {lengths}")
     return np.stack(np.broadcast_arrays(*map(np.atleast_1d, columns.values())), 1)

@@ -106,9 +106,9 @@ class _Probe(NamedTuple):
     def edge(self) -> float | None:
         """The outermost value that is safe, if all the states and tails agree on one."""
         outwards, ends = 2 * self.side - 1, self.box.at(self.k)[:, self.i].tolist()
-        own, goal = ends[self.side], float(self.box.at(self.k + 1)[self.side, self.i])
-        if math.isfinite(own) and self._safe([own]).all():
-            return own
+        bound, goal = ends[self.side], float(self.box.at(self.k + 1)[self.side, self.i])
+        if math.isfinite(bound) and self._safe([bound]).all():
+            return bound
         start, width = min(max(goal, ends[0]), ends[1]), (abs(goal) or 1) / 64
         for _ in range(_WIDENINGS):
             inner, outer = (

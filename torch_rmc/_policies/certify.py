@@ -15,7 +15,7 @@ from .._model.arguments import States, number, whole
 from .._model.model import Model
 from .._model.problem import Problem
 from .._runtime.crowding import sharing_cores
-from .._runtime.modes import own_modes
+from .._runtime.modes import plain_modes
 from .._runtime.processes import Processes
 from .._runtime.progress import progress_bar, restart
 from .deciders import AnyPolicy, decider, model_for, start_of, values_of
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from lightning_fabric import Fabric
 
 
-@own_modes
+@plain_modes
 @sharing_cores()
 def certify(
     problem: Problem,
@@ -75,7 +75,9 @@ def certified(
 ) -> Certificate:
     """Always in float64: a gap is a small difference of large sums."""
     model = Model(model.problem, model.device, torch.float64)
-    deciders = [decider(model, own) for own in ([using] if policy is using else [using, policy])]
+    deciders = [
+        decider(model, priced) for priced in ([using] if policy is using else [using, policy])
+    ]
 
     def progress(stage: str, ticks: int) -> Callable[[], object]:
         restart(bar, stage, ticks)

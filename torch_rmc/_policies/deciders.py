@@ -95,12 +95,14 @@ def values_of(model: Model, policy: Policy) -> Values:
 
 
 def _require_fit(model: Model, policy: Policy) -> None:
-    own = policy.problem
-    if own.dim != model.dim:
-        raise ValueError(f"the policy has dimension {own.dim}, and the problem {model.dim}")
-    model.names.require_same_order("the policy", own.names)
-    if not policy.stationary and own.steps != model.steps:
+    solved_problem = policy.problem
+    if solved_problem.dim != model.dim:
         raise ValueError(
-            f"the policy has {own.steps} steps, and the problem {model.steps}. "
+            f"the policy has dimension {solved_problem.dim}, and the problem {model.dim}"
+        )
+    model.names.require_same_order("the policy", solved_problem.names)
+    if not policy.stationary and solved_problem.steps != model.steps:
+        raise ValueError(
+            f"the policy has {solved_problem.steps} steps, and the problem {model.steps}. "
             "Only a policy solved with stationary=True serves other horizons"
         )

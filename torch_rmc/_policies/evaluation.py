@@ -15,7 +15,7 @@ from .._model.problem import Problem
 from .._reports.frames import paths_frame
 from .._runtime.crowding import sharing_cores
 from .._runtime.memory import require_memory
-from .._runtime.modes import own_modes
+from .._runtime.modes import plain_modes
 from .._runtime.processes import Processes
 from .._runtime.tensors import normal, stream
 from .._simulation.estimation import (
@@ -119,7 +119,7 @@ class Simulation:
         return f"Simulation({paths} paths, {steps} steps, dimension {dim})"
 
 
-@own_modes
+@plain_modes
 @sharing_cores()
 def evaluate(
     problem: Problem,
@@ -140,7 +140,7 @@ def evaluate(
     return _evaluation(_estimate(problem, [policy], x0, paths, seed, device, fabric), 0)
 
 
-@own_modes
+@plain_modes
 @sharing_cores()
 def compare(
     problem: Problem,
@@ -154,12 +154,12 @@ def compare(
     fabric: Fabric | None = None,
 ) -> Comparison:
     """How much more `policy_a` earns than `policy_b`, on common noise."""
-    found = _estimate(problem, [policy_a, policy_b], x0, paths, seed, device, fabric)
-    difference, stderr = mean_and_stderr(_aim(found.value))
-    return Comparison(difference, stderr, _evaluation(found, 0), _evaluation(found, 1))
+    estimates = _estimate(problem, [policy_a, policy_b], x0, paths, seed, device, fabric)
+    difference, stderr = mean_and_stderr(_aim(estimates.value))
+    return Comparison(difference, stderr, _evaluation(estimates, 0), _evaluation(estimates, 1))
 
 
-@own_modes
+@plain_modes
 def simulate(
     problem: Problem,
     policy: AnyPolicy,
@@ -219,8 +219,8 @@ def _aim(values: Tensor) -> Tensor:
     return values[:, 0] - values[:, 1:].sum(1)
 
 
-def _evaluation(found: Estimates, column: int) -> Evaluation:
-    impulses = float(found.impulses[:, column].mean())
-    sizes = found.moved[:, column].mean(0) / (impulses or 1)
-    value, stderr = mean_and_stderr(found.value[:, column])
-    return Evaluation(value, stderr, impulses, tuple(sizes.tolist()), found.paths)
+def _evaluation(estimates: Estimates, column: int) -> Evaluation:
+    impulses = float(estimates.impulses[:, column].mean())
+    sizes = estimates.moved[:, column].mean(0) / (impulses or 1)
+    value, stderr = mean_and_stderr(estimates.value[:, column])
+    return Evaluation(value, stderr, impulses, tuple(sizes.tolist()), estimates.paths)

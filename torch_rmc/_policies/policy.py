@@ -28,7 +28,7 @@ from .._reports.levels import levels_in_words
 from .._reports.summary import summary
 from .._runtime.errors import StorageError
 from .._runtime.folders import as_path
-from .._runtime.modes import own_modes
+from .._runtime.modes import plain_modes
 from .._runtime.tensors import resolve_device, resolve_dtype
 from .._solver.judging.diagnostics import Diagnostics
 from .._surrogates.base import Surrogate, nested, within
@@ -63,7 +63,7 @@ class Policy:
         self.certificate = certificate
         self._described: dict[int, str] = {}
 
-    @own_modes
+    @plain_modes
     def action(self, k: int, x: States) -> Tensor:
         """The impulse `z`, `(n, d)`: always allowed, and exactly zero where one waits.
 
@@ -79,18 +79,18 @@ class Policy:
         warn_if_far(rule, x, z)
         return z
 
-    @own_modes
+    @plain_modes
     def decide(self, k: int, table: T) -> T:
         """A pandas or Polars frame, or a mapping of columns, with the decisions added: `act`, and
         `NAME_change` and `NAME_target` for each coordinate that impulses move."""
-        found, model = require_table(table), self._model
+        given, model = require_table(table), self._model
         x = as_states("table", table, model.x0.cpu().double(), model.names.given)
         z = self.action(k, x).cpu().double()
-        stems = model.names.given or [str(label) for label in found.labels]
+        stems = model.names.given or [str(label) for label in given.labels]
         columns = decisions({i: stems[i] for i in model.moved}, x.numpy(), z.numpy())
-        return extended(table, found, columns)
+        return extended(table, given, columns)
 
-    @own_modes
+    @plain_modes
     def value(self, k: int, x: States) -> Tensor:
         """V-hat, `(n,)`: the network's view. `evaluate` measures what the policy earns."""
         x = self._states(x)
@@ -101,14 +101,14 @@ class Policy:
             warn_if_far(rule, x, rule.decide(x).z)
         return rule.value(x) + self._offset if len(x) else x[:, 0]
 
-    @own_modes
+    @plain_modes
     def q(self, k: int, x: States) -> Tensor:
         """Q-hat, `(n,)`: the value of waiting at step `k`, with that period's running reward."""
         rule, x = self._rule(k), self._states(x)
         warn_if_untabulated(rule, x[:, None])
         return rule.q(x) + self._offset
 
-    @own_modes
+    @plain_modes
     def q_gradient(self, k: int, x: States) -> Tensor:
         """The gradient of Q-hat in the state, `(n, d)`, by autograd."""
         return self._rule(k).q.gradient(self._states(x))
@@ -118,12 +118,12 @@ class Policy:
         region = self._rule(k).q.region
         return region.low.clone(), region.high.clone()
 
-    @own_modes
+    @plain_modes
     def boundaries(self) -> Boundaries:
         """Triggers and targets by step, in one dimension. A stationary policy has one step."""
         return boundaries_of(self._model, (rule.bands for rule in self._rules))
 
-    @own_modes
+    @plain_modes
     def describe(self, k: int = 0) -> str:
         """The rule at step `k` in words. Above one dimension, what it does on simulated paths."""
         rule = self._rule(k)
@@ -139,17 +139,17 @@ class Policy:
             return summary(self._rules, None if self.stationary else k)
         return (f"{names[0]}: " if names else "") + in_words(rule.bands)
 
-    @own_modes
+    @plain_modes
     def export(self, path: str | os.PathLike[str], k: int = 0) -> None:
         """Write the rule of step `k` as a `torch.export` file, which runs without this package:
         `torch.export.load(path).module()(x)` gives `z` for states `x`, `(n, d)`, on the CPU."""
         from .._files.export.program import export
 
         self._rule(k)
-        own = self if self.device.type == "cpu" else self.to("cpu")
-        export(own._rules, None if self.stationary else int(k), as_path(path))
+        on_cpu = self if self.device.type == "cpu" else self.to("cpu")
+        export(on_cpu._rules, None if self.stationary else int(k), as_path(path))
 
-    @own_modes
+    @plain_modes
     def to(self, device: str | torch.device) -> "Policy":
         """A copy on another device."""
         model = Model(self.problem, resolve_device(device, self.problem), self.dtype)
@@ -163,7 +163,7 @@ class Policy:
             self.certificate,
         )
 
-    @own_modes
+    @plain_modes
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically."""
         header = {
@@ -181,7 +181,7 @@ class Policy:
         files.write(as_path(path), "policy", header, tensors)
 
     @staticmethod
-    @own_modes
+    @plain_modes
     def load(
         path: str | os.PathLike[str],
         problem: Problem,
@@ -202,8 +202,8 @@ class Policy:
         surrogate = surrogate or (BUILT_IN[name]() if name in BUILT_IN else None)
         if surrogate is None or name_of(surrogate) != name:
             raise StorageError(f"{path} was fitted by the surrogate {name}: pass it as surrogate=")
-        found = header["diagnostics"]
-        diagnostics = Diagnostics.restore(found)
+        stored_diagnostics = header["diagnostics"]
+        diagnostics = Diagnostics.restore(stored_diagnostics)
         rules = unpack(model, surrogate, within("rules", tensors))
         certificate = restored(header["certificate"]) if header.get("certificate") else None
         return Policy(
@@ -225,13 +225,16 @@ class Policy:
         return _unpickled, (place, Portable(surrogate=self._surrogate), weights, rest)
 
     def _repr_html_(self) -> str:
-        found, steps = self.diagnostics, "stationary" if self.stationary else self.problem.steps
+        diagnostics, steps = (
+            self.diagnostics,
+            "stationary" if self.stationary else self.problem.steps,
+        )
         rows = {
             "steps": steps,
             "rule" + " at step 0" * (not self.stationary): self.describe(),
             "certificate": self.certificate,
-            "solved in": f"{found.solve_seconds:.1f} s, by {name_of(self._surrogate)}",
-            "warnings": "\n".join(found.warnings) or "none",
+            "solved in": f"{diagnostics.solve_seconds:.1f} s, by {name_of(self._surrogate)}",
+            "warnings": "\n".join(diagnostics.warnings) or "none",
         }
         return html_table("Policy", rows)
 
@@ -243,12 +246,12 @@ class Policy:
         )
 
 
-@own_modes
+@plain_modes
 def _unpickled(
-    place: tuple[Any, ...], own: dict[str, Surrogate], weights: bytes, rest: tuple[Any, ...]
+    place: tuple[Any, ...], portable: dict[str, Surrogate], weights: bytes, rest: tuple[Any, ...]
 ) -> Policy:
-    rules = unpack(Model(*place), own["surrogate"], safetensors.torch.load(weights))
-    return Policy(rules, own["surrogate"], *rest)
+    rules = unpack(Model(*place), portable["surrogate"], safetensors.torch.load(weights))
+    return Policy(rules, portable["surrogate"], *rest)
 
 
 def rule_of(policy: Policy, k: int) -> Rule:

@@ -25,10 +25,10 @@ def require_table(value: Any) -> Table:
 
 def decisions(stems: Mapping[int, str], x: np.ndarray, z: np.ndarray) -> Columns:
     """`stems` has the name of each coordinate that impulses move."""
-    found = {"act": (z != 0).any(1)}
+    columns = {"act": (z != 0).any(1)}
     for i, stem in stems.items():
-        found |= {f"{stem}_change": z[:, i] + 0.0, f"{stem}_target": x[:, i] + z[:, i]}
-    return found
+        columns |= {f"{stem}_change": z[:, i] + 0.0, f"{stem}_target": x[:, i] + z[:, i]}
+    return columns
 
 
 def extended(value: Any, table: Table, columns: Columns) -> Any:
@@ -39,24 +39,26 @@ def extended(value: Any, table: Table, columns: Columns) -> Any:
         return value.assign(**columns)
     if hasattr(value, "with_columns"):
         series = type(table.columns[0])
-        return value.with_columns([series(name, own) for name, own in columns.items()])
+        return value.with_columns([series(name, column) for name, column in columns.items()])
     if isinstance(value, Mapping):
-        return dict(value) | {name: _like(table.columns, own) for name, own in columns.items()}
+        return dict(value) | {
+            name: _like(table.columns, column) for name, column in columns.items()
+        }
     if len(columns["act"]) != 1 or len(table.labels) != len(value):
         raise TypeError("table is a Series of states. Pass its to_frame()")
     row = value.astype(object)
-    for name, own in columns.items():
-        row[name] = own.item()
+    for name, column in columns.items():
+        row[name] = column.item()
     return row
 
 
 def _like(columns: Sequence[Any], values: np.ndarray) -> Any:
-    own = next((c for c in columns if isinstance(c, list | tuple) or np.ndim(c)), None)
-    if isinstance(own, Tensor):
-        return torch.tensor(values, device=own.device)
-    if own is None:
+    example = next((c for c in columns if isinstance(c, list | tuple) or np.ndim(c)), None)
+    if isinstance(example, Tensor):
+        return torch.tensor(values, device=example.device)
+    if example is None:
         return values.item()
-    return values.tolist() if isinstance(own, list | tuple | range) else values
+    return values.tolist() if isinstance(example, list | tuple | range) else values
 
 
 def paths_frame(simulation: Any, moved: Sequence[int]) -> Any:
@@ -87,6 +89,6 @@ def paths_frame(simulation: Any, moved: Sequence[int]) -> Any:
     }
 
     def apart(columns: Columns) -> Columns:
-        return {name + "_" * (name in states): own for name, own in columns.items()}
+        return {name + "_" * (name in states): column for name, column in columns.items()}
 
     return pandas.DataFrame(apart(before) | states | apart(after))

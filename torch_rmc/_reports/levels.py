@@ -9,7 +9,7 @@ from .._decision.rule import Rule
 from .._model.boundaries import Run, find_runs, interval_in_words
 from .._model.constructors import WithLevel, WithRights
 from .._model.model import Model
-from .._runtime.modes import own_modes
+from .._runtime.modes import plain_modes
 from .._runtime.tensors import normal, stream
 from .._simulation.paths import never_act, walk
 
@@ -25,7 +25,9 @@ def at_level(x: Tensor, level: int) -> Tensor:
 
 def changes(decide: Decide, scan: Tensor, level: int) -> list[Run]:
     """With one coordinate of the user's, the runs of `scan` in which the level changes."""
-    return find_runs(lambda own: decide(at_level(own[:, None], level))[:, -1].round(), scan, False)
+    return find_runs(
+        lambda values: decide(at_level(values[:, None], level))[:, -1].round(), scan, False
+    )
 
 
 def scan_of(rule: Rule) -> Tensor:
@@ -45,7 +47,7 @@ def expected_states(model: Model, steps: int) -> list[Tensor]:
     return [period.before[:, :-1] for period in periods]
 
 
-@own_modes
+@plain_modes
 def levels_in_words(rule: Rule, dynamics: WithLevel, k: int) -> str:
     """A line for each count of rights, or each mode."""
     model, stopping = rule.q.model, isinstance(dynamics, WithRights)
@@ -59,7 +61,7 @@ def levels_in_words(rule: Rule, dynamics: WithLevel, k: int) -> str:
         if states is None:
             runs = changes(lambda x: rule.decide(x).z, scan := scan_of(rule), level)
             phrases = [f"{name}{interval_in_words(run, scan)}, {deed(run.label)}" for run in runs]
-            phrases = [own.replace(f"{name}always", "always") for own in phrases]
+            phrases = [phrase.replace(f"{name}always", "always") for phrase in phrases]
         else:
             phrases = _shares(rule, at_level(states, level), deed, stopping)
         rights = f"with {level} right{'s' * (level > 1)} left: " * (dynamics.top > 1)

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._decision.rule import Rule, rule_at
 from .._decision.visits import visits
 from .._model.names import Names
-from .._runtime.modes import own_modes
+from .._runtime.modes import plain_modes
 from .._runtime.tensors import thin
 
 _ENOUGH_ACTIONS = 10  # for one step to speak for itself
@@ -26,7 +26,7 @@ class _Step(NamedTuple):
     z: Tensor
 
 
-@own_modes
+@plain_modes
 def summary(rules: list[Rule], k: int | None) -> str:
     """`k` is `None` for a stationary rule. Where step `k` shows too little, all steps speak."""
     (x, z), names = visits(rules, k is None), rules[0].q.model.names
@@ -107,7 +107,7 @@ def _drivers(names: Names, steps: list[_Step]) -> list[str]:
     for i in range(names.dim):
         with suppress(Exception):  # the model need not answer for such a mixture
             trials[i] = [
-                torch.cat(own) for own in zip(*(_swapped(s, i) for s in steps), strict=True)
+                torch.cat(part) for part in zip(*(_swapped(s, i) for s in steps), strict=True)
             ]
     acts = (z != 0).any(1)
     flips = {i: (other != 0).any(1).to(z) - acts.to(z) for i, (other, _) in trials.items()}
@@ -115,9 +115,9 @@ def _drivers(names: Names, steps: list[_Step]) -> list[str]:
     lines = []
     for what, changes, more in (
         ("whether to act", flips, "acts when"),
-        ("the size", {i: own * (flips[i] == 0) for i, own in sizes.items()}, "larger when"),
+        ("the size", {i: part * (flips[i] == 0) for i, part in sizes.items()}, "larger when"),
     ):
-        weights = {i: float(own.abs().sum()) for i, own in changes.items()}
+        weights = {i: float(part.abs().sum()) for i, part in changes.items()}
         top = max(weights.values(), default=0)
         ranked = sorted((i for i in weights if weights[i] > top / 10), key=lambda i: -weights[i])
         if top > 1e-6 * float(z.abs().sum()) * (changes is not flips):

@@ -85,32 +85,32 @@ class Tracker:
     def _levels(self, rules: list[Rule]) -> dict[str, float]:
         if self.settings.model.dim != 1 or not rules:
             return {}
-        found = boundaries_of(self.settings.model, [rules[0].bands])
+        boundaries = boundaries_of(self.settings.model, [rules[0].bands])
         levels = {}
         for way in ("up", "down"):
-            levels[f"policy/trigger_{way}"] = found.triggers(way)[0]
-            levels[f"policy/target_{way}"] = found.targets(way)[0]
+            levels[f"policy/trigger_{way}"] = boundaries.triggers(way)[0]
+            levels[f"policy/target_{way}"] = boundaries.targets(way)[0]
         return {name: level for name, level in levels.items() if level is not None}
 
     @_spared
-    def certificate(self, found: Certificate, seconds: float) -> None:
-        _log_certificate(self.writer, found, seconds)
+    def certificate(self, certificate: Certificate, seconds: float) -> None:
+        _log_certificate(self.writer, certificate, seconds)
 
     @_spared
     def finish(self, write: Callable[[SummaryWriter], None]) -> None:
         write(self.writer)
 
 
-def add_certificate(folder: Path, found: Certificate, seconds: float) -> None:
+def add_certificate(folder: Path, certificate: Certificate, seconds: float) -> None:
     """To the latest run that was logged in `folder`."""
     with SummaryWriter(latest_numbered(folder, "version_", first=0)) as writer:
-        _log_certificate(writer, found, seconds)
+        _log_certificate(writer, certificate, seconds)
 
 
-def _log_certificate(writer: SummaryWriter, found: Certificate, seconds: float) -> None:
+def _log_certificate(writer: SummaryWriter, certificate: Certificate, seconds: float) -> None:
     """On an axis of whole seconds."""
     names = ("lower", "upper", "gap", "confident_gap")
-    _log(writer, {f"certificate/{n}": getattr(found, n) for n in names}, round(seconds))
+    _log(writer, {f"certificate/{n}": getattr(certificate, n) for n in names}, round(seconds))
 
 
 def _log(writer: SummaryWriter, scalars: dict[str, float], step: int) -> None:

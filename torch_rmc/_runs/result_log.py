@@ -41,16 +41,16 @@ def _log_result(
     priced: Evaluation | None,
     pictures: dict[str, bytes],
 ) -> None:
-    found, problem = policy.diagnostics, policy.problem
-    value, stderr = found.simulated_value, found.simulated_stderr
+    diagnostics, problem = policy.diagnostics, policy.problem
+    value, stderr = diagnostics.simulated_value, diagnostics.simulated_stderr
     if not policy.stationary:  # the same noise for every run, so that close ones can be ranked
         priced = priced or evaluate(problem, policy)
         value, stderr = priced.value, priced.stderr
     results = {
         "result/value": value,
         "result/stderr": stderr,
-        "result/network_value": found.network_value,
-        "result/solve_seconds": found.solve_seconds,
+        "result/network_value": diagnostics.network_value,
+        "result/solve_seconds": diagnostics.solve_seconds,
     }
     if policy.certificate:
         results["result/gap"] = policy.certificate.gap

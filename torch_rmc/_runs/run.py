@@ -79,23 +79,28 @@ class Run:
     def certificate(self, state: State, effort: float, *keys: int | str) -> Certificate:
         model, settings = self.recipe.model, self.recipe.settings
         policy, keys = self._policy(state, self._diagnostics(state)), (settings.seed, *keys)
-        found = certified(
+        certificate = certified(
             model, policy, policy, model.x0, effort, keys, settings.processes, self.bar
         )
-        self.bar.set_postfix_str(f"gap {percent(found.confident_gap)}", refresh=False)
+        self.bar.set_postfix_str(f"gap {percent(certificate.confident_gap)}", refresh=False)
         if self.tracker:
-            self.tracker.certificate(found, time.perf_counter() - self.started)
-        return found
+            self.tracker.certificate(certificate, time.perf_counter() - self.started)
+        return certificate
 
     def result(
         self, state: State, certificate: Certificate | None = None, warnings: tuple[str, ...] = ()
     ) -> Policy:
         assert state.best is not None
-        found, noise = self._diagnostics(state), self.recipe.settings.shared_stream("dead ends")
+        diagnostics, noise = (
+            self._diagnostics(state),
+            self.recipe.settings.shared_stream("dead ends"),
+        )
         warnings += tuple(dead_end_warnings(state.best.rules, self.recipe.schedule.priced(), noise))
         seconds = time.perf_counter() - self.started
-        found = replace(found, solve_seconds=seconds, warnings=found.warnings + warnings)
-        return self._policy(state, found, certificate)
+        diagnostics = replace(
+            diagnostics, solve_seconds=seconds, warnings=diagnostics.warnings + warnings
+        )
+        return self._policy(state, diagnostics, certificate)
 
     def _diagnostics(self, state: State) -> Diagnostics:
         return diagnose(self.recipe, self._judge, state)

@@ -21,7 +21,7 @@ from .._policies.policy import Policy
 from .._runtime.crowding import sharing_cores
 from .._runtime.errors import warn
 from .._runtime.folders import as_path
-from .._runtime.modes import own_modes
+from .._runtime.modes import plain_modes
 from .._runtime.processes import Processes
 from .._runtime.progress import progress_bar
 from .._runtime.tensors import resolve_device, resolve_dtype
@@ -104,7 +104,7 @@ def solve(
     return solved(recipe, Goal.of(tolerance, time_limit), log_dir, checkpoint, progress, started)
 
 
-@own_modes
+@plain_modes
 @sharing_cores()
 def solved(
     recipe: Recipe,
@@ -138,14 +138,14 @@ def solved(
             from .result_log import log_with_figures
 
             tracker.finish(partial(log_with_figures, settings, policy))
-    failures = [own.failure for own in (store, tracker) if own and own.failure]
+    failures = [writer.failure for writer in (store, tracker) if writer and writer.failure]
     for message in (*policy.diagnostics.warnings, *failures) if settings.processes.leads else ():
         if message not in said:
             warn(message)
     return policy
 
 
-@own_modes
+@plain_modes
 @sharing_cores()
 def checked_recipe(problem: Problem, **given: Any) -> Recipe:
     """Refuse a bad request before any work. Options left out have the defaults of `solve`."""

@@ -55,27 +55,27 @@ class Pursuit:
             effort = state.plan.certifying or _QUICK
             if not state.plan.finished or self._affordable(0.5) < effort:
                 return self._stop(state, None)
-            found = self._certificate(state, effort, "steering")
+            certificate = self._certificate(state, effort, "steering")
             # A quick estimate may stand where more effort would give a bound.
-            if self.goal.met_by(found) and (found.kind == "bound" or effort >= 1):
-                found = self._certificate(state, effort, "confirming")
-                if self.goal.met_by(found):
-                    return Outcome(state, found)
-            following = self._raised(state, found, effort)
+            if self.goal.met_by(certificate) and (certificate.kind == "bound" or effort >= 1):
+                certificate = self._certificate(state, effort, "confirming")
+                if self.goal.met_by(certificate):
+                    return Outcome(state, certificate)
+            following = self._raised(state, certificate, effort)
             if isinstance(following, str):
                 return self._stop(state, following)
             state = following
 
-    def _raised(self, state: State, found: Certificate, effort: float) -> State | str:
+    def _raised(self, state: State, certificate: Certificate, effort: float) -> State | str:
         """More work on whichever of the certificate and the policy is short, or why none helps."""
         plan, tolerance = state.plan, self.goal.tolerance
         if tolerance is not None:
-            size = max(abs(found.lower), abs(found.upper))
-            own = found.gap - (found.grid_error / size if size else 0)
-            gaps = [*plan.gaps, found.confident_gap]
+            size = max(abs(certificate.lower), abs(certificate.upper))
+            policy_gap = certificate.gap - (certificate.grid_error / size if size else 0)
+            gaps = [*plan.gaps, certificate.confident_gap]
             stalled = len(gaps) > 2 and gaps[-1] > _STALLED * gaps[-3]
             # A quick certificate overstates the gap, unless the policy is quicker still.
-            noisy = own <= max(_NOISY * tolerance, found.confident_gap / 3)
+            noisy = policy_gap <= max(_NOISY * tolerance, certificate.confident_gap / 3)
             if effort < 1 and (noisy or stalled or effort < self.run.recipe.budget(plan).effort):
                 return replace(state, plan=replace(plan, certifying=4 * effort, gaps=[]))
             if noisy:
@@ -92,27 +92,29 @@ class Pursuit:
     def _stop(self, state: State, reason: str | None) -> Outcome:
         """Without a `reason`, the time is up."""
         wanted = max(1.0, state.plan.certifying or 1)
-        found = None if self._timed else self._certificate(state, _QUICKEST, "timing")
+        certificate = None if self._timed else self._certificate(state, _QUICKEST, "timing")
         effort = max(_QUICKEST, min(wanted, self._affordable(0.9)))
-        if found is None or effort > 2 * _QUICKEST:
-            found = self._certificate(state, effort, "final")
+        if certificate is None or effort > 2 * _QUICKEST:
+            certificate = self._certificate(state, effort, "final")
         tolerance = self.goal.tolerance
-        if self.goal.met_by(found) or (reason and tolerance is None):
-            return Outcome(state, found)
+        if self.goal.met_by(certificate) or (reason and tolerance is None):
+            return Outcome(state, certificate)
         reason = reason or f"the time limit of {self.goal.time_limit:g} s was reached"
-        kind = "an estimated" if found.kind == "estimate" else "a"
+        kind = "an estimated" if certificate.kind == "estimate" else "a"
         message = (
-            f"{reason}. The best policy so far has {kind} gap of {percent(found.gap)}, or "
-            f"{percent(found.confident_gap)} with its standard errors"
+            f"{reason}. The best policy so far has {kind} gap of {percent(certificate.gap)}, or "
+            f"{percent(certificate.confident_gap)} with its standard errors"
         )
         wish = f", and the tolerance is {100 * tolerance:.3g}%" if tolerance else ""
-        return Outcome(state, found, (message + wish,))
+        return Outcome(state, certificate, (message + wish,))
 
     def _certificate(self, state: State, effort: float, purpose: str) -> Certificate:
         began, plan = time.perf_counter(), state.plan
-        found = self.run.certificate(state, effort, purpose, plan.index, repr(plan.certifying))
+        certificate = self.run.certificate(
+            state, effort, purpose, plan.index, repr(plan.certifying)
+        )
         self._timed = effort, self.run.recipe.settings.processes.agree(time.perf_counter() - began)
-        return found
+        return certificate
 
     def _left(self) -> float:
         if self.goal.time_limit is None:

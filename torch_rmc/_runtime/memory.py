@@ -52,8 +52,8 @@ def group_limits(root: Path = Path("/")) -> list[int]:
         if controllers and "memory" not in controllers.split(","):
             continue
         name = "memory.limit_in_bytes" if controllers else "memory.max"
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
+        group_folder = Path(group.lstrip("/"))
+        for folder in (group_folder, *group_folder.parents):
             # A container sees only the lower part of the path, and "max" is no limit.
             with suppress(OSError, ValueError):
                 limits.append(

@@ -30,7 +30,7 @@ def may_round() -> bool:
     return _rounding.get()
 
 
-def own_modes(function: Callable[P, T]) -> Callable[P, T]:
+def plain_modes(function: Callable[P, T]) -> Callable[P, T]:
     """For every way into the package: no inference mode, no autocast, and autograd off until it
     is asked for."""
 
@@ -59,7 +59,9 @@ class OrdinaryTensors(TorchFunctionMode):
     def __torch_function__(
         self, function: Any, types: Any, arguments: Any = (), keywords: Any = None
     ) -> Any:
-        keywords = {name: _mapped(ordinary, own) for name, own in (keywords or {}).items()}
+        keywords = {
+            name: _mapped(ordinary, argument) for name, argument in (keywords or {}).items()
+        }
         return function(*_mapped(ordinary, arguments), **keywords)
 
 
@@ -71,9 +73,9 @@ class ExactProducts(TorchFunctionMode):
     ) -> Any:
         widened = []
 
-        def wide(own: Tensor) -> Tensor:
-            widened.append(own.dtype == torch.float32)
-            return own.double()
+        def wide(tensor: Tensor) -> Tensor:
+            widened.append(tensor.dtype == torch.float32)
+            return tensor.double()
 
         if getattr(function, "__name__", "") in _PRODUCTS and not keywords:
             exact = _mapped(wide, arguments)
@@ -84,5 +86,5 @@ class ExactProducts(TorchFunctionMode):
 
 def _mapped(change: Callable[[Tensor], Tensor], value: Any) -> Any:
     if type(value) in (list, tuple):
-        return type(value)(_mapped(change, own) for own in value)
+        return type(value)(_mapped(change, item) for item in value)
     return change(value) if isinstance(value, Tensor) else value

@@ -20,13 +20,13 @@ def resolve_device(device: str | torch.device | None, problem: Any = None) -> to
         name = "cuda" if large and torch.cuda.is_available() else "cpu"
     if not re.fullmatch(r"cpu|cuda(:\d+)?", name):
         raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', got {name!r}")
-    found, count = torch.device(name), torch.cuda.device_count()
-    if found.type == "cuda" and (found.index or 0) >= count:
+    resolved, count = torch.device(name), torch.cuda.device_count()
+    if resolved.type == "cuda" and (resolved.index or 0) >= count:
         raise ValueError(
             f"device {name!r} is not available: this PyTorch sees {count} CUDA devices. "
             "Use 'cpu' or 'auto'"
         )
-    return found
+    return resolved
 
 
 def resolve_dtype(dtype: str | torch.dtype | None) -> torch.dtype:

@@ -39,27 +39,26 @@ class Cells(NamedTuple):
 
 
 class Outcomes(NamedTuple):
-    """Normal noise for each outcome, and its chance. They are `exact` unless they are a sample."""
+    """Normal noise for each outcome, and its chance."""
 
     noise: Tensor
     chances: Tensor
-    exact: bool = True
+
+
+def stated_cells(model: Model) -> list[Cells | None]:
+    """For each noise that has a discrete law, and `None` for the others."""
+    like = model.x0.double()
+    atoms = [law and law.atoms for law in model.laws]
+    return [Cells(like[:0], *map(like.new_tensor, one)) if one else None for one in atoms]
 
 
 def noise_cells(model: Model, k: int, states: Tensor) -> list[Cells | None]:
     """For each noise, as seen from `states` after the decision. `None` for a continuous one."""
-    contexts, cells = varied(states), list[Cells | None]()
-    for j, law in enumerate(model.laws):
-        if law and law.atoms:
-            points, chances = (states.new_tensor(part, dtype=torch.float64) for part in law.atoms)
-            cells.append(Cells(points[:0], points, chances))
-        else:
-            edges = _edges(model, k, contexts, j)
-            cells.append(None if edges is None else Cells.between(edges))
-    return [
-        one if one is None or holds(model, k, states, cells, [j]) else None
-        for j, one in enumerate(cells)
-    ]
+    contexts, cells = varied(states), stated_cells(model)
+    for j, one in enumerate(cells):
+        if one is None and (edges := _edges(model, k, contexts, j)) is not None:
+            cells[j] = Cells.between(edges)
+    return [one if holds(model, k, states, cells, [j]) else None for j, one in enumerate(cells)]
 
 
 def holds(
@@ -115,7 +114,7 @@ def sampled_outcomes(model: Model, cells: list[Cells | None], count: int) -> Out
             noise[:, j] = one.points[cell]
     for cell, wanted in margins * _RAKINGS:
         chances *= (wanted / torch.zeros_like(wanted).index_add_(0, cell, chances))[cell]
-    return Outcomes(noise.to(model.dtype), chances / chances.sum(), exact=False)
+    return Outcomes(noise.to(model.dtype), chances / chances.sum())
 
 
 def _stated(model: Model, j: int) -> bool:

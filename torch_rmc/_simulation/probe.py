@@ -43,11 +43,11 @@ class Trial:
     def limited(self) -> Tensor:
         """The coordinates that no impulse can move without limit."""
         model = self.simple.model
-        found = ~model.spilled
+        limited = ~model.spilled
         for k, x in self.some(self.before, 8):
             for move in model.moves:
-                found[move.index] &= torch.cat(move.limits(k, x)).isfinite().all(0)
-        return found
+                limited[move.index] &= torch.cat(move.limits(k, x)).isfinite().all(0)
+        return limited
 
     def some(self, table: Tensor, most: int) -> Iterator[tuple[int, Tensor]]:
         """The step and the states of at most `most` rows of a table."""

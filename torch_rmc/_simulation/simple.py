@@ -88,8 +88,12 @@ class SimpleRules:
         """The impulse that pays best in a still coordinate where one of the usual size may not."""
         if not (self.still & self.model.controlled).any():
             return None
-        found = [own for own in self.model.still_scale.openings if self.still[own.i]]
-        return max((own for own in found if own.gain > 0), key=lambda own: own.gain, default=None)
+        openings = [opening for opening in self.model.still_scale.openings if self.still[opening.i]]
+        return max(
+            (opening for opening in openings if opening.gain > 0),
+            key=lambda opening: opening.gain,
+            default=None,
+        )
 
     def _reopen(self, opening: Opening, k: int, x: Tensor) -> Decision:
         """Paths that never act meet no other state, so nothing else would show that acting pays."""

@@ -80,7 +80,7 @@ class Backward:
         earlier = previous.maximisers if previous else [None] * len(model.moves)
         pairs = zip(model.moves, earlier, strict=True)
         due = self.plan.pilot or self.recipe.schedule.renews_maximisers(count, self.plan.length)
-        found = [
+        learnt = [
             (maximiser.under(q), ZHatReport(shortfall=done[-1].z_shortfall))
             if not due and isinstance(maximiser, CommonTarget)
             else self._maximiser(q, move, states, maximiser, generator)
@@ -88,15 +88,15 @@ class Backward:
         ]
 
         # V_k(x) = max(Q_k(x), M_k(x))
-        rule = Rule(q, [maximiser for maximiser, _ in found])
+        rule = Rule(q, [maximiser for maximiser, _ in learnt])
 
         value, acting = _glance(rule, states) if settings.recorded else (math.nan, math.nan)
         return rule, StepRecord(
             k,
             q_loss,
             held_out_loss,
-            z_loss=max(report.loss for _, report in found),
-            z_shortfall=max(report.shortfall for _, report in found),
+            z_loss=max(report.loss for _, report in learnt),
+            z_shortfall=max(report.shortfall for _, report in learnt),
             iterations=fitted.iterations,
             seconds=time.perf_counter() - started,
             value_at_x0=value,
@@ -154,11 +154,11 @@ class Backward:
             self.recipe.settings.processes.mapped,
         )
         if isinstance(fitted, Perceptron) and y.ndim == 2:
-            y, found = y.cumsum(1), mapped(fitted.outputs, x).cumsum(1)
+            y, predicted = y.cumsum(1), mapped(fitted.outputs, x).cumsum(1)
         else:
-            found = mapped(lambda part: shaped(name, fitted(part), part, len(part)), x)
-            y, found = y[:, None], found[:, None]
-        misses = (found - y).double()
+            predicted = mapped(lambda part: shaped(name, fitted(part), part, len(part)), x)
+            y, predicted = y[:, None], predicted[:, None]
+        misses = (predicted - y).double()
         errors, sought = misses.square().mean(1), self.recipe.may_refine(self.plan)
         detail = missed_detail(x, misses) if sought else misses.new_zeros(())
         figures = errors[trained].mean(), errors[held_out].mean(), y.double().var(), y.abs().max()
@@ -197,8 +197,8 @@ class Backward:
         hints = self._hints_for(q.encoding.with_levels_as_inputs(), q.region)
 
         def fit(x: Tensor, y: Tensor, least_scale: Tensor, start: Perceptron | None) -> Perceptron:
-            own = replace(hints, least_scale=least_scale, exact_output=True)
-            return network.fit(HintedSample(x, y, generator, self.budget.effort, own), start)
+            z_hints = replace(hints, least_scale=least_scale, exact_output=True)
+            return network.fit(HintedSample(x, y, generator, self.budget.effort, z_hints), start)
 
         searched = thin(sites, self.budget.searched)
         standards = self.recipe.style.z_hat

@@ -146,9 +146,9 @@ def _retried(recipe: Recipe, judge: Judge, state: State) -> Plan | None:
 
 def _too_coarse(records: list[StepRecord], share: float = _CLEAR_OF_NOISE) -> bool:
     """Steps count by the variance of their targets, as those of a flat one are mere noise."""
-    variance = sum(own.spread**2 for own in records)
-    missed = sum(own.spread**2 * own.missed_detail for own in records)
-    loss = sum(own.spread**2 * own.q_loss for own in records)
+    variance = sum(record.spread**2 for record in records)
+    missed = sum(record.spread**2 * record.missed_detail for record in records)
+    loss = sum(record.spread**2 * record.q_loss for record in records)
     return missed > max(_WORTH_REFINING**2 * variance, share * loss)
 
 

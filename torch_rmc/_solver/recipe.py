@@ -11,9 +11,9 @@ from .._decision.rule import needs_search
 from .._decision.z_hat_training import Standards
 from .._exact.graph import TooLarge
 from .._exact.table import exact_outcomes
-from .._model.laws import all_outcomes
 from .._model.model import Model
 from .._simulation.lattice import Lattice, NoLattice
+from .._simulation.outcomes import Outcomes, all_outcomes, stated_cells
 from .._simulation.probe import attempt
 from .._structure.discovery import Structure, discover, undiscovered
 from .._surrogates.base import Hints
@@ -119,7 +119,7 @@ class Recipe:
     gradient_labels: bool
     tunes_target: bool  # by simulation, where one rule rests on a fit that is not exact
     tries_merging: bool  # where the sites fill a box that can grow, step by step
-    outcomes: tuple[Tensor, Tensor] | None  # of the noise, if they are few enough to sum over
+    outcomes: Outcomes | None  # of the noise, if they are few enough to sum over
     workload: Workload | None  # on a lattice
 
     @property
@@ -139,7 +139,7 @@ class Recipe:
         few = _breadth(structure) <= FEW_DIMENSIONS
         compounding = stationary or model.steps > _FEW_STEPS
         searched = (~structure.on_levels[move.index] for move in model.moves)
-        cautious = compounding and max(int(own.sum()) for own in searched) > FEW_DIMENSIONS
+        cautious = compounding and max(int(coords.sum()) for coords in searched) > FEW_DIMENSIONS
         style = _FEW if few else _CAUTIOUS if cautious else _style_for_many(structure)
         if few and stationary:  # no first pass over the whole horizon shows it distant peaks
             style = replace(style, reaching=style.reaching._replace(pilot=1, least=1))
@@ -255,7 +255,7 @@ class Recipe:
             max(factor * self.priced_paths, settings.processes.size),
             self.structure.noise,
             settings.processes,
-            lambda: settings.own_stream(purpose),
+            lambda: settings.private_stream(purpose),
         )
 
 
@@ -354,11 +354,11 @@ def _many_sizes(settings: Settings, structure: Structure) -> Sizes:
     return Sizes(sites, replicates, sites / (16 if settings.stationary else 4), site_power=0.6)
 
 
-def _outcomes(settings: Settings) -> tuple[Tensor, Tensor] | None:
-    model, own = settings.model, settings.placement.design.replicates is not None
-    if own or settings.lookahead != 1 or not settings.variance_reduction or model.random_parts:
+def _outcomes(settings: Settings) -> Outcomes | None:
+    model, chosen = settings.model, settings.placement.design.replicates is not None
+    if chosen or settings.lookahead != 1 or not settings.variance_reduction or model.random_parts:
         return None
-    return all_outcomes(model.laws, _MOST_OUTCOMES, model.x0)
+    return all_outcomes(model, stated_cells(model), _MOST_OUTCOMES) if model.noise_dim else None
 
 
 def _gradient_labels(settings: Settings, structure: Structure) -> bool:

@@ -28,7 +28,7 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
     start = float(best.rules[0].value(model.x0[None]))
     # A stationary rule's paths are closed by its own values, which so are checked.
     closing = offset * model.discount**steps if model.discount < 1 else -drift * steps
-    found = Diagnostics(
+    diagnostics = Diagnostics(
         fit_error=math.sqrt(median(record.held_out_loss for record in best.records)),
         outside_share=outside,
         edge_share=edge,
@@ -44,7 +44,7 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
     )
     tolerances, placed = recipe.style.tolerances, settings.placement.fixed
     messages = randomness_warnings(model) + doubts(
-        found, tolerances, verdict.stake, model.dtype, placed
+        diagnostics, tolerances, verdict.stake, model.dtype, placed
     )
     for rival in (best.price.simple_rule if best.price else None, verdict.challenger):
         if rival and rival.gain > _WORTH_A_WARNING * verdict.stake:
@@ -69,4 +69,4 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
         )
     if settings.stationary:
         messages += time_warnings(best.rules[0], settings.shared_stream("time"))
-    return settings.processes.agree(replace(found, warnings=tuple(messages)))
+    return settings.processes.agree(replace(diagnostics, warnings=tuple(messages)))

@@ -253,7 +253,7 @@ class Stationary(Schedule):
     def stake(self, earlier: Price, latest: Price) -> float:
         """The next pass builds on this one, so its own losses must not excuse it. Nor does a
         price, most of which may come after the paths end."""
-        return max(earlier, latest, key=lambda own: float(own.ending.earned.mean())).turnover
+        return max(earlier, latest, key=lambda price: float(price.ending.earned.mean())).turnover
 
     def renews_maximisers(self, count: int, length: int) -> bool:
         """A target that is a few iterations old costs only the square of its small error."""

@@ -31,5 +31,5 @@ class Settings:
         """The same numbers on every rank."""
         return stream(self.model.device, self.seed, "shared", *keys)
 
-    def own_stream(self, *keys: int | str) -> torch.Generator:
+    def private_stream(self, *keys: int | str) -> torch.Generator:
         return stream(self.model.device, self.seed, "rank", self.processes.rank, *keys)

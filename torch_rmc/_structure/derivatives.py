@@ -18,14 +18,14 @@ Derivatives = Callable[[Ask, Tensor, torch.Generator], Tensor]
 
 def by_autograd(ask: Ask, inputs: Tensor, generator: torch.Generator) -> Tensor:
     """Gradients `(·, m)` of a random blend for each row, so that one speaks for all the columns."""
-    found = [inputs[:0]]
+    gradients = [inputs[:0]]
     with torch.enable_grad():
         inputs = inputs.clone().requires_grad_()
         for answer in ask(torch.arange(len(inputs), device=inputs.device), inputs):
             scale = answer.detach().std(0)
             weights = normal(answer, generator, *answer.shape) / scale.where(scale > 0, 1)
-            found.append(gradient_of(answer * weights, inputs, again=True))
-    return torch.cat(found)
+            gradients.append(gradient_of(answer * weights, inputs, again=True))
+    return torch.cat(gradients)
 
 
 def by_differences(ask: Ask, inputs: Tensor, generator: torch.Generator) -> Tensor:

@@ -97,12 +97,12 @@ def _tried_out(trial: Trial, levels: Levels | None) -> Levels | None:
     return levels
 
 
-def _refined(found: Structure, trial: Trial) -> Structure:
+def _refined(structure: Structure, trial: Trial) -> Structure:
     model, influenced = trial.simple.model, trial.influenced
     varying = (trial.following != model.x0).flatten(0, 1).any(0)
     unused = unused_coordinates(trial)
     factors = varying & ~influenced & ~unused
-    projection, noise = attempt(lambda: reduce_factors(trial, factors)) or (None, found.noise)
+    projection, noise = attempt(lambda: reduce_factors(trial, factors)) or (None, structure.noise)
     kept = ~unused if projection is None else ~(factors | unused)
     rewards = None
     if (projection.basis.shape[1] if projection else int(factors.sum())) >= FEW_DIMENSIONS:
@@ -121,7 +121,9 @@ def _refined(found: Structure, trial: Trial) -> Structure:
         Encoding(model, inputs, projection, rewards, levels),
         influenced & ~model.controlled,
     )
-    found = Structure(found.simple, carried, Reachable(low, high), noise, encoding)
-    asked = found.known and encoding.size > FEW_DIMENSIONS
-    found = replace(found, steerable=not levels and bool(attempt(lambda: steerable(trial))))
-    return replace(found, smooth=bool(asked and attempt(lambda: differentiable(trial, encoding))))
+    structure = Structure(structure.simple, carried, Reachable(low, high), noise, encoding)
+    asked = structure.known and encoding.size > FEW_DIMENSIONS
+    structure = replace(structure, steerable=not levels and bool(attempt(lambda: steerable(trial))))
+    return replace(
+        structure, smooth=bool(asked and attempt(lambda: differentiable(trial, encoding)))
+    )

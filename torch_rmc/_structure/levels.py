@@ -41,10 +41,10 @@ def find_levels(trial: Trial) -> Levels | None:
 
 def _tied(model: Model) -> Tensor:
     """The coordinates that an impulse with an effect changes, which no table of levels can hold."""
-    found = model.spilled
+    tied = model.spilled
     for move in model.moves:
-        found = found | (~move.others & move.spills)
-    return found
+        tied = tied | (~move.others & move.spills)
+    return tied
 
 
 def _blended(trial: Trial) -> Levels | None:
@@ -109,7 +109,7 @@ def _limit(move: Move, side: int, k: int, x: Tensor) -> Tensor:
 
 def _sources(trial: Trial, i: int, moves: list[Move], nodes: Tensor) -> Tensor:
     """The levels from which a move to its limit lands on a node. It can pay to stop at one."""
-    found, rounding = [nodes[:0]], _rounding(nodes)
+    sources, rounding = [nodes[:0]], _rounding(nodes)
     for (k, x), move, side in product(trial.some(trial.before, _CONTEXTS), moves, (0, 1)):
         sizes = _distinct(_limit(move, side, k, _at_each(x, i, nodes)))
         starts = _distinct((nodes[:, None] - sizes).flatten().clamp(nodes[0], nodes[-1]))
@@ -117,8 +117,8 @@ def _sources(trial: Trial, i: int, moves: list[Move], nodes: Tensor) -> Tensor:
         landed = tried[:, i] + _limit(move, side, k, tried)
         size_fits = ((landed - tried[:, i])[:, None] - sizes).abs().amin(1) <= rounding
         on_node = (landed[:, None] - nodes).abs().amin(1) <= rounding
-        found.append(tried[size_fits & on_node & move.on_offer(k, tried), i].unique())
-    return torch.cat(found)
+        sources.append(tried[size_fits & on_node & move.on_offer(k, tried), i].unique())
+    return torch.cat(sources)
 
 
 def _at_each(x: Tensor, i: int, values: Tensor) -> Tensor:
@@ -155,26 +155,26 @@ def _closure(trial: Trial, i: int, starts: Tensor) -> Tensor | None:
 
 
 def _one_move_from(trial: Trial, i: int, starts: Tensor) -> Tensor | None:
-    found = [starts]
+    targets = [starts]
     for k, x in trial.some(trial.before, _CONTEXTS):
         x = _at_each(x, i, starts)
         for move in (move for move in trial.simple.model.moves if i in move.coords):
             column = move.coords.index(i)
             if isinstance(move, ResetMove):
-                found.append(move.target[column, None])
+                targets.append(move.target[column, None])
                 continue
             lower, upper = move.limits(k, x)
             ends = torch.stack([lower[:, column], upper[:, column]], 1) + x[:, i : i + 1]
             ends = ends[(lower <= upper).all(1)]
             if move.sizes.unit is None:
-                found.append(ends.flatten())
+                targets.append(ends.flatten())
                 continue
             unit = move.sizes.unit[column]
             if not (ends[:, 1] - ends[:, 0] < _MOST_LEVELS * unit).all():
                 return None
             values = ends[:, :1] + unit * torch.arange(_MOST_LEVELS, device=x.device)
-            found.append(values[values < ends[:, 1:] + unit / 2])
-    reached = torch.cat(found)
+            targets.append(values[values < ends[:, 1:] + unit / 2])
+    reached = torch.cat(targets)
     return reached if reached.isfinite().all() else None
 
 

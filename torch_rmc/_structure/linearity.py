@@ -32,7 +32,7 @@ def linear_between(
         column = torch.arange(x.shape[1], device=x.device) == i
         states = [torch.where(column, level[:, None], x) for level in levels]
         rows = ~trial.simple.model.barred(k, torch.stack(states)).any(0)
-        if not _linear([reward(k, own)[rows] for own in states]):
+        if not _linear([reward(k, state)[rows] for state in states]):
             return False
     return True
 

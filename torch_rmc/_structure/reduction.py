@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._decision.inputs import Projection
-from .._runtime.tensors import stream
+from .._runtime.tensors import normal, stream
 from .._simulation.noise import NoiseSpace
 from .._simulation.probe import Trial, attempt
 from .._surrogates.training import FEW_DIMENSIONS
@@ -29,10 +29,12 @@ def reduce_factors(trial: Trial, factors: Tensor) -> tuple[Projection | None, No
     scales = [False, True] if positive else [False]
     for derivatives in _DERIVATIVES if most > 0 else ():
         tries = [_Reducer(trial, coords, logged) for logged in scales]
-        if found := [(own, way) for way in tries if (own := way.projection(most, derivatives))]:
-            projection, way = min(found, key=lambda pair: pair[0].basis.shape[1])
-            bases = (way.noise(projection, own) for own in _DERIVATIVES)
-            basis = next((own for own in bases if own is not None), None)
+        if successes := [
+            (projected, way) for way in tries if (projected := way.projection(most, derivatives))
+        ]:
+            projection, way = min(successes, key=lambda pair: pair[0].basis.shape[1])
+            bases = (way.noise(projection, projected) for projected in _DERIVATIVES)
+            basis = next((projected for projected in bases if projected is not None), None)
             return projection, NoiseSpace(model.noise_dim, basis)
     return None, NoiseSpace(model.noise_dim)
 
@@ -54,26 +56,32 @@ class _Reducer:
         self.rounding = torch.finfo(self.model.dtype).eps ** 0.5
 
     def projection(self, most: int, derivatives: Derivatives) -> Projection | None:
-        found = self.empty
+        projection = self.empty
         while True:
-            rows = [found.basis.T]
+            rows = [projection.basis.T]
             for step in self._steps():
-                lifted = found.lift(self.trial.before[step])
-                rows += [derivatives(partial(self._answers, found, step), lifted, self.generator)]
+                lifted = projection.lift(self.trial.before[step])
+                rows += [
+                    derivatives(partial(self._answers, projection, step), lifted, self.generator)
+                ]
             basis = self._span(torch.cat(rows))
             if not 0 < len(basis) <= most:
                 return None
-            grew = len(basis) > found.basis.shape[1]
-            found = Projection(found.coords, basis.T.contiguous(), found.logged)
+            grew = len(basis) > projection.basis.shape[1]
+            projection = Projection(projection.coords, basis.T.contiguous(), projection.logged)
             if not grew:
-                return found if all(self._holds(found, step) for step in self._steps()) else None
+                return (
+                    projection
+                    if all(self._holds(projection, step) for step in self._steps())
+                    else None
+                )
 
-    def noise(self, found: Projection, derivatives: Derivatives) -> Tensor | None:
+    def noise(self, projection: Projection, derivatives: Derivatives) -> Tensor | None:
         """The directions of noise that matter, if some do not."""
         trial = self.trial
 
         def ask(step: int, rows: Tensor | slice, noise: Tensor) -> list[Tensor]:
-            return [self._moved(found, step, trial.after[step][rows], noise)]
+            return [self._moved(projection, step, trial.after[step][rows], noise)]
 
         tables = list(enumerate(trial.noise))
         gradients = torch.cat(
@@ -83,7 +91,7 @@ class _Reducer:
         flat = torch.diag((gradients == 0).all(0).to(gradients))
         basis = self._span(torch.cat([gradients, flat]))
         for step, noise in tables:
-            both = (ask(step, slice(None), own)[0] for own in (noise, _swapped(noise, basis.T)))
+            both = (ask(step, slice(None), draws)[0] for draws in (noise, _swapped(noise, basis.T)))
             if not self._same(*both):
                 return None
         return basis if 0 < len(basis) < self.model.noise_dim else None
@@ -106,13 +114,13 @@ class _Reducer:
     def _with_factors(self, x: Tensor, lifted: Tensor) -> Tensor:
         return x.index_copy(1, self.empty.coords, lifted.exp() if self.empty.logged else lifted)
 
-    def _moved(self, found: Projection, step: int, y: Tensor, noise: Tensor) -> Tensor:
+    def _moved(self, projection: Projection, step: int, y: Tensor, noise: Tensor) -> Tensor:
         """All that matters of the next state."""
         following, earned = self.model.transition(self.trial.times[step], y, noise)
-        return torch.column_stack([following[:, self.others], found(following), earned])
+        return torch.column_stack([following[:, self.others], projection(following), earned])
 
     def _answers(
-        self, found: Projection, step: int, rows: Tensor | slice, lifted: Tensor
+        self, projection: Projection, step: int, rows: Tensor | slice, lifted: Tensor
     ) -> Iterator[Tensor]:
         """What the model says in some rows of a step of the trial, with the factors replaced."""
         trial, model, k = self.trial, self.model, self.trial.times[step]
@@ -121,7 +129,7 @@ class _Reducer:
         yield model.running(k, y)[:, None]
         if k == model.steps - 1 or k == trial.times[-1]:
             yield model.terminal(y)[:, None]
-        yield self._moved(found, step, y, trial.noise[step][rows])
+        yield self._moved(projection, step, y, trial.noise[step][rows])
         for move in model.moves:
             yield torch.cat(move.limits(k, x.detach()), 1).nan_to_num(0, 0, 0)
             z = move.part(move.towards(k, before, after))
@@ -130,10 +138,12 @@ class _Reducer:
             if move.spills:
                 yield move.widen(k, x, z)
 
-    def _holds(self, found: Projection, step: int) -> bool:
-        lifted = found.lift(self.trial.before[step])
-        swapped = _swapped(lifted, found.basis)
-        both = (self._answers(found, step, slice(None), own) for own in (lifted, swapped))
+    def _holds(self, projection: Projection, step: int) -> bool:
+        lifted = projection.lift(self.trial.before[step])
+        swapped = _swapped(lifted, projection.basis)
+        both = (
+            self._answers(projection, step, slice(None), values) for values in (lifted, swapped)
+        )
         return all(self._same(a, b) for a, b in zip(*both, strict=True))
 
     def _same(self, first: Tensor, second: Tensor) -> bool:

@@ -34,7 +34,7 @@ def choose_reward_inputs(trial: Trial, factors: Tensor) -> RewardInputs | None:
     if not chosen:
         return None
     sources, states, sizes = zip(*chosen[:_MOST], strict=True)
-    found = RewardInputs(factors, list(sources), torch.stack(states), torch.stack(sizes))
+    inputs = RewardInputs(factors, list(sources), torch.stack(states), torch.stack(sizes))
     for k, y in zip(trial.times, trial.after, strict=True):
-        found(model, k, y)  # a reward that is not defined at some step raises here
-    return found
+        inputs(model, k, y)  # a reward that is not defined at some step raises here
+    return inputs

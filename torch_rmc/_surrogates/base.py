@@ -117,7 +117,9 @@ def given_settings(surrogate: Surrogate) -> dict[str, str]:
     """The arguments of a surrogate that is no dataclass, as they are now if it keeps them."""
     given = getattr(surrogate, "_made_with", {})
     kept = {name: getattr(surrogate, name, None) for name in given}
-    return given | _plain({n: own for n, own in kept.items() if isinstance(own, Number | str)})
+    return given | _plain(
+        {n: setting for n, setting in kept.items() if isinstance(setting, Number | str)}
+    )
 
 
 def _plain(settings: dict[str, Any]) -> dict[str, str]:
@@ -133,10 +135,10 @@ def location_and_scale(values: Tensor) -> tuple[Tensor, Tensor]:
     return mean, torch.where(constant, torch.where(mean == 0, 1, mean.abs()), deviation)
 
 
-def alike(found: Tensor, stored: Tensor) -> bool:
+def alike(answers: Tensor, stored: Tensor) -> bool:
     """Whether a function answers as it once did, but for another device's rounding."""
     size = float(stored.abs().mean())
-    return found.shape == stored.shape and torch.allclose(found, stored, 1e-4, 1e-4 * size)
+    return answers.shape == stored.shape and torch.allclose(answers, stored, 1e-4, 1e-4 * size)
 
 
 def nested(prefix: str, tensors: Tensors) -> Tensors:

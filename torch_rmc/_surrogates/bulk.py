@@ -39,8 +39,8 @@ def bulk_forward(layers: Layers, flat: Tensor, u: Tensor) -> Tensor:
         following = _with_ones(matrix, layers.width, u.shape[0])
         _activate(layers, torch.mm(matrix.T * gain, last, out=following[:-1]))
         last = following
-    own, rest = weights.output.T.tensor_split([layers.direct], 1)
-    return torch.mm(rest, last).addmm_(own, direct[:-1]).T.contiguous()
+    skipping, rest = weights.output.T.tensor_split([layers.direct], 1)
+    return torch.mm(rest, last).addmm_(skipping, direct[:-1]).T.contiguous()
 
 
 def _with_ones(like: Tensor, units: int, count: int) -> Tensor:
@@ -59,7 +59,7 @@ def _activate(layers: Layers, sums: Tensor) -> None:
     else:  # a few units would overflow, where softplus is straight
         units = sums.view(-1, sums.shape[-1])
         steep = (units.amax(1) >= _LARGEST_POWER).nonzero()[:, 0]
-        own = units.index_select(0, steep)
+        steep_sums = units.index_select(0, steep)
         units.exp2_().add_(1).log_()
-        bent = own.clamp(max=_LARGEST_POWER).exp2_().add_(1).log_()
-        units.index_copy_(0, steep, bent.maximum(own.div_(_LOG2_E)))
+        bent = steep_sums.clamp(max=_LARGEST_POWER).exp2_().add_(1).log_()
+        units.index_copy_(0, steep, bent.maximum(steep_sums.div_(_LOG2_E)))

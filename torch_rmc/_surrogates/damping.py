@@ -39,13 +39,13 @@ def _steered(
     flat: Tensor, assess: Assess, equations: Equations, iterations: int, aim: Aim
 ) -> tuple[Tensor, float, int]:
     """It stops once progress stalls."""
-    start, *found = assess(flat)
+    start, *extras = assess(flat)
     loss = float(start)
     identity = torch.eye(len(flat), device=flat.device, dtype=flat.dtype)
     damping, stalls, used = max(loss / 10, 1e-10), 0, 0
     while used < iterations and stalls < _MOST_STALLS and (loss > aim.good_enough or not used):
         used += 1
-        curvature, pull = equations(flat, *found)
+        curvature, pull = equations(flat, *extras)
         for _ in range(8):
             factor, _ = torch.linalg.cholesky_ex(curvature.add(identity, alpha=damping + RIDGE))
             step = torch.cholesky_solve(pull[:, None], factor)[:, 0]
@@ -59,7 +59,7 @@ def _steered(
                 promised = float(step @ pull.add(step, alpha=damping + RIDGE))
                 kept = (loss - new) / max(promised, loss - new)
                 damping *= max(1 / 4, 1 - (2 * kept - 1) ** 3)
-                flat, loss, found = trial, new, outcome
+                flat, loss, extras = trial, new, outcome
                 break
             damping = max(damping * 5, 1e-12)
         else:
@@ -73,9 +73,9 @@ def _blind(
     """The same steps, with every choice made on the device."""
     identity, damping = torch.eye(len(flat), device=flat.device, dtype=flat.dtype), None
     for _ in range(iterations):
-        loss, *found = assess(flat)
+        loss, *extras = assess(flat)
         damping = (loss / 10).clamp(min=1e-10) if damping is None else damping
-        curvature, pull = equations(flat, *found)
+        curvature, pull = equations(flat, *extras)
         factor, _ = torch.linalg.cholesky_ex(curvature + (damping + RIDGE) * identity)
         half = torch.linalg.solve_triangular(factor, pull[:, None], upper=False)
         step = torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]

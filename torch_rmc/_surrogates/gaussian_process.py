@@ -39,8 +39,8 @@ class PosteriorMean(Fitted):
         return (torch.cat(values) + self.level).to(x.dtype)
 
     def tensors(self) -> Tensors:
-        found = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
-        return found | {"kernel": torch.tensor(self.kernel, device=self.level.device)}
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return tensors | {"kernel": torch.tensor(self.kernel, device=self.level.device)}
 
 
 @dataclass(frozen=True)

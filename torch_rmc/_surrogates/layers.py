@@ -112,10 +112,10 @@ class Layers:
 
     def activations(self, weights: Weights, u: Tensor) -> list[Tensor]:
         """The direct features, then each hidden layer."""
-        found = [self._direct(weights, u)]
+        activations = [self._direct(weights, u)]
         for matrix in weights.hidden:
-            found.append(self.activate(_affine(found[-1], matrix)))
-        return found
+            activations.append(self.activate(_affine(activations[-1], matrix)))
+        return activations
 
     def read_out(self, weights: Weights, activations: list[Tensor]) -> Tensor:
         direct, last, bias = weights.output.split_with_sizes([self.direct, self.width, 1])
@@ -165,9 +165,9 @@ class Layers:
         """`(size, outputs, n)`: each output's gradient in the weights, times the `scale` of its
         row. Needs `branches == 0`."""
         ones, count = torch.ones_like(scale), scale.shape[0]
-        found = scale.new_empty(self.size, self.outputs, count)
-        _, *blocks, output = found.split_with_sizes(self._sizes)
-        rows = [torch.cat([own.T, ones.T]) for own in activations]
+        jacobian = scale.new_empty(self.size, self.outputs, count)
+        _, *blocks, output = jacobian.split_with_sizes(self._sizes)
+        rows = [torch.cat([layer.T, ones.T]) for layer in activations]
         features = torch.cat([rows[0][:-1], rows[-1]])[:, None, None]
         spread = (
             torch.eye(self.outputs, device=scale.device, dtype=scale.dtype)[..., None] * scale.T
@@ -179,7 +179,7 @@ class Layers:
             torch.mul(rows[level][:, None, None], delta, out=blocks[level].view(-1, *delta.shape))
             if level:
                 delta = (weights.hidden[level][:-1] @ delta.flatten(1)).view_as(delta)
-        return found
+        return jacobian
 
     def rescaled(
         self, flat: Tensor, inputs: tuple[Tensor, Tensor], outputs: tuple[Tensor, Tensor]

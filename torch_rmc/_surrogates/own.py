@@ -103,7 +103,7 @@ class Network(Surrogate):
         module = deepcopy(module).to(like.device, like.dtype).eval()
         with torch.no_grad():
             asked(module, torch.zeros_like(like[:1]).repeat(like.shape[1] + 2, 1))
-        if not any(own.requires_grad for own in module.parameters()):
+        if not any(weight.requires_grad for weight in module.parameters()):
             raise ModelError(f"{MODULE} has no parameters to train")
         return module
 
@@ -163,18 +163,18 @@ class _Trained(Fitted):
 
     def tensors(self) -> Tensors:
         features, mean, scale = self.inputs
-        found = {
+        tensors = {
             "inputs": torch.stack([features.warp.knee, mean, scale]),
             "outputs": self.outputs,
             "probes": self.probes,
             "answers": self.answers,
         }
         jumps = {} if features.jumps is None else {"jumps": features.jumps}
-        return found | jumps | nested("module", self.module.state_dict())
+        return tensors | jumps | nested("module", self.module.state_dict())
 
 
-def _explains(found: Tensor, y: Tensor) -> bool:
-    misses = y - _line_through(found, y)[1] * found
+def _explains(predicted: Tensor, y: Tensor) -> bool:
+    misses = y - _line_through(predicted, y)[1] * predicted
     return bool(misses.var(correction=0) < WORST_USEFUL_START * y.var(correction=0))
 
 

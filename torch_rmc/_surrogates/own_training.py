@@ -30,11 +30,11 @@ def adam(module: nn.Module, data: Data, steps: int, rate: float) -> None:
 def second_order(module: nn.Module, data: Data, steps: int, good_enough: float) -> None:
     """Levenberg–Marquardt, or L-BFGS for a module too large for it or that `vmap` cannot follow."""
     weights, (u, v, root_weight) = _weights(module), data
-    sizes = [own.numel() for own in weights.values()]
+    sizes = [weight.numel() for weight in weights.values()]
 
     def answer(flat: Tensor, u: Tensor) -> Tensor:
         parts = zip(weights.items(), flat.to(u.dtype).split(sizes), strict=True)
-        trial = {name: part.view_as(own) for (name, own), part in parts}
+        trial = {name: part.view_as(weight) for (name, weight), part in parts}
         return torch.func.functional_call(module, trial, (u,)).flatten()
 
     def jacobian(flat: Tensor, u: Tensor) -> Tensor:
@@ -49,14 +49,14 @@ def second_order(module: nn.Module, data: Data, steps: int, good_enough: float) 
         rows = jacobian(flat, u) * root_weight[:, None]
         return rows.T @ rows / len(u), residual @ rows / len(u) - RIDGE * flat
 
-    start = torch.cat([own.detach().flatten() for own in weights.values()]).double()
+    start = torch.cat([weight.detach().flatten() for weight in weights.values()]).double()
     if len(start) > MOST_SECOND_ORDER_WEIGHTS or not _runs(lambda: jacobian(start, u[:2])):
         _lbfgs(module, data, _CHEAPER * steps)
         return
     with torch.no_grad():
         flat = damped_steps(start, assess, equations, steps, Aim(good_enough))[0]
-        for own, part in zip(weights.values(), flat.split(sizes), strict=True):
-            own.copy_(part.view_as(own))
+        for weight, part in zip(weights.values(), flat.split(sizes), strict=True):
+            weight.copy_(part.view_as(weight))
 
 
 def _loss(module: nn.Module, data: Data) -> Tensor:
@@ -64,7 +64,7 @@ def _loss(module: nn.Module, data: Data) -> Tensor:
 
 
 def _weights(module: nn.Module) -> dict[str, nn.Parameter]:
-    return {name: own for name, own in module.named_parameters() if own.requires_grad}
+    return {name: weight for name, weight in module.named_parameters() if weight.requires_grad}
 
 
 def _runs(trial: Callable[[], object]) -> bool:
@@ -89,8 +89,8 @@ def _lbfgs(module: nn.Module, data: Data, steps: int) -> None:
     def loss() -> Tensor:
         optimiser.zero_grad()
         # On a log scale, as L-BFGS takes curvature below a fixed size for none.
-        found = (_loss(module, data) + 1e-12).log()
-        found.backward()
-        return found
+        log_loss = (_loss(module, data) + 1e-12).log()
+        log_loss.backward()
+        return log_loss
 
     optimiser.step(loss)

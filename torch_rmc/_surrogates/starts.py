@@ -58,13 +58,15 @@ def choose_link(previous: Fitted | None, features: Features, sample: HintedSampl
     then become planes, which a network fits closely and extends sensibly."""
     hints, single = sample.hints, sample.y.shape[1] == 1
     if single and hints.precise and not hints.auxiliary and features.warp.bends:
-        own = previous.link if isinstance(previous, Perceptron) and previous.link.bends else None
+        earlier = (
+            previous.link if isinstance(previous, Perceptron) and previous.link.bends else None
+        )
         least, most = map(float, sample.y.aminmax())
         # The margins differ, so that a close call does not cost a cold start at every step.
-        ratio, lead = (2, -0.5) if own else (5, 0.5)
+        ratio, lead = (2, -0.5) if earlier else (5, 0.5)
         if least * most > 0 and max(most / least, least / most) > ratio:
             y = thin(sample.y, 2048)
-            logged = own or Warp(y.abs().amin(0) / 100)
+            logged = earlier or Warp(y.abs().amin(0) / 100)
             bent, straight = skew(torch.cat([logged(y), y], 1)).tolist()
             if bent < straight - lead:
                 return logged

@@ -51,8 +51,8 @@ def levenberg_marquardt(
         errors, shrinking = residual.flatten(), ridge * flat
         return errors.dot(errors) + shrinking.dot(flat), residual, (weights, activations, shrinking)
 
-    def equations(flat: Tensor, residual: Tensor, found: Any) -> tuple[Tensor, Tensor]:
-        weights, activations, shrinking = found
+    def equations(flat: Tensor, residual: Tensor, extras: Any) -> tuple[Tensor, Tensor]:
+        weights, activations, shrinking = extras
         curvature, pull = normal_equations(layers, weights, activations, scale, residual)
         return curvature, pull.sub_(shrinking)
 
@@ -189,8 +189,10 @@ def averaged_adam(
         return adam(layers, flat, data, iterations, rate, generator, slope_loss)
     steps = max(min(iterations, _FEWEST_OWN_STEPS), math.ceil(iterations / processes.size))
     shared = int(torch.randint(2**31, (), generator=generator, device=flat.device))
-    own = stream(flat.device, shared, processes.rank)
-    flat = adam(layers, flat, data, steps, rate * math.sqrt(iterations / steps), own, slope_loss)
+    private = stream(flat.device, shared, processes.rank)
+    flat = adam(
+        layers, flat, data, steps, rate * math.sqrt(iterations / steps), private, slope_loss
+    )
     return processes.total(flat) / processes.size
 
 

@@ -43,12 +43,12 @@ def state_name(names: Names, i: int) -> str:
 
 
 def pair(names: Names, coords: Sequence[int | str]) -> tuple[int, int]:
-    found = [names.index(own) for own in coords] if names.dim > 1 else []
-    if len(found) != 2 or found[0] == found[1]:
+    indices = [names.index(coord) for coord in coords] if names.dim > 1 else []
+    if len(indices) != 2 or indices[0] == indices[1]:
         raise ValueError(
             f"this figure needs two different coordinates of {names.dim}, got {coords}"
         )
-    return found[0], found[1]
+    return indices[0], indices[1]
 
 
 def legend(ax: Axes) -> Axes:

@@ -140,14 +140,16 @@ def _lines(
     return lines
 
 
-def _levels(found: Boundaries, horizon: float) -> list[tuple[str, str, list[float], np.ndarray]]:
+def _levels(
+    boundaries: Boundaries, horizon: float
+) -> list[tuple[str, str, list[float], np.ndarray]]:
     """A lone rule holds over the whole horizon."""
-    times, repeats = (list(found.times), 1) if len(found.times) > 1 else ([0, horizon], 2)
+    times, repeats = (list(boundaries.times), 1) if len(boundaries.times) > 1 else ([0, horizon], 2)
     series = (
-        ("trigger: raise below", "tab:red", found.triggers("up")),
-        ("target of a raise", "tab:blue", found.targets("up")),
-        ("trigger: lower above", "tab:orange", found.triggers("down")),
-        ("target of a cut", "tab:green", found.targets("down")),
+        ("trigger: raise below", "tab:red", boundaries.triggers("up")),
+        ("target of a raise", "tab:blue", boundaries.targets("up")),
+        ("trigger: lower above", "tab:orange", boundaries.triggers("down")),
+        ("target of a cut", "tab:green", boundaries.targets("down")),
     )
     return [
         (label, colour, times, np.array(levels * repeats, dtype=float))

@@ -26,10 +26,10 @@ def gap_by_state(
 
 
 def _breakdown(certificate: Certificate) -> Breakdown:
-    found = breakdown_of(certificate) if isinstance(certificate, Certificate) else None
-    if found is None:
+    breakdown = breakdown_of(certificate) if isinstance(certificate, Certificate) else None
+    if breakdown is None:
         raise TypeError(f"certificate must come from certify or solve, got {certificate!r}")
-    return found
+    return breakdown
 
 
 def _draw(ax: Axes, bars: Histogram) -> Axes:

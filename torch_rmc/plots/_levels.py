@@ -81,7 +81,9 @@ def mode_map(
     x[:, coordinate] = along
     for k in steps:
         starts = range(top + 1) if mode is None else [mode]
-        chosen = torch.stack([own + _moves(policy, k, at_level(x, own))[:, -1] for own in starts])
+        chosen = torch.stack(
+            [first + _moves(policy, k, at_level(x, first))[:, -1] for first in starts]
+        )
         table.append(array(chosen[0].round().masked_fill((chosen != chosen[0]).any(0), -1)))
     colours = [
         "#eeeeee",
@@ -89,8 +91,8 @@ def mode_map(
     ]
     scale: dict[str, Any] = {"cmap": ListedColormap(colours), "vmin": -1.5, "vmax": top + 0.5}
     ax.pcolormesh(steps * model.dt, array(along), np.array(table).T, **scale)
-    names = ["depends on the present mode", *(f"mode {own}" for own in range(top + 1))]
-    patches = [Patch(color=own, label=name) for own, name in zip(colours, names, strict=True)]
+    names = ["depends on the present mode", *(f"mode {first}" for first in range(top + 1))]
+    patches = [Patch(color=first, label=name) for first, name in zip(colours, names, strict=True)]
     ax.legend(handles=patches[mode is not None :], fontsize="small", loc="lower left")
     return ax
 

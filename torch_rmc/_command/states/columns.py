@@ -24,7 +24,7 @@ class Numbers:
         self._doubts: dict[str, tuple[int, str]] = {}  # the first cells that the marks read apart
 
     def add(self, lines: Sequence[int], columns: Sequence[Sequence[str]]) -> None:
-        found, failures = dict[str, np.ndarray](), []
+        by_mark, failures = dict[str, np.ndarray](), []
         for mark in self._batches:
             values, failed = [], []
             for i, cells in enumerate(columns):
@@ -32,25 +32,27 @@ class Numbers:
                     values.append(column(cells, mark))
                 except Unreadable as error:
                     failed.append((error.row, i, mark))
-                    if found:  # the other mark reads them
+                    if by_mark:  # the other mark reads them
                         break
             if failed:
                 failures.append(min(failed))
             else:
-                found[mark] = np.stack(values, 1)
-        if not found:
+                by_mark[mark] = np.stack(values, 1)
+        if not by_mark:
             row, i, mark = max(failures, key=lambda failure: failure[:2])
             got = repr(columns[i][row].strip()) if columns[i][row].strip() else "an empty cell"
             where = f" for {self.names.given[i]!r}" if self.names.given else ""
             raise LineError(lines[row], f"got {got}{where}, expected a number such as 12{mark}5")
-        if len(found) == 2:
-            apart = np.argwhere(found["."] != found[","]).tolist()
+        if len(by_mark) == 2:
+            apart = np.argwhere(by_mark["."] != by_mark[","]).tolist()
             for row, i in apart:
                 self._doubts.setdefault(
                     "," if "," in columns[i][row] else ".", (lines[row], columns[i][row])
                 )
-            found[","] = found[","] if apart else found["."]
-        self._batches = {mark: [*self._batches[mark], own] for mark, own in found.items()}
+            by_mark[","] = by_mark[","] if apart else by_mark["."]
+        self._batches = {
+            mark: [*self._batches[mark], numbers_read] for mark, numbers_read in by_mark.items()
+        }
 
     def states(self) -> np.ndarray:
         batches, dim = next(iter(self._batches.values())), self.names.dim

@@ -42,15 +42,15 @@ def find_header(rows: Iterable[Row], names: Sequence[str]) -> Header | None:
             break
         if cells[:1] == ["#"] and "" not in cells:  # NumPy writes its header as a comment
             cells = cells[1:] if len(cells) == len(names) + 1 else cells
-        own = Header(line, cells, matches([_label(cell, names) for cell in cells], names))
-        if own.score and (best is None or own.score >= best.score):
-            best = own
+        header = Header(line, cells, matches([_label(cell, names) for cell in cells], names))
+        if header.score and (best is None or header.score >= best.score):
+            best = header
     return best
 
 
 def _label(cell: str, names: Sequence[str]) -> str:
     forms = cell.strip(), normalised(cell).strip(), normalised(cell).lstrip("'# ").strip()
-    return next((own for own in forms if any(matches([own], names))), cell)
+    return next((form for form in forms if any(matches([form], names))), cell)
 
 
 def named_layout(header: Header, rows: Iterable[Row], names: Sequence[str]) -> Layout:

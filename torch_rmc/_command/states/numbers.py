@@ -87,15 +87,15 @@ def _shown(cells: Sequence[str], mark: str) -> np.ndarray:
 def _form(shape: str, mark: str) -> _Form | None:
     if _ACCOUNTING_ZERO.fullmatch(shape):
         return _Form(slice(0), 1)
-    found = _SHOWN.fullmatch(shape)
-    if not found or not _digits(mark).fullmatch(found["core"]):
+    match = _SHOWN.fullmatch(shape)
+    if not match or not _digits(mark).fullmatch(match["core"]):
         return None
-    around = found["before"] + found["after"]
+    around = match["before"] + match["after"]
     signs = re.sub(r"[^-+()]", "", around)
     if signs not in ("", "+", "-", "()") or len(re.findall(f"%|{_CURRENCY}", around)) > 1:
         return None
     sign = -1 if signs in ("-", "()") else 1
-    return _Form(slice(*found.span("core")), sign * (100 if "%" in around else 1))
+    return _Form(slice(*match.span("core")), sign * (100 if "%" in around else 1))
 
 
 def _digits(mark: str) -> re.Pattern[str]:

@@ -67,7 +67,10 @@ def _sheet(content: bytes, names: Names, options: Options) -> _Source:
         for title, rows in sheets.items()
         if options.sheet in (None, title) and next(rows(), None)
     }
-    scores = {title: own.header.score if own.header else 0 for title, own in sources.items()}
+    scores = {
+        title: sheet_rows.header.score if sheet_rows.header else 0
+        for title, sheet_rows in sources.items()
+    }
     best = [title for title, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:
         raise ValueError(f"the sheets {best} could each hold the states. Pass --sheet NAME")
@@ -85,7 +88,11 @@ def _text(content: bytes, names: Names, options: Options) -> _Source:
             rows = partial(text.rows, delimiter, plain)
             with suppress(LineError):  # quotes that this delimiter does not suit
                 sources.append(_Source(rows, _header(rows(), names), delimiter, guessed))
-    sources = [own for own in sources if own.header and _fits(own, own.header)]
+    sources = [
+        candidate
+        for candidate in sources
+        if candidate.header and _fits(candidate, candidate.header)
+    ]
     best = max(sources, key=_rank, default=None)
     if best and best.header and len(best.header.cells) > 1:
         return best
@@ -130,8 +137,8 @@ def _read(source: _Source, names: Names, options: Options) -> StatesFile:
         for i, kept in others.items():
             kept += as_text(columns[i])
     header = layout.header or []
-    others = {i: own for i, own in others.items() if header[i].strip() or any(own)}
-    if source.guessed_encoding and not all("".join(own).isascii() for own in others.values()):
+    others = {i: column for i, column in others.items() if header[i].strip() or any(column)}
+    if source.guessed_encoding and not all("".join(column).isascii() for column in others.values()):
         notes.append(f"text was read as {source.guessed_encoding}. If it is not, pass --encoding")
     states = numbers.states()
     if len(states) > 3 and states[-1].any() and np.allclose(states[-1], states[:-1].sum(0), atol=0):
@@ -173,8 +180,8 @@ def _fitted(line: int, cells: list[str], layout: Layout, width: int, names: Name
         )
     start = 0 if layout.header else layout.places[0]
     if not layout.header and (len(cells) < width or filled[-1] >= width or filled[0] < start):
-        own = [cell.strip() for cell in cells[min(start, filled[0]) : filled[-1] + 1]]
+        stripped = [cell.strip() for cell in cells[min(start, filled[0]) : filled[-1] + 1]]
         hint = f". A header can pick out {abridged(names.given)}" if names.given else ""
-        got = f"{len(own)} column{'s' * (len(own) > 1)} {own}"
+        got = f"{len(stripped)} column{'s' * (len(stripped) > 1)} {stripped}"
         raise LineError(line, f"got {got}, and the state has dimension {names.dim}{hint}")
     return (cells + [""] * width)[:width]

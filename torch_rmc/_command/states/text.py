@@ -111,7 +111,9 @@ def delimiter_of(lines: list[tuple[int, str]], dim: int, decimal: str | None) ->
     known = set(numeric)
     text = [line for line in bare if line not in known]
     if decimal is None and all(commas) and not (text and "," not in text[-1]) and max(commas) == 1:
-        number, line = next(pair for pair, own in zip(lines, bare, strict=True) if own in known)
+        number, line = next(
+            pair for pair, bare_line in zip(lines, bare, strict=True) if bare_line in known
+        )
         raise LineError(
             number,
             f"{line.strip()!r} is either two columns, where the state has dimension 1, or has a "

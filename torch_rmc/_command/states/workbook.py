@@ -42,7 +42,7 @@ def _is_plain(content: bytes) -> bool:
                 text = b""
                 while more := part.read(2**22):
                     text = text[-64:] + more
-                    if any(own.search(text) for own in _SPECIAL):
+                    if any(special.search(text) for special in _SPECIAL):
                         return False
     return True
 
@@ -58,9 +58,9 @@ def _by_calamine(content: bytes) -> dict[str, _Reader]:
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     return {
-        own.name: partial(texts, book.get_sheet_by_name(own.name))
-        for own in book.sheets_metadata
-        if (own.typ, own.visible) == (SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible)
+        listed.name: partial(texts, book.get_sheet_by_name(listed.name))
+        for listed in book.sheets_metadata
+        if (listed.typ, listed.visible) == (SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible)
     }
 
 
@@ -74,7 +74,9 @@ def _by_openpyxl(content: bytes) -> dict[str, _Reader]:
     with warnings.catch_warnings(action="ignore"):  # of styles and extensions
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     return {
-        own.title: partial(texts, own) for own in book.worksheets if own.sheet_state == "visible"
+        listed.title: partial(texts, listed)
+        for listed in book.worksheets
+        if listed.sheet_state == "visible"
     }
 
 

@@ -19,18 +19,24 @@ Nodes = int | Atoms  # of one noise: a count for the trapezoid rule, or all its 
 
 
 def count_of(nodes: Sequence[Nodes]) -> int:
-    return math.prod(own if isinstance(own, int) else len(own.points) for own in nodes)
+    return math.prod(
+        noise_nodes if isinstance(noise_nodes, int) else len(noise_nodes.points)
+        for noise_nodes in nodes
+    )
 
 
 def _quadrature(nodes: Sequence[Nodes], like: Tensor) -> tuple[Tensor, Tensor]:
     noise, logs, radius = like.new_zeros(1, 0), like.new_zeros(1), like.new_zeros(1)
-    for own in nodes:
-        if isinstance(own, int):
-            end = min(_NOISE_RANGE, 1.25 * math.sqrt(own - 1))
-            line = torch.linspace(-end, end, own, dtype=like.dtype, device=like.device)
+    for noise_nodes in nodes:
+        if isinstance(noise_nodes, int):
+            end = min(_NOISE_RANGE, 1.25 * math.sqrt(noise_nodes - 1))
+            line = torch.linspace(-end, end, noise_nodes, dtype=like.dtype, device=like.device)
             weights, squares = -line.square() / 2, line.square()
         else:
-            line, weights = like.new_tensor(own.points), like.new_tensor(own.chances).log()
+            line, weights = (
+                like.new_tensor(noise_nodes.points),
+                like.new_tensor(noise_nodes.chances).log(),
+            )
             squares = torch.zeros_like(line)
         noise = torch.column_stack([noise.repeat_interleave(len(line), 0), line.repeat(len(noise))])
         logs, radius = (logs[:, None] + weights).flatten(), (radius[:, None] + squares).flatten()

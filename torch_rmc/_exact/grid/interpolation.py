@@ -27,8 +27,8 @@ class Grid:
         below = (low - 2 * box.slack).nextafter(low - math.inf).tolist()
         above = (high + 2 * box.slack).nextafter(high + math.inf).tolist()
         split.absorbing = [
-            [max(own[0], under), min(own[1], over)]
-            for own, under, over in zip(self.absorbing, below, above, strict=True)
+            [max(levels[0], under), min(levels[1], over)]
+            for levels, under, over in zip(self.absorbing, below, above, strict=True)
         ]
         return split
 

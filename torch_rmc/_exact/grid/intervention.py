@@ -66,7 +66,7 @@ class _Search:
         unit = self.move.sizes.unit
         if unit is None or not (self.move.ruled or self.move.spills):
             return False
-        counts = [round(own) + 1 for own in ((self.upper - self.lower) / unit).amax(0).tolist()]
+        counts = [round(span) + 1 for span in ((self.upper - self.lower) / unit).amax(0).tolist()]
         if math.prod(counts) > _MOST_LISTED:
             return False
         self.value = self.value.masked_fill((self.z == 0).all(1), -math.inf)
@@ -78,13 +78,13 @@ class _Search:
         if self.list_all():
             return self.z, self.value
         free = (self.upper > self.lower).any(0).nonzero()[:, 0].tolist()
-        found = [(self.z, self.value)]
+        candidates = [(self.z, self.value)]
         for count in range(1, len(free) + 1):
             for items in itertools.combinations(free, count):
                 self.z, self.value = self.rest, torch.full_like(self.value, -math.inf)
                 self.search(list(items))
-                found.append((self.z, self.value))
-        moves, values = map(torch.stack, zip(*found, strict=True))
+                candidates.append((self.z, self.value))
+        moves, values = map(torch.stack, zip(*candidates, strict=True))
         value, choice = values.masked_fill((moves == 0).all(2), -math.inf).max(0)
         return moves[choice, torch.arange(len(choice), device=choice.device)], value
 

@@ -19,7 +19,7 @@ from ..._model.randomness import warn_of_randomness
 from ..._runtime.crowding import sharing_cores
 from ..._runtime.errors import warn
 from ..._runtime.memory import require_memory
-from ..._runtime.modes import own_modes
+from ..._runtime.modes import plain_modes
 from ..._runtime.tensors import thin
 from .axes import axes_for, escaping_share, visited_states
 from .expectation import Expectation, Nodes, count_of
@@ -64,7 +64,7 @@ class GridSolution:
         """The optimal value at `x0`."""
         return float(self.value(0, self._model.x0[None]))
 
-    @own_modes
+    @plain_modes
     def action(self, k: int, x: States) -> Tensor:
         """The optimal impulse, `(n, d)`."""
         x = self._states(x)
@@ -73,17 +73,17 @@ class GridSolution:
             require_kept(self._model, k, x, z)
         return z
 
-    @own_modes
+    @plain_modes
     def value(self, k: int, x: States) -> Tensor:
         """The optimal value, `(n,)`."""
         return self._at(k).best(self._states(x))[1]
 
-    @own_modes
+    @plain_modes
     def q(self, k: int, x: States) -> Tensor:
         """The value of waiting at step `k` and acting optimally afterwards, `(n,)`."""
         return self._at(k).q(self._states(x))
 
-    @own_modes
+    @plain_modes
     def boundaries(self) -> Boundaries:
         """The optimal triggers and targets by step, in one dimension."""
         model, scan = self._model, thin(self._grid.states, 257)
@@ -91,7 +91,7 @@ class GridSolution:
         with probing():
             return boundaries_of(model, (find_bands(model, action, scan) for action in actions))
 
-    @own_modes
+    @plain_modes
     def policy_value(self, policy: Any, x0: States | None = None) -> float:
         """What a `Policy`, or a function `(k, x) -> z`, truly earns from `x0`."""
         model, action = self._model, getattr(policy, "action", policy)
@@ -139,7 +139,7 @@ class GridSolution:
         return f"GridSolution(optimum={self.optimum:.7g}, grid {shape})"
 
 
-@own_modes
+@plain_modes
 @sharing_cores()
 def solve_grid(
     problem: Problem,
@@ -185,7 +185,7 @@ def solve_grid(
     return solution
 
 
-@own_modes
+@plain_modes
 def _solved_again(problem: Problem, axes: list[Tensor], nodes: list[Nodes]) -> GridSolution:
     return GridSolution(Model(problem), axes, nodes)
 
@@ -197,7 +197,7 @@ def _require_room(model: Model, states: int, draws: int) -> None:
 
 def _given_axes(model: Model, axes: Sequence[States] | Mapping[str, States]) -> list[Tensor]:
     if isinstance(axes, Mapping):
-        axes = [own for own in model.names.in_order("axes", axes) if own is not None]
+        axes = [each for each in model.names.in_order("axes", axes) if each is not None]
     if len(axes) != model.dim:
         raise ValueError(
             f"axes has {len(axes)} entries, expected one for each of {model.dim} coordinates"
@@ -215,16 +215,18 @@ def _nodes(
     model: Model, states: int, given: int | Sequence[int] | None, work: float = 1
 ) -> list[Nodes]:
     atoms = [law and law.atoms for law in model.laws]
-    exact = [own if own and len(own.points) <= _MOST_ATOMS else None for own in atoms]
+    exact = [
+        outcomes if outcomes and len(outcomes.points) <= _MOST_ATOMS else None for outcomes in atoms
+    ]
     if given is not None:
         counts = [whole("nodes", n, least=3) for n in spread("nodes", given, model.noise_dim)]
     else:
-        others, draws = exact.count(None), count_of([own for own in exact if own])
+        others, draws = exact.count(None), count_of([outcomes for outcomes in exact if outcomes])
         affordable = (work * 1.2e7 / 4**model.dim / states / draws) ** (1 / max(others, 1))
         most = 20001 if model.rough or model.hard else 121
         least = {1: 41, 2: 15, 3: 9}.get(model.noise_dim, 5)
         counts = [min(most, max(least, int(affordable) | 1))] * model.noise_dim
-    return [own or count for own, count in zip(exact, counts, strict=True)]
+    return [outcomes or count for outcomes, count in zip(exact, counts, strict=True)]
 
 
 def _find_axes(model: Model, counts: list[int]) -> list[Tensor]:

@@ -14,7 +14,7 @@ from ..._decision.visits import visits
 from ..._model.calls import probing
 from ..._model.rows import recorder
 from ..._runtime.errors import ModelError
-from ..._runtime.modes import own_modes
+from ..._runtime.modes import plain_modes
 from ..._runtime.tensors import thin
 from ..files import write_atomically
 from .replay import Replay
@@ -25,7 +25,7 @@ _MOST_STATES = 2**40  # with no limit, torch 2.6 cannot prove that sizes do not 
 _CLOSE, _MOST_APART = 1e-3, 0.01  # of the region's width, and of the states
 
 
-@own_modes
+@plain_modes
 def export(rules: list[Rule], k: int | None, path: Path) -> None:
     """`k` is `None` for a stationary rule."""
     rule, visited = rule_at(rules, k or 0), visits(rules, k is None).x
@@ -53,15 +53,17 @@ def export(rules: list[Rule], k: int | None, path: Path) -> None:
     write_atomically(path, content.getvalue())
 
 
-def _states_for(rule: Rule, own: Tensor, all_steps: Tensor) -> Tensor:
+def _states_for(rule: Rule, at_step: Tensor, all_steps: Tensor) -> Tensor:
     """Those of the rule's own step, and those of others that it serves too."""
-    own, others = thin(own, _CHECKED_STATES), thin(all_steps, _CHECKED_STATES)
+    at_step, others = thin(at_step, _CHECKED_STATES), thin(all_steps, _CHECKED_STATES)
     model, k = rule.q.model, rule.q.k
     try:
         z = rule.decide(others).z
     except ModelError:
-        return own
-    return torch.cat([own, others[~model.hard.outside(k, others + z)] if model.hard else others])
+        return at_step
+    return torch.cat(
+        [at_step, others[~model.hard.outside(k, others + z)] if model.hard else others]
+    )
 
 
 def _action(rule: Rule, x: Tensor) -> Tensor:
@@ -75,9 +77,9 @@ def _action(rule: Rule, x: Tensor) -> Tensor:
     return z
 
 
-def _require_same(rule: Rule, expected: Tensor, found: Tensor) -> None:
+def _require_same(rule: Rule, expected: Tensor, exported: Tensor) -> None:
     region = rule.q.region
-    apart = ~((found - expected).abs() <= _CLOSE * (region.high - region.low)).all(1)
+    apart = ~((exported - expected).abs() <= _CLOSE * (region.high - region.low)).all(1)
     if apart.double().mean() > _MOST_APART:
         raise ModelError(
             f"the exported rule differs from the policy in {int(apart.sum())} of {len(apart)} "

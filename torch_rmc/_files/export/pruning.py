@@ -14,36 +14,36 @@ def pruned(
 ) -> tuple[list[Step], Slot]:
     """`values` are the slots of a recording. Steps on constants are done now, steps that repeat
     are done once, and steps whose results are never read are left out."""
-    memory = [own.untyped_storage().data_ptr() for own in values]
-    written = {memory[own] for step in steps if step.writes for own in step.results}
+    memory = [item.untyped_storage().data_ptr() for item in values]
+    written = {memory[item] for step in steps if step.writes for item in step.results}
     changes = dict.fromkeys(written, 0)
     same: dict[int, Any] = {}
     seen: dict[str, tuple[int, ...]] = {}
     kept = []
 
-    def known(own: Any) -> Any:
-        return same.get(own.number, own) if isinstance(own, Slot) else own
+    def known(item: Any) -> Any:
+        return same.get(item.number, item) if isinstance(item, Slot) else item
 
     for step in steps:
         step = replace(
             step, arguments=mapped(known, step.arguments), keywords=mapped(known, step.keywords)
         )
         given = leaves([step.arguments, step.keywords])
-        versions = [changes.get(memory[own.number]) for own in given if isinstance(own, Slot)]
+        versions = [changes.get(memory[item.number]) for item in given if isinstance(item, Slot)]
         key = repr((step.operation, step.arguments, step.keywords, versions))
         if (
             step.writes
             or step.operation == SUBSET
-            or any(memory[own] in written for own in step.results)
+            or any(memory[item] in written for item in step.results)
         ):
             changes.update(
-                {memory[own]: changes[memory[own]] + 1 for own in step.results if step.writes}
+                {memory[item]: changes[memory[item]] + 1 for item in step.results if step.writes}
             )
             kept.append(step)
         elif key in seen:
             same.update(zip(step.results, map(Slot, seen[key]), strict=True))
-        elif not any(isinstance(own, Slot | Multiple) for own in given):
-            same.update({own: constant(values[own]) for own in step.results})
+        elif not any(isinstance(item, Slot | Multiple) for item in given):
+            same.update({item: constant(values[item]) for item in step.results})
         else:
             seen[key] = step.results
             kept.append(step)
@@ -54,10 +54,12 @@ def pruned(
 def _needed(steps: list[Step], result: Slot, memory: list[int]) -> list[Step]:
     slots, storages, kept = {result.number}, {memory[result.number]}, []
     for step in reversed(steps):
-        read = any(own in slots or step.writes and memory[own] in storages for own in step.results)
+        read = any(
+            item in slots or step.writes and memory[item] in storages for item in step.results
+        )
         if read or step.operation in (SUBSET, REQUIRE):
             given = leaves([step.arguments, step.keywords])
-            slots.update(own.number for own in given if isinstance(own, Slot))
-            storages.update(memory[own.number] for own in given if isinstance(own, Slot))
+            slots.update(item.number for item in given if isinstance(item, Slot))
+            storages.update(memory[item.number] for item in given if isinstance(item, Slot))
             kept.append(step)
     return kept[::-1]

@@ -120,21 +120,23 @@ class Recording(TorchDispatchMode):
         if torch.Tag.nondeterministic_seeded in tags:
             raise refusal(self._sources[-1], "draws random numbers")
         if operation is _ATEN.index.Tensor:
-            self.require_fixed([own for own in tensors_in(arguments[1]) if own.dtype == torch.bool])
+            self.require_fixed(
+                [tensor for tensor in tensors_in(arguments[1]) if tensor.dtype == torch.bool]
+            )
         elif torch.Tag.data_dependent_output in tags or torch.Tag.dynamic_output_shape in tags:
             self.require_fixed(arguments)
 
     def _varies(self, value: Any) -> bool:
-        return any(_memory(own) in self._varying for own in tensors_in(value))
+        return any(_memory(tensor) in self._varying for tensor in tensors_in(value))
 
     def _note(self, operation: Any, arguments: Any, keywords: Any, result: Any) -> None:
-        def plain(own: Any) -> Any:
-            return self._slots.get(id(own), own) if isinstance(own, Tensor) else own
+        def plain(item: Any) -> Any:
+            return self._slots.get(id(item), item) if isinstance(item, Tensor) else item
 
         varies, given = self._varies([arguments, keywords]), mapped(plain, [arguments, keywords])
-        made, before = tensors_in(result), {id(own) for own in tensors_in([arguments, keywords])}
-        writes = any(id(own) in before for own in made)
-        results = tuple(self._slot_for(own) for own in tensors_in(result))
+        made, before = tensors_in(result), {id(item) for item in tensors_in([arguments, keywords])}
+        writes = any(id(item) in before for item in made)
+        results = tuple(self._slot_for(item) for item in tensors_in(result))
         if varies:
             self._varying.update(map(_memory, made))
         self.steps.append(Step(operation, given[0], given[1], results, self._sources[-1], writes))

@@ -44,10 +44,10 @@ class Replay(nn.Module):
         steps = [self._joined(*pair) for pair in zip_longest(first.steps, second.steps)]
         self.steps, self.result = pruned(steps, result, first.values, self._constant)
         used = {
-            own.name
+            leaf.name
             for step in self.steps
-            for own in leaves([step.arguments, step.keywords])
-            if isinstance(own, Constant)
+            for leaf in leaves([step.arguments, step.keywords])
+            if isinstance(leaf, Constant)
         }
         for name, _ in list(self.named_buffers()):
             if name not in used:
@@ -61,12 +61,12 @@ class Replay(nn.Module):
         places: dict[int, Tensor] = {}
         checks: dict[tuple[int, str], Tensor] = {}
 
-        def resolved(own: Any) -> Any:
-            if isinstance(own, Multiple):
-                return own.factor * sizes[own.scope]
-            if isinstance(own, Constant):
-                return getattr(self, own.name)
-            return slots[own.number] if isinstance(own, Slot) else own
+        def resolved(argument: Any) -> Any:
+            if isinstance(argument, Multiple):
+                return argument.factor * sizes[argument.scope]
+            if isinstance(argument, Constant):
+                return getattr(self, argument.name)
+            return slots[argument.number] if isinstance(argument, Slot) else argument
 
         for step in self.steps:
             arguments, result = mapped(resolved, step.arguments), None

@@ -41,17 +41,17 @@ class Step:
 
 def mapped(function: Callable[[Any], Any], value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: mapped(function, own) for key, own in value.items()}
+        return {key: mapped(function, item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [mapped(function, own) for own in value]
+        return [mapped(function, item) for item in value]
     return function(value)
 
 
 def leaves(value: Any) -> list[Any]:
-    found: list[Any] = []
-    mapped(found.append, value)
-    return found
+    collected: list[Any] = []
+    mapped(collected.append, value)
+    return collected
 
 
 def tensors_in(value: Any) -> list[Tensor]:
-    return [own for own in leaves(value) if isinstance(own, Tensor)]
+    return [leaf for leaf in leaves(value) if isinstance(leaf, Tensor)]

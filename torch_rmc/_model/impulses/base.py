@@ -44,9 +44,9 @@ def coords_of(impulse: Impulse, dim: int) -> list[int]:
 
 
 def with_indices(name: str, impulse: Any, names: Names) -> Impulse:
-    if not any(isinstance(own, str) for own in impulse.coords or ()):
+    if not any(isinstance(coord, str) for coord in impulse.coords or ()):
         return impulse
-    coords = [names.index(own, f"coordinate of {name}") for own in impulse.coords]
+    coords = [names.index(coord, f"coordinate of {name}") for coord in impulse.coords]
     return replace(impulse, coords=coords)
 
 
@@ -71,14 +71,16 @@ def require_overlap(name: str, impulse: Impulse, box: list[list[float]], names: 
     """With bounds that never change, an impulse must be able to end within them."""
     given, coords = per_item(impulse), coords_of(impulse, len(box[0]))
     sides = ("target",) * 2 if "target" in given else ("lower bounds", "upper bounds")
-    for side, own in enumerate(sides):
+    for side, label in enumerate(sides):
         for i, value in zip(
-            coords, spread(own, given.get(own, math.nan), len(coords)), strict=True
+            coords,
+            spread(label, given.get(label, math.nan), len(coords)),
+            strict=True,
         ):
             limit = box[1 - side][i]
             if value > limit if side == 0 else value < limit:
                 raise ValueError(
-                    f"{name} has {own} of {value:g} in {names.coordinate(i)}, beyond the problem's "
+                    f"{name} has {label} of {value:g} in {names.coordinate(i)}, beyond the problem's "
                     f"{('upper', 'lower')[side]} bound of {limit:g}"
                 )
 
@@ -87,7 +89,7 @@ def checked_coords(name: str, value: Any) -> tuple[int | str, ...] | None:
     if value is None:
         return None
     items = value if isinstance(value, list | tuple) else np.atleast_1d(value).tolist()
-    coords = tuple(own if isinstance(own, str) else whole(name, own, least=0) for own in items)
+    coords = tuple(item if isinstance(item, str) else whole(name, item, least=0) for item in items)
     if not coords or len(set(coords)) < len(coords):
         raise ValueError(f"{name} must name one coordinate or more, each once, got {value}")
     return coords
@@ -170,8 +172,10 @@ class Move(ABC):
     def rewards(self, k: int, x: Tensor, z: Tensor, allowed: Tensor) -> Tensor:
         """κ of several moves `(n, c, size)` from each state, and minus infinity where they are
         not `allowed`. The user's function is not asked about those."""
-        found, rows = x.new_full(allowed.shape, -math.inf), Rows(allowed)
-        return rows.into(found, self.reward(k, rows.of_states(x), rows.of(z))) if rows else found
+        rewards, rows = x.new_full(allowed.shape, -math.inf), Rows(allowed)
+        return (
+            rows.into(rewards, self.reward(k, rows.of_states(x), rows.of(z))) if rows else rewards
+        )
 
     def on_offer(self, k: int, x: Tensor) -> Tensor:
         """Whether each state allows some move other than zero."""

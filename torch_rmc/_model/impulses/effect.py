@@ -26,10 +26,12 @@ class EffectMove(Move):
 
     def widen(self, k: int, x: Tensor, z: Tensor) -> Tensor:
         """The user's function is asked about real moves alone, so waiting pays no fee."""
-        own = super().widen(k, x, z)
+        direct = super().widen(k, x, z)
         if not (rows := Rows((z != 0).any(-1))):
-            return own
-        return rows.into(own, rows.of(own) + self._effect(k, rows.of(x), rows.of(z)) * self.others)
+            return direct
+        return rows.into(
+            direct, rows.of(direct) + self._effect(k, rows.of(x), rows.of(z)) * self.others
+        )
 
     def apply(self, k: int, x: Tensor, z: Tensor) -> Tensor:
         return x + self.widen(k, x, z)
@@ -40,8 +42,8 @@ class EffectMove(Move):
         return finite(name, result, self.names, k, x, z)
 
     def require_apart(self, k: int, x: Tensor, z: Tensor) -> None:
-        own = self.part(self._effect(k, x, z))
-        if not ((own == 0) | torch.isclose(own, z)).all():
+        direct = self.part(self._effect(k, x, z))
+        if not ((direct == 0) | torch.isclose(direct, z)).all():
             raise ModelError(
                 f"{self.name} effect changes the impulse's own coords {self.coords}, which move by "
                 "z alone. Expected zeros in those columns"
@@ -61,7 +63,7 @@ class EffectMove(Move):
         y = self.apply(k, x, z)
         if not (rows := Rows((y.clamp(*self._room(box, k, region, x, True)) != y).any(-1))):
             return z
-        x, far, end = (rows.of(own).detach() for own in (x, z, y))
+        x, far, end = (rows.of(table).detach() for table in (x, z, y))
         near = self._anchor(box, k, x, *super().limits_in(box, k, x))[0]
         start = self.apply(k, x, near)
         ends = torch.stack([torch.cat([near, start], 1), torch.cat([far, end], 1)])
@@ -132,9 +134,9 @@ class EffectMove(Move):
         x = rows.of(x)
         tries = self._ladder(box, k, x, rows.of(lower)[:, None], rows.of(upper)[:, None])
         good = ~box.outside(k, self.apply(k, x[:, None].expand(*tries.shape[:2], -1), tries))
-        found, first = good.max(1)
+        any_good, first = good.max(1)
         chosen = tries[torch.arange(len(x), device=x.device), first]
-        return rows.into(anchor, chosen), rows.into(offered, found)
+        return rows.into(anchor, chosen), rows.into(offered, any_good)
 
     def _ladder(self, box: Box, k: int, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         """Ever larger moves, of all coordinates and of each alone, either way."""

@@ -90,8 +90,8 @@ def _positive(name: str, value: Any) -> PerCoordinate:
 
 def _order_rules(impulse: LinearImpulse) -> list[list[float]]:
     given = {name: per_item(impulse)[name] for name in _RULES}
-    size = max(np.size(own) for own in given.values())
-    return [spread(f"LinearImpulse {name}", own, size) for name, own in given.items()]
+    size = max(np.size(rule) for rule in given.values())
+    return [spread(f"LinearImpulse {name}", rule, size) for name, rule in given.items()]
 
 
 def _require_some_size(

@@ -23,9 +23,9 @@ def dead_end_warnings(
     rules: list[Rule], times: Sequence[int], generator: torch.Generator
 ) -> list[str]:
     """Raises `ModelError` if a simulated path meets one."""
-    model, found = rules[0].q.model, list[str]()
+    model, messages = rules[0].q.model, list[str]()
     if model.hard is None:
-        return found
+        return messages
     x, probes = model.x0.repeat(_PATHS if model.noise_dim else 1, 1), extreme_noise(model)[0]
 
     def draw(y: Tensor, decision: Decision) -> Tensor:
@@ -33,9 +33,9 @@ def dead_end_warnings(
 
     for step, period in enumerate(walk(model, following(rules), times, x, draw)):
         require_kept(model, period.k, period.before, period.decision.z)
-        if not found and step + 1 < len(times):
-            found = _stressed(model, period.k, times[step + 1], period.after, probes)
-    return found
+        if not messages and step + 1 < len(times):
+            messages = _stressed(model, period.k, times[step + 1], period.after, probes)
+    return messages
 
 
 def _stressed(model: Model, k: int, later: int, y: Tensor, probes: Tensor) -> list[str]:

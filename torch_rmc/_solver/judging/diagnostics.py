@@ -53,38 +53,38 @@ class Diagnostics:
 
 
 def doubts(
-    found: Diagnostics, most: Tolerances, stake: float, dtype: torch.dtype, placed: bool
+    figures: Diagnostics, most: Tolerances, stake: float, dtype: torch.dtype, placed: bool
 ) -> list[str]:
     """A message for each figure that is too large. `placed` says that the user chose the region."""
     wider = "Widen the design, or use the automatic one" if placed else None
     messages = []
-    if found.edge_share > most.edge:
+    if figures.edge_share > most.edge:
         advice = wider or "If larger impulses always pay, the reward is unbounded: add bounds"
         messages.append(
-            f"{found.edge_share:.0%} of the impulses end at the edge of the trained region, "
+            f"{figures.edge_share:.0%} of the impulses end at the edge of the trained region, "
             f"so the best target may lie beyond it. {advice}"
         )
-    if found.outside_share > most.outside:
+    if figures.outside_share > most.outside:
         advice = wider or f"{_MORE_EFFORT}, or give a Design with a wider region"
         messages.append(
-            f"{found.outside_share:.0%} of the policy's states lie outside the trained region. "
+            f"{figures.outside_share:.0%} of the policy's states lie outside the trained region. "
             + advice
         )
-    if found.fit_error > most.fit_error:
+    if figures.fit_error > most.fit_error:
         messages.append(
-            f"Q-hat misses held-out targets by {found.fit_error:.0%} of their spread. "
+            f"Q-hat misses held-out targets by {figures.fit_error:.0%} of their spread. "
             f"{_MORE_EFFORT}, or use more replicates or a wider MLP"
         )
-    if found.z_hat_shortfall > 0.01:
+    if figures.z_hat_shortfall > 0.01:
         messages.append(
-            f"Z-hat falls {found.z_hat_shortfall:.1%} short of the direct search. "
+            f"Z-hat falls {figures.z_hat_shortfall:.1%} short of the direct search. "
             f"{_MORE_EFFORT}, or pass z_hat=False"
         )
-    rounding = 1e3 * torch.finfo(dtype).eps * abs(found.network_value) + 1e-12
-    if abs(found.value_gap) > most.value_gap * stake + 3.5 * found.simulated_stderr + rounding:
+    rounding = 1e3 * torch.finfo(dtype).eps * abs(figures.network_value) + 1e-12
+    if abs(figures.value_gap) > most.value_gap * stake + 3.5 * figures.simulated_stderr + rounding:
         messages.append(
-            f"the network values x0 at {found.network_value:.6g}, but the policy earns "
-            f"{found.simulated_value:.6g} ± {found.simulated_stderr:.2g}. "
+            f"the network values x0 at {figures.network_value:.6g}, but the policy earns "
+            f"{figures.simulated_value:.6g} ± {figures.simulated_stderr:.2g}. "
             f"{_MORE_EFFORT}, or use a longer lookahead"
         )
     return messages

@@ -98,12 +98,12 @@ class Judge:
 
     def challenge(self, rules: list[Rule]) -> Verdict:
         course, (residuals, ending, _) = self.course, self._with_changes(rules)
-        own, *changed = self.worth(self._start(rules), residuals).unbind(1)
+        unchanged, *changed = self.worth(self._start(rules), residuals).unbind(1)
         total = discounted(residuals[:, 0], course.model.discount)
-        stake = max(abs(float(own.mean())), float(course.closed(ending, rules).std()))
+        stake = max(abs(float(unchanged.mean())), float(course.closed(ending, rules).std()))
         # A policy that earns exactly nothing is measured by what it has passed up.
         stake = stake or float(rules[0].q(rules[0].q.region.diagonal(9)).abs().max())
-        challenger = _best(dict(zip(nearby.CHANGES, changed, strict=True)), own)
+        challenger = _best(dict(zip(nearby.CHANGES, changed, strict=True)), unchanged)
         return Verdict(*mean_and_stderr(total), stake, challenger)
 
     def _with_changes(self, rules: list[Rule]) -> Run:
@@ -116,7 +116,7 @@ class Judge:
 
     @cached_property
     def _endings(self) -> dict[str, Ending]:
-        found = {}
+        endings = {}
         for name, decide in self.simple.named().items():
             try:
                 ending = self.course.run_plainly(decide)
@@ -126,15 +126,17 @@ class Judge:
                 self.simple.model.x0.new_tensor([ending is None])
             )
             if ending is not None and not failures:
-                found[name] = self.course.gathered(ending)
-        return found
+                endings[name] = self.course.gathered(ending)
+        return endings
 
 
-def _best(rivals: dict[str, Tensor], own: Tensor) -> Challenger | None:
+def _best(rivals: dict[str, Tensor], totals: Tensor) -> Challenger | None:
     """The rival that is furthest ahead, among those that clearly are."""
-    found = [Challenger(name, *mean_and_stderr(theirs - own)) for name, theirs in rivals.items()]
-    floor = _rounding(own)
-    ahead = [rival for rival in found if rival.gain > _CLEARLY_AHEAD * rival.stderr + floor]
+    challengers = [
+        Challenger(name, *mean_and_stderr(theirs - totals)) for name, theirs in rivals.items()
+    ]
+    floor = _rounding(totals)
+    ahead = [rival for rival in challengers if rival.gain > _CLEARLY_AHEAD * rival.stderr + floor]
     return max(ahead, key=lambda rival: rival.gain, default=None)
 
 

@@ -34,14 +34,16 @@ def _resize(rule: Rule, x: Tensor, z: Tensor, reward: Tensor, way: Tensor) -> No
     k, made = rule.q.k, z.clone()
     for move in rule.q.model.moves:
         part, (lower, upper) = move.part(made), move.limits(k, x)
-        own = (lower <= upper).all(1) & (part != 0).any(1)
-        own &= (move.widen(k, x, move.allowed(part, lower, upper) * own[:, None]) == made).all(1)
+        applies = (lower <= upper).all(1) & (part != 0).any(1)
+        applies &= (
+            move.widen(k, x, move.allowed(part, lower, upper) * applies[:, None]) == made
+        ).all(1)
         step = part.sign() * move.sizes.stride(_RESIZING * part.abs())
         low, high = (end.where(part != 0, 0) for end in reach(rule.q, move, x))
-        size = move.allowed(part + way * step, low, high).where(own[:, None], 0)
-        size = move.kept(k, x, size, rule.q.region.corners).where(own[:, None], 0)
-        own &= (size != part).any(1)
-        moving = (own & (size != 0).any(1))[:, None]
+        size = move.allowed(part + way * step, low, high).where(applies[:, None], 0)
+        size = move.kept(k, x, size, rule.q.region.corners).where(applies[:, None], 0)
+        applies &= (size != part).any(1)
+        moving = (applies & (size != 0).any(1))[:, None]
         paid = move.rewards(k, x, size[:, None], moving).masked_fill(~moving, 0)[:, 0]
-        z.copy_(torch.where(own[:, None], move.widen(k, x, size), z))
-        reward.copy_(torch.where(own, paid, reward))
+        z.copy_(torch.where(applies[:, None], move.widen(k, x, size), z))
+        reward.copy_(torch.where(applies, paid, reward))

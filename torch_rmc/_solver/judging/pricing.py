@@ -56,13 +56,13 @@ class Course:
         model, generator, x = self.model, self.stream(), self._starts(groups)
         first = rules[0].outcome(x[:1])
         decision = Decision(*(part.expand(len(x), *part.shape[1:]) for part in first))
-        own, states = slice(len(x) // groups), []
+        first_group, states = slice(len(x) // groups), []
         residuals, earned = [], x.new_zeros(len(x), dtype=torch.float64)
         for step, k in enumerate(self.times):
             made = vary(rule_at(rules, k), x, decision) if vary else decision
             made = Decision(*complying(model, k, x, made.z, made.reward), None)
             y = x + made.z
-            states += [x[own].clone(), y[own].clone()]
+            states += [x[first_group].clone(), y[first_group].clone()]
             reward, value = made.reward + model.running(k, y), decision.value
             noise = self._branches(generator).repeat(groups, 1, 1)
             starts = y.repeat_interleave(noise.shape[1], 0)
@@ -80,7 +80,9 @@ class Course:
         table = torch.stack(residuals, 1).unflatten(0, (groups, -1)).transpose(0, 1).contiguous()
         visited = self.processes.gather(torch.stack(states, 1).unflatten(1, (-1, 2)))
         return Run(
-            self.processes.gather(table), self.gathered(Ending(earned[own], x[own])), visited
+            self.processes.gather(table),
+            self.gathered(Ending(earned[first_group], x[first_group])),
+            visited,
         )
 
     def run_plainly(self, decide: Decider) -> Ending:

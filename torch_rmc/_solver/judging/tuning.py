@@ -90,9 +90,9 @@ class _Replay:
         def decide(k: int, x: Tensor) -> Decision:
             z, reward, rows = torch.zeros_like(x), x.new_zeros(len(x)), Rows(next(acted))
             if rows:
-                own = move.towards(k, rows.of(x), target)
-                paid = move.reward(k, rows.of(x), own) * (own != 0).any(1)
-                z, reward = rows.into(z, own), rows.into(reward, paid)
+                aimed = move.towards(k, rows.of(x), target)
+                paid = move.reward(k, rows.of(x), aimed) * (aimed != 0).any(1)
+                z, reward = rows.into(z, aimed), rows.into(reward, paid)
             return Decision(z, reward, None)
 
         return compliant(self.course.model, decide)

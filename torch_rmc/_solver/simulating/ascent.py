@@ -46,7 +46,7 @@ class Ascent:
     def __post_init__(self) -> None:
         self.model = model = self.settings.model
         self.move, stationary = model.moves[0], self.settings.stationary
-        self.generator = self.settings.own_stream("ascent")
+        self.generator = self.settings.private_stream("ascent")
         left = torch.arange(model.steps - 1, -1, -1, device=model.device, dtype=model.dtype)
         clocks = [2 * left / model.steps - 1, *((-left / span).exp() for span in _CLOCKS)]
         self.clocks = left.new_zeros(1, 0) if stationary else torch.stack(clocks, 1)

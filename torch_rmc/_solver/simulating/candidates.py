@@ -40,12 +40,12 @@ class Candidates:
         towards it from the live side, where the risk of ruin bends the value sharply."""
         depths = torch.cat([self.states - levels[0], levels[1] - self.states], 1)
         near = _NEAR_FOR_EACH_AT * count
-        found, order = [self.states[:0]], torch.arange(near, device=depths.device)
+        sites, order = [self.states[:0]], torch.arange(near, device=depths.device)
         for depth in depths.T[(depths <= 0).any(0)]:
             live = self.states[depth > 0][depth[depth > 0].argsort(stable=True)]
             ranks = order[: len(live)].square() * len(live) // (_NEAR_ONE_IN * near**2)
-            found += [pick(self.states[depth <= 0], count, generator), live[ranks]]
-        return torch.cat(found)
+            sites += [pick(self.states[depth <= 0], count, generator), live[ranks]]
+        return torch.cat(sites)
 
     def snap(self, points: Tensor) -> Tensor:
         """Give each coordinate the nearest value that occurs, so that flags and counts stay so."""

@@ -41,9 +41,9 @@ def excursions(
         goal = box.warp.inverse(box.warp(box.low) + shares * box.width(box.warp))
         goal = (x + led)[count:].lerp(goal, boldness[count:])
         z = [structure.simple.greedy(k, x[:count]).z, towards(model, k, x[count:], goal, rng)]
-        own = torch.where(uniform(x, rng, len(x), 1) < rate, torch.cat(z), led)
-        strayed = ((x + own < box.low) | (x + own > box.high)) & (own != 0)
-        return Decision(own * ~strayed.any(1, keepdim=True), x.new_zeros(len(x)), None)
+        taken = torch.where(uniform(x, rng, len(x), 1) < rate, torch.cat(z), led)
+        strayed = ((x + taken < box.low) | (x + taken > box.high)) & (taken != 0)
+        return Decision(taken * ~strayed.any(1, keepdim=True), x.new_zeros(len(x)), None)
 
     def draw(y: Tensor, decision: Decision) -> Tensor:
         return normal(y, rng, len(y), model.noise_dim)

@@ -102,8 +102,8 @@ class Footprint:
             self._envelopes[roles] = _envelope(self.rollouts, roles, min(roles, self.aiming))
         start, x0 = self.block_start(k), self.model.x0
         span, first = (
-            Region.around(self._envelopes[roles][self.window(own)].flatten(0, 1), self.warp)
-            for own in (start, 0)
+            Region.around(self._envelopes[roles][self.window(step)].flatten(0, 1), self.warp)
+            for step in (start, 0)
         )
         # A start that the paths leave at once is covered if that costs little resolution. Waiting
         # there leads on to later steps, which then must know its worth too.

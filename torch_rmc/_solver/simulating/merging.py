@@ -36,9 +36,9 @@ def merged_sides(rules: list[Rule], rollouts: Rollouts) -> Tensor:
     return sides
 
 
-def _gain(rules: list[Rule], k: int, later: int, x: Tensor, own: Tensor, merged: Tensor) -> Tensor:
+def _gain(rules: list[Rule], k: int, later: int, x: Tensor, made: Tensor, merged: Tensor) -> Tensor:
     """Of the merged move on the policy's own, with no noise until the later impulse is due."""
-    model, z = rules[0].q.model, torch.stack([own, merged])
+    model, z = rules[0].q.model, torch.stack([made, merged])
     total, y = model.price(k, x.expand_as(z), z), x + z
     for step in range(k, later):
         following, earned = model.transition(step, y, y.new_zeros(2, model.noise_dim))

@@ -137,16 +137,16 @@ class Simulating(Sampler):
             len(encoding.levels) if encoding.levels else 1,
             int(min(self.lookahead, room)),
         )
-        noise = recipe.settings.own_stream("targets", self.plan.index, count)
+        noise = recipe.settings.private_stream("targets", self.plan.index, count)
         mine = recipe.model.inside(k, encoding.at_every_level(processes.mine(sites)))
         replicates = self.sites.replicates(k, self.budget.replicates)
-        replicates = len(recipe.outcomes[1]) if recipe.outcomes else replicates
+        replicates = len(recipe.outcomes.chances) if recipe.outcomes else replicates
         targets = Targets(recipe, k, later, lookahead, levels, noise)
         if not recipe.gradient_labels:
             return processes.gather(targets.at(mine, replicates).view(-1, levels)), None
-        found = targets.with_gradients(mine, replicates, encoding).unflatten(0, (-1, levels))
-        found = processes.gather(found)
-        return found[..., 0], found[..., 1:]
+        labels = targets.with_gradients(mine, replicates, encoding).unflatten(0, (-1, levels))
+        labels = processes.gather(labels)
+        return labels[..., 0], labels[..., 1:]
 
     def _relative(
         self, position: Position, sites: Tensor, encoding: Encoding, targets: Tensor
@@ -181,7 +181,10 @@ def _explore(recipe: Recipe, state: State, index: int, iterations: int) -> Rollo
 
 def _explored(recipe: Recipe, guides: list[Decider], index: int, iterations: int) -> Rollouts:
     settings = recipe.settings
-    times, generator = recipe.schedule.explored(iterations), settings.own_stream("explore", index)
+    times, generator = (
+        recipe.schedule.explored(iterations),
+        settings.private_stream("explore", index),
+    )
     paths, layout = recipe.explored_paths(len(times)), recipe.style.layout
     rollouts = explore(recipe.model, guides, times, paths, layout, settings.processes, generator)
     if not guides:

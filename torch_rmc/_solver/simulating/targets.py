@@ -41,13 +41,13 @@ class Targets:
 
     def with_gradients(self, sites: Tensor, replicates: int, encoding: Encoding) -> Tensor:
         """The same in the first column, and then its gradient in the free inputs of `encoding`."""
-        found = []
+        parts = []
         for y in self._parts(sites, replicates):
             with torch.enable_grad():
                 shift = torch.zeros_like(encoding.free(y)).requires_grad_()
                 average = self._average(encoding.shifted(y, shift), replicates)
-                found.append(torch.column_stack([average.detach(), gradient_of(average, shift)]))
-        return torch.cat(found)
+                parts.append(torch.column_stack([average.detach(), gradient_of(average, shift)]))
+        return torch.cat(parts)
 
     def _parts(self, sites: Tensor, replicates: int) -> tuple[Tensor, ...]:
         runs = max(1, 4 * chunk_rows(self.recipe.model) // (replicates * self.alike))
@@ -93,7 +93,7 @@ class Targets:
 
     def _noise(self, like: Tensor, count: int, replicates: int) -> tuple[Tensor, Tensor]:
         if self.recipe.outcomes:
-            noise, chances = self.recipe.outcomes
+            noise, chances = self.recipe.outcomes.noise, self.recipe.outcomes.chances.to(like)
             return noise.expand(count, -1, -1), (chances * len(chances)).expand(count, -1)
         space, generator = self.recipe.structure.noise, self.generator
         noise, weights = replicated_noise(

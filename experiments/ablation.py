@@ -1,0 +1,178 @@
+"""What each mechanism is worth: regret and CPU time on a few families, with it and without it.
+
+    python experiments/ablation.py                  # rewrites docs/ablation.md
+    python experiments/ablation.py levels doubt     # prints the rows whose names hold these words
+
+Most have no public switch, so this script reaches into the solver. The cases are small, so that
+the whole table takes minutes.
+"""
+
+import sys
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import torch
+from coupled import lattices, others
+from coupled_models import measure
+from varied_problems import drawn
+
+import torch_rmc as rmc
+
+
+def on_a_grid(problem, *axes):
+    return others.Case(problem, rmc.solve_grid(problem, axes=axes or None).regret)
+
+
+def generated(seed):
+    case = drawn(seed)[0]
+    return others.Case(case.problem, lambda policy: np.divide(*case.loss(policy)), case.stationary)
+
+
+def against(problem, best, stationary=False):
+    """Where only the best known value is at hand, so the regret has sampling noise."""
+
+    def regret(policy):
+        return (best - rmc.evaluate(problem, policy, paths=2**16).value) / abs(best)
+
+    return others.Case(problem, regret, stationary)
+
+
+def copies(name, d, steps):
+    one, many = (getattr(rmc.problems, name)(d=n, horizon=steps, steps=steps) for n in (1, d))
+    return against(many, d * rmc.solve_grid(one).optimum)
+
+
+problems = rmc.problems
+CASES = {
+    "investment": lambda: on_a_grid(problems.investment(), np.geomspace(0.5, 2e4, 1301)),
+    "capacity": lambda: on_a_grid(
+        problems.capacity(horizon=6, steps=12, x0=(1, 8)),
+        np.geomspace(0.3, 3.5, 71),
+        np.geomspace(2, 2000, 141),
+    ),
+    "lot sizes": lambda: others.lot_sizing(noise=0.01),
+    "known demand": lambda: generated(4038),
+    "dividends, 1": lambda: on_a_grid(problems.dividends(d=1)),
+    "harvest": lambda: generated(5003),
+    "swing": lambda: others.minimum_total(),
+    "put, 10 factors": lambda: against(problems.put(steps=12, factors=10), 4.4503),
+    "switching, 20 factors": lambda: against(problems.switching(factors=20), 2.2025),
+    "max_call, 5": lambda: against(problems.max_call(d=5), 26.16),
+    "harvesting, 4": lambda: copies("harvesting", 4, 3),
+    "repricing, 4": lambda: others.repricing(4, steps=10),
+    "trading": lambda: others.trading(3, 10),
+    "one machine": lambda: lattices.one_machine(steps=10),
+    "warehouse": lambda: lattices.warehouse(room=6, top=14, steps=8),
+    "tandem": lambda: lattices.tandem(room=16),
+}
+SPARSE_CASES = ["one machine", "warehouse", "tandem"]
+
+
+def nothing(*arguments):
+    return None
+
+
+# Each has the cases that try it, and the options or the replacements that switch it off.
+MECHANISMS = {
+    "Warm starts": (["investment", "capacity"], {"surrogate": rmc.MLP(warm_start=False)}),
+    "Stratified replicates": (["investment", "capacity"], {"variance_reduction": False}),
+    "Z-hat": (["capacity", "harvest"], {"z_hat": False}),
+    "Renewing idle units": (
+        ["investment", "lot sizes", "dividends, 1"],
+        {"_surrogates.mlp.renew_units": lambda layers, flat, *rest: flat},
+    ),
+    "A table of misses": (["lot sizes", "known demand"], {"_surrogates.mlp.tabulate": nothing}),
+    "Merging two impulses": (
+        ["lot sizes", "known demand"],
+        {"_solver.planning.merged_sides": lambda rules, _: 0 * rules[0].q.model.pushed > 0},
+    ),
+    "Absorbing levels": (
+        ["dividends, 1", "harvest"],
+        {
+            "_solver.simulating.drawing.absorbing_levels": lambda model, _: (
+                model.x0 + torch.tensor([[-torch.inf], [torch.inf]])
+            )
+        },
+    ),
+    "Excursions": (
+        ["capacity", "lot sizes", "harvesting, 4"],
+        {"_solver.simulating.candidates.excursions": lambda *given: given[3][:0]},
+    ),
+    "Levels": (["swing", "put, 10 factors"], {"_structure.discovery.find_levels": nothing}),
+    "Combining factors": (
+        ["put, 10 factors", "switching, 20 factors"],
+        {"_structure.discovery.reduce_factors": nothing},
+    ),
+    "Rewards as inputs": (["max_call, 5"], {"_structure.discovery.choose_reward_inputs": nothing}),
+    "Gradient labels": (["max_call, 5"], {"_structure.discovery.differentiable": nothing}),
+    "Adam in principal axes": (
+        ["harvesting, 4", "repricing, 4", "one machine"],
+        {"torch.linalg.eigh": lambda moments: (1 + 0 * moments[0], torch.eye(len(moments)))},
+    ),
+    "Gradients through the simulator": (["trading"], {"_structure.discovery.steerable": nothing}),
+    "Sums on a lattice": (
+        SPARSE_CASES,
+        {"_solver.summing.workload.Workload.pays": nothing},
+    ),
+    "Remembered targets": (
+        SPARSE_CASES,
+        {"_decision.remembered.Remembered.__call__": lambda self, y, fitted: fitted(y)},
+    ),
+    "Doubt of other states": (
+        SPARSE_CASES,
+        {"_solver.backward._DOUBT": 0, "_solver.backward._DOUBT_BEYOND": 0},
+    ),
+    "Sites from the next best options": (
+        SPARSE_CASES,
+        {"_solver.summing.survey._RANKED": (0.93, 0)},
+    ),
+    "Several iterations for one fit": (["tandem"], {"_solver.summing.sampler._MOST_SWEEPS": 1}),
+}
+
+PAGE = """# What each mechanism is worth
+
+Written by `experiments/ablation.py`: regret and CPU seconds on one thread, with seed 0. The cases
+are small. The lattices are solved at `effort=0.05`, so that they have more states than sites.
+`put`, `switching`, `max_call` and `harvesting` are priced by simulation, which leaves up to 0.03%
+of noise. [The method](method.md) describes each mechanism.
+
+{}
+
+Not in the table, as their cases take many minutes each: the common target and its tuning by
+simulation, the settings for long pipelines and for many items, finer networks, and borrowed moves.
+"""
+
+
+@cache
+def case_of(name):
+    return CASES[name]()
+
+
+def outcome(name, change):
+    options = {key: value for key, value in change.items() if "." not in key}
+    effort = 0.05 if name in SPARSE_CASES else 1
+    with ExitStack() as patches:
+        for target in change.keys() - options.keys():
+            inside = "torch_rmc." * target.startswith("_")
+            patches.enter_context(patch(inside + target, change[target]))
+        try:
+            regret, seconds, _ = measure(case_of(name), effort=effort, **options)
+        except rmc.ModelError as error:
+            return type(error).__name__
+    return f"{regret:z.4%}, {seconds:.1f} s"
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    usual, rows = cache(lambda name: outcome(name, {})), []
+    for mechanism, (names, change) in MECHANISMS.items():
+        if not sys.argv[1:] or any(word in mechanism.lower() for word in sys.argv[1:]):
+            for name in names:
+                rows.append(f"| {mechanism} | {name} | {usual(name)} | {outcome(name, change)} |")
+                print(rows[-1], flush=True)
+    if not sys.argv[1:]:
+        table = "\n".join(["| Mechanism | Case | With | Without |", "|---" * 4 + "|", *rows])
+        (Path(__file__).parents[1] / "docs" / "ablation.md").write_text(PAGE.format(table))
