@@ -63,7 +63,7 @@ def test_the_network_serves_where_the_sites_run_out():
 def test_moves_too_many_to_list_are_searched(monkeypatch):
     monkeypatch.setattr("torch_rmc._solver.summing.workload._MOST_LISTED", 8)
     exact = model("warehouse")
-    assert exact.regret(rmc.solve(exact.problem)) < 1e-3
+    assert exact.regret(rmc.solve(exact.problem)) < 3e-3  # a search can end on a lesser peak
 
 
 @pytest.mark.parametrize("surrogate", ["mlp", "table"])

@@ -37,7 +37,7 @@ def test_each_statement_is_solved_priced_certified_and_stored(name, tmp_path):
     totals = run.total_rewards.numpy()
     assert totals.mean() == pytest.approx(earned, abs=4 * totals.std() / 2000**0.5)
     found = rmc.certify(problem, policy, effort=0.02)
-    assert found.lower == pytest.approx(earned, abs=4 * found.lower_stderr)
+    assert found.lower == pytest.approx(earned, rel=1e-9, abs=4 * found.lower_stderr)
     assert found.kind == "bound" and found.upper + 4 * found.upper_stderr >= optimum
     assert found.gap < 0.02
 

@@ -23,7 +23,7 @@ _CHUNKS = 32
 
 def search_cost(move: Move) -> int:
     """About how many moves `Listing.searched` tries in a state."""
-    return 2 * _ROUNDS * move.size * _SCAN + _EXCHANGES * 2 * move.size**2
+    return 3 * _ROUNDS * move.size * _SCAN + _EXCHANGES * 2 * move.size**2
 
 
 @dataclass
@@ -52,7 +52,7 @@ class Listing(Maximiser):
 
     def searched(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The best `count` moves that a search meets, `(n, count, m)`, and what they are worth."""
-        rows = _CHUNKS * chunk_rows(self.q.model) // max(2 * _SCAN, 2 * self.move.size**2)
+        rows = _CHUNKS * chunk_rows(self.q.model) // max(3 * _SCAN, 2 * self.move.size**2)
         parts = [self._search(part, count) for part in (x.split(rows) if len(x) > rows else [x])]
         moves, worth = zip(*parts, strict=True)
         return torch.cat(moves), torch.cat(worth)
@@ -100,7 +100,7 @@ class Listing(Maximiser):
         return Offer(z * offered, rewards.gather(1, best).where(offered, 0)[:, 0], value[:, 0])
 
     def _search(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """From the least move and from a middling one, each coordinate in turn takes its best
+        """From the least move and from two middling ones, each coordinate in turn takes its best
         size. Then pairs change together, as where they share a limit."""
         choices, size = self.choices(x), self.move.size
         top, alone = (
@@ -118,9 +118,11 @@ class Listing(Maximiser):
 
         def tried(digits: Tensor, j: int, sizes: Tensor) -> Tensor:
             options = torch.where(alone[j], sizes, digits[:, :, None])
-            return best_of(torch.cat([digits[:, :, None], options], 2))[0]
+            best, worth = best_of(torch.cat([digits[:, :, None], options], 2))
+            # Where no size is allowed, the least gives the other coordinates the most room.
+            return best.where(worth > -math.inf, torch.where(alone[j], least, digits))
 
-        digits = torch.cat([least, (top / 2).round()], 1)
+        digits = torch.cat([least, (top / 4).round(), (top / 2).round()], 1)
         for _, (j, width) in product(range(_ROUNDS), enumerate(self._counts)):
             shares = torch.linspace(0, 1, min(_SCAN, width - 1), device=x.device, dtype=x.dtype)[
                 :, None

@@ -73,7 +73,7 @@ def holds(
     noise = 1.5 * normal(y, stream(y.device, "outcomes"), len(y), model.noise_dim).clamp(-4, 4)
     snapped = noise.clone()
     for j, one in tried:
-        snapped[:, j] = one.points[torch.bucketize(noise[:, j].double(), one.edges)]
+        snapped[:, j] = one.points[torch.bucketize(noise[:, j].double().contiguous(), one.edges)]
     differ = (_answers(model, k, y, noise) != _answers(model, k, y, snapped)).any(1)
     return int(differ.sum()) <= (y.dtype == torch.float32)  # where a draw can fall on an edge
 

@@ -136,7 +136,7 @@ class Recipe:
         structure = (
             undiscovered(workload.lattice.trial.simple) if workload else _structure(settings)
         )
-        few = _breadth(structure) <= FEW_DIMENSIONS
+        few = _breadth(structure) <= FEW_DIMENSIONS and not workload
         compounding = stationary or model.steps > _FEW_STEPS
         searched = (~structure.on_levels[move.index] for move in model.moves)
         cautious = compounding and max(int(coords.sum()) for coords in searched) > FEW_DIMENSIONS
@@ -144,7 +144,7 @@ class Recipe:
         if few and stationary:  # no first pass over the whole horizon shows it distant peaks
             style = replace(style, reaching=style.reaching._replace(pilot=1, least=1))
         sizes = _few_sizes(structure) if few else _many_sizes(settings, structure)
-        outcomes = _outcomes(settings) if few and not workload else None
+        outcomes = _outcomes(settings) if few else None
         if outcomes:  # nothing rounds the kinks, so more sites must find them
             sizes = replace(sizes, sites=max(sizes.sites, 1024))
         sizes = _fitted_to(sizes, settings)
@@ -168,7 +168,7 @@ class Recipe:
             sizes,
             hints=hints,
             pilot_loss=0 if stationary else _PILOT_LOSS,
-            full_pilots=few and not workload and _steps_are_cheap(settings, structure),
+            full_pilots=few and _steps_are_cheap(settings, structure),
             trusted=model.pushed & cautious,
             paths_per_site=4 if stationary and not few else 16,
             least_paths=256 * min(model.dim, 2),

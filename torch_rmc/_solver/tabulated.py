@@ -51,8 +51,11 @@ def _rules(table: ExactTable, surrogate: Table) -> list[Rule]:
     encoding = Encoding(model, fence=table.box if table.cut.any() else None)
     for k, (layer, _, _, continuation) in enumerate(table.solution.stages):
         if layer is not last:
-            last, y = layer, graph.posts.states[layer.posts]
-            (sites, order), region = keys(y).sort(), Region.around(y, Warp(torch.zeros_like(y[0])))
+            last, x, y = layer, graph.states.states[layer.states], graph.posts.states[layer.posts]
+            (sites, order), region = (
+                keys(y).sort(),
+                Region.around(torch.cat([y, x[model.barred(k, x)]]), Warp(torch.zeros_like(y[0]))),
+            )
         targets = continuation[order].to(y)
         floor = surrogate.fit(Sample(y, targets, torch.Generator(y.device)), None)
         q = QFunction(

@@ -15,6 +15,7 @@ from .._runtime.tensors import normal, stream, thin, uniform
 from .._simulation.probe import Trial
 
 _STEPS, _LINES, _PIECES = 8, 128, 32
+_FURTHER = 8  # than the wild paths' moves
 _UNEXPLAINED = 0.01  # the share of all change that may be, as a piece can hold several kinks
 
 
@@ -56,8 +57,10 @@ def steerable(trial: Trial) -> bool:
         lower, upper = trial.simple.limits(move, k, x := thin(x, _LINES))
         if (lower > upper).any():
             return False
+        lower, upper = (_FURTHER * torch.stack([lower, upper])).clamp(*move.limits(k, x))
         # Lines from no move, and lines that start with some coordinates moved and others not.
-        ends = lower.lerp(upper, uniform(x, stream(x.device, "steerable"), 2, *lower.shape))
+        draws = uniform(x, stream(x.device, "steerable"), 3, *lower.shape)
+        ends = (lower.lerp(upper, draws[:2]) * draws[2, :, :1] ** 2).clamp(lower, upper)
         start = (ends[0] * (ends[0] > ends[1].roll(1, 1))).clamp(lower, upper)
         for near in (torch.zeros_like(start).clamp(lower, upper), start):
             with torch.enable_grad():
@@ -69,7 +72,8 @@ def steerable(trial: Trial) -> bool:
                 paid = move.reward(k, states, z)
                 paid = paid - paid.detach() * (z == 0).all(1)
                 if not all(
-                    _explained(part, along) for part in (paid, move.widen(k, states, z).sum(1))
+                    _explained(part, along, _UNEXPLAINED / 20)
+                    for part in (paid, move.widen(k, states, z).sum(1))
                 ):
                     return False
     return differentiable(trial, Encoding(model))
@@ -87,7 +91,7 @@ def _answers(trial: Trial, k: int, x: Tensor, noise: Tensor) -> Iterator[Tensor]
         yield move.rewards(k, x, sizes, allowed).masked_fill(~allowed, 0)
 
 
-def _explained(values: Tensor, along: Tensor) -> bool:
+def _explained(values: Tensor, along: Tensor, unexplained: float = _UNEXPLAINED) -> bool:
     slopes = torch.zeros_like(along)
     if values.requires_grad:
         (slopes,) = torch.autograd.grad(
@@ -97,4 +101,4 @@ def _explained(values: Tensor, along: Tensor) -> bool:
     first, second = (slopes.view(-1, _PIECES + 1) / _PIECES).unfold(1, 2, 1).unbind(2)
     left = change - change.clamp(first.minimum(second), first.maximum(second))
     rounding = 100 * torch.finfo(values.dtype).eps * values.detach().norm()
-    return bool(left.norm() <= _UNEXPLAINED * change.norm() + rounding)
+    return bool(left.norm() <= unexplained * change.norm() + rounding)

@@ -80,8 +80,8 @@ def require_overlap(name: str, impulse: Impulse, box: list[list[float]], names: 
             limit = box[1 - side][i]
             if value > limit if side == 0 else value < limit:
                 raise ValueError(
-                    f"{name} has {label} of {value:g} in {names.coordinate(i)}, beyond the problem's "
-                    f"{('upper', 'lower')[side]} bound of {limit:g}"
+                    f"{name} has {label} of {value:g} in {names.coordinate(i)}, beyond the "
+                    f"problem's {('upper', 'lower')[side]} bound of {limit:g}"
                 )
 
 

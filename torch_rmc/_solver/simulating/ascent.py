@@ -15,7 +15,9 @@ from ..._model.autograd import gradient_of
 from ..._model.calls import checks_deferred
 from ..._runtime.tensors import normal, thin
 from ..._simulation.paths import Decider, Decision, walk
+from ..._simulation.probe import attempt, probe
 from ..._simulation.simple import SimpleRules
+from ..._structure.smoothness import steerable
 from ..._surrogates.layers import Layers, Weights
 from ..._surrogates.network import Features, Perceptron, Scaling
 from ..._surrogates.training import BATCH, Adam
@@ -32,6 +34,7 @@ _STEP, _WHITENING, _JITTER = 0.2, 0.35, 0.3  # the first step's change in the st
 _LEAK, _LEAKING_STAGES = 0.2, 4
 _CLOCKS = (1, 3, 10)  # the periods over which inputs for the nearing horizon rise
 _FORGOTTEN, _LEAST_MEMORY, _MOST_MEMORY = 0.05, 8, 128
+_PROBED_STEPS = 32
 _SPIKE = 3  # times the usual size of a gradient
 
 Ticking = Callable[[int], Callable[[float], object]]  # is told the ticks, and then each value
@@ -99,6 +102,14 @@ class Ascent:
     def forgets(self) -> bool:
         """Whether the windows were long enough to show all that a move leads to."""
         return self.memory < _MOST_MEMORY
+
+    def sees_everything(self) -> bool:
+        """Whether the model is smooth over moves as large as the policy's have become, too."""
+        sizes = 3 * self.scaling.y_scale + self.scaling.y_mean.abs()
+        scale = self.simple.scale.index_copy(0, self.move.index, sizes)
+        simple, times = replace(self.simple, scale=scale), self._times[:_PROBED_STEPS]
+        smooth = attempt(lambda: steerable(probe(simple, times, self.model.x0)))
+        return self.settings.processes.agree(bool(smooth))
 
     def network(self, k: int) -> Perceptron:
         """For one step, with its time taken into the biases."""

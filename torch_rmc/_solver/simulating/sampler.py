@@ -59,6 +59,8 @@ class Simulating(Sampler):
                 self._ascent.run(self.ticking)
             except ModelError as error:  # if the model is at fault, an ordinary pass will say so
                 raise DivergedError from error
+            if not self._ascent.sees_everything():
+                raise DivergedError
             self._ahead = (
                 plan.index,
                 _explored(recipe, [self._ascent.decider()], plan.index, plan.length),

@@ -129,6 +129,6 @@ class Weighing:
 def q_values(graph: Graph, q: QFunction, *posts: Tensor) -> Tensor:
     """Q-hat by number, for each of these once."""
     values = graph.box.new_zeros(len(graph.posts), dtype=torch.float64)
-    asked = sum(part.bincount(minlength=len(values)) for part in posts)
-    numbers = torch.as_tensor(asked).nonzero()[:, 0]
+    asked = torch.stack([part.bincount(minlength=len(values)) for part in posts])
+    numbers = asked.any(0).nonzero()[:, 0]
     return values.index_put_((numbers,), q.anew(graph.posts.states[numbers]).double())

@@ -36,7 +36,8 @@ _ITERATIONS, _MOST_SWEEPS = 8, 64  # of a stationary pass, and under each of its
 _VISITED = 2048
 _MOST_REFINEMENTS = 3
 _COVERED, _SETTLED = 2e-3, 1e-3  # the unknown share of the interest, and the residual
-_LEAST_PASSES, _MOST_PASSES = 2, 16  # the first where the sites do not cover all that matters
+_MOSTLY_COVERED = 0.05  # an unknown share above which twice the least passes are made
+_LEAST_PASSES, _MOST_PASSES = 2, 16
 _PRESSED = 5e-3  # of the impulses
 _IDLE_GROWTHS = 3
 _WORTH_A_PASS = 3e-4
@@ -70,6 +71,7 @@ class Summing(Sampler):
             self.lattice.see(self.graph.box.new_tensor(plan.contexts).view(-1, len(plan.box[0])))
             self.graph, self._surveyed = self._graph(self.graph.box.new_tensor(plan.box)), None
         survey = self._survey(state.latest)
+        self.forced = survey.forced
         # The less is remembered, the more rests on the fit.
         self.sites, self.diligence = survey.sites, 1 + _MOST_DILIGENCE * survey.dropped
 
@@ -116,7 +118,7 @@ class Summing(Sampler):
             y[rows],
             y[rows],
             targets[rows, None],
-            Region.around(y[rows], Warp(torch.zeros_like(y[0]))),
+            Region.around(torch.cat([y[rows], self.forced[k]]), Warp(torch.zeros_like(y[0]))),
             Encoding(model),
             remembered=Remembered.of(self.lattice.keys, y, targets),
             drift=drift,
@@ -155,10 +157,7 @@ class Summing(Sampler):
         old, latest, box = ended.plan, standings.latest, self.graph.box
         assert latest is not None and latest.price is not None
         survey, residual = self._survey(latest), ended.records[-1].residual
-        pressed, near = (
-            torch.as_tensor(part) > _PRESSED * survey.acting
-            for part in (survey.pressed, survey.near)
-        )
+        pressed, near = (part > _PRESSED * survey.acting for part in (survey.pressed, survey.near))
         if not survey.acting and old.index < _IDLE_GROWTHS:  # the move that pays may be far larger
             pressed = self.lattice.unlimited()
         box = self.lattice.grown(box, near & ~pressed, 1 / 2)
@@ -174,11 +173,11 @@ class Summing(Sampler):
         )
         covered = survey.unknown < _COVERED and residual < _SETTLED
         gaining = self._gaining(ended.best, latest)
-        enough = covered or (
-            plan.calm_passes >= _LEAST_PASSES and not gaining and survey.unknown > residual / 4
-        )
+        least = _LEAST_PASSES * (1 if survey.unknown < _MOSTLY_COVERED else 2)
+        on_its_way = gaining or residual > 4 * survey.unknown
+        enough = covered or (plan.calm_passes >= least and not on_its_way)
         plan.finished = (enough and not grew) or plan.index >= _MOST_PASSES + 4 * plan.retries
-        edge = float(torch.as_tensor(survey.pressed).max()) / (survey.acting or 1)
+        edge = float(survey.pressed.max()) / (survey.acting or 1)
         settled = enough or residual < 10 * _SETTLED if self.lattice.stationary else None
         findings = Findings(
             survey.outside, edge, residual if self.lattice.stationary else None, settled

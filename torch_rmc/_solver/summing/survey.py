@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._decision.q_function import QFunction
 from ..._decision.rule import Rule, rule_at
 from ..._exact.graph import Branches, Graph
-from ..._model.keys import scrambled
+from ..._model.keys import look_up, scrambled
 from ..._runtime.tensors import thin
 from .options import Weighing, q_values
 from .workload import BORROWING, Workload
@@ -23,10 +23,11 @@ from .workload import BORROWING, Workload
 _RANKED = (0.74, 0.11, 0.05, 0.03)  # the rival's chances of the best few options
 _WAITING, _ANY = 0.04, 0.03
 _SURVEYED = 0.15  # of the options that a backward step weighs
+_LATER = 0.1  # the interest in a site of the next step, as a share of that there
 _FAR = 0.02  # the weight of any option that ends beyond the box of the best blind policy
 _STRAYS, _STRAY_STATES, _STRAY_STEPS = 0.03, 192, 8  # states of blind paths, which join it
 _RESTART, _ITERATIONS = 0.15, 10  # of a stationary flow
-_UNSEEN = 1e-9
+_UNSEEN, _RARE = 1e-9, 1e-6
 _HEADROOM = 2048
 
 
@@ -44,14 +45,15 @@ class Survey:
     `dropped` that in states that are no sites. The other figures are sums of the policy's own
     chances."""
 
+    # (2, d): the impulses that end at each side of the box, and those that end near it
+    pressed: Tensor
+    near: Tensor
     sites: list[Sites] = field(default_factory=list)
+    forced: list[Tensor] = field(default_factory=list)  # at each step, states that may not wait
     unknown: float = 0
     dropped: float = 0
     outside: float = 0
     acting: float = 0
-    # (2, d): the impulses that end at each side of the box, and those that end near it
-    pressed: Tensor | int = 0
-    near: Tensor | int = 0
 
 
 def draws(graph: Graph, y: Tensor) -> Tensor:
@@ -72,13 +74,13 @@ class Surveyor:
     _rankings: Tensor | None = None
 
     def survey(self) -> Survey:
-        lattice, survey, count = self.graph.lattice, Survey(), 2 * _HEADROOM
+        lattice, survey, count = self.graph.lattice, self._blank(), 2 * _HEADROOM
         x = lattice.model.x0[None] if self.visited is None else self.visited
         start = x, mass = x, x.new_full((len(x), 2), 1 / len(x), dtype=torch.float64)
         for step in range(_ITERATIONS if lattice.stationary else lattice.model.steps):
             k = 0 if lattice.stationary else step
             if lattice.stationary:
-                survey = Survey()
+                survey = self._blank()
                 x, mass = torch.cat([x, start[0]]), torch.cat([mass, _RESTART * start[1]])
             if self.graph.forget_beyond(*self.workload.kept(self.effort)):
                 self._rankings = None
@@ -99,10 +101,30 @@ class Surveyor:
                 [branches.spread(part, len(self.graph.states)) for part in flows.T], 1
             )
             x, mass = self.graph.states.states[live := mass[:, 1] > 0], mass[live]
+        for k in reversed(range(len(survey.sites) - 1)):
+            survey.sites[k] = self._topped_up(k, *survey.sites[k : k + 2])
         survey.unknown /= len(survey.sites)
         survey.outside /= len(survey.sites)
         survey.dropped /= len(survey.sites)
         return survey
+
+    def _blank(self) -> Survey:
+        return Survey(*self.graph.box.new_zeros(2, *self.graph.box.shape))
+
+    def _topped_up(self, k: int, sites: Sites, later: Sites) -> Sites:
+        """Paths take time to spread, and a fit to the few sites of a first step would be wild. So
+        a step gets as many as the next, from among those."""
+        keys, model = self.graph.lattice.keys, self.graph.model
+        new = ~look_up(keys(sites.states), keys(later.states))[1] & ~model.barred(k, later.states)
+        count = min(int(new.sum()), len(later.states) - len(sites.states))
+        if count <= 0:
+            return sites
+        interest, rows = (_LATER * later.interest * new).topk(count)
+        joined = Sites(
+            *map(torch.cat, zip(sites, (later.states[rows], interest, 0 * interest), strict=True))
+        )
+        order = keys(joined.states).argsort()
+        return Sites(*(part[order] for part in joined))
 
     def _with_strays(self, k: int, x: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         """The numbers of the states, each once, and their chances. The strays let the policy serve
@@ -122,6 +144,7 @@ class Surveyor:
         ranked = self._ranked(k, states, rival, q) if q else None
         waits = ~graph.model.barred(k, x)
         waiting = graph.add_posts(x[waits])
+        survey.forced.append(x[~waits & (rival > _RARE)])
         rows, targets, _ = self._weighing(k, states, rival).blindly()
         y, pushed = graph.posts.states, graph.model.pushed
         far = (((y < blind.box[0]) & pushed[0]) | ((y > blind.box[1]) & pushed[1])).any(1)
