@@ -42,7 +42,10 @@ def impulses_read_time(model: Model, x: Tensor) -> bool:
         for move in model.moves:
             lower, upper = move.limits_in(None, k, x)
             offered = (lower <= upper).all(1)
-            size = move.allowed(torch.zeros_like(lower) + (move.sign or 1), lower, upper)
+            up, down = (
+                move.allowed(torch.zeros_like(lower) + way, lower, upper) for way in (1, -1)
+            )
+            size = up.where(up != 0, down)
             if not (size[offered] != 0).any():
                 raise _TimeWasRead  # its reward cannot be asked, so nothing is known
             move.reward(k, x[offered], size[offered])

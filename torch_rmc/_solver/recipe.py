@@ -40,6 +40,7 @@ _FEW_STEPS = 30  # beyond them a fit can feed on its own errors
 _FEW_LEVELS = 3
 _MOST_OUTCOMES = 64
 _GPU_FACTOR = 4
+_CHEAP_INPUTS = 6
 _SITES_FOR_KINKS = 4096
 _LATTICE_EPOCHS = 8
 _TRIED_STEPS = 32  # of a stationary problem, to find its structure
@@ -340,7 +341,11 @@ def _few_sizes(structure: Structure) -> Sizes:
 
 def _many_sizes(settings: Settings, structure: Structure) -> Sizes:
     plenty, levels = _plenty(settings), structure.level_count
-    sites = 2048 * max(math.sqrt(structure.encoding.size), 2.5 * plenty)
+    inputs = structure.encoding.size
+    if not (structure.known or settings.stationary):
+        # Each of several passes searches for moves, and at a cost that grows with the inputs.
+        plenty, inputs = max(1, plenty * min(1, _CHEAP_INPUTS / inputs)), min(inputs, _CHEAP_INPUTS)
+    sites = 2048 * max(math.sqrt(inputs), 2.5 * plenty)
     replicates = (16 if settings.stationary else 8) * plenty * bool(structure.noise.dim)
     if structure.carried.any():  # the fit limits the accuracy, not the noise
         sites, replicates = max(sites, 1280 * structure.encoding.size), replicates / 4

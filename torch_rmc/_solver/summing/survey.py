@@ -206,7 +206,9 @@ class Surveyor:
     def _sampled(self, k: int, flows: Tensor, wanted: int) -> tuple[Tensor, Tensor, Branches]:
         """The sites, the chances that each stands for, and their branches."""
         graph, interest = self.graph, flows.sum(1)
-        posts = (interest > _UNSEEN).nonzero()[:, 0]
+        # A better plan may lead through states that no rival is likely to reach.
+        inside = (graph.posts.states.clamp(*graph.box) == graph.posts.states).all(1)
+        posts = (interest > _UNSEEN * ~inside[: len(interest)]).nonzero()[:, 0]
         priority = interest[posts] / draws(graph, graph.posts.states[posts])
         priority, order = priority.topk(min(wanted + 1, len(posts)))
         branches = graph.branches(k, posts := posts[order[:wanted]])
