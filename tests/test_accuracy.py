@@ -17,6 +17,7 @@ def regret(name, **options):
     return grid.regret(rmc.solve(problem, **options).to("cpu"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "target"), [("investment", 1e-4), ("forest", 2e-4), ("capacity", 5e-5)]
 )
@@ -24,6 +25,7 @@ def test_the_three_case_studies(name, target, device):
     assert regret(name, device=device) <= target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "target"), [("investment", 2e-4), ("forest", 4e-4), ("capacity", 1e-3)]
 )
@@ -31,10 +33,12 @@ def test_the_case_studies_in_float32(name, target, device):
     assert regret(name, dtype="float32", device=device, effort=0.1) <= target
 
 
+@pytest.mark.slow
 def test_cash(device):
     assert regret("cash", device=device) <= 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "target"),
     [({"surrogate": "gp"}, 1e-3), ({"surrogate": "spline", "lookahead": "full"}, 3e-3)],
@@ -63,6 +67,7 @@ def test_a_target_on_a_kink_is_found_exactly():
     assert float(rmc.solve(problem).action(0, [[0.0]])) == pytest.approx(0.7, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_triggers_and_targets(investment_policy):
     found, exact = investment_policy.boundaries(), case("investment")[1].boundaries()
     for levels, limit in (("targets", 0.005), ("triggers", 0.03)):

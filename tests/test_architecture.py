@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -66,3 +67,17 @@ def test_imports_point_from_later_layers_to_earlier_ones(layer):
 def test_exact_answers_owe_nothing_to_the_solver():
     assert imported_folders("_exact") <= {"_runtime", "_model", "_simulation"}
     assert imported_folders("_runtime") == set()
+
+
+def imported_modules(path, source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = Path(*path.parts[: -node.level], *(node.module or "").split("."))
+            named = [base / f"{name.name}.py" for name in node.names]
+            yield from (each for each in (Path(f"{base}.py"), *named) if each in SOURCES)
+
+
+def test_no_imports_go_round_in_a_circle():
+    graph = {path: set(imported_modules(path, source)) for path, source in SOURCES.items()}
+    assert Path("_model/model.py") in graph[Path("_decision/rule.py")]
+    assert len(list(TopologicalSorter(graph).static_order())) == len(SOURCES)

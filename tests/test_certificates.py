@@ -28,6 +28,7 @@ def misjudged(kind):
     return rmc.solve(wrong, effort=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SMALL)
 def test_a_good_policy_gets_a_tight_bound(kind):
     problem, grid = small(kind)
@@ -37,6 +38,7 @@ def test_a_good_policy_gets_a_tight_bound(kind):
     assert found.grid_error > 0 and "allows for the grid" in str(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear", "reset", "general"])
 def test_the_bound_holds_for_a_poor_policy_that_builds_its_own(kind):
     problem, grid = small(kind)

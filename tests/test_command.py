@@ -20,6 +20,7 @@ def test_help_and_list_do_not_import_torch():
     assert imported == "False"
 
 
+@pytest.mark.slow
 def test_a_whole_run(run):
     code, out, err = run("solve investment")
     assert code == 0 and "raise to 58.3" in out and "gain over never acting" in out

@@ -65,6 +65,7 @@ def actions(policy, k, x):
         return policy.action(k, x)
 
 
+@pytest.mark.slow
 def test_exported_rules_run_without_this_package(tmp_path):
     general = level([rmc.GeneralImpulse(concave_cost, lower=0)], steps=2)
     policies = small_policy("linear"), small_policy("reset"), rmc.solve(general, effort=0.1)
@@ -92,6 +93,7 @@ RULES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 @pytest.mark.parametrize("name", RULES)
 def test_the_recorded_rule_is_the_policys(name):

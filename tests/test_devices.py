@@ -32,6 +32,7 @@ RUNS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 @pytest.mark.parametrize(("problem", "options"), RUNS)
 def test_no_tensor_is_made_on_the_default_device(problem, options, tmp_path):
@@ -80,6 +81,7 @@ def test_the_counter_sees_every_kind_of_read():
 LIMITED = rmc.GeneralImpulse(lambda t, x, z: -0.5, lower=0, upper=lambda t, x: 1 - x)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 @pytest.mark.parametrize(
     ("problem", "options", "most"),

@@ -18,12 +18,14 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
 
+@pytest.mark.slow
 def test_the_readmes_example(capsys):
     exec(blocks("README.md", "python")[0], {})
     lines = capsys.readouterr().out.splitlines()
     assert lines[0].startswith("value 122.3") and "no policy earns over 122.3" in lines[-1]
 
 
+@pytest.mark.slow
 def test_the_certificates_example(capsys):
     exec(blocks("docs/certificates.md", "python")[0], {})
     assert "no policy earns over" in capsys.readouterr().out
@@ -33,8 +35,13 @@ GALLERY = blocks("docs/gallery.md", "python")
 PRINTED = re.findall(r"> earns (\S+) ± ", (ROOT / "docs/gallery.md").read_text("utf-8"))
 
 
+def test_every_model_of_the_gallery_has_its_figure():
+    assert len(GALLERY) - 1 == len(PRINTED) == 6
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::torch_rmc.SolverWarning")
-@pytest.mark.parametrize("number", range(len(GALLERY) - 1))
+@pytest.mark.parametrize("number", range(6))
 def test_the_gallery_earns_what_it_says(number):
     names = {}
     exec(GALLERY[0] + GALLERY[1 + number], names)
@@ -42,9 +49,11 @@ def test_the_gallery_earns_what_it_says(number):
     assert found.simulated_value == pytest.approx(
         float(PRINTED[number]), rel=1e-4, abs=4 * found.simulated_stderr
     )
+    assert found.simulated_stderr < 5e-3 * abs(found.simulated_value)  # or anything would pass
     assert names["ax"].has_data()
 
 
+@pytest.mark.slow
 def test_the_guide(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code, names = blocks("docs/guide.md", "python"), {}
@@ -58,12 +67,14 @@ def test_the_guide(tmp_path, monkeypatch, capsys):
     assert [row.split(",")[1] for row in rows] == ["act", "wait"]
 
 
+@pytest.mark.slow
 def test_the_tables_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks("docs/tables.md", "python")), {})
     assert Path("rule.pt2").exists()
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path):
     folder = shutil.copytree(ROOT / "docs/tutorial", tmp_path / "tutorial")
     notebook = nbformat.read(folder / "tutorial.ipynb", 4)

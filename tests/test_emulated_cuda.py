@@ -58,6 +58,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_each_kind_is_solved_stored_and_priced(name, gpu, tmp_path):
     problem, options = RUNS[name]

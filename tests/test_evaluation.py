@@ -31,6 +31,7 @@ def test_estimates_are_unbiased_and_their_errors_honest():
     assert truth < grid.optimum
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [1, 0.7])
 def test_the_control_variate_sharpens_any_policys_price_without_bias(weight):
     problem = level()

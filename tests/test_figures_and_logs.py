@@ -1,13 +1,18 @@
+import re
+from functools import partial
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from models import small, small_policy
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
+from tqdm import tqdm
 
 import torch_rmc as rmc
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["general", "vector"])
 def test_every_figure_is_labelled_and_drawn(kind):
     figures = rmc.plots.overview(small_policy(kind), exact=small(kind)[1])
@@ -47,6 +52,7 @@ def test_the_action_region_is_the_right_way_up():
     assert (mesh[0, -1], mesh[-1, 0]) == (1, 0)  # invest at a high price and a low capacity
 
 
+@pytest.mark.slow
 def test_tensorboard_logs_read_back(tmp_path):
     problem = small("general")[0]
     policy = rmc.solve(problem, seed=3, log_dir=tmp_path)
@@ -74,3 +80,19 @@ def test_tensorboard_logs_read_back(tmp_path):
     content = events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
     hparams = HParamsPluginData.FromString(content).session_start_info.hparams
     assert (hparams["seed"].number_value, hparams["dynamics.volatility"].number_value) == (3, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "shown"),
+    [({}, "value"), ({"stationary": True}, "reward rate"), ({"surrogate": "table"}, "value")],
+)
+def test_progress_shows_a_total_the_time_left_and_the_value(options, shown, monkeypatch):
+    lines = []
+    monkeypatch.setattr("tqdm.tqdm.display", lambda bar, *_, **__: lines.append(str(bar)))
+    monkeypatch.setattr(
+        "torch_rmc._runtime.progress.tqdm", partial(tqdm, mininterval=0, miniters=1)
+    )
+    rmc.solve(rmc.problems.inventory(steps=8), progress=True, **options)
+    assert any(
+        re.search(rf"\d+/\d+ \[\d\d:\d\d<\d\d:\d\d, .*{shown}.* -\d", line) for line in lines
+    )

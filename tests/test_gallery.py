@@ -28,6 +28,7 @@ def test_a_put_with_few_dates(steps, optimum):
         assert policy.diagnostics.network_value == pytest.approx(optimum, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "optimum"),
     [
@@ -43,12 +44,14 @@ def test_the_known_optimum_is_earned_and_stored(problem, optimum, tmp_path):
     policy = rmc.solve(problem)
     found = policy.diagnostics
     assert found.simulated_value == pytest.approx(optimum, abs=4 * found.simulated_stderr)
+    assert found.simulated_stderr < 5e-3 * optimum  # or anything would pass
     assert found.network_value == pytest.approx(optimum, rel=3e-3)
     policy.save(tmp_path / "policy")
     states = rmc.simulate(problem, policy, paths=8).states[:, 1]
     assert_same_actions(policy, rmc.Policy.load(tmp_path / "policy", problem), states)
 
 
+@pytest.mark.slow
 def test_many_assets():
     problem = problems.max_call(d=5)
     policy = rmc.solve(problem, effort=0.1)
@@ -57,6 +60,7 @@ def test_many_assets():
     assert result.stderr < 0.025 and result.value == pytest.approx(26.15, abs=0.05)
 
 
+@pytest.mark.slow
 def test_lot_sizes_with_no_noise():
     problem = problems.lot_sizing()
     assert 864 <= -rmc.evaluate(problem, rmc.solve(problem), paths=2).value < 864 * 1.003
@@ -97,19 +101,26 @@ def generated(*arguments):
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert " 0 of those with a warning" in printed
     found = re.findall(r"(\S+)% .* passes  (\w+)", printed)
-    return {family: float(percent) / 100 for percent, family in found}
+    regrets = {family: float(percent) / 100 for percent, family in found}
+    # One line for each seed and the summary. No NaN, and no policy far above the optimum.
+    assert len(printed.splitlines()) == len(regrets) + 1, printed
+    assert regrets and all(regret > -0.003 for regret in regrets.values())
+    return regrets
 
 
+@pytest.mark.slow
 def test_a_generated_problem_of_each_family():
     regrets = generated("--seeds", *QUICK.values())
     assert list(regrets) == list(QUICK) and max(regrets.values()) < 0.003
 
 
+@pytest.mark.slow
 def test_a_generated_stated_model_of_each_quick_family():
     regrets = generated("--seeds", 20010, 20011, 20003, 20026, 20008, 20019)
     assert len(regrets) == 6 and max(regrets.values()) < 0.001
 
 
+@pytest.mark.slow
 def test_a_generated_pipeline_with_no_limit_on_the_order():
     assert generated("--seeds", 4573, "--effort", 0.1)["pipeline"] < 0.01  # the effort is low
 

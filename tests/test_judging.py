@@ -105,6 +105,7 @@ def test_a_noisy_pass_cannot_hide_a_lower_price_in_its_own_noise(shift, loses):
     assert judge.behind([], later, earlier, settled=True) is loses
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most_passes", [5, 24])
 def test_a_run_goes_on_while_it_gains_or_says_that_it_still_did(most_passes, monkeypatch):
     monkeypatch.setattr(recipe, "_FEW", replace(recipe._FEW, progress=1e-3))
@@ -166,6 +167,7 @@ def test_a_network_cannot_promise_much_more_than_it_has_seen():
     assert float(fitted(x[-1:] * 1e6)) <= 2
 
 
+@pytest.mark.slow
 def test_far_states_get_a_good_action_or_a_warning(recwarn):
     convex = rmc.GeneralImpulse(lambda t, x, z: -0.2 - 0.3 * z[:, 0] ** 2)
     problem = replace(rmc.problems.cash(), steps=20, horizon=4, impulses=[convex])

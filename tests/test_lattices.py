@@ -138,6 +138,34 @@ def test_what_a_table_cannot_serve_is_refused(problem, options, cause):
         rmc.solve(problem, **{"surrogate": "table"} | options)
 
 
+@pytest.mark.slow
+def test_whole_orders_that_always_pay_are_unbounded():
+    walk = rmc.Transition(lambda t, x, step: x + step, noise=stats.randint(-1, 2))
+    problem = rmc.Problem(
+        walk, [rmc.LinearImpulse("up", integer=True)], [0], 2, 2, 0, lambda t, x: x
+    )
+    with pytest.raises(rmc.UnboundedError):
+        rmc.solve(problem, effort=0.05)
+
+
+def test_a_nan_is_refused_every_time():
+    costly = replace(
+        rmc.problems.inventory(steps=2),
+        running_reward=lambda t, x: -((500 - x).sqrt() ** 2) - 2 * x.abs(),
+    )
+    policy = rmc.solve(costly)
+    for _ in range(2):
+        with pytest.raises(rmc.ModelError, match="running_reward returned NaN"):
+            rmc.simulate(costly, policy, x0=[600])
+
+
+@pytest.mark.slow
+def test_the_command_solves_by_a_table(run):
+    code, out, _ = run("solve inventory --set steps=6 --surrogate table --out run --paths 256")
+    assert code == 0 and "states in the table" in out
+    assert "a table of" in run("certify run")[1]
+
+
 def test_one_holiday_among_the_steps_is_seen():
     def step(t, x, coin):
         sold = x.minimum(2 * coin * (t == 17))

@@ -25,6 +25,7 @@ def assert_near(problem, policy, optimum, regret):
     assert optimum - regret * abs(optimum) - slack < result.value < optimum + slack + 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 def test_narrow_bends_along_each_coordinate_get_a_finer_network():
     def step(t, x, noise):  # scattered at first, and then almost still
@@ -44,6 +45,7 @@ def test_narrow_bends_along_each_coordinate_get_a_finer_network():
     assert fine < coarse / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["harvesting", "dividends"])
 def test_separable_problems(name, device, tmp_path):
     make = getattr(rmc.problems, name)
@@ -58,6 +60,7 @@ def test_separable_problems(name, device, tmp_path):
     assert_same_actions(policy, loaded, random_states(problem).abs())
 
 
+@pytest.mark.slow
 def test_a_general_impulse_chooses_among_many_coordinates():
     def cost(t, x, z):
         return 0.7 * z.sum(1) - 0.05 * (z != 0).sum(1)
@@ -82,6 +85,7 @@ def test_each_of_many_coordinates_finds_the_best_of_several_peaks():
     assert torch.allclose(policy.action(0, [0] * 5)[0], best, atol=0.05)
 
 
+@pytest.mark.slow
 def test_capacity_with_many_price_factors(device):
     short = {"horizon": 8, "steps": 4, "x0": (1, 5)}
     optimum = rmc.solve_grid(rmc.problems.capacity(**short), points=71).optimum
@@ -89,6 +93,7 @@ def test_capacity_with_many_price_factors(device):
     assert_near(problem, rmc.solve(problem, effort=0.3, device=device), optimum, 0.003)
 
 
+@pytest.mark.slow
 def test_replenishment_beats_every_periodic_review_rule(device):
     items = {"yearly_demand": [200, 150, 100, 100], "unit_cost": 0.1, "holding_cost": 20}
     problem = rmc.problems.replenishment(

@@ -29,12 +29,14 @@ OPTIONS |= {kind: {"design": rmc.Design(kind, REGION)} for kind in DESIGNS}
 PLAIN = {"variance_reduction": False, "control_variate": False}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("option", "kind"), PAIRS)
 def test_option(option, kind):
     problem, grid = small(kind)
     assert abs(grid.regret(rmc.solve(problem, **OPTIONS[option]))) < 3e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", ["lookahead 3", "spline", "gp", "halton"])
 def test_option_in_two_dimensions(option):
     problem, grid = small("vector")
@@ -42,6 +44,7 @@ def test_option_in_two_dimensions(option):
     assert abs(grid.regret(rmc.solve(problem, **options))) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 @pytest.mark.parametrize("kind", KINDS)
 def test_variance_reduction_and_the_control_variate_cut_noise(kind):
@@ -89,6 +92,7 @@ def test_errors_beyond_the_region_do_not_grow_along_a_full_lookahead():
     assert max(falls) < 0.2
 
 
+@pytest.mark.slow
 def test_the_warm_start_fits_better_on_the_same_budget():
     problem = rmc.problems.capacity(horizon=6, steps=12, x0=(1, 8))
     warm, cold = (
@@ -97,6 +101,7 @@ def test_the_warm_start_fits_better_on_the_same_budget():
     assert cold.diagnostics.fit_error > 1.5 * warm.diagnostics.fit_error
 
 
+@pytest.mark.slow
 def test_z_hat_gives_the_searchs_answer_for_a_fraction_of_the_calls():
     rows = []
 
@@ -152,6 +157,7 @@ def test_a_users_surrogate_and_a_design_that_varies_with_the_step(tmp_path):
     assert_same_actions(policy, rmc.Policy.load(tmp_path / "own", problem, surrogate=own))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("surrogate", ["spline", "gp", rmc.GaussianProcess("matern32")])
 def test_gradients_of_the_papers_surrogates_are_exact(surrogate):
     for kind in ("linear", "vector"):

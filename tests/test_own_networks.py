@@ -102,6 +102,7 @@ def test_features_cost_no_accuracy(kind):
     assert grid.regret(rmc.solve(problem, surrogate=hinted)) < 2e-4
 
 
+@pytest.mark.slow
 def test_features_go_with_levels_and_gradient_labels():
     hinted = rmc.MLP(features=lambda t, x: x[:, :-1].sort(1).values)
     policy = rmc.solve(problem := rmc.problems.max_call(), surrogate=hinted, effort=0.03)

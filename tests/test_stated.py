@@ -26,6 +26,7 @@ def solved(name):
     return problem, programme, rmc.solve(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_each_statement_is_solved_priced_certified_and_stored(name, tmp_path):
     problem, programme, policy = solved(name)
@@ -63,6 +64,7 @@ def test_a_longer_lookahead_counts_each_steps_own_reward(options):
     assert policy.diagnostics.network_value == pytest.approx(programme.optimum(), rel=5e-3)
 
 
+@pytest.mark.slow
 def test_many_items_with_rules_and_bounds_get_an_estimate():
     order = rmc.LinearImpulse("up", 1, 0.1, min_size=2, multiple=0.5, max_total=14)
     problem = pair(
@@ -114,6 +116,7 @@ def test_a_file_is_refused_for_another_statement(name, change, cause, tmp_path):
         rmc.Policy.load(tmp_path / "policy", change(problem))
 
 
+@pytest.mark.slow
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(
     items=st.sampled_from([1, 2, 5]),
@@ -169,6 +172,7 @@ def test_a_transfer_stops_at_the_other_accounts_bound():
         rmc.evaluate(problem, None, x0=[50, -30])
 
 
+@pytest.mark.slow
 def test_two_accounts_agree_with_the_grid():
     problem = rmc.problems.two_accounts(steps=2)
     axes = [np.linspace(-7, 7, 57), np.linspace(0, 9, 25)]

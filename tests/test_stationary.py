@@ -19,6 +19,7 @@ def long_run_cost(mean, trigger, target):
     return (64 + visits @ costs) / visits.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mean", "rule", "cost"),
     [(10, (6, 40), 35.022), (25, (19, 56), 54.262), (50, (42, 108), 70.975)],
@@ -32,6 +33,7 @@ def test_inventory_matches_zheng_and_federgruen(mean, rule, cost):
     assert policy.diagnostics.average_reward == pytest.approx(-cost, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "lookahead"), [*((k, 1) for k in KINDS), ("linear", 3), ("reset", "full")]
 )
@@ -46,6 +48,7 @@ def test_one_rule_serves_any_horizon(kind, lookahead):
     assert result.value == pytest.approx(grid.optimum, abs=4 * result.stderr + 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "horizon"), [("investment", 40), ("forest", 8)])
 def test_the_trigger_nears_the_closed_form_as_dt_shrinks(name, horizon):
     exact, gaps = getattr(rmc.closed_forms, name)().trigger, []
@@ -72,6 +75,7 @@ def test_a_problem_that_depends_on_time_is_flagged():
         rmc.solve(seasonal, stationary=True)
 
 
+@pytest.mark.slow
 def test_a_short_time_step_does_not_stop_the_rule_on_its_way():
     policy = rmc.solve(rmc.problems.investment(horizon=40, steps=800), stationary=True)
     (band,) = policy.boundaries().bands[0]

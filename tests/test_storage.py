@@ -15,6 +15,7 @@ FIXTURES = Path(__file__).parent / "fixtures" / "version1"
 CHECKPOINTS = json.loads((FIXTURES / "checkpoints.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 @pytest.mark.parametrize(
     ("kind", "options"),
@@ -48,6 +49,7 @@ def test_version_1_policies_still_load(name):
         assert torch.allclose(found, torch.tensor(expected[method], dtype=found.dtype), 1e-4, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 @pytest.mark.parametrize("name", CHECKPOINTS)
 def test_a_version_1_checkpoint_keeps_every_step_that_it_holds(name, tmp_path):
@@ -184,6 +186,7 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "options", "every"),
     [
@@ -191,6 +194,8 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
         (SMALL["reset"](), {"surrogate": "gp"}, 5),
         (level(horizon=10, steps=20), {"stationary": True}, 13),
         (rmc.problems.harvesting(d=4, horizon=3, steps=3), {"effort": 0.05}, 2),
+        (rmc.problems.lost_sales(lead_time=1, steps=6), {"effort": 0.01}, 4),
+        (rmc.problems.inventory(mean_demand=3, steps=20), {"stationary": True}, 3),
         (rmc.problems.swing(steps=9, total_limit=3, factors=3), {"lookahead": 2}, 2),
     ],
 )

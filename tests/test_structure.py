@@ -135,6 +135,7 @@ def store(top, most_out, integer=False):
     return rmc.Problem(rmc.OrnsteinUhlenbeck([1, 0], 0, [0.1, 0]), [impulse], [0, top], 6, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("top", "most_out"),
     [(3, lambda level: 2), (8, lambda level: torch.where(level < 5, 1, 7))],

@@ -38,6 +38,7 @@ def clock(monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: float(next(ticks)))
 
 
+@pytest.mark.slow
 def test_the_effort_rises_until_the_gap_is_within_the_tolerance(certificates, tmp_path):
     problem, grid = small("linear")
     policy = rmc.solve(problem, tolerance=REACHABLE, log_dir=tmp_path, **HASTY)
@@ -62,6 +63,7 @@ def test_the_certificate_is_stored_with_the_policy(tmp_path):
     assert small_policy("linear").certificate is None
 
 
+@pytest.mark.slow
 def test_a_finished_checkpoint_is_built_on(tmp_path):
     problem, options = level(), {"checkpoint": tmp_path / "checkpoint", **HASTY}
     first = rmc.solve(problem, **options)

@@ -61,6 +61,7 @@ def results(make):
 plain = cache(results)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 @pytest.mark.parametrize("make", PROBLEMS)
 @pytest.mark.parametrize("state", STATES)

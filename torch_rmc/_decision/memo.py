@@ -5,6 +5,7 @@ from threading import Lock
 
 from torch import Tensor
 
+from .._model.calls import checks_deferred
 from .._model.keys import GrowingRows, KeyIndex, Keys
 
 _MOST_STATES, _STEPS = 2**22, 32  # for the steps of a policy in all, if it has no more than so many
@@ -23,7 +24,8 @@ class Memo:
             (index, tables), self._held = self._held or (KeyIndex(self._keys.multipliers), []), None
             numbers, new = index.add(self._keys(x))
             if len(new):
-                answers = function(x[new])
+                with checks_deferred(apart=True):  # or a NaN would be kept, and refused only once
+                    answers = function(x[new])
                 tables = tables or [GrowingRows() for _ in answers]
                 for table, rows in zip(tables, answers, strict=True):
                     table.add(rows)

@@ -60,6 +60,8 @@ class QFunction:
 
     def _doubted(self, y: Tensor) -> Tensor:
         assert self.remembered is not None
+        if self.tabular:
+            return self.remembered(self.remembered.keys.rounded(y), self.fitted)
         (usual, far), (low, high) = self.remembered.doubts, self.region.corners
         beyond = (y - y.clamp(low, high)).abs() / (high - low).where(high > low, torch.inf)
         return self._fit(y) - usual - far * beyond.sum(1)

@@ -131,9 +131,10 @@ def finite(
 
 
 @contextmanager
-def checks_deferred() -> Iterator[None]:
-    """Settle all finiteness checks on leaving, in one read from the device."""
-    if _pending.get() is not None:
+def checks_deferred(apart: bool = False) -> Iterator[None]:
+    """Settle all finiteness checks on leaving, in one read from the device. Within another such
+    block they wait for its end, unless they are to be settled `apart`."""
+    if _pending.get() is not None and not apart:
         yield
         return
     pending: list[_Check] = []

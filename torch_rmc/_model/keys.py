@@ -25,6 +25,11 @@ class Keys(NamedTuple):
         multipliers = torch.tensor(odd, device=origin.device)
         return Keys(origin, gaps / _CELLS[origin.dtype], multipliers)
 
+    def rounded(self, x: Tensor) -> Tensor:
+        """To a whole number of gaps from the origin."""
+        gaps = self.cell * _CELLS[self.cell.dtype]
+        return self.origin + ((x.detach() - self.origin) / gaps).round() * gaps
+
     def __call__(self, x: Tensor) -> Tensor:
         cells = (x.detach() - self.origin).div_(self.cell).round_().long()
         return cells.mul_(self.multipliers).sum(-1)

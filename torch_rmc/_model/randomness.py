@@ -1,23 +1,18 @@
 """Noticing a function of the model that draws random numbers of its own."""
 
-from __future__ import annotations
-
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from .._runtime.errors import warn
 from .._runtime.tensors import normal, stream
-
-if TYPE_CHECKING:
-    from .model import Model
+from .checked import CheckedProblem
 
 _PATHS = 2048  # so that a rare event shows too
 
 
-def random_parts(model: Model) -> list[str]:
+def random_parts(model: CheckedProblem) -> list[str]:
     """Those that answer the same question in two ways."""
     generator, random = stream(model.device, "randomness"), set()
     x = model.x0.repeat(_PATHS // (1 + model.dim // 16), 1)
@@ -42,16 +37,14 @@ def random_parts(model: Model) -> list[str]:
     return sorted(random)
 
 
-def warn_of_randomness(model: Model) -> list[str]:
-    for message in randomness_warnings(model):
+def warn_of_randomness(parts: list[str]) -> list[str]:
+    for message in randomness_warnings(parts):
         warn(message)
-    return randomness_warnings(model)
+    return randomness_warnings(parts)
 
 
-def randomness_warnings(model: Model) -> list[str]:
-    return [
-        _message("the simulator" if part == "dynamics" else part) for part in model.random_parts
-    ]
+def randomness_warnings(parts: list[str]) -> list[str]:
+    return [_message("the simulator" if part == "dynamics" else part) for part in parts]
 
 
 def _message(name: str) -> str:

@@ -4,20 +4,16 @@ An empty store that is left alone stays at zero, whether it counts in grams or i
 fixed cost no order pays until it is large enough.
 """
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._runtime.tensors import normal, stream
+from .checked import CheckedProblem
 from .impulses.base import Move
-
-if TYPE_CHECKING:
-    from .model import Model
 
 _PATHS, _STEPS = 16, 8
 _MOST_STEPS = 128
@@ -39,7 +35,7 @@ class StillScale(NamedTuple):
     openings: list[Opening]  # those that took the place of a guess
 
 
-def still_scale(model: Model) -> StillScale:
+def still_scale(model: CheckedProblem) -> StillScale:
     """For each coordinate that stays at `x0` when left alone: its own size or one is the guess.
     If an impulse does not pay at that size, or does best far from it, its best."""
     scale, openings = torch.where(model.x0 == 0, 1, model.x0.abs()), []
@@ -56,7 +52,9 @@ def still_scale(model: Model) -> StillScale:
     return StillScale(scale, openings)
 
 
-def _better_size(model: Model, move: Move, j: int, guess: float, limit: float) -> Opening | None:
+def _better_size(
+    model: CheckedProblem, move: Move, j: int, guess: float, limit: float
+) -> Opening | None:
     for count in _RUNGS:
         sizes = guess * 4 ** torch.arange(-count, count + 1, device=model.device, dtype=model.dtype)
         with suppress(Exception):
@@ -73,7 +71,7 @@ def _better_size(model: Model, move: Move, j: int, guess: float, limit: float) -
     return None
 
 
-def _earnings(model: Model, move: Move, j: int, sizes: Tensor) -> tuple[Tensor, Tensor]:
+def _earnings(model: CheckedProblem, move: Move, j: int, sizes: Tensor) -> tuple[Tensor, Tensor]:
     """Those of each size and of waiting, over a few steps. If some size pays only later, as after
     a long lead time, they are counted until then."""
     sizes, steps = torch.cat([sizes, 0 * sizes[:1]]), _STEPS
@@ -86,7 +84,7 @@ def _earnings(model: Model, move: Move, j: int, sizes: Tensor) -> tuple[Tensor, 
     return totals[:-1], totals[-1]
 
 
-def _totals(model: Model, move: Move, j: int, sizes: Tensor, steps: int) -> Tensor:
+def _totals(model: CheckedProblem, move: Move, j: int, sizes: Tensor, steps: int) -> Tensor:
     """What one impulse of each size earns, with `steps` of waiting after it."""
     x, generator = model.x0.repeat(len(sizes) * _PATHS, 1), stream(model.device, "still scale")
     z = torch.zeros_like(move.part(x))

@@ -1,17 +1,13 @@
 """A few paths with random impulses, which show what a model's functions cannot be asked."""
 
-from __future__ import annotations
-
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._runtime.tensors import normal, stream, uniform
-
-if TYPE_CHECKING:
-    from .model import Model
+from .checked import CheckedProblem
 
 _PATHS, _STEPS = 32, 64
 
@@ -22,7 +18,7 @@ class Scouts(NamedTuple):
     stake: float  # the size of the rewards along a path
 
 
-def scout(model: Model) -> Scouts:
+def scout(model: CheckedProblem) -> Scouts:
     generator, x = stream(model.device, "scouting"), model.x0.repeat(_PATHS, 1)
     states, pushed, stake = [x], torch.zeros_like(model.pushed), x.new_zeros(_PATHS)
     # Such paths may go where the model is not defined. What they have seen by then still holds.

@@ -6,20 +6,16 @@ the same whatever the other coordinates hold and however far the noise is follow
 out no policy that is sure to keep the bounds.
 """
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._runtime.tensors import normal, stream, thin
 from .bounds import Box
-
-if TYPE_CHECKING:
-    from .model import Model
+from .checked import CheckedProblem
 
 _TAILS = (5.2, 7)  # a noise that still differs between these has no worst case
 _CONTEXTS, _PROBES, _MOST_ATOMS = 6, 32, 1024
@@ -32,7 +28,7 @@ class Viability(NamedTuple):
     assured: Tensor  # (steps, 2, d): the sides that the box of the step before leaves in reach
 
 
-def viability(model: Model, hard: Box, contexts: list[Tensor]) -> Viability:
+def viability(model: CheckedProblem, hard: Box, contexts: list[Tensor]) -> Viability:
     table = hard.table.expand(model.steps, -1, -1).clone()
     assured = torch.zeros_like(table, dtype=torch.bool)
     given, safe = Viability(hard, assured.clone()), Box(table, model.x0, hard.stride)
@@ -55,13 +51,13 @@ def viability(model: Model, hard: Box, contexts: list[Tensor]) -> Viability:
     return Viability(Box(table, model.x0, hard.stride), assured)
 
 
-def out_of_reach(model: Model, box: Box, k: int, x: Tensor) -> Tensor:
+def out_of_reach(model: CheckedProblem, box: Box, k: int, x: Tensor) -> Tensor:
     """`(n, 2, d)`: the sides of the box that no impulse takes a coordinate to, even alone."""
     (lowest, highest), (low, high) = _reach(model, k, x), box.at(k)
     return torch.stack([highest < low - box.slack, lowest > high + box.slack], 1)
 
 
-def _reach(model: Model, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
+def _reach(model: CheckedProblem, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
     lowest = highest = x
     for move in model.moves:
         lower, upper = move.limits_in(None, k, x)
@@ -71,13 +67,13 @@ def _reach(model: Model, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
     return lowest.where(~model.spilled, -math.inf), highest.where(~model.spilled, math.inf)
 
 
-def _in_doubt(model: Model, box: Box, k: int, x: Tensor) -> Tensor:
+def _in_doubt(model: CheckedProblem, box: Box, k: int, x: Tensor) -> Tensor:
     """`(2, d)`: the sides that have a bound, and no unlimited impulse to meet it."""
     lowest, highest = _reach(model, k, x)
     return box.at(k).isfinite() & torch.stack([highest, lowest]).isfinite().any(1)
 
 
-def extreme_noise(model: Model) -> Tensor:
+def extreme_noise(model: CheckedProblem) -> Tensor:
     """`(tails, probes, dim)`: each noise at its ends or its atoms, alone and with the others."""
     x0, dim = model.x0, model.noise_dim
     alone = torch.eye(dim, device=x0.device, dtype=x0.dtype)
@@ -95,7 +91,7 @@ def extreme_noise(model: Model) -> Tensor:
 class _Probe(NamedTuple):
     """One `side` of coordinate `i` at step `k`, with the `others` as in each of some states."""
 
-    model: Model
+    model: CheckedProblem
     box: Box
     k: int
     others: Tensor

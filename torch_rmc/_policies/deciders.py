@@ -31,7 +31,7 @@ def model_for(problem: Problem, policies: list[AnyPolicy], device: Any) -> Model
     place = solved[0].device if solved and device is None else resolve_device(device, problem)
     model = Model(problem, place, solved[0].dtype if solved else torch.float64)
     model.try_out()
-    warn_of_randomness(model)
+    warn_of_randomness(model.random_parts)
     return model
 
 

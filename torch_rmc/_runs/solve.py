@@ -117,7 +117,7 @@ def solved(
 ) -> Policy:
     """The command prices and draws the policy itself, and logs the result from that."""
     settings = recipe.settings
-    said = warn_of_randomness(settings.model) if settings.processes.leads else ()
+    said = warn_of_randomness(settings.model.random_parts) if settings.processes.leads else ()
     store = None if checkpoint is None else Checkpoint(as_path(checkpoint), settings)
     state = (store and store.load()) or loop.first_state(recipe)
     prepared = time.perf_counter()

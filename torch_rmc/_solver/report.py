@@ -43,7 +43,7 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
         average_reward=drift / model.dt if settings.stationary and model.discount == 1 else None,
     )
     tolerances, placed = recipe.style.tolerances, settings.placement.fixed
-    messages = randomness_warnings(model) + doubts(
+    messages = randomness_warnings(model.random_parts) + doubts(
         diagnostics, tolerances, verdict.stake, model.dtype, placed
     )
     for rival in (best.price.simple_rule if best.price else None, verdict.challenger):

@@ -168,7 +168,7 @@ def solve_grid(
             "Use solve, or check a smaller version of the model"
         )
     model.try_out()
-    warn_of_randomness(model)
+    warn_of_randomness(model.random_parts)
     if axes is None:
         _require_room(model, math.prod(counts), 1)
         grid = _find_axes(model, counts)
