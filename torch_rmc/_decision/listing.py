@@ -17,7 +17,7 @@ from .maximisers import Idle, Maximiser, Offer
 from .q_function import QFunction
 
 _SCAN = 16  # sizes of one coordinate
-_ROUNDS, _EXCHANGES = 2, 2
+_ROUNDS, _EXCHANGES = 2, 5
 _CHUNKS = 32
 
 
@@ -101,7 +101,7 @@ class Listing(Maximiser):
 
     def _search(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """From the least move and from two middling ones, each coordinate in turn takes its best
-        size. Then pairs change together, as where they share a limit."""
+        size. Then pairs, or all, change together, as where they share a limit or a use."""
         choices, size = self.choices(x), self.move.size
         top, alone = (
             (choices.count - 1).clamp(min=0)[:, None],
@@ -144,10 +144,10 @@ class Listing(Maximiser):
 
 
 def _exchanges(size: int) -> list[list[int]]:
-    """No change, and one unit either way in one coordinate or two."""
+    """No change, and one unit either way in one coordinate, in two, or in all."""
     groups = [group for count in range(3) for group in combinations(range(size), count)]
     return [
         [dict(zip(group, ways, strict=True)).get(j, 0) for j in range(size)]
         for group in groups
         for ways in product((-1, 1), repeat=len(group))
-    ]
+    ] + [[way] * size for way in (-2, -1, 1, 2)]

@@ -40,7 +40,8 @@ _FEW_STEPS = 30  # beyond them a fit can feed on its own errors
 _FEW_LEVELS = 3
 _MOST_OUTCOMES = 64
 _GPU_FACTOR = 4
-_CHEAP_INPUTS = 6
+_CHEAP_INPUTS, _MOST_FINE_INPUTS = 6, 12  # beyond the second a finer network takes too long
+_FEWEST_LABELLED = 5000  # sites, where the targets of moves rest on their gradients
 _SITES_FOR_KINKS = 4096
 _LATTICE_EPOCHS = 8
 _TRIED_STEPS = 32  # of a stationary problem, to find its structure
@@ -213,7 +214,9 @@ class Recipe:
             or settings.placement.fixed
         ):
             return False
-        return not plan.pilot if self.hints.wide else self.one_noisy_input
+        if self.hints.wide:
+            return not plan.pilot and self.structure.encoding.size <= _MOST_FINE_INPUTS
+        return self.one_noisy_input
 
     @property
     def one_noisy_input(self) -> bool:
@@ -352,7 +355,7 @@ def _many_sizes(settings: Settings, structure: Structure) -> Sizes:
     elif levels > 1:  # likewise
         replicates /= 2
     if _gradient_labels(settings, structure):  # a site takes twice as long, and tells much more
-        sites /= 2
+        sites = sites / 2 if structure.known else max(sites / 2, min(sites, _FEWEST_LABELLED))
     if levels > _FEW_LEVELS:  # every site is trained at every level
         sites /= math.sqrt(levels / _FEW_LEVELS)
         replicates = min(replicates, max(4, replicates * _FEW_LEVELS / levels))

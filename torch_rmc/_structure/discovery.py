@@ -122,7 +122,8 @@ def _refined(structure: Structure, trial: Trial) -> Structure:
         influenced & ~model.controlled,
     )
     structure = Structure(structure.simple, carried, Reachable(low, high), noise, encoding)
-    asked = structure.known and encoding.size > FEW_DIMENSIONS
+    any_amounts = not any(move.sizes.coarse or move.spills for move in model.moves)
+    asked = encoding.size > FEW_DIMENSIONS and (structure.known or any_amounts)
     structure = replace(structure, steerable=not levels and bool(attempt(lambda: steerable(trial))))
     return replace(
         structure, smooth=bool(asked and attempt(lambda: differentiable(trial, encoding)))

@@ -6,6 +6,7 @@ at the two ends of that piece allow.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -83,8 +84,10 @@ def _answers(trial: Trial, k: int, x: Tensor, noise: Tensor) -> Iterator[Tensor]
     model = trial.simple.model
     yield torch.column_stack(model.transition(k, x, noise))
     yield torch.stack([model.running(k, x), model.terminal(x)], 1)
+    # Keeping a coordinate positive is a habit of the wild paths, and no limit of the model.
+    unsigned = replace(trial.simple, positive=torch.zeros_like(trial.simple.positive))
     for move in model.moves:
-        lower, upper = trial.simple.limits(move, k, x)
+        lower, upper = unsigned.limits(move, k, x)
         yield torch.cat([lower, upper], 1)
         sizes = torch.stack([lower, upper], 1)
         allowed = (lower <= upper).all(1, keepdim=True) & (sizes != 0).any(2)

@@ -153,7 +153,7 @@ def features_of(surrogate: Surrogate) -> FeatureMap | None:
 def _slope_loss(start: Start, sample: HintedSample) -> SlopeLoss | None:
     if sample.slopes is None:
         return None
-    assert not start.link.bends  # the labels come with levels, whose outputs are never bent
+    assert not start.link.bends
     stretch = start.features.warp.slope(sample.x) / start.scaling.x_scale
     slopes = sample.slopes.rescaled(stretch, start.scaling.y_scale)
     return SlopeLoss(start.layers, slopes, start.flat)

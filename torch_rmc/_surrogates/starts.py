@@ -57,7 +57,13 @@ def choose_link(previous: Fitted | None, features: Features, sample: HintedSampl
     """Values that spread over orders of magnitude along a log scale are fitted on one too. Powers
     then become planes, which a network fits closely and extends sensibly."""
     hints, single = sample.hints, sample.y.shape[1] == 1
-    if single and hints.precise and not hints.auxiliary and features.warp.bends:
+    if (
+        single
+        and sample.slopes is None
+        and hints.precise
+        and not hints.auxiliary
+        and features.warp.bends
+    ):
         earlier = (
             previous.link if isinstance(previous, Perceptron) and previous.link.bends else None
         )
