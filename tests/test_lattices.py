@@ -166,6 +166,30 @@ def test_the_command_solves_by_a_table(run):
     assert "a table of" in run("certify run")[1]
 
 
+@pytest.mark.parametrize("surrogate", ["mlp", "table"])
+def test_a_full_load_at_the_limit_is_seen(surrogate):
+    """Small orders pay, so nothing presses towards the one size that pays far more."""
+
+    def step(t, x, demand):
+        return (x - demand).relu(), (5 * x.minimum(demand) - 0.2 * x)[:, 0]
+
+    order = rmc.GeneralImpulse(lambda t, x, z: 400.0 * (z[:, 0] == 200) - 1, 0, 200, integer=True)
+    problem = rmc.Problem(rmc.Transition(step, noise=stats.binom(4, 0.5)), [order], [0], 3, 3)
+    policy = rmc.solve(problem, surrogate=surrogate)
+    assert rmc.simulate(problem, policy).impulses.unique().tolist() == [200]
+
+
+@pytest.mark.slow
+def test_a_cut_that_an_order_could_leap_past_proves_nothing():
+    problem = rmc.problems.lost_sales(mean_demand=1, steps=8)
+    unlimited = rmc.certify(problem, policy := rmc.solve(problem), effort=0.25)
+    assert unlimited.gap < 1e-3 and (
+        "table" not in unlimited.method or unlimited.kind == "estimate"
+    )
+    limited = rmc.certify(rmc.problems.lost_sales(mean_demand=1, steps=8, max_order=6), policy)
+    assert limited.kind == "bound" and "a table of" in limited.method and limited.gap < 1e-4
+
+
 def test_one_holiday_among_the_steps_is_seen():
     def step(t, x, coin):
         sold = x.minimum(2 * coin * (t == 17))

@@ -25,7 +25,7 @@ _Value = tuple[float, float]  # with its standard error
 
 def certificate(task: Task) -> Certificate:
     model, processes = task.model, task.processes
-    if exact := processes.agree(by_table(task)):
+    if (exact := processes.agree(by_table(task))) and exact.kind == "bound":
         return exact
     few = max(256, int(default_paths(model) * min(task.effort, 1)) // _FIRST_SHARE)
     first = _values(task, few)
@@ -34,6 +34,8 @@ def certificate(task: Task) -> Certificate:
     try:
         kind, base, headroom = "bound", 0, bound(task, size)
     except NoBound as reason:
+        if exact:
+            return exact
         base = 0 if first[0][0] >= first[-1][0] else -1
         kind, headroom = "estimate", look_ahead(task, base, str(reason))
     gap = first[base][0] + headroom.amount - first[-1][0]

@@ -20,7 +20,8 @@ _SHOWN = 2**17  # of the decisions, for the breakdown
 
 
 def by_table(task: Task) -> Certificate | None:
-    """`None` unless it is exact, but for a cut that the best policy does not feel."""
+    """`None` unless it is exact, but for a cut that the best policy does not feel. Where an
+    impulse with no limit could leap past that cut, it is an estimate."""
     model = task.model
     most = min(_MOST_STATES, _MOST_WORK / model.steps) * max(task.effort, 1 / 4)
     try:
@@ -39,7 +40,17 @@ def by_table(task: Task) -> Certificate | None:
     method = f"a table of {len(table.solution.graph.posts):,} states"
     method += ", cut off where the best policy never goes" * cut
     upper = max(lower, upper) + allowance
-    return Certificate(lower, 0, upper, 0, "bound", method, 0, Breakdown.of(losses, model))
+    proved = not (table.cut & lattice.unlimited()).any()
+    return Certificate(
+        lower,
+        0,
+        upper,
+        0,
+        "bound" if proved else "estimate",
+        method,
+        0,
+        Breakdown.of(losses, model),
+    )
 
 
 def _ticks(task: Task, states: int) -> Tick:

@@ -140,6 +140,8 @@ class Lattice:
         room = torch.where(endless, reach[0].minimum(whole / 4), whole + whole.sum(0))
         if (endless & self.model.pushed).any():
             room = room.maximum((self.blind.box - x0).abs() * endless)
+        # Any size that the limits allow may be the best, as where a full load is cheaper.
+        room = room.maximum(1.5 * reach[0] * (self.model.pushed & ~self.unlimited()))
         room = self._whole_gaps(room).maximum(_LEAST_ROOM * self.strides)
         return x0 + x0.new_tensor([[-1], [1]]) * room
 

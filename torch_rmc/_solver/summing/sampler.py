@@ -29,9 +29,8 @@ from .survey import Sites, Survey, Surveyor, draws
 from .workload import Workload
 
 _FITTED_SITES = 8192
-
-_MOST_DILIGENCE = 4
-_LEAKED = 0.25
+_MOST_DILIGENCE = 4  # further times the iterations of a fit, were no state a site
+_LEAKED = 0.25  # the share of the interest that may leave the sites between two fits
 _ITERATIONS, _MOST_SWEEPS = 8, 64  # of a stationary pass, and under each of its policies
 _VISITED = 2048
 _MOST_REFINEMENTS = 3
@@ -64,10 +63,8 @@ class Summing(Sampler):
 
     def begin(self, state: State) -> None:
         self.plan = plan = state.plan
-        if plan.box and [plan.box, plan.contexts] != [
-            self.graph.box.tolist(),
-            self.lattice.contexts.tolist(),
-        ]:
+        present = self.graph.box.tolist(), self.lattice.contexts.tolist()
+        if plan.box and (plan.box, plan.contexts) != present:
             self.lattice.see(self.graph.box.new_tensor(plan.contexts).view(-1, len(plan.box[0])))
             self.graph, self._surveyed = self._graph(self.graph.box.new_tensor(plan.box)), None
         survey = self._survey(state.latest)
@@ -105,15 +102,7 @@ class Summing(Sampler):
                 sites, posts, branches, Options(*by_number), known, sweeps
             )
         y, targets = sites.states, targets.to(model.dtype)
-        fitted = min(len(y), round(_FITTED_SITES * self._effort**0.6))
-        rows = (
-            (sites.interest**0.75 / draws(graph, y))
-            .topk(max(fitted, min(len(y), 64)))
-            .indices.sort()
-            .values
-        )
-        rows = rows[held_out_last(len(rows), rows.device)]
-        rows = rows.repeat(2) if len(rows) == 1 else rows  # a spread takes two
+        rows = self._fitted(sites)
         return Regression(
             y[rows],
             y[rows],
@@ -124,6 +113,13 @@ class Summing(Sampler):
             drift=drift,
             residual=residual,
         )
+
+    def _fitted(self, sites: Sites) -> Tensor:
+        """The rows of a sample that leans towards the sites of most interest."""
+        count = min(len(sites.states), max(64, round(_FITTED_SITES * self._effort**0.6)))
+        priority = sites.interest**0.75 / draws(self.graph, sites.states)
+        rows = priority.topk(count).indices.sort().values[held_out_last(count, priority.device)]
+        return rows.repeat(2) if count == 1 else rows  # a spread takes two
 
     def _iterated(
         self,
