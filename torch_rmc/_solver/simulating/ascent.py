@@ -25,7 +25,7 @@ from ..._surrogates.warp import Warp
 from ..settings import Settings
 
 _WIDTH, _PATHS = 32, 256
-_PERIODS, _ITERATIONS = 18_000, (300, 600)  # simulated in all at an effort of one, within limits
+_PERIODS, _ITERATIONS = 28_000, (300, 1400)  # simulated in all at an effort of one, within limits
 _STAGES = 12  # each of which standardises anew
 _SHORT_STAGES, _SHORT_MEMORY = 2, 12  # a poor policy's paths soon go far astray
 _STEP, _WHITENING, _JITTER = 0.2, 0.35, 0.3  # the first step's change in the standardised moves
