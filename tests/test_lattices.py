@@ -4,6 +4,7 @@ import math
 import pickle
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import pytest
 import torch
@@ -161,9 +162,10 @@ def test_a_nan_is_refused_every_time():
 
 @pytest.mark.slow
 def test_the_command_solves_by_a_table(run):
+    Path("states.csv").write_text("0\n")
     code, out, _ = run("solve inventory --set steps=6 --surrogate table --out run --paths 256")
     assert code == 0 and "states in the table" in out
-    assert "a table of" in run("certify run")[1]
+    assert run("act run --step 0 states.csv")[1].splitlines()[-1] == "0,act,40,40"
 
 
 @pytest.mark.parametrize("surrogate", ["mlp", "table"])

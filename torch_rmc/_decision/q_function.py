@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._model.autograd import gradient_of
 from .._model.model import Model, chunk_rows
-from .._model.rows import recorder
+from .._model.rows import Rows, recorder
 from .._surrogates.base import Fitted
 from .._surrogates.network import Perceptron
 from .._surrogates.tabular import Floor
@@ -59,9 +59,26 @@ class QFunction:
         return isinstance(self.fitted, Floor)
 
     def _doubted(self, y: Tensor) -> Tensor:
+        """Between a lattice's values the fit is moved to meet those on both sides, so that words
+        and figures that scan them agree with the actions on them."""
         assert self.remembered is not None
-        if self.tabular:
-            return self.remembered(self.remembered.keys.rounded(y), self.fitted)
+        keys, values = self.remembered.keys, self._marked_down(y)
+        near = keys.rounded(y)
+        if not (rows := Rows(((near - y).abs() > keys.cell / 2).any(1))):
+            return values
+        near, off = rows.of(near), rows.of((y.detach() - near) / keys.gaps)
+        share = off.abs().amax(1)
+        other = near + off.sign() * keys.gaps * (off.abs() == share[:, None])
+        first, second = (
+            self.remembered(end, self._marked_down) - self._marked_down(end)
+            for end in (near, other)
+        )
+        return rows.into(
+            values, rows.of(values) + first.lerp(second, share * self.remembered.holds(other))
+        )
+
+    def _marked_down(self, y: Tensor) -> Tensor:
+        assert self.remembered is not None
         (usual, far), (low, high) = self.remembered.doubts, self.region.corners
         beyond = (y - y.clamp(low, high)).abs() / (high - low).where(high > low, torch.inf)
         return self._fit(y) - usual - far * beyond.sum(1)

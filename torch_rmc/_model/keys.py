@@ -25,10 +25,13 @@ class Keys(NamedTuple):
         multipliers = torch.tensor(odd, device=origin.device)
         return Keys(origin, gaps / _CELLS[origin.dtype], multipliers)
 
+    @property
+    def gaps(self) -> Tensor:
+        return self.cell * _CELLS[self.cell.dtype]
+
     def rounded(self, x: Tensor) -> Tensor:
         """To a whole number of gaps from the origin."""
-        gaps = self.cell * _CELLS[self.cell.dtype]
-        return self.origin + ((x.detach() - self.origin) / gaps).round() * gaps
+        return self.origin + ((x.detach() - self.origin) / self.gaps).round() * self.gaps
 
     def __call__(self, x: Tensor) -> Tensor:
         cells = (x.detach() - self.origin).div_(self.cell).round_().long()

@@ -43,6 +43,8 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
         average_reward=drift / model.dt if settings.stationary and model.discount == 1 else None,
     )
     tolerances, placed = recipe.style.tolerances, settings.placement.fixed
+    if recipe.workload:  # it counts sites that no path nears, and the value gap shows what matters
+        tolerances = tolerances._replace(fit_error=math.inf)
     messages = randomness_warnings(model.random_parts) + doubts(
         diagnostics, tolerances, verdict.stake, model.dtype, placed
     )
