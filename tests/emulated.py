@@ -135,15 +135,15 @@ class Device(TorchFunctionMode):
 
 
 @contextmanager
-def emulated_cuda(free=8e9):
+def emulated_cuda(total=16e9):
     facts = {
         "is_available": True,
         "device_count": 1,
         "is_current_stream_capturing": False,
         "get_rng_state": None,
         "set_rng_state": None,
-        "mem_get_info": (free, 16e9),
-        "get_device_properties": SimpleNamespace(total_memory=16e9),
+        "current_device": 0,
+        "get_device_properties": SimpleNamespace(total_memory=total),
     }
     with ExitStack() as stack:
         for name, value in facts.items():

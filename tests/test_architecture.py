@@ -21,6 +21,7 @@ OF_LIBRARIES = {
     "_check",
     "_assert_async",
     "_exit",
+    "_schema",
 }  # public, despite their names
 
 

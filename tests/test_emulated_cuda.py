@@ -102,11 +102,11 @@ def test_auto_keeps_tiny_problems_on_the_cpu(gpu):
     assert found == ["cpu", "cuda"]
 
 
-def test_chunks_follow_the_free_memory():
+def test_chunks_follow_the_size_of_the_memory():
     sizes = []
-    for free in (1e9, 8e9):
+    for total in (2e9, 16e9):
         rows_on_gpu.cache_clear()
-        with emulated_cuda(free):
+        with emulated_cuda(total):
             sizes.append(rows_on_gpu(torch.device("cuda"), 2))
     assert sizes[1] == 8 * sizes[0]
 

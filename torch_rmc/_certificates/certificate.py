@@ -5,12 +5,13 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from .._model.display import html_table
+from .._model.result import Result
 from .._simulation.estimation import with_stderr
 from .tracks import Breakdown, Histogram
 
 
 @dataclass(frozen=True)
-class Certificate:
+class Certificate(Result):
     """A policy earns `lower`. If `kind` is `"bound"`, no policy earns over `upper`. If it is
     `"estimate"`, the best one is thought to earn about that.
 

@@ -12,7 +12,7 @@ import torch
 from .._model.display import abridged
 from .._model.tables import folded
 from .._policies.policy import model_of, rule_of
-from .states.columns import as_text
+from .states.columns import as_text, in_full
 from .states.reading import Options, StatesFile, read_states
 from .stored import load, step_of
 
@@ -64,15 +64,15 @@ def _header(dim: int, others: list[str]) -> list[str]:
 def _lines(file: StatesFile, z: np.ndarray) -> Iterator[str]:
     """Most states wait, and their numbers are written out once."""
     dim = z.shape[1]
-    numbers, zeros = ",".join(["%.10g"] * dim), ",0" * dim
+    zeros = ",0" * dim
     for start in range(0, len(z), _BATCH):
         rows = slice(start, start + _BATCH)
         x, moves = file.states[rows] + 0.0, z[rows] + 0.0  # which leaves no negative zero
-        states = [numbers % tuple(row) for row in x.tolist()]
+        states = list(map(in_full, x.tolist()))
         lines = [f"{state},wait{zeros},{state}" for state in states]
         acting = np.flatnonzero(moves.any(1))
         deeds = np.hstack([moves[acting], x[acting] + moves[acting]]).tolist()
         for row, deed in zip(acting.tolist(), deeds, strict=True):
-            lines[row] = f"{states[row]},act," + f"{numbers},{numbers}" % tuple(deed)
+            lines[row] = f"{states[row]},act,{in_full(deed)}"
         cells = zip(lines, *(column[rows] for column in file.others), strict=True)
         yield "\n".join(map(",".join, cells)) + "\n"

@@ -39,21 +39,23 @@ def leads() -> bool:
     return not _in_group() or os.environ["RANK"] == "0"
 
 
-def layout(device: str, devices: int) -> tuple[int, int]:
-    """The processes on each machine, and the machines."""
+def layout(device: str, devices: int) -> tuple[int, int, str]:
+    """The processes on each machine, the machines, and the kind of device."""
     place, local, nodes = resolve_device(device), whole("--devices", devices), 1
     if _in_group():
         local = int(os.environ["LOCAL_WORLD_SIZE"])
         nodes = int(os.environ["WORLD_SIZE"]) // local
+    if device == "auto" and local > torch.cuda.device_count():
+        return local, nodes, "cpu"
     if place.type == "cuda" and local > 1:
         if place.index is not None:
             raise ValueError(f"several processes cannot share {device}: use --device cuda")
         resolve_device(f"cuda:{local - 1}")
-    return local, nodes
+    return local, nodes, place.type
 
 
 def launch(arguments: Namespace) -> Fabric | None:
-    local, nodes = layout(arguments.device, arguments.devices)
+    local, nodes, kind = layout(arguments.device, arguments.devices)
     if local * nodes == 1:
         return None
     if nodes == 1 and sys.platform == "linux":
@@ -68,9 +70,10 @@ def launch(arguments: Namespace) -> Fabric | None:
     from lightning_fabric.strategies import DDPStrategy
 
     logging.getLogger("lightning_fabric").setLevel(logging.WARNING)
+    backend = "nccl" if kind == "cuda" and torch.distributed.is_nccl_available() else "gloo"
     fabric = Fabric(
-        accelerator=resolve_device(arguments.device).type,
-        strategy=DDPStrategy(timeout=SILENCE_LIMIT),
+        accelerator=kind,
+        strategy=DDPStrategy(timeout=SILENCE_LIMIT, process_group_backend=backend),
         plugins=TorchElasticEnvironment(),
         devices=local,
         num_nodes=nodes,

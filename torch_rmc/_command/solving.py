@@ -24,6 +24,7 @@ from . import launching, replacing, run_folder, sources
 from .preparing import Job, prepare, recipe_for
 from .report import against_baseline, print_result
 from .run_folder import Request
+from .states.columns import in_full
 
 
 def solve(arguments: Namespace) -> None:
@@ -109,11 +110,8 @@ def _summary(
 def _boundary_table(policy: Policy) -> str:
     boundaries, lines = policy.boundaries(), ["step,time,direction,trigger,target,low,high"]
     for k, (t, bands) in enumerate(zip(boundaries.times, boundaries.bands, strict=True)):
-        rows = [
-            f"{b.direction},{b.trigger:.10g},{b.target:.10g},{b.low:.10g},{b.high:.10g}"
-            for b in bands
-        ]
-        lines += [f"{k},{t:.10g},{row}" for row in rows or ["none,,,,"]]
+        rows = [f"{b.direction},{in_full([b.trigger, b.target, b.low, b.high])}" for b in bands]
+        lines += [f"{k},{in_full([t])},{row}" for row in rows or ["none,,,,"]]
     return "\n".join(lines) + "\n"
 
 

@@ -3,7 +3,8 @@
 import hashlib
 import os
 import re
-from pathlib import Path
+import sysconfig
+from pathlib import Path, PurePath
 
 import platformdirs
 
@@ -38,10 +39,20 @@ def _doubt(file: Path, folder: Path) -> str | None:
     ):
         return "lies inside that folder"
     # The folder also gives the arguments, and a library has functions that run any command.
-    library = re.search(r"/(lib\w*/python[\d.]*|(site|dist)-packages)/", file.resolve().as_posix())
-    if library and file.is_file() and not re.search(rb"(\b|_)rmc\b", file.read_bytes()):
+    if (
+        _in_a_library(file.resolve())
+        and file.is_file()
+        and not re.search(rb"(\b|_)rmc\b", file.read_bytes())
+    ):
         return "is a library's file and no model"
     return None
+
+
+def _in_a_library(file: PurePath) -> bool:
+    """Of this Python, or in a folder that is named like another's."""
+    homes = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
+    usual = r"/(lib\w*/python[\d.]*t?|python[\d.t]*/lib|(site|dist)-packages)/"
+    return any(map(file.is_relative_to, homes)) or bool(re.search(usual, file.as_posix(), re.I))
 
 
 def _marker(file: Path) -> Path:

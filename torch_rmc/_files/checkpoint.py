@@ -41,6 +41,12 @@ class Checkpoint:
                 stored = files.read(self.path, "checkpoint")
             except StorageError as error:
                 stored = error
+                if isinstance(error, files.Damaged):
+                    stored = StorageError(
+                        f"{error}. Delete it to solve from the start, or with the command pass "
+                        "--overwrite in place of --resume. A policy that was saved beside it still "
+                        "serves as it is"
+                    )
         stored = settings.processes.agree(stored)
         if isinstance(stored, StorageError):
             raise stored

@@ -4,7 +4,9 @@ import glob
 import hashlib
 import json
 import os
+import platform
 import re
+import time
 import uuid
 from contextlib import suppress
 from pathlib import Path
@@ -20,10 +22,17 @@ from .._runtime.tensors import CPU
 from .._surrogates.base import Tensors
 
 FORMAT_VERSION = 3
+_ABANDONED = 24 * 3600  # seconds, for the partial file of another machine
+
+
+class Damaged(StorageError):
+    pass
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}-{os.getpid()}.partial")
+    partial = path.with_name(
+        f".{path.name}.{uuid.uuid4().hex[:12]}@{_host()}-{os.getpid()}.partial"
+    )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         _discard_partial_files(path)
@@ -41,12 +50,20 @@ def write_atomically(path: Path, content: bytes) -> None:
             partial.unlink()
 
 
+def _host() -> str:
+    return hashlib.sha256(os.fsencode(platform.node())).hexdigest()[:8]
+
+
 def _discard_partial_files(path: Path) -> None:
     """Remove what writers of `path` left behind when they were killed."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
-        writer = re.search(r"-(\d+)\.partial$", partial.name)
-        if not writer or not psutil.pid_exists(int(writer[1])):
-            with suppress(OSError):
+        writer = re.search(r"(?:@(\w+))?-(\d+)\.partial$", partial.name)
+        with suppress(OSError):
+            if writer and writer[1] not in (None, _host()):
+                alive = time.time() - partial.stat().st_mtime < _ABANDONED
+            else:
+                alive = bool(writer and psutil.pid_exists(int(writer[2])))
+            if not alive:
                 partial.unlink()
 
 
@@ -78,7 +95,7 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], Tensors]:
             metadata, names = file.metadata() or {}, file.keys()
             tensors = {name: file.get_tensor(name).clone() for name in names}
     except safetensors.SafetensorError as error:
-        raise StorageError(f"{path} is cut off, damaged or not a {kind} file ({error})") from None
+        raise Damaged(f"{path} is cut off, damaged or not a {kind} file ({error})") from None
     if metadata.get("format") != f"torch-rmc {kind}":
         held = metadata.get("format", "other data")
         raise StorageError(f"{path} is not a torch-rmc {kind}: it holds {held}")
@@ -91,7 +108,7 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], Tensors]:
     if not version.isdigit() or metadata.get("sha256") != _digest(
         metadata.get("header", ""), tensors
     ):
-        raise StorageError(f"{path} is damaged: its contents do not match their checksum")
+        raise Damaged(f"{path} is damaged: its contents do not match their checksum")
     return json.loads(metadata["header"]) | {"version": int(version)}, tensors
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.modes import ordinary
+from .numeric import constant, floats, note_gradient
 from .tables import by_name
 
 
@@ -26,8 +27,8 @@ States = (
 
 
 def number(name: str, value: Any, *, least: float | None = None, positive: bool = False) -> float:
-    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
-        value = value.item()
+    if getattr(value, "ndim", None) == 0:
+        value = constant(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     result = float(value)
@@ -64,8 +65,7 @@ def per_coordinate(
             return missing
         return number(name, item, least=least)
 
-    if isinstance(value, Tensor | np.ndarray):
-        value = value.tolist()
+    value = constant(name, value)
     if isinstance(value, list | tuple | range):
         if not value:
             raise ValueError(f"{name} must not be empty")
@@ -103,19 +103,28 @@ def store(instance: object, **fields: Any) -> None:
 
 
 def one_state(name: str, value: Any, names: Sequence[str] | None) -> PerCoordinate:
+    for label, entry in value.items() if isinstance(value, Mapping) else ():
+        note_gradient(f"{name}[{label!r}]", entry)
     named = by_name(name, value, names)
     if named is not value and len(named) != 1:
         raise ValueError(f"{name} must be one state, got {len(named)}")
     if named is value and hasattr(value, "to_numpy"):
-        return per_coordinate(name, value.to_numpy().ravel())
+        return per_coordinate(name, _floats(name, value).ravel())
     return per_coordinate(name, value if named is value else named[0])
+
+
+def _floats(name: str, value: Any) -> np.ndarray:
+    try:
+        return floats(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be numbers: {error}") from None
 
 
 def as_states(name: str, value: Any, like: Tensor, names: Sequence[str] | None = None) -> Tensor:
     """States `(n, d)` on the device and in the dtype of the state `like`."""
     dim, value = like.shape[-1], by_name(name, value, names)
     try:
-        source = value.detach() if isinstance(value, Tensor) else np.array(value, dtype=float)
+        source = value.detach() if isinstance(value, Tensor) else floats(value)
         x = torch.as_tensor(source, dtype=like.dtype, device=like.device).contiguous()
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be numbers of shape (n, {dim}): {error}") from None

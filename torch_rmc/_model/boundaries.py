@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from .model import Model
+from .result import Result
 
 _ZOOM_POINTS, _SIZE_POINTS = 65, 257
 
 
 @dataclass(frozen=True)
-class Band:
+class Band(Result):
     """One acts in the states from `low` to `high`, and moves to `target` from the `trigger`.
 
     An infinite end means that the band runs to the edge of the region solved. The trigger is the
@@ -35,7 +36,7 @@ class Band:
 
 
 @dataclass(frozen=True)
-class Boundaries:
+class Boundaries(Result):
     """A one-dimensional policy by step: its bands of action, from low states to high."""
 
     times: tuple[float, ...]

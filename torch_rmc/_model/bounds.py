@@ -11,6 +11,7 @@ from torch import Tensor
 from .arguments import per_coordinate, spread, uncrossed
 from .calls import call
 from .names import Names
+from .numeric import constant
 
 Level = float | None | Callable[[float], float | None]
 Side = Level | Sequence[Level] | Mapping[str, Level] | Callable[[float], Sequence[float | None]]
@@ -28,7 +29,7 @@ def checked_bounds(given: Any, names: Names) -> tuple[Side, Side] | None:
 
 def _frozen(side: Any, names: Names) -> Any:
     side = names.in_order("bounds", side) if isinstance(side, Mapping) else side
-    side = side.tolist() if isinstance(side, Tensor | np.ndarray) else side
+    side = constant("bounds", side)
     return tuple(side) if isinstance(side, list) else side
 
 

@@ -57,6 +57,12 @@ def _on_copies(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 
 
 def _known_cause(function: Callable[..., Any], arguments: tuple[Any, ...], text: str) -> str:
+    on_gpu = any(isinstance(argument, Tensor) and argument.is_cuda for argument in arguments)
+    if on_gpu and ("numpy" in text.lower() or "same device" in text):
+        return (
+            "works on the CPU alone, as it uses NumPy or a tensor that is there. Use torch "
+            "functions and `.to(x)`, or run with device='cpu' (--device cpu)"
+        )
     if "numpy" in text.lower():
         return (
             "calls NumPy on a tensor, or mixes an array with one. "
@@ -124,6 +130,11 @@ def finite(
             "expected finite numbers"
         )
 
+    return finite_answer(name, result, explain)
+
+
+def finite_answer(name: str, result: Tensor, explain: Callable[[int], str]) -> Tensor:
+    """`require_finite`, in a way that an exported rule keeps."""
     if listener := recorder():
         listener.require_finite(result, f"{name} returned NaN or infinity")
         return result

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from .arguments import function, number, whole
-from .calls import call, shaped
+from .calls import call, finite_answer, shaped
 from .dynamics import Dynamics, Stepper, bind_dynamics, check_dynamics
 from .impulses.base import Impulse
 from .impulses.general import GeneralImpulse
 from .impulses.reset import ResetImpulse
+from .numeric import constant
 from .problem import Problem, named_start
 
 Reward = Callable[[float, Tensor], Tensor | float]
@@ -148,12 +149,20 @@ def _start(x0: Any, names: Any, last: str) -> tuple[tuple[float, ...], Sequence[
 
 def _asked(name: str, reward: Reward | float, t: float, x: Tensor) -> Tensor:
     inner = x[:, :-1]
-    return shaped(name, call(name, reward, t, inner) if callable(reward) else reward, inner, len(x))
+    paid = shaped(name, call(name, reward, t, inner) if callable(reward) else reward, inner, len(x))
+    return finite_answer(
+        name,
+        paid,
+        lambda row: (
+            f"{name} returned {float(paid[row])} at t = {t:g} in state {inner[row].tolist()}, "
+            "expected finite numbers. To rule a choice out, give it a large negative one"
+        ),
+    )
 
 
 def _costs(cost: Any, count: int) -> np.ndarray:
     try:
-        matrix = np.array(cost.tolist() if isinstance(cost, Tensor) else cost, dtype=float)
+        matrix = np.array(constant("cost", cost), dtype=float)
     except (TypeError, ValueError):
         raise ValueError(f"cost must be a number or a square matrix, got {cost!r}") from None
     if not np.isfinite(matrix).all():

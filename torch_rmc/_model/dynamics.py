@@ -14,6 +14,7 @@ from .._runtime.errors import ModelError
 from .arguments import PerCoordinate, function, per_coordinate, spread, store, whole
 from .calls import call, shaped
 from .laws import Law, laws_of
+from .numeric import constant
 
 Matrix = float | Sequence[Sequence[float]]
 
@@ -266,7 +267,7 @@ def _correlation(name: str, value: Any) -> Matrix | None:
     if value is None:
         return None
     try:
-        matrix = np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=float)
+        matrix = np.array(constant(name, value), dtype=float)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a number or a square matrix, got {value!r}") from None
     if not (np.abs(matrix) <= 1 + 1e-6).all():

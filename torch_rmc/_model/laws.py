@@ -10,9 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .numeric import floats, note_gradient
+
 _TAIL = 7.0  # beyond it lies about 1e-12 of the mass
 _KNOTS = 4097
 _MOST_VALUES = 2**20
+_BLOCK = 1.001  # beyond those, each value stands for a block that is longer by this factor
+_SPARSE = 32  # knots for each quantile that SciPy must search for
 _CELLS = 1024  # into which a table of several columns is sorted
 
 Sides = tuple[bool, ...]
@@ -123,42 +127,77 @@ def _scalars(name: str, law: Any) -> list[Any]:
 
 
 def _distribution(name: str, law: Any) -> Law:
-    from scipy.special import ndtr
-
-    classic, family = hasattr(law, "ppf"), getattr(law, "dist", law)
-    rising, falling = (law.ppf, law.isf) if classic else (law.icdf, law.iccdf)
-    discrete = any("discrete" in kind.__name__.lower() for kind in type(family).__mro__)
+    family = getattr(law, "dist", law)
     if np.isnan(law.support()).any():
         raise ValueError(f"{name} has parameters that its distribution does not allow")
     if hasattr(family, "xk"):
         return Discrete(family.xk[:, None] + float(law.support()[0] - family.xk[0]), family.pk)
     bounded = tuple(np.isfinite(law.support()).tolist())
-    tails = ndtr(np.linspace(-_TAIL, 0, _KNOTS // 2 + 1))
-    if discrete:
-        values = _support(law, float(rising(tails[0])), falling, tails)
-        return Discrete(values[:, None], np.diff(np.r_[0, law.cdf(values[:-1]), 1]), bounded)
-    quantiles = np.r_[rising(tails), falling(tails[-2::-1])]
+    if any("discrete" in kind.__name__.lower() for kind in type(family).__mro__):
+        unshifted, shift = _unshifted(law)
+        values, chances = _counts(unshifted)
+        return Discrete(values[:, None] + shift, chances, bounded)
+    quantiles = _quantiles(law)
     quantiles[[0, -1]] = np.where(bounded, law.support(), quantiles[[0, -1]])
     if not np.isfinite(quantiles).all():
         raise ValueError(f"{name} has quantiles that are not finite. Pass a sample as a table")
     return Continuous(quantiles, bounded)
 
 
-def _support(law: Any, first: float, falling: Callable[..., Any], tails: np.ndarray) -> np.ndarray:
-    """Every value up to the far tail. If they are very many, quantiles stand for the rest."""
-    exceeds, count = getattr(law, "sf", None) or law.ccdf, 16
-    while count < _MOST_VALUES and exceeds(first + count - 1) > tails[0]:
+def _quantiles(law: Any) -> np.ndarray:
+    """Where SciPy has no formula for them, few are sought, and the density shapes the rest."""
+    from scipy.interpolate import CubicHermiteSpline
+    from scipy.stats import norm, rv_continuous
+
+    rising, falling = (law.ppf, law.isf) if hasattr(law, "ppf") else (law.icdf, law.iccdf)
+    kinds = type(getattr(law, "dist", law)).__mro__
+    sought = next((kind for kind in kinds if "_ppf" in vars(kind)), None) is rv_continuous
+    normals = np.linspace(-_TAIL, _TAIL, _KNOTS)
+    knots = normals[:: _SPARSE if sought else 1]
+    tails = norm.cdf(np.linspace(-_TAIL, 0, len(knots) // 2 + 1))
+    quantiles = np.r_[rising(tails), falling(tails[-2::-1])]
+    if not sought or not np.isfinite(quantiles).all():
+        return quantiles
+    chords = np.pad(np.diff(quantiles) / np.diff(knots), 1, "edge").clip(0)
+    slopes = norm.pdf(knots) / np.maximum(law.pdf(quantiles), 1e-300)
+    steepest = 3 * np.minimum(chords[1:], chords[:-1])  # which keeps the curve rising
+    return CubicHermiteSpline(knots, quantiles, np.fmin(slopes, steepest))(normals)
+
+
+def _unshifted(law: Any) -> tuple[Any, float]:
+    """A law of whole numbers, and its `loc`. SciPy loses a value whose `x − loc` rounds down."""
+    if not hasattr(law, "dist"):
+        return law, 0
+    shapes, keywords = law.dist.numargs, dict(law.kwds)
+    shift = keywords.pop("loc", law.args[shapes] if len(law.args) > shapes else 0)
+    return law.dist(*law.args[:shapes], **keywords), float(shift)
+
+
+def _counts(law: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Every value up to the far tail, and its chance. Only the mass function is asked, as SciPy may
+    sum it anew for each value of the `cdf`."""
+    from scipy.special import ndtr
+
+    tail, count = ndtr(-_TAIL), 16
+    first = float((getattr(law, "ppf", None) or law.icdf)(tail))
+    while count <= _MOST_VALUES:
+        chances = law.pmf(values := first + np.arange(count))
+        if chances.sum() > 1 - 1e-8 and chances[count // 2 :].sum() < tail / 8:
+            break
         count *= 2
-    values = first + np.arange(count)
-    if count < _MOST_VALUES:
-        return values[: 1 + np.argmax(exceeds(values) <= tails[0])]
-    return np.unique(np.r_[values, falling(np.r_[tails, 1 - tails[1:]])])
+    else:
+        lengths = np.floor(_MOST_VALUES * _BLOCK ** np.arange(23 / np.log(_BLOCK)))
+        edges = np.unique(np.minimum(first + lengths, law.support()[1] + 1))
+        middles = (edges[1:] + edges[:-1]) // 2
+        values, chances = np.r_[values, middles], np.r_[chances, law.pmf(middles) * np.diff(edges)]
+    kept = chances[::-1].cumsum()[::-1] > tail
+    return values[kept], chances[kept]
 
 
 def _table(name: str, given: Any) -> Discrete:
     try:
-        source = given.detach().cpu() if isinstance(given, Tensor) else given
-        table = np.array(source.to_numpy() if hasattr(source, "to_numpy") else source, dtype=float)
+        note_gradient(name, given)
+        table = floats(given)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a frozen SciPy distribution, a table of numbers, or a list of such: "
@@ -169,7 +208,8 @@ def _table(name: str, given: Any) -> Discrete:
     table = table.reshape(len(table), -1)
     if not np.isfinite(table).all():
         row, column = np.argwhere(~np.isfinite(table))[0]
-        raise ValueError(f"{name} must be finite, but has {table[row, column]} in row {row}")
+        hint = ", which may be an empty or masked cell" * bool(np.isnan(table[row, column]))
+        raise ValueError(f"{name} must be finite, but has {table[row, column]} in row {row}{hint}")
     rows, counts = np.unique(table, axis=0, return_counts=True)
     if rows.shape[1] == 1:
         return Discrete(rows, counts)

@@ -6,8 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._runtime.errors import ModelError, warn
 from .._runtime.memory import rows_on_gpu
-from .._runtime.tensors import CPU
+from .._runtime.tensors import CPU, resolve_device
 from .bounds import hard_box
 from .checked import CheckedProblem
 from .impulses.base import Move
@@ -114,3 +115,16 @@ def chunk_rows(model: Model) -> int:
     if model.device.type == "cuda":
         return rows_on_gpu(model.device, model.dim)
     return 2**14 if model.dim <= 3 else 2**12
+
+
+def device_for(problem: Problem, device: str | torch.device | None) -> torch.device:
+    """`"auto"` takes a GPU only for a model that can run there."""
+    place = resolve_device(device, problem)
+    if device == "auto" and place != CPU:
+        try:
+            Model(problem, place).try_out()
+        except ModelError as error:
+            Model(problem).try_out()
+            warn(f"the CPU is used, since {error}")
+            return CPU
+    return place

@@ -1,5 +1,6 @@
 """States from data frames, series and mappings, matched by name. No frame library is imported."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,6 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from .._runtime.errors import warn
+from .numeric import cells_of
+
+_UNIT = re.compile(r" ?(\([^()]*\)|\[[^][]*\])$")
 
 
 class Table(NamedTuple):
@@ -22,14 +26,35 @@ def folded(label: Any) -> str:
 
 
 def matches(labels: Sequence[Any], names: Sequence[str]) -> list[list[int]]:
-    """For each name, the labels that are it but for case and spaces, and are no other name."""
+    """For each name, the labels that are it but for case and spaces, and are no other name.
+    Failing any, those that are it with a unit in brackets."""
     places: dict[str, list[int]] = {}
+    with_units: dict[str, list[int]] = {}
     for i, label in enumerate(labels):
         places.setdefault(folded(label), []).append(i)
+        with_units.setdefault(_UNIT.sub("", folded(label)), []).append(i)
+    taken = {i for name in names for i in places.get(folded(name), [])}
     return [
         [i for i in places.get(folded(name), []) if labels[i] == name or labels[i] not in names]
+        or [i for i in with_units.get(folded(name), []) if i not in taken]
         for name in names
     ]
+
+
+def misplaced(labels: Sequence[Any], names: Sequence[str]) -> str | None:
+    """Why labels that are none of the names cannot be read by position either, if they cannot."""
+
+    def words(label: Any) -> str:
+        return " ".join(["", *re.findall(r"[^\W_]+", folded(label)), ""])
+
+    for label, expected in zip(labels, names, strict=False):
+        others = [name for name in names if words(name).strip() and words(name) in words(label)]
+        if others and expected not in others:
+            return (
+                f"has {label!r} in the place of {expected!r}, though it seems to be "
+                f"{others[0]!r}. Name the columns {', '.join(names)}"
+            )
+    return None
 
 
 def only_matches(
@@ -77,10 +102,7 @@ def _records(rows: Sequence[Any], names: Sequence[str]) -> Table | None:
 def _pandas(value: Any, names: Sequence[str]) -> Table | None:
     """A series is a column if it has a coordinate's name, and else one state."""
     if value.ndim == 2:
-        labels = [
-            column_label[-1] if isinstance(column_label, tuple) else column_label
-            for column_label in value.columns
-        ]
+        labels = [_level(label, names) for label in value.columns]
         return Table(labels, [value.iloc[:, i] for i in range(len(labels))], value.index)
     as_column = Table([value.name], [value], value.index)
     if any(matches([value.name], names)):
@@ -88,6 +110,14 @@ def _pandas(value: Any, names: Sequence[str]) -> Table | None:
     if any(isinstance(label, str) for label in value.index[:1000]):
         return Table(list(value.index), list(value))
     return as_column if isinstance(value.name, str) else None
+
+
+def _level(label: Any, names: Sequence[str]) -> Any:
+    """Of a label with several levels, the last that names a coordinate, or else that is filled."""
+    if not isinstance(label, tuple):
+        return label
+    levels = [level for level in label if level != ""] or [""]
+    return ([level for level in levels if any(matches([level], names))] or levels)[-1]
 
 
 def by_name(what: str, value: Any, names: Sequence[str] | None) -> Any:
@@ -107,6 +137,8 @@ def by_name(what: str, value: Any, names: Sequence[str] | None) -> Any:
         except ValueError as error:
             raise ValueError(f"{what} {error}") from None
     if names and any(isinstance(label, str) for label in table.labels):
+        if cause := misplaced(table.labels, names):
+            raise ValueError(f"{what} {cause}")
         warn(f"{what} has none of the names {list(names)}, so it is read by position")
     try:
         keyed = (
@@ -128,10 +160,14 @@ def _numbers(table: Table, places: Sequence[int]) -> np.ndarray:
 
 def _column(table: Table, i: int) -> np.ndarray:
     source, label = table.columns[i], table.labels[i]
-    cells = np.asarray(source.detach().cpu() if isinstance(source, Tensor) else source)
-    if cells.ndim > 1 or cells.dtype.kind in "mMc":
-        kind = f"of shape {cells.shape}" if cells.ndim > 1 else f"of type {cells.dtype}"
-        raise ValueError(f"has a column {label!r} {kind}, expected one number for each row")
+    try:
+        cells = cells_of(source)
+    except ValueError as error:
+        raise ValueError(f"has a column {label!r} {error}") from None
+    if cells.ndim > 1:
+        raise ValueError(
+            f"has a column {label!r} of shape {cells.shape}, expected one number for each row"
+        )
     try:
         values = cells.astype(float)
     except (TypeError, ValueError):

@@ -54,7 +54,7 @@ def certify(
             f"using must be a Policy, got {source!r}. The upper side is built from a solved "
             "policy: pass using=solve(problem)"
         )
-    model = model_for(problem, [source], fabric.device if fabric and device is None else device)
+    model = model_for(problem, [source], processes.device(device))
     keys, effort = (
         (whole("seed", seed, least=0), "certify"),
         number("effort", effort, positive=True),

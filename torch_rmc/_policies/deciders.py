@@ -11,10 +11,9 @@ from .._exact.grid.solution import GridSolution
 from .._model.arguments import States
 from .._model.calls import is_probing
 from .._model.forcing import require_kept
-from .._model.model import Model
+from .._model.model import Model, device_for
 from .._model.problem import Problem
 from .._model.randomness import warn_of_randomness
-from .._runtime.tensors import resolve_device
 from .._simulation.estimation import PricedPolicy
 from .._simulation.noise import NoiseSpace
 from .._simulation.paths import Decider, Decision, compliant, never_act
@@ -28,7 +27,7 @@ _TRIED_STEPS = 32  # enough to see which directions of the noise matter
 
 def model_for(problem: Problem, policies: list[AnyPolicy], device: Any) -> Model:
     solved = [policy for policy in policies if isinstance(policy, Policy)]
-    place = solved[0].device if solved and device is None else resolve_device(device, problem)
+    place = solved[0].device if solved and device is None else device_for(problem, device)
     model = Model(problem, place, solved[0].dtype if solved else torch.float64)
     model.try_out()
     warn_of_randomness(model.random_parts)

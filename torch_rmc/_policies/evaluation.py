@@ -12,6 +12,7 @@ from .._model.arguments import States, whole
 from .._model.display import abridged, html_table
 from .._model.model import chunk_rows
 from .._model.problem import Problem
+from .._model.result import Result
 from .._reports.frames import paths_frame
 from .._runtime.crowding import sharing_cores
 from .._runtime.memory import require_memory
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class Evaluation(Result):
     """`mean_impulse` is the mean of `|z|` in each coordinate, over the impulses that were made."""
 
     value: float
@@ -58,7 +59,7 @@ class Evaluation:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Result):
     """`difference` is `a.value − b.value`, and `stderr` is the standard error of that."""
 
     difference: float
@@ -79,7 +80,7 @@ class Comparison:
 
 
 @dataclass(frozen=True, repr=False)
-class Simulation:
+class Simulation(Result):
     """Independent paths. With `K` steps and `n` paths:
 
     - `times`, `(K + 1,)`, and `states`, `(n, K + 1, d)`, before each step's impulse;
@@ -206,7 +207,7 @@ def _estimate(
     fabric: Fabric | None,
 ) -> Estimates:
     processes = Processes(fabric)
-    model = model_for(problem, policies, fabric.device if fabric and device is None else device)
+    model = model_for(problem, policies, processes.device(device))
     count = default_paths(model) if paths is None else whole("paths", paths, least=2)
     solved = next((policy for policy in policies if isinstance(policy, Policy)), None)
     priced_policies = [priced_policy(model, policy, solved) for policy in policies]

@@ -20,7 +20,7 @@ from .._model.calls import is_probing
 from .._model.constructors import WithLevel
 from .._model.display import html_table
 from .._model.forcing import require_kept
-from .._model.model import Model
+from .._model.model import Model, device_for
 from .._model.portable import Portable
 from .._model.problem import Problem
 from .._reports.frames import decisions, extended, require_table
@@ -29,7 +29,7 @@ from .._reports.summary import summary
 from .._runtime.errors import StorageError
 from .._runtime.folders import as_path
 from .._runtime.modes import plain_modes
-from .._runtime.tensors import resolve_device, resolve_dtype
+from .._runtime.tensors import resolve_dtype
 from .._solver.judging.diagnostics import Diagnostics
 from .._surrogates.base import Surrogate, nested, within
 from .._surrogates.names import BUILT_IN, name_of
@@ -152,7 +152,7 @@ class Policy:
     @plain_modes
     def to(self, device: str | torch.device) -> "Policy":
         """A copy on another device."""
-        model = Model(self.problem, resolve_device(device, self.problem), self.dtype)
+        model = Model(self.problem, device_for(self.problem, device), self.dtype)
         rules = unpack(model, self._surrogate, pack(self._rules))
         return Policy(
             rules,
@@ -195,7 +195,7 @@ class Policy:
         With `check=False` the problem need only have the same dimension, steps and impulses.
         """
         header, tensors = files.read(as_path(path), "policy")
-        model = Model(problem, resolve_device(device, problem), resolve_dtype(header["dtype"]))
+        model = Model(problem, device_for(problem, device), resolve_dtype(header["dtype"]))
         require = require_same_problem if check else require_same_shape
         require(as_path(path), model, header, tensors)
         name = header["surrogate"]

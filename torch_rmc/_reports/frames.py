@@ -33,10 +33,16 @@ def decisions(stems: Mapping[int, str], x: np.ndarray, z: np.ndarray) -> Columns
 
 def extended(value: Any, table: Table, columns: Columns) -> Any:
     """A table of the same kind as `value`, with the new columns after its own."""
-    if taken := [name for name in columns if name in table.labels]:
+    labels = getattr(value, "columns", table.labels)
+    firsts = [label[0] if isinstance(label, tuple) else label for label in labels]
+    if taken := [name for name in columns if name in firsts]:
         raise ValueError(f"table has a column {taken[0]!r} already. Rename it or drop it")
     if hasattr(value, "assign"):
-        return value.assign(**columns)
+        blanks = ("",) * (value.columns.nlevels - 1)
+        result = value.copy()
+        for name, column in columns.items():
+            result[(name, *blanks) if blanks else name] = column
+        return result
     if hasattr(value, "with_columns"):
         series = type(table.columns[0])
         return value.with_columns([series(name, column) for name, column in columns.items()])

@@ -6,6 +6,7 @@ from typing import Any
 
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
 from .._files.checkpoint import options
 from .._model.display import abridged
@@ -62,13 +63,17 @@ def _log_result(
     } | ({"names": abridged(problem.names)} if problem.names else {})
     # One type for each column, or the HParams tab leaves cells empty.
     chosen = options(settings) | {"lookahead": str(settings.lookahead)}
-    writer.add_hparams(chosen | described | _numbers(problem), results, run_name=".")
+    events: Any = writer.file_writer
+    # Without the experiment, TensorBoard takes its columns from all runs and not from the first.
+    for summary in hparams(chosen | described | _numbers(problem), results)[1:]:
+        events.add_summary(summary)
+    for tag, figure in results.items():
+        writer.add_scalar(tag, figure)
     # Indented, so that no name is taken for Markdown.
     writer.add_text("rule", textwrap.indent(policy.describe(), "    "))
     for name, png in pictures.items():
         width, height = size_of(png)
         image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
-        events: Any = writer.file_writer
         events.add_summary(Summary(value=[Summary.Value(tag=f"figures/{name}", image=image)]))
 
 

@@ -14,7 +14,7 @@ import torch
 
 from .._files.checkpoint import Checkpoint
 from .._model.arguments import number, whole
-from .._model.model import Model
+from .._model.model import Model, device_for
 from .._model.problem import Problem
 from .._model.randomness import warn_of_randomness
 from .._policies.policy import Policy
@@ -24,7 +24,7 @@ from .._runtime.folders import as_path
 from .._runtime.modes import plain_modes
 from .._runtime.processes import Processes
 from .._runtime.progress import progress_bar
-from .._runtime.tensors import resolve_device, resolve_dtype
+from .._runtime.tensors import resolve_dtype
 from .._solver import loop
 from .._solver.designs import Design, Placement, resolve_design
 from .._solver.memory import require_space
@@ -157,7 +157,9 @@ def checked_recipe(problem: Problem, **given: Any) -> Recipe:
         raise ValueError(f"lookahead must be a number of steps or 'full', got {lookahead!r}")
     settings = Settings(
         Model(
-            problem, _device(problem, options.device, options.fabric), resolve_dtype(options.dtype)
+            problem,
+            device_for(problem, processes.device(options.device)),
+            resolve_dtype(options.dtype),
         ),
         processes,
         whole("seed", options.seed, least=0),
@@ -191,13 +193,3 @@ def _require_timeless(model: Model) -> None:
             "the bounds change with time, and one rule for all times could not keep them. "
             "Use stationary=False"
         )
-
-
-def _device(
-    problem: Problem, device: str | torch.device | None, fabric: Fabric | None
-) -> torch.device:
-    if fabric is None:
-        return resolve_device(device, problem)
-    if device not in (None, "auto") and resolve_device(device).type != fabric.device.type:
-        raise ValueError(f"device is {device!r}, but the fabric runs on {fabric.device}")
-    return resolve_device(fabric.device)

@@ -1,6 +1,8 @@
 """How much memory a run may take."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 
@@ -11,11 +13,14 @@ from .tensors import CPU
 
 # A generous count of the activations and copies of one state that are alive at once.
 _ROW_BYTES, _COORDINATE_BYTES = 4096, 256
+_device = ContextVar("device", default=CPU)
 
 
-def require_memory(what: str, size: float, way_out: str, device: torch.device = CPU) -> None:
+def require_memory(
+    what: str, size: float, way_out: str, device: torch.device | None = None
+) -> None:
     """Refuse a request for `size` bytes if it would take over half of the device's memory."""
-    limit = _total(device) / 2
+    limit = _total(device or _device.get()) / 2
     if size > limit:
         raise ValueError(
             f"{what} needs about {size / 1e9:,.1f} GB of memory, and the limit here is "
@@ -25,14 +30,22 @@ def require_memory(what: str, size: float, way_out: str, device: torch.device = 
 
 @cache
 def rows_on_gpu(device: torch.device, dim: int) -> int:
-    """Rows to work on at once, of which four times as many fill half of the free memory at most.
+    """Rows to work on at once, of which four times as many fill a quarter of its memory at most.
 
-    Noise is drawn a chunk at a time. So this is a power of two and is found once, lest results
-    change with every byte that is freed.
+    Noise is drawn a chunk at a time, so this must not depend on what else is running there.
     """
-    free = torch.cuda.mem_get_info(device)[0]
-    rows = min(2**23 // dim, int(free) // (8 * (_ROW_BYTES + _COORDINATE_BYTES * dim)))
+    rows = min(2**23 // dim, int(_total(device)) // (16 * (_ROW_BYTES + _COORDINATE_BYTES * dim)))
     return 1 << (max(rows, 256).bit_length() - 1)
+
+
+@contextmanager
+def working_on(device: torch.device) -> Iterator[None]:
+    """For checks that are not told the device, as a surrogate's are."""
+    token = _device.set(device)
+    try:
+        yield
+    finally:
+        _device.reset(token)
 
 
 def _total(device: torch.device) -> float:

@@ -10,9 +10,16 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .errors import ModelError
+
 P = ParamSpec("P")
 T = TypeVar("T")
 _PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "addmm", "bmm", "mv", "einsum", "linear"}
+_ASSERTED = (
+    "the GPU has stopped, and this process can no longer use it. Most likely a function of the "
+    "model looked something up by a state beyond its table: probes ask about such states, which on "
+    "the CPU does no harm. Clamp the index, or use device='cpu' (--device cpu)"
+)
 _rounding = ContextVar("rounding", default=False)
 
 
@@ -43,7 +50,12 @@ def plain_modes(function: Callable[P, T]) -> Callable[P, T]:
             with torch.autocast(kind, enabled=False):
                 return entered(*arguments, **keywords)
         with torch.no_grad():
-            return function(*arguments, **keywords)
+            try:
+                return function(*arguments, **keywords)
+            except RuntimeError as error:
+                if "device-side assert" not in str(error):
+                    raise
+                raise ModelError(_ASSERTED) from error
 
     return entered
 

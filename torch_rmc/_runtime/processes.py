@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, TypeVar
 import torch
 from torch import Tensor
 
+from .tensors import resolve_device
+
 if TYPE_CHECKING:
     from lightning_fabric import Fabric
 
@@ -40,6 +42,14 @@ class Processes:
     @property
     def leads(self) -> bool:
         return self.rank == 0
+
+    def device(self, asked: str | torch.device | None) -> str | torch.device | None:
+        """A fabric's own, if there is one."""
+        if self.fabric is None:
+            return asked
+        if asked not in (None, "auto") and resolve_device(asked).type != self.fabric.device.type:
+            raise ValueError(f"device is {asked!r}, but the fabric runs on {self.fabric.device}")
+        return self.fabric.device
 
     def share(self, count: int) -> int:
         """This rank's part of `count` things."""

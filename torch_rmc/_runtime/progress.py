@@ -1,10 +1,20 @@
 """One progress bar, which starts afresh at each stage of the work."""
 
 import sys
+import threading
 
 from tqdm import tqdm
 
 from .processes import Processes
+
+
+class _Bar(tqdm):
+    """Plain tqdm starts a thread, and its lock fixes the start method of `multiprocessing`."""
+
+    monitor_interval = 0
+
+
+_Bar.set_lock(threading.RLock())
 
 
 def progress_bar(wanted: bool | None, processes: Processes) -> tqdm:
@@ -16,7 +26,8 @@ def progress_bar(wanted: bool | None, processes: Processes) -> tqdm:
     if wanted is None and notebook:
         wanted = True
     hidden = None if wanted is None and processes.leads else not (wanted and processes.leads)
-    return tqdm(disable=hidden, leave=False, unit="step", file=sys.stdout if notebook else None)
+    output = sys.stdout if notebook else sys.stderr  # a program with no console has neither
+    return _Bar(disable=output is None or hidden, leave=False, unit="step", file=output)
 
 
 def restart(bar: tqdm, stage: str, steps: int) -> None:

@@ -3,12 +3,16 @@
 import math
 import re
 import zlib
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 CPU = torch.device("cpu")
+# A larger draw depends on how many cores the GPU has, so ranks on unlike ones would part ways.
+_ALIKE_ON_ALL_GPUS = 2**15
 _TINY = 3  # dimensions, up to which the work is small operations that would leave a GPU idle
 
 
@@ -43,17 +47,27 @@ def stream(device: torch.device, *keys: int | str) -> torch.Generator:
     return torch.Generator(device).manual_seed(int(seed) >> 1)
 
 
+def _drawn(draw: Callable[..., torch.Tensor], shape: tuple[int, ...], **how: Any) -> torch.Tensor:
+    count = math.prod(shape)
+    if how["device"].type != "cuda" or count <= _ALIKE_ON_ALL_GPUS:
+        return draw(shape, **how)
+    pieces = [draw((_ALIKE_ON_ALL_GPUS,), **how) for _ in range(0, count, _ALIKE_ON_ALL_GPUS)]
+    return torch.cat(pieces)[:count].view(shape)
+
+
 def uniform(like: torch.Tensor, generator: torch.Generator, *shape: int) -> torch.Tensor:
-    return torch.rand(shape, generator=generator, device=like.device, dtype=like.dtype)
+    return _drawn(torch.rand, shape, generator=generator, device=like.device, dtype=like.dtype)
 
 
 def normal(like: torch.Tensor, generator: torch.Generator, *shape: int) -> torch.Tensor:
-    return torch.randn(shape, generator=generator, device=like.device, dtype=like.dtype)
+    return _drawn(torch.randn, shape, generator=generator, device=like.device, dtype=like.dtype)
 
 
 def pick(rows: torch.Tensor, count: int, generator: torch.Generator) -> torch.Tensor:
     """`count` of the rows, drawn with replacement."""
-    return rows[torch.randint(len(rows), (count,), generator=generator, device=rows.device)]
+    return rows[
+        _drawn(partial(torch.randint, len(rows)), (count,), generator=generator, device=rows.device)
+    ]
 
 
 def thin(rows: torch.Tensor, most: int) -> torch.Tensor:

@@ -137,7 +137,9 @@ def fill_cube(kind: str, count: int, like: Tensor, generator: torch.Generator) -
     if kind == "sobol":
         with CPU:
             engine = torch.quasirandom.SobolEngine(dim, scramble=True, seed=seed)
-            return engine.draw(count, dtype=like.dtype).to(like.device)
+            points = engine.draw(count, dtype=like.dtype)
+        points[0] = engine.shift.to(points) / 2**engine.MAXBIT  # it keeps this in the default dtype
+        return points.to(like.device)
     from scipy.stats import qmc
 
     sampler = qmc.Halton if kind == "halton" else qmc.LatinHypercube

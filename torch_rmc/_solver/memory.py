@@ -1,6 +1,6 @@
 """Whether a pass fits the machine and the surrogate."""
 
-from .._runtime.memory import require_memory
+from .._runtime.memory import require_memory, working_on
 from .recipe import Recipe
 
 
@@ -11,7 +11,8 @@ def require_space(recipe: Recipe, effort: float) -> None:
         sites = placement.count("sites", k, budget.sites)
         if placement.design.points is not None:
             sites = len(placement.points(k, model))
-        settings.surrogate.check(model.dim, sites)
+        with working_on(model.device):
+            settings.surrogate.check(model.dim, sites)
         draws = placement.count("replicates", k, budget.replicates)
         size = (800 * sites + 400 * draws) * model.dim
         what = f"a design of {sites:,} sites with {draws:,} replicates each"

@@ -138,7 +138,10 @@ def location_and_scale(values: Tensor) -> tuple[Tensor, Tensor]:
 def alike(answers: Tensor, stored: Tensor) -> bool:
     """Whether a function answers as it once did, but for another device's rounding."""
     size = float(stored.abs().mean())
-    return answers.shape == stored.shape and torch.allclose(answers, stored, 1e-4, 1e-4 * size)
+    share = (
+        5e-3 if stored.dtype == torch.float32 else 1e-4
+    )  # a GPU's convolutions keep three digits
+    return answers.shape == stored.shape and torch.allclose(answers, stored, share, share * size)
 
 
 def nested(prefix: str, tensors: Tensors) -> Tensors:

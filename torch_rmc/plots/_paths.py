@@ -80,7 +80,8 @@ def impulse_sizes(simulation: Simulation, *, ax: Axes | None = None) -> Axes:
         if (values % 1 == 0).all() and np.ptp(values) < 200:  # even bins would leave false gaps
             ax.bar(*np.unique(values, return_counts=True))
         else:
-            ax.hist(values, bins=40 if np.ptp(values) > 1e-9 * abs(values[0]) else 1)
+            rounding = 1e3 * np.finfo(values.dtype).eps * abs(values[0])
+            ax.hist(values.astype(float), bins=40 if np.ptp(values) > rounding else 1)
     if not sizes:
         ax.text(0.5, 0.5, "no path acts", transform=ax.transAxes, ha="center")
     return ax

@@ -1,12 +1,12 @@
 """The columns of a states file: numbers under one decimal mark, and text that stays text."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ..._model.names import Names
-from .numbers import MARKS, Unreadable, column
+from .numbers import MARKS, UNSAVED, Unreadable, column
 from .text import LineError
 
 _NEEDS_CARE = re.compile(r'[,;\t"\r\n]|(?:^|\0)\s*[=+\-@＝＋－＠]')
@@ -42,6 +42,12 @@ class Numbers:
             row, i, mark = max(failures, key=lambda failure: failure[:2])
             got = repr(columns[i][row].strip()) if columns[i][row].strip() else "an empty cell"
             where = f" for {self.names.given[i]!r}" if self.names.given else ""
+            if columns[i][row] == UNSAVED:
+                raise LineError(
+                    lines[row],
+                    f"got a formula with no saved value{where}. Open the workbook in a spreadsheet "
+                    "program, and save it again",
+                )
             raise LineError(lines[row], f"got {got}{where}, expected a number such as 12{mark}5")
         if len(by_mark) == 2:
             apart = np.argwhere(by_mark["."] != by_mark[","]).tolist()
@@ -72,6 +78,11 @@ class Numbers:
         if self.delimiter == ";" or "€" in cell:
             return False
         return "," not in cell or bool(re.match(r"[-( ]*[$£¥₹]", cell))
+
+
+def in_full(numbers: Iterable[float]) -> str:
+    """CSV cells with the fewest digits that read back as the same numbers."""
+    return f"{','.join(map(repr, numbers))},".replace(".0,", ",")[:-1]
 
 
 def as_text(cells: Sequence[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """Where in a table the states are: by the names in its header, or else by position."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -21,6 +22,7 @@ class Layout(NamedTuple):
     places: list[int]
     header: list[str] | None = None  # if it names them
     skipped: int = 0  # the last line of text that was passed over
+    most_cells: float = math.inf  # in a row of text: more may come of a delimiter within a number
 
 
 class Header(NamedTuple):
@@ -77,6 +79,12 @@ def positional_layout(rows: list[Row], dim: int) -> Layout:
         default=0,
     )
     return Layout(above, list(range(indent, indent + dim)), None, above)
+
+
+def usual_cells(header: Header, rows: Iterable[Row]) -> int:
+    """Those of the header, and any empty ones that end every one of several rows."""
+    lengths = [len(cells) for line, cells in rows if line > header.line and "".join(cells).strip()]
+    return max(len(header.cells), min(lengths) if len(lengths) > 1 else 0)
 
 
 def is_comment(cells: list[str]) -> bool:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+UNSAVED = "#UNSAVED!"  # stands for a formula with no value, as an error value would
 MARKS = {"point": ".", "comma": ","}
 
 _SIGNS = "$¢£¤¥֏؋৳฿៛\u20a0-\u20c0﷼元円"

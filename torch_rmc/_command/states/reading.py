@@ -12,13 +12,24 @@ import numpy as np
 
 from ..._model.display import abridged
 from ..._model.names import Names
+from ..._model.tables import misplaced
 from ..._runtime.errors import unknown
 from .columns import Numbers, as_text
-from .layout import Header, Layout, find_header, is_comment, named_layout, positional_layout
+from .layout import (
+    Header,
+    Layout,
+    find_header,
+    is_comment,
+    named_layout,
+    positional_layout,
+    usual_cells,
+)
+from .numbers import is_number, normalised
 from .text import HEAD, LineError, Row, Text, delimiter_of, stated_delimiter
 from .workbook import sheets_of
 
 _BATCH, _HEADER_ROWS = 2**14, 200
+_THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d{0,2}\0\d{3}(?!\d)")  # across two cells
 
 
 class Options(NamedTuple):
@@ -118,10 +129,15 @@ def _read(source: _Source, names: Names, options: Options) -> StatesFile:
     head, notes = list(islice(source.rows(), HEAD)), []
     if source.header and names.given:
         layout = named_layout(source.header, head, names.given)
+        if source.delimiter:
+            layout = layout._replace(most_cells=usual_cells(source.header, head))
         notes += [f"line {layout.skipped} is text, and was skipped"] * bool(layout.skipped)
     else:
         layout = positional_layout(head, names.dim)
         if names.given and layout.skipped:
+            labels = dict(head)[layout.skipped][layout.places[0] :]
+            if cause := misplaced([normalised(label).strip() for label in labels], names.given):
+                raise LineError(layout.skipped, f"the header {cause}")
             notes.append(
                 f"the header names none of the coordinates, so the columns are read by position, "
                 f"as {abridged(names.given)}"
@@ -172,10 +188,10 @@ def _states(rows: Iterator[Row], layout: Layout, names: Names, notes: list[str])
 def _fitted(line: int, cells: list[str], layout: Layout, width: int, names: Names) -> list[str]:
     """A spreadsheet may leave out the empty cells that end a row, or add more."""
     filled: Sequence[int] = [i for i, cell in enumerate(cells) if cell.strip()] or [0]
-    if layout.header and filled[-1] >= width:
+    if layout.header and (filled[-1] >= width or _may_be_shifted(cells, layout, width)):
         raise LineError(
             line,
-            f"got {filled[-1] + 1} cells {cells}, and the header has {width}. A cell that holds "
+            f"got {len(cells)} cells {cells}, and the header has {width}. A cell that holds "
             "the delimiter needs quotation marks",
         )
     start = 0 if layout.header else layout.places[0]
@@ -185,3 +201,12 @@ def _fitted(line: int, cells: list[str], layout: Layout, width: int, names: Name
         got = f"{len(stripped)} column{'s' * (len(stripped) > 1)} {stripped}"
         raise LineError(line, f"got {got}, and the state has dimension {names.dim}{hint}")
     return (cells + [""] * width)[:width]
+
+
+def _may_be_shifted(cells: list[str], layout: Layout, width: int) -> bool:
+    """Whether empty cells past the header could have been pushed there by a split number."""
+    if len(cells) <= layout.most_cells:
+        return False
+    after = max(layout.places) + 1
+    pushed = after < width and is_number(cells[after])
+    return pushed or bool(_THOUSANDS.search("\0".join(cells[:width])))

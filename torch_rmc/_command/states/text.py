@@ -49,7 +49,9 @@ class Text:
 
     def head(self) -> list[tuple[int, str]]:
         """The first lines that are neither blank nor comments."""
-        lines = enumerate(map(normalised, islice(self._opened(), HEAD)), 1)
+        lines = list(enumerate(map(normalised, islice(self._opened(), HEAD)), 1))
+        for number, line in lines:
+            require_no_nul(number, line)
         return [(n, line.rstrip("\n")) for n, line in lines if line.strip() and line[:2] != "# "]
 
     def rows(self, delimiter: str | None, plain: bool) -> Iterator[Row]:
@@ -57,6 +59,7 @@ class Text:
         lines, split = enumerate(self._opened(), 1), delimiter or "\x1f"
         dialect = csv.reader((), delimiter=split, skipinitialspace=True).dialect  # slow to make
         for number, line in lines:
+            require_no_nul(number, line)
             line = (normalised(line) if plain else line).rstrip("\n\x1a")
             if not line.strip():
                 yield number, []
@@ -69,9 +72,20 @@ class Text:
 
 def _evident_encoding(content: bytes) -> str | None:
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content:
-        return "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
+    # In UTF-16 each digit and delimiter has a zero byte, and always on the same side.
+    even, odd = content[::2].count(0), content[1::2].count(0)
+    if encoding is None and max(even, odd) > max(len(content) / 5, 4 * min(even, odd)):
+        return "utf-16-be" if even > odd else "utf-16-le"
     return encoding
+
+
+def require_no_nul(line: int, text: str) -> None:
+    if "\0" in text:
+        raise LineError(
+            line,
+            "a cell holds a NUL character, which shows as nothing. Remove it, or if the file is in "
+            "a wide encoding pass --encoding",
+        )
 
 
 def _quoted(number: int, line: str, dialect: Any, rest: Iterator[tuple[int, str]]) -> list[str]:

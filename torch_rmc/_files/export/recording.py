@@ -63,7 +63,7 @@ class Recording(TorchDispatchMode):
     ) -> Any:
         keywords = keywords or {}
         if not self._paused:
-            self._check(operation, arguments)
+            self._check(operation, arguments, keywords)
         if operation is _ATEN.lift_fresh.default:  # a new constant, which may be changed in place
             operation = _ATEN.clone.default
         result = operation(*arguments, **keywords)
@@ -112,12 +112,13 @@ class Recording(TorchDispatchMode):
             raise refusal(
                 self._sources[-1],
                 "reads a value out of the states, as `if`, `float`, NumPy and picking rows by a "
-                "mask do. Use torch operations on the whole batch, such as torch.where",
+                "mask do. Use torch operations on the whole batch, such as torch.where. A "
+                "torch.distributions object needs validate_args=False",
             )
 
-    def _check(self, operation: Any, arguments: Any) -> None:
+    def _check(self, operation: Any, arguments: Any, keywords: Any) -> None:
         tags = operation.tags
-        if torch.Tag.nondeterministic_seeded in tags:
+        if torch.Tag.nondeterministic_seeded in tags and _draws(operation, arguments, keywords):
             raise refusal(self._sources[-1], "draws random numbers")
         if operation is _ATEN.index.Tensor:
             self.require_fixed(
@@ -153,6 +154,13 @@ class Recording(TorchDispatchMode):
             yield
         finally:
             self._paused = False
+
+
+def _draws(operation: Any, arguments: Any, keywords: Any) -> bool:
+    """Attention is marked as random even if it has no dropout."""
+    given = [(part.name, part.default_value) for part in operation._schema.arguments]
+    named = dict(given) | dict(zip(dict(given), arguments, strict=False)) | keywords
+    return named.get("dropout_p") != 0
 
 
 def _memory(tensor: Tensor) -> int:

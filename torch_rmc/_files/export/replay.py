@@ -34,6 +34,7 @@ class Replay(nn.Module):
 
     def __init__(self, function: Callable[[Tensor], Tensor], states: Tensor) -> None:
         super().__init__()
+        Recording(0).run(function, states)  # which fills every cache, so that the next two agree
         first, second = Recording(0), Recording(1)
         result = first.run(function, states)
         second.run(function, states)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ..._decision.rule import Rule
+from ..._model.result import Result
 from ..._runtime.tensors import normal
 
 _MORE_EFFORT = "Raise effort"
@@ -21,7 +22,7 @@ class Tolerances(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Diagnostics:
+class Diagnostics(Result):
     """See docs/diagnostics.md for how to read each figure. Shares are fractions, not percent."""
 
     fit_error: float
