@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._model.names import Names
-from .._runtime.tensors import normal, thin
+from .._runtime.tensors import thin
 from .._simulation.estimation import mean_and_stderr
 from .._simulation.probe import wild_states
 from .hindsight import Charges, Draws, Hindsight
@@ -26,6 +26,7 @@ _CHEAP, _PLENTY = 0.04, 1024  # a share of the budget, and a count of nodes
 _OVERDRAFT = 8  # how far the two coarsest meshes may exceed it
 _BRANCHING, _MOST_BRANCHES = 0.15, 256  # a share of the budget, and a count
 _MOST_WIDE = 2
+_EVENTFUL = 0.125  # the share of the surveyed paths that meet a rare event
 _LONG = 100  # steps
 _LARGEST_MESH = 2**17
 _NODES_AT_ONCE = 2**16
@@ -62,12 +63,14 @@ def bound(task: Task, size: float) -> Headroom:
     if model.random_parts:
         raise NoBound("the model draws random numbers of its own")
     wild, coords = wild_states(model, task.x0)
+    if model.rare:  # what they alone change needs no network if it is on the mesh
+        calm = Tracks.drawn(model, task.deciders[0], x[:64], generator, model.steps, 0).states()
+        flags = ((calm == task.x0).all(0) & (wild != task.x0).any(0)).nonzero()[:, 0].tolist()
+        coords = sorted({*coords, *(i for i in flags if takes_few(wild[:, i]))})
     coords, wide = task.processes.agree((coords, {i for i in coords if not takes_few(wild[:, i])}))
     _require_few(len(wide))
-    paths = Tracks.of(
-        model, task.deciders[0], x, lambda _: normal(x, generator, len(x), model.noise_dim)
-    )
-    survey, reaches = Survey(model, paths, wild), list(_REACHES)
+    paths = Tracks.drawn(model, task.deciders[0], x, generator, model.steps, _EVENTFUL)
+    survey, reaches = Survey(model, paths, wild, task.swept), list(_REACHES)
     while True:
         try:
             return _Attempt(task, survey, coords, wide, reaches[0], size).run()
@@ -252,12 +255,12 @@ class _Attempt:
         scanned = sum(math.prod(lengths[i] for i in move.coords) for move in moves)
         search = (0.03 * scanned + 2 * wide * len(moves)) * (1 + self.model.dim / 16)
         search *= _SPILLING if any(move.spills for move in moves) else 1
-        means = 0 if draws.factors else size * draws.branches * 0.04 * (wide + self.model.dim)
+        means = 0 if draws.factors else size * draws.all_branches * 0.04 * (wide + self.model.dim)
         a_row = means + (size + draws.paths) * search
         return self.model.steps * (draws.rows * a_row + overhead * len(moves))
 
     def _charging(self, mesh: Mesh, draws: Draws) -> float:
-        states = self.model.steps * draws.rows * math.prod(mesh.shape) * (draws.branches + 1)
+        states = self.model.steps * draws.rows * math.prod(mesh.shape) * (draws.all_branches + 1)
         return states * draws.values.cost * draws.factors
 
 

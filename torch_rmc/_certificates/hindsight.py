@@ -20,6 +20,7 @@ from .._model.model import Model
 from .._runtime.tensors import normal, stream
 from .._simulation.noise import branch_noise
 from .._simulation.paths import Decider, Decision
+from .._simulation.tilt import Tilt, rare_branches, with_rare
 from .maximum import Prospects
 from .mesh import SAME, Mesh, Misfit, Tables
 from .tracks import Tracks
@@ -47,19 +48,39 @@ class Draws:
     def model(self) -> Model:
         return self.values.model
 
-    def branch_noise(self, k: int) -> Tensor:
+    @property
+    def all_branches(self) -> int:
+        return self.branches + rare_branches(self.model)
+
+    def branch_noise(self, k: int, y: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """And its weights. It is ranked for the states `y`, if they are given."""
         generator = stream(self.model.device, *self.keys, "branches", k)
         shape = self.rows, 1, self.branches
-        return branch_noise(self.values.noise, self.x0, generator, *shape)[:, 0]
+        noise = branch_noise(self.values.noise, self.x0, generator, *shape)[:, 0]
+        return with_rare(
+            self.model, noise if y is None else self.values.ranked(k, y, noise), generator
+        )
 
-    def path_noise(self, k: int) -> Tensor:
+    @cached_property
+    def path_noise(self) -> list[tuple[Tensor, Tensor]]:
+        """At each step, with its factor for the paths' weights."""
+        generator = stream(self.model.device, *self.keys, "events")
+        tilt = Tilt(self.model, generator, self.rows * self.paths, self.model.steps)
+        return [(tilt(self._plain_noise(k)), tilt.ratio) for k in range(self.model.steps)]
+
+    def _plain_noise(self, k: int) -> Tensor:
         generator = stream(self.model.device, *self.keys, "paths", k)
         if self.factors:
             return normal(self.x0, generator, self.rows, self.model.noise_dim)
-        noise = self.branch_noise(k)
+        noise = self.branch_noise(k)[0][:, : self.branches]
         shape = self.rows, self.paths, 1
         chosen = torch.randint(noise.shape[1], shape, generator=generator, device=noise.device)
         return noise.take_along_dim(chosen, 1).flatten(0, 1)
+
+    def own_branch(self, k: int) -> tuple[Tensor, Tensor]:
+        """Where a row is one path, its noise and weight as one branch."""
+        noise, ratio = self.path_noise[k]
+        return noise[:, None], ratio[:, None]
 
     def tracks(self, decide: Decider) -> Tracks:
         starts = self.x0.repeat(self.rows * self.paths, 1)
@@ -79,9 +100,8 @@ class Charges:
         if k not in self._known:
             draws, nodes = self.draws, self.mesh.states(y[:, 0])
             nodes = draws.model.inside(k, nodes)
-            branches = draws.values.ranked(k, nodes, draws.branch_noise(k))
-            met = draws.values.expected(k, nodes, draws.path_noise(k)[:, None])
-            due = draws.values.expected(k, nodes, branches)
+            met = draws.values.expected(k, nodes, *draws.own_branch(k))
+            due = draws.values.expected(k, nodes, *draws.branch_noise(k, nodes))
             self._known[k] = Tables(self.mesh, met - due, linear=True)
         return self._known[k](y)
 
@@ -106,9 +126,9 @@ class Hindsight:
                 nodes = self._nodes(k)
                 continuation = model.discount * self._continuation(k, nodes, later, best)
                 prospects = self._prospects(k, continuation, nodes)
-                before, after, reward = (self._by_row(part, k) for part in range(3))
+                before, after, reward, weights = (self._by_row(part, k) for part in range(4))
                 values = prospects.best(torch.cat([nodes, before], 1)).value
-                lost = (values[:, count:] - reward - prospects(after)).clamp(min=0)
+                lost = weights * (values[:, count:] - reward - prospects(after)).clamp(min=0)
             lost = lost.unflatten(1, (len(self.tracks), -1)).transpose(0, 1).flatten(1)
             shortfalls.append(model.discount**k * lost)
             later, best = nodes, values[:, :count]
@@ -134,11 +154,12 @@ class Hindsight:
     def _continuation(self, k: int, nodes: Tensor, later: Tensor, best: Tensor) -> Tensor:
         """From the `best` values at the next step's nodes, `later`."""
         if not self.draws.factors:
-            return self._mean(k, nodes, self.draws.branch_noise(k), later, best)
-        noise = self.draws.path_noise(k)[:, None]
-        return self._mean(k, nodes, noise, later, best) - self.charges(k, nodes)
+            return self._mean(k, nodes, *self.draws.branch_noise(k), later, best)
+        return self._mean(k, nodes, *self.draws.own_branch(k), later, best) - self.charges(k, nodes)
 
-    def _mean(self, k: int, nodes: Tensor, noise: Tensor, later: Tensor, values: Tensor) -> Tensor:
+    def _mean(
+        self, k: int, nodes: Tensor, noise: Tensor, weights: Tensor, later: Tensor, values: Tensor
+    ) -> Tensor:
         model, means = self.draws.model, []
         tables, expected = Tables(self.mesh, values), later[:, :1, None, self._others]
         for part in nodes.split(max(1, _AT_ONCE // (len(nodes) * noise.shape[1])), 1):
@@ -152,7 +173,7 @@ class Hindsight:
                 ends = model.terminal(following.flatten(0, 2)).view_as(earned)
             else:
                 ends = tables(following)
-            means.append(ends.mean(2) + earned.mean(2) / model.discount)
+            means.append((ends.add(earned, alpha=1 / model.discount) * weights[:, None]).mean(2))
         return torch.cat(means, 1)
 
     @cached_property

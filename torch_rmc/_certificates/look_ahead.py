@@ -16,12 +16,13 @@ from .._decision.search import search
 from .._model.calls import probing
 from .._model.forcing import complying
 from .._model.impulses.base import Move
-from .._runtime.tensors import normal, uniform
+from .._runtime.tensors import uniform
 from .._simulation.estimation import mean_and_stderr
 from .._simulation.noise import even_noise
 from .._simulation.paths import Decider, walk
 from .._simulation.probe import wild_states
 from .._simulation.simple import SimpleRules
+from .._simulation.tilt import Tilt
 from .task import Headroom, Task
 from .tracks import Losses, Tracks
 
@@ -56,7 +57,9 @@ def look_ahead(task: Task, improved: int, reason: str) -> Headroom:
     for k, weight in weights.items():
         x, generator = tracks.before[k], task.stream("trial", processes.rank, k)
         with probing():
-            gains.append(weight * trial.gains(k, x, tracks.after[k] - x, generator))
+            gains.append(
+                weight * tracks.weights[k] * trial.gains(k, x, tracks.after[k] - x, generator)
+            )
         tick()
     table = torch.stack(gains)
     amount, stderr = mean_and_stderr(processes.gather(table.sum(0)))
@@ -91,11 +94,8 @@ def _sampled_steps(task: Task, depth: int) -> dict[int, float]:
 
 
 def _tracks(task: Task, decide: Decider, paths: int, steps: int) -> Tracks:
-    model, generator = task.model, task.stream("tracks", task.processes.rank)
-    x = task.x0.repeat(paths, 1)
-    return Tracks.of(
-        model, decide, x, lambda _: normal(x, generator, paths, model.noise_dim), steps
-    )
+    generator = task.stream("tracks", task.processes.rank)
+    return Tracks.drawn(task.model, decide, task.x0.repeat(paths, 1), generator, steps, 0.5)
 
 
 def _losses_by_values(task: Task) -> Losses:
@@ -105,7 +105,7 @@ def _losses_by_values(task: Task) -> Losses:
     for k, (x, y, reward) in enumerate(zip(*tracks[:3], strict=True)):
         q = rule_at(task.values.rules, k).q
         short = task.values(k, x) - reward - q(y.to(q.model.dtype))
-        lost.append(model.discount**k * short.clamp(min=0))
+        lost.append(model.discount**k * tracks.weights[k] * short.clamp(min=0))
     return Losses.along(tracks, torch.stack(lost))
 
 
@@ -120,12 +120,7 @@ class _Trial:
     def gains(self, k: int, x: Tensor, made: Tensor, generator: torch.Generator) -> Tensor:
         """What the best move gains on the policy's `made`, in each state."""
         model, steps = self.task.model, min(self.depth, self.task.model.steps - k)
-        choosing, fresh = (
-            even_noise(x, generator, len(x), self.replicates, steps * model.noise_dim).view(
-                len(x), self.replicates, steps, model.noise_dim
-            )
-            for _ in range(2)
-        )
+        choosing, fresh = (self._noise(x, steps, generator) for _ in range(2))
         finalists = [made, torch.zeros_like(made)]
         for index, move in enumerate(model.moves):
             finalists += self._finalists(k, x, made, index, move, choosing)
@@ -133,6 +128,16 @@ class _Trial:
         seeming, choice = self._leads(k, x, moves, choosing).max(1)
         chosen = torch.cat([moves[:, :1], moves.take_along_dim(choice[:, None, None], 1)], 1)
         return (seeming + self._leads(k, x, chosen, fresh)[:, 1]) / 2
+
+    def _noise(self, x: Tensor, steps: int, generator: torch.Generator) -> Tensor:
+        """`(n, replicates, steps, 1 + dim)`: the path's weight after each step, and its noise."""
+        model, paths = self.task.model, len(x) * self.replicates
+        even = even_noise(x, generator, len(x), self.replicates, steps * model.noise_dim)
+        tilt, columns = Tilt(model, generator, paths, steps, groups=len(x)), []
+        for plain in even.view(paths, steps, model.noise_dim).unbind(1):
+            noise = tilt(plain)
+            columns.append(torch.column_stack([tilt.weights, noise]))
+        return torch.stack(columns, 1).unflatten(0, (len(x), -1))
 
     def _finalists(
         self, k: int, x: Tensor, made: Tensor, index: int, move: Move, noise: Tensor
@@ -192,15 +197,17 @@ class _Trial:
         model, steps = self.task.model, noise.shape[2]
         z, reward = complying(model, k, x[rows], z, model.price(k, x[rows], z))
         y = x[rows] + z
-        shocks = (noise[rows, :, step].flatten(0, 1) for step in range(steps))
+        shocks = (noise[rows, :, step, 1:].flatten(0, 1) for step in range(steps))
+        weights = noise[..., 0][rows].flatten(0, 1).T
         now = reward + model.running(k, y)
         states, later = model.transition(k, y.repeat_interleave(self.replicates, 0), next(shocks))
+        later = later * weights[0]
         for period in walk(
             model, self.decide, range(k + 1, k + steps), states, lambda y, _: next(shocks)
         ):
             later, states = (
-                later + model.discount ** (period.k - k) * period.reward,
+                later + model.discount ** (period.k - k) * weights[period.k - k] * period.reward,
                 period.following,
             )
-        later = later + model.discount**steps * self.task.values(k + steps, states)
+        later = later + model.discount**steps * weights[-1] * self.task.values(k + steps, states)
         return now + later.view(len(y), -1).mean(1)

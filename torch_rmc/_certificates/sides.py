@@ -5,12 +5,14 @@ from typing import Literal
 
 import torch
 
+from .._simulation.detours import best_detour
 from .._simulation.estimation import PricedPolicy, default_paths, estimate, mean_and_stderr
+from .._simulation.twins import strain
 from .bound import NoBound, bound
 from .certificate import Certificate
 from .look_ahead import look_ahead
 from .tabulated import by_table
-from .task import Task
+from .task import Headroom, Task
 from .tracks import Breakdown
 
 _BUDGET = 3e7  # the work at an effort of one, in rough microseconds of one core
@@ -25,7 +27,7 @@ _Value = tuple[float, float]  # with its standard error
 
 def certificate(task: Task) -> Certificate:
     model, processes = task.model, task.processes
-    if (exact := processes.agree(by_table(task))) and exact.kind == "bound":
+    if exact := processes.agree(by_table(task)):
         return exact
     few = max(256, int(default_paths(model) * min(task.effort, 1)) // _FIRST_SHARE)
     first = _values(task, few)
@@ -34,14 +36,28 @@ def certificate(task: Task) -> Certificate:
     try:
         kind, base, headroom = "bound", 0, bound(task, size)
     except NoBound as reason:
-        if exact:
-            return exact
         base = 0 if first[0][0] >= first[-1][0] else -1
         kind, headroom = "estimate", look_ahead(task, base, str(reason))
+    headroom = headroom._replace(method=f"{headroom.method}; {task.swept.in_words(model)}")
+    prizes, steps = task.swept.prizes, range(model.steps)
+    gain = processes.agree(best_detour(model, task.deciders[base], prizes, task.x0, steps))
+    if gain and gain.amount - 3 * gain.stderr > headroom.amount + 3 * headroom.stderr:
+        method = (
+            f"{gain.detour.in_words(model)}, which gains more than was seen by {headroom.method}"
+        )
+        kind, headroom = "estimate", Headroom(gain.amount, gain.stderr, headroom.losses, method)
     gap = first[base][0] + headroom.amount - first[-1][0]
     aim = max(_SMALL_NOISE * gap, _NEGLIGIBLE * size) / math.sqrt(task.effort)
     values = _sharpened(task, few, first, processes.agree(aim))
     (lower, lower_stderr), (value, stderr) = values[-1], values[base]
+    strains = processes.agree([strain(model, decide, task.x0, steps) for decide in task.deciders])
+    method = headroom.method
+    if doubt := strains[-1].doubt(lower_stderr) or strains[base].doubt(stderr):
+        kind, method = "estimate", f"{method}. But {doubt}"
+    lower_stderr, stderr = (
+        strains[-1].widened(lower_stderr, lower),
+        strains[base].widened(stderr, value),
+    )
     # Sums of many rewards differ by rounding, which a model without noise has no error to cover.
     rounding = torch.finfo(model.dtype).eps * model.steps * abs(value)
     result = Certificate(
@@ -50,7 +66,7 @@ def certificate(task: Task) -> Certificate:
         max(lower, value + headroom.amount + rounding),
         math.hypot(stderr, headroom.stderr),
         kind,
-        headroom.method,
+        method,
         headroom.grid_error,
         Breakdown.of(headroom.losses, model),
     )

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._model.absorption import absorbing_levels
 from .._model.model import Model
 from .._runtime.tensors import normal, pick, stream, thin
+from .._simulation.prizes import Sweep
 from .mesh import SAME, Axis
 from .tracks import Tracks
 
@@ -19,6 +20,7 @@ _MARGIN = 0.1  # of the width that paths cover, on each side
 _KNOTS = 16
 _SCOUTS = 32
 _FAR_NOISE = 5
+_SURROUNDINGS = 4  # of an island, in its widths
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Span:
     marks: list[float]
     whole: bool
     exact: bool
+    islands: list[tuple[float, float]]  # around prizes, which get nodes of their own
 
     @property
     def logged(self) -> bool:
@@ -40,7 +43,8 @@ class Span:
     def holds(self, x: Tensor) -> Tensor:
         """Whether the states lie where the nodes are dense."""
         low, high = self.ends if self.exact else self._core()
-        return (x[..., self.coord] >= low) & (x[..., self.coord] <= high)
+        values = x[..., self.coord]
+        return (values >= low) & (values <= high)
 
     def axis(self, count: int, like: Tensor) -> Axis:
         """With about `count` nodes, unless it is exact."""
@@ -76,17 +80,25 @@ class Span:
             if outer:
                 distances = np.geomspace(cell, abs(end - edge), outer + 1)[:-1]
                 parts.append(edge + np.sign(end - edge) * distances)
-        nodes = np.unique(np.concatenate(parts))
-        return (np.exp(nodes) if self.logged else nodes).clip(*self.ends)
+        nodes = np.concatenate(parts)
+        parts = [np.exp(nodes) if self.logged else nodes]
+        for first, last in self.islands:
+            if ((parts[0] >= first) & (parts[0] <= last)).sum() >= count // 8:
+                continue
+            away = (last - first) * np.geomspace(1 / count, _SURROUNDINGS, count // 8)
+            parts += [first - away, np.linspace(first, last, count // 4), last + away]
+        return np.unique(np.concatenate(parts).clip(*self.ends))
 
 
 @dataclass(frozen=True)
 class Survey:
-    """What is known of where the model goes: the `paths` of a policy, and `wild` states."""
+    """What is known of where the model goes: the `paths` of a policy, `wild` states, and the
+    range that was `swept` for prizes."""
 
     model: Model
     paths: Tracks
     wild: Tensor
+    swept: Sweep
 
     def spans(
         self, wide: Collection[int], coords: list[int], extra: Tensor, widths: float, signed: bool
@@ -105,6 +117,11 @@ class Survey:
         positive = model.positive if signed else low >= 0
         caps[0] = torch.where(positive & (low >= 0), (low / (1 + widths)).maximum(caps[0]), caps[0])
         caps = torch.where(whole, torch.stack([caps[0].ceil(), caps[1].floor()]), caps)
+        for prize in self.swept.prizes:
+            around = prize.low.lerp(prize.high, caps.new_tensor([[-1], [2]])).clamp(*self.swept.box)
+            caps = torch.stack(
+                torch.cat([caps, torch.where(whole, around.round(), around)]).aminmax(dim=0)
+            )
         reached = torch.cat([seen, self._farthest(coords, caps)])
         levels, spans = absorbing_levels(model, thin(seen, 4096)), []
         for i in coords:
@@ -114,7 +131,8 @@ class Survey:
             marks = values.tolist() if exact else _marks(seen[:, i], self._jumps(levels, i), ends)
             own_whole = bool((values == values.round()).all())
             knots = _knots(visited[:, i], seen[:, i], reached[:, i])
-            spans.append(Span(i, knots, ends, marks, own_whole, exact))
+            islands = [(float(prize.low[i]), float(prize.high[i])) for prize in self.swept.prizes]
+            spans.append(Span(i, knots, ends, marks, own_whole, exact, islands))
         return spans
 
     def _jumps(self, absorbing: Tensor, i: int) -> list[tuple[float, int]]:

@@ -20,13 +20,12 @@ _SHOWN = 2**17  # of the decisions, for the breakdown
 
 
 def by_table(task: Task) -> Certificate | None:
-    """`None` unless it is exact, but for a cut that the best policy does not feel. Where an
-    impulse with no limit could leap past that cut, it is an estimate."""
+    """`None` unless it is exact, but for a cut that the best policy does not feel."""
     model = task.model
     most = min(_MOST_STATES, _MOST_WORK / model.steps) * max(task.effort, 1 / 4)
     try:
         lattice = Lattice.of(model, task.x0, stationary=False)
-        table = exact_table(lattice, task.x0, most, lambda states: _ticks(task, states))
+        table = exact_table(lattice, task.x0, task.swept, most, lambda states: _ticks(task, states))
         if not table.confirmed:
             return None
         lower, losses = _followed(task, table, most)
@@ -38,15 +37,14 @@ def by_table(task: Task) -> Certificate | None:
     if lower > upper + 10 * allowance + 1e-12:  # so the policy has found something beyond the cut
         return None
     method = f"a table of {len(table.solution.graph.posts):,} states"
-    method += ", cut off where the best policy never goes" * cut
+    method += f", cut off where the best policy never goes; {task.swept.in_words(model)}" * cut
     upper = max(lower, upper) + allowance
-    proved = not (table.cut & lattice.unlimited()).any()
     return Certificate(
         lower,
         0,
         upper,
         0,
-        "bound" if proved else "estimate",
+        "bound",
         method,
         0,
         Breakdown.of(losses, model),
@@ -78,7 +76,7 @@ def _followed(task: Task, table: ExactTable, most: float) -> tuple[float, Losses
             mass @ reward + landed @ (model.running(k, y) + branches.earned)
         )
         mass = branches.spread(landed, len(graph.states))
-        x, mass = graph.states.states[live := mass > _UNSEEN], mass[live]
+        x, mass = graph.states.states[live := mass > _UNSEEN * model.rare.rarity], mass[live]
         if len(graph.posts) > 2 * most:
             raise TooLarge("the policy leaves the table far behind")
         tick()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from .._model.model import Model
 from .._runtime.processes import Processes
 from .._runtime.tensors import stream
 from .._simulation.paths import Decider
+from .._simulation.prizes import Sweep, sweep
 from .tracks import Losses
 
 Progress = Callable[[str, int], Callable[[], object]]  # opens a stage of so many ticks
@@ -32,6 +34,10 @@ class Task:
     @property
     def model(self) -> Model:
         return self.values.model
+
+    @cached_property
+    def swept(self) -> Sweep:
+        return sweep(self.model, self.x0, self.effort)
 
     def stream(self, *keys: int | str) -> torch.Generator:
         return stream(self.model.device, *self.keys, *keys)

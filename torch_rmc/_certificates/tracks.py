@@ -1,13 +1,15 @@
 """Paths that are kept whole, and where along them a policy loses."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._model.model import Model
+from .._runtime.tensors import normal
 from .._simulation.paths import Decider, advance
+from .._simulation.tilt import Tilt
 
 _MOST_BARS = 200
 _BINS = 24
@@ -19,23 +21,35 @@ class Tracks(NamedTuple):
     before: Tensor
     after: Tensor
     reward: Tensor  # κ
+    weights: Tensor  # that undo the frequent rare events of the steps before
     final: Tensor  # with no axis of steps
 
     @staticmethod
     def of(
+        model: Model, decide: Decider, x: Tensor, draws: Iterable[tuple[Tensor, Tensor]]
+    ) -> "Tracks":
+        """`draws` has each step's noise, and its factor for the weights."""
+        rows, weights = [], torch.ones_like(x[:, 0])
+        for k, (noise, ratio) in enumerate(draws):
+            period = advance(model, decide, k, x, lambda y, _, noise=noise: noise)  # type: ignore[misc]
+            rows.append((x, period.after, period.decision.reward, weights))
+            x, weights = period.following, weights * ratio
+        before, after, reward, weights = map(torch.stack, zip(*rows, strict=True))
+        return Tracks(before, after, reward, weights, x)
+
+    @staticmethod
+    def drawn(
         model: Model,
         decide: Decider,
         x: Tensor,
-        noise: Callable[[int], Tensor],
-        steps: int | None = None,
+        generator: torch.Generator,
+        steps: int,
+        share: float,
     ) -> "Tracks":
-        rows = []
-        for k in range(model.steps if steps is None else steps):
-            period = advance(model, decide, k, x, lambda y, _, k=k: noise(k))  # type: ignore[misc]
-            rows.append((x, period.after, period.decision.reward))
-            x = period.following
-        before, after, reward = map(torch.stack, zip(*rows, strict=True))
-        return Tracks(before, after, reward, x)
+        """Independent paths, of which a `share` meet a rare event."""
+        tilt = Tilt(model, generator, len(x), steps, share)
+        noise = (normal(x, generator, len(x), model.noise_dim) for _ in range(steps))
+        return Tracks.of(model, decide, x, ((tilt(plain), tilt.ratio) for plain in noise))
 
     def states(self) -> Tensor:
         return torch.cat([self.before.flatten(0, -2), self.after.flatten(0, -2), self.final])

@@ -74,15 +74,18 @@ class Values:
             following = branch(self.model, k, y, calm)[0].flatten(0, 2)
             return gradient_of(q(following.to(q.model.dtype)), calm)[:, 0].abs().nan_to_num(0)
 
-    def expected(self, k: int, y: Tensor, noise: Tensor) -> Tensor:
+    def expected(self, k: int, y: Tensor, noise: Tensor, weights: Tensor | None = None) -> Tensor:
         """The mean value a step after `y`, `(n, c, d)`, over the branches `noise`, `(n, m, ·)`.
         It includes the step's own reward, carried forward."""
         count, branches = y.shape[1], noise.shape[1]
         rows, means = max(1, 4 * chunk_rows(self.model) // (count * branches)), []
-        for states, shocks in zip(y.split(rows), noise.split(rows), strict=True):
+        weights = noise.new_ones(noise.shape[:2]) if weights is None else weights
+        for states, shocks, weight in zip(
+            *(part.split(rows) for part in (y, noise, weights)), strict=True
+        ):
             following, earned = branch(self.model, k, states, shocks)
             values = self(k + 1, following.flatten(0, 2)).view(-1, count, branches)
-            means.append((values + earned / self.model.discount).mean(2))
+            means.append(((values + earned / self.model.discount) * weight[:, None]).mean(2))
         return torch.cat(means)
 
 

@@ -68,7 +68,7 @@ class Solution:
         mass[0] = 1
         for step in range(_FOLLOWED if stationary else len(self.stages)):
             k = 0 if stationary else step
-            states, before = (mass > _UNSEEN).nonzero()[:, 0], mass
+            states, before = (mass > _UNSEEN * graph.model.rare.rarity).nonzero()[:, 0], mass
             options, q = graph.options(k, states), self.q(k)
             posts = options.targets[options.best(options.worth(q), len(states))]
             yield k, states, posts, mass[states]

@@ -12,6 +12,7 @@ from .._model.model import Model
 from .._runtime.memory import require_memory
 from .._simulation.lattice import Lattice, NoLattice
 from .._simulation.outcomes import Cells, Outcomes, all_outcomes
+from .._simulation.prizes import Sweep
 from .graph import Graph, TooLarge
 from .recursion import Solution, Tick, reachable, solved
 
@@ -32,6 +33,7 @@ class ExactTable:
     cut: Tensor
     pressed: Tensor
     idle: bool
+    missed: bool = False  # whether a prize lies beyond a cut
     confirmed: bool = False  # whether no wider box is needed
 
     @staticmethod
@@ -62,7 +64,7 @@ def exact_outcomes(model: Model, cells: list[Cells | None]) -> Outcomes:
 
 
 def exact_table(
-    lattice: Lattice, x0: Tensor, most_states: float, ticking: Callable[[int], Tick]
+    lattice: Lattice, x0: Tensor, swept: Sweep, most_states: float, ticking: Callable[[int], Tick]
 ) -> ExactTable:
     """Raises `TooLarge` if no box fits. If a later one does not, the last that did is given.
 
@@ -84,16 +86,21 @@ def exact_table(
                 raise NoLattice("its noise has other outcomes in each state. State it with noise=")
             continue
         earlier, table = table, ExactTable.of(solved(graph, layers, ticking(len(graph.posts))))
-        if (pressed := table.pressed > NEGLIGIBLE).any():
+        if (pressed := table.pressed > NEGLIGIBLE * lattice.model.rare.rarity).any():
             box = lattice.grown(box, pressed, 1 / 2)
             continue
         growths, worth = growths + table.idle, table.solution.worth
         gained = earlier is None or abs(worth - earlier.solution.worth) > NEGLIGIBLE * abs(worth)
         searching = table.idle and growths <= _IDLE_GROWTHS
-        if not table.cut.any() or not (gained or searching):
+        if table.cut.any() and (gained or searching):
+            box = lattice.grown(box, table.cut, 2 if searching else 1 / 3)
+            continue
+        goals = torch.stack([x0, *(prize.state.where(swept.reach, x0) for prize in swept.prizes)])
+        table.missed = bool((goals.clamp(*table.box) != goals).any())
+        if not table.missed:
             table.confirmed = True
             break
-        box = lattice.grown(box, table.cut, 2 if searching else 1 / 3)
+        box = lattice.holding(box, goals)
     return table
 
 

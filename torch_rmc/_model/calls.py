@@ -18,7 +18,7 @@ from .rows import recorder
 
 _Check = tuple[Tensor, Callable[[], None]]
 _pending: ContextVar[list[_Check] | None] = ContextVar("pending", default=None)
-_probing = ContextVar("probing", default=False)
+_probing, _unchecked = ContextVar("probing", default=False), ContextVar("unchecked", default=False)
 _MOST_PENDING = 64  # a waiting check keeps its tensors alive
 
 
@@ -109,6 +109,8 @@ def require_finite(result: Tensor, explain: Callable[[int], str]) -> Tensor:
         if bad.any():
             raise ModelError(explain(int(bad.nonzero()[0])))
 
+    if _unchecked.get():
+        return result
     check, pending = (result.detach().sum(), inspect_rows), _pending.get()
     if pending is None:
         _settle([check])
@@ -165,6 +167,16 @@ def probing() -> Iterator[None]:
         yield
     finally:
         _probing.reset(token)
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """For a scan that passes over the states in which the model gives no finite answer."""
+    token = _unchecked.set(True)
+    try:
+        yield
+    finally:
+        _unchecked.reset(token)
 
 
 def is_probing() -> bool:

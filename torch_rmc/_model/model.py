@@ -15,6 +15,8 @@ from .impulses.base import Move
 from .impulses.effect import EffectMove
 from .problem import Problem
 from .randomness import random_parts
+from .rare import RareEvents
+from .rare_search import no_rare_events, rare_events
 from .rows import recorder
 from .scale import StillScale, still_scale
 from .scouting import Scouts, scout
@@ -63,6 +65,12 @@ class Model(CheckedProblem):
     @cached_property
     def scouts(self) -> Scouts:
         return scout(self)
+
+    @cached_property
+    def rare(self) -> RareEvents:
+        """Only a simulator of the user's own can jump in its noise."""
+        known = self.rough and self._stepper.noise_dim and not self.random_parts
+        return rare_events(self, self.scouts.states) if known else no_rare_events(self)
 
     @cached_property
     def random_parts(self) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from .._model.problem import Problem
 from .._model.result import Result
 from .._reports.frames import paths_frame
 from .._runtime.crowding import sharing_cores
+from .._runtime.errors import warn
 from .._runtime.memory import require_memory
 from .._runtime.modes import plain_modes
 from .._runtime.processes import Processes
@@ -27,6 +29,7 @@ from .._simulation.estimation import (
     with_stderr,
 )
 from .._simulation.paths import Decision, walk
+from .._simulation.twins import Strain, strain
 from .deciders import AnyPolicy, decider, model_for, priced_policy, start_of
 from .policy import Policy
 
@@ -138,7 +141,7 @@ def evaluate(
     default, and fewer for very long horizons. Where a `Policy`'s values make a good control
     variate, they are spent as branches from fewer paths.
     """
-    return _evaluation(_estimate(problem, [policy], x0, paths, seed, device, fabric), 0)
+    return _estimate(problem, [policy], x0, paths, seed, device, fabric)[1][0]
 
 
 @plain_modes
@@ -155,9 +158,11 @@ def compare(
     fabric: Fabric | None = None,
 ) -> Comparison:
     """How much more `policy_a` earns than `policy_b`, on common noise."""
-    estimates = _estimate(problem, [policy_a, policy_b], x0, paths, seed, device, fabric)
+    estimates, (a, b) = _estimate(problem, [policy_a, policy_b], x0, paths, seed, device, fabric)
     difference, stderr = mean_and_stderr(_aim(estimates.value))
-    return Comparison(difference, stderr, _evaluation(estimates, 0), _evaluation(estimates, 1))
+    sampled = [mean_and_stderr(column)[1] for column in estimates.value.T]
+    unseen = (a.stderr + b.stderr - sum(sampled)) * (policy_a is not policy_b)
+    return Comparison(difference, math.hypot(stderr, unseen), a, b)
 
 
 @plain_modes
@@ -205,14 +210,20 @@ def _estimate(
     seed: int,
     device: Any,
     fabric: Fabric | None,
-) -> Estimates:
+) -> tuple[Estimates, list[Evaluation]]:
     processes = Processes(fabric)
     model = model_for(problem, policies, processes.device(device))
     count = default_paths(model) if paths is None else whole("paths", paths, least=2)
     solved = next((policy for policy in policies if isinstance(policy, Policy)), None)
     priced_policies = [priced_policy(model, policy, solved) for policy in policies]
-    keys = (whole("seed", seed, least=0), "evaluate")
-    return estimate(model, priced_policies, start_of(model, x0), count, keys, processes, _aim)
+    keys, start = (whole("seed", seed, least=0), "evaluate"), start_of(model, x0)
+    estimates = estimate(model, priced_policies, start, count, keys, processes, _aim)
+    strains = [
+        strain(model, priced.decide, start, range(model.steps)) for priced in priced_policies
+    ]
+    return estimates, [
+        _evaluation(estimates, *pair) for pair in enumerate(processes.agree(strains))
+    ]
 
 
 def _aim(values: Tensor) -> Tensor:
@@ -220,8 +231,12 @@ def _aim(values: Tensor) -> Tensor:
     return values[:, 0] - values[:, 1:].sum(1)
 
 
-def _evaluation(estimates: Estimates, column: int) -> Evaluation:
+def _evaluation(estimates: Estimates, column: int, strained: Strain) -> Evaluation:
     impulses = float(estimates.impulses[:, column].mean())
     sizes = estimates.moved[:, column].mean(0) / (impulses or 1)
     value, stderr = mean_and_stderr(estimates.value[:, column])
-    return Evaluation(value, stderr, impulses, tuple(sizes.tolist()), estimates.paths)
+    if doubt := strained.doubt(stderr):
+        warn(doubt)
+    return Evaluation(
+        value, strained.widened(stderr, value), impulses, tuple(sizes.tolist()), estimates.paths
+    )

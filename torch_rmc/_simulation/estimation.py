@@ -2,7 +2,8 @@
 
 Paths run in independent groups, whose spread gives the standard error. At each step a group is
 sorted by state and handed stratified noise in that order (array-RQMC). The noise is drawn afresh
-and is normal whatever the order, so each path has exactly the right law.
+and is normal whatever the order, so each path has exactly the right law. Rare events are kept out
+of it, and what they add is found apart.
 """
 
 import math
@@ -18,6 +19,7 @@ from .._runtime.processes import Processes
 from .._runtime.tensors import stream, uniform
 from .noise import NoiseSpace, branch_noise, even_noise
 from .paths import Decider, Decision, advance
+from .twins import added_by_events
 
 _GROUPS = 64
 _LARGEST_GROUP = 4096
@@ -110,16 +112,29 @@ def estimate(
         ]
         return processes.gather(torch.cat([part.run(priced_policies, x0) for part in parts]))
 
+    def rare_part() -> Tensor | float:
+        if not model.rare:
+            return 0
+        deciders, generator = (
+            [p.decide for p in priced_policies],
+            stream(model.device, *keys, "rare", processes.rank),
+        )
+        mine, at_once = processes.share(groups), max(1, 4 * chunk_rows(model) // size)
+        counts = (min(at_once, mine - start) for start in range(0, mine, at_once))
+        return processes.gather(
+            torch.cat([added_by_events(model, deciders, x0, n, size, generator) for n in counts])
+        )
+
     branches, tried = _branches(model, priced_policies, size), max(_TRIAL_GROUPS, processes.size)
     if branches:
         with rounding_allowed():  # no value is taken from the trial
             plain, branched = run(tried, 0, "plain"), run(tried, branches, "branched")
         if aim(branched[..., 0]).var() * _CLEARLY_SHARPER < aim(plain[..., 0]).var():
-            totals = run(groups, branches)
+            totals = run(groups, branches) + rare_part()
             # Few paths are followed, so the plain trial helps to count the impulses.
             counts = totals.lerp(plain.mean(0), tried / (tried + groups / branches))
             return Estimates(totals[..., 0], counts[..., 1], counts[..., 2:], groups * size)
-    totals = run(groups, 0)
+    totals = run(groups, 0) + rare_part()
     return Estimates(totals[..., 0], totals[..., 1], totals[..., 2:], groups * size)
 
 
@@ -173,12 +188,13 @@ class _Groups:
     def draw(self, y: Tensor, decision: Decision) -> Tensor:
         self.order = _sort_key(y, decision).view(self.count, self.size).argsort(dim=1, stable=True)
         even = even_noise(y, self.generator, self.count, self.size, self.model.noise_dim)
-        self.noise = self.placed(even)
+        self.noise = self.model.rare.calmed(self.placed(even), self.generator)
         return self.noise
 
     def draw_branches(self, values: Values, k: int, y: Tensor) -> None:
         even = branch_noise(values.noise, y, self.generator, self.count, self.size, self.branches)
-        self.branch_noise = values.ranked(k, y[:, None], self.placed(even))
+        ranked = values.ranked(k, y[:, None], self.placed(even))
+        self.branch_noise = self.model.rare.calmed(ranked, self.generator)
 
     def placed(self, even: Tensor) -> Tensor:
         """Hand each group's rows to its paths in their order."""

@@ -52,7 +52,7 @@ class Lattice:
             raise NoLattice("the model draws random numbers of its own")
         times = [0] * _TRIED_STEPS if stationary else list(range(min(model.steps, _TRIED_STEPS)))
         try:
-            trial = probe(SimpleRules.of(model), times, x0)
+            trial = probe(SimpleRules.of(model), times, x0, eventful=False)
         except Exception as error:
             raise NoLattice(f"paths with random impulses failed: {error}") from error
         values = (
@@ -157,6 +157,13 @@ class Lattice:
             self.strides
         )
         return box + box.new_tensor([[-1], [1]]) * margin * sides
+
+    def holding(self, box: Tensor, states: Tensor) -> Tensor:
+        """The box, with any side that must be moved out to hold the states a little beyond them."""
+        low, high = states.aminmax(dim=0)
+        beyond = torch.stack([box[0] - low, high - box[1]])
+        margin = self._whole_gaps(beyond + _LEAST_ROOM * self.strides) * (beyond > 0)
+        return box + box.new_tensor([[-1], [1]]) * margin
 
     @property
     def strides(self) -> Tensor:

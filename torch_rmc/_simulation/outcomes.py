@@ -13,6 +13,7 @@ from torch import Tensor
 from .._model.model import Model
 from .._runtime.tensors import normal, stream, thin
 from .noise import sobol_points
+from .tilt import with_rare
 
 _TAIL = 6.5  # beyond it lies less than 1e-10 of the mass
 _SCANS = (16, 512)  # of a sliver, which shows a continuous noise at once, and of the whole line
@@ -95,7 +96,9 @@ def all_outcomes(
         noise, chances = torch.column_stack(columns), torch.outer(chances, one.chances).flatten()
         if many:
             rising, order = chances.sort(stable=True)
-            kept = order[rising.cumsum(0) > negligible / len(known)].sort().values
+            kept = (
+                order[rising.cumsum(0) > negligible * model.rare.rarity / len(known)].sort().values
+            )
             noise, chances = noise[kept], chances[kept]
     return Outcomes(noise.to(model.dtype), chances / chances.sum()) if len(noise) <= most else None
 
@@ -114,7 +117,20 @@ def sampled_outcomes(model: Model, cells: list[Cells | None], count: int) -> Out
             noise[:, j] = one.points[cell]
     for cell, wanted in margins * _RAKINGS:
         chances *= (wanted / torch.zeros_like(wanted).index_add_(0, cell, chances))[cell]
+    if model.rare:
+        chances = chances * (model.rare.cover(noise) == 0)
+        weights, generator = (count * chances / chances.sum())[None], stream(like.device, "rare")
+        noise, chances = (part[0] for part in with_rare(model, noise[None], generator, weights))
     return Outcomes(noise.to(model.dtype), chances / chances.sum())
+
+
+def emphasised(model: Model, outcomes: Outcomes, share: float) -> Tensor:
+    """Their chances, were the rare events to have a `share` of them at least."""
+    chances = outcomes.chances
+    if not model.rare:
+        return chances
+    slabs = model.rare.holding(outcomes.noise) * chances[:, None]
+    return chances.lerp((slabs / slabs.sum(0)).nan_to_num(0) @ model.rare.shares, share)
 
 
 def _stated(model: Model, j: int) -> bool:

@@ -12,6 +12,7 @@ from .._model.model import Model
 from .._runtime.tensors import normal, stream, thin, uniform
 from .paths import Decider, Decision, compliant, never_act, walk
 from .simple import SimpleRules
+from .tilt import Tilt
 
 _LEAST_PATHS, _LEAST_STATES = 192, 8192
 _LONGEST_TRIAL = 128
@@ -75,12 +76,15 @@ def attempt(ask: Callable[[], T]) -> T | None:
         return None
 
 
-def probe(simple: SimpleRules, times: list[int], x0: Tensor) -> Trial:
-    """Paths from `x0` that act wildly, at the steps `times`."""
+def probe(simple: SimpleRules, times: list[int], x0: Tensor, eventful: bool = True) -> Trial:
+    """Paths from `x0` that act wildly, at the steps `times`. Some meet rare events, if it is
+    `eventful`."""
     model, generator = simple.model, stream(simple.model.device, "structure")
     paths = max(_LEAST_PATHS, _LEAST_STATES // len(times))
     x = x0.repeat(paths, 1)
     noise = 1.2 * normal(x, generator, len(times), paths, model.noise_dim).clamp(-3.5, 3.5)
+    tilt = Tilt(model, generator, paths, len(times), 0.3 * eventful)
+    noise = torch.stack(list(map(tilt, noise)))
     # A third keep to one end of the limits, so as to find how far they lead.
     habit = (uniform(x, generator, paths, 1) < 0.5).to(x)
     steadfast = torch.arange(paths, device=x.device)[:, None] % 3 == 0

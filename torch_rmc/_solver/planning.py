@@ -141,6 +141,8 @@ def _retried(recipe: Recipe, judge: Judge, state: State) -> Plan | None:
             unsteered(recipe, plan),
             earned or best.findings.settled is False,
         )
+    if verdict.detour:
+        retried.detour = list(verdict.detour)
     return retried if recipe.settings.processes.agree(earned) else None
 
 

@@ -14,6 +14,7 @@ from .._exact.table import exact_outcomes
 from .._model.model import Model
 from .._simulation.lattice import Lattice, NoLattice
 from .._simulation.outcomes import Outcomes, all_outcomes, stated_cells
+from .._simulation.prizes import sweep
 from .._simulation.probe import attempt
 from .._structure.discovery import Structure, discover, undiscovered
 from .._surrogates.base import Hints
@@ -158,6 +159,7 @@ class Recipe:
             wide=not few,
             precise=quiet and not cautious,
             noiseless=not model.noise_dim or outcomes is not None,
+            eventful=bool(model.rare),
             epochs=_LATTICE_EPOCHS if workload else _epochs(structure),
             rate=style.rate * (2 if workload else 1),
             processes=settings.processes,
@@ -190,7 +192,7 @@ class Recipe:
             self.structure.steerable
             and self.hints.wide
             and settings.z_hat
-            and not self.model.random_parts
+            and not (self.model.random_parts or self.model.rare)
         )
 
     def rough(self, plan: Plan) -> bool:
@@ -247,7 +249,14 @@ class Recipe:
         return Footprint(self.structure, rollouts, self.schedule.blocks, self.style.layout.aiming)
 
     def judge(self) -> Judge:
-        return Judge(self.structure.simple, self.course("price"), self.schedule.worth)
+        prizes = (
+            []
+            if self.tabular
+            else sweep(
+                self.model, self.model.x0, self.settings.effort, self.settings.stationary
+            ).prizes
+        )
+        return Judge(self.structure.simple, self.course("price"), self.schedule.worth, prizes)
 
     def course(self, purpose: str, factor: int = 1) -> Course:
         """Each `purpose` has noise of its own. `factor` multiplies the paths."""

@@ -4,7 +4,9 @@ import math
 from dataclasses import replace
 from statistics import fmean, median
 
+from .._decision.rule import following
 from .._model.randomness import randomness_warnings
+from .._simulation.twins import strain
 from .judging.diagnostics import Diagnostics, doubts, time_warnings
 from .judging.judge import Judge
 from .recipe import Recipe
@@ -59,6 +61,9 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
             "the policy was still improving: its last pass gained "
             f"{plan.last_gain / verdict.stake:.2%}. Raise effort"
         )
+    strained = strain(model, following(best.rules), model.x0, recipe.schedule.priced())
+    if doubt := strained.doubt(0):
+        messages.append(f"{doubt}. The policy takes no account of them either")
     if plan.dropped:
         messages.append(
             f"{plan.dropped} of the {plan.index} passes diverged, and the best of the others was "

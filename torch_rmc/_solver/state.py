@@ -1,7 +1,7 @@
 """Where a run stands. A checkpoint holds exactly this."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._decision.rule import Rule
 from .judging.judge import Price
@@ -53,6 +53,7 @@ class Plan:
     steered: bool = False  # whether Z-hat is trained through the simulator, and decides alone
     box: list[list[float]] = field(default_factory=list)  # in which moves on a lattice end
     contexts: list[list[float]] = field(default_factory=list)  # see `Lattice`
+    detour: list[Any] = field(default_factory=list)  # to a prize that a pass has missed
     calm_passes: int = 0  # since an impulse last ended at its side
 
     def followed(self, value: float, extent: float) -> "Plan":
@@ -81,6 +82,7 @@ class Findings(NamedTuple):
     settled: bool | None = None
     table_states: int | None = None
     cut_off: list[list[float]] | None = None
+    missed_prize: bool = False
 
 
 @dataclass

@@ -16,6 +16,7 @@ from .._exact.graph import TooLarge
 from .._exact.recursion import Tick
 from .._exact.table import NEGLIGIBLE, ExactTable, exact_table
 from .._simulation.lattice import NoLattice
+from .._simulation.prizes import sweep
 from .._surrogates.base import Sample
 from .._surrogates.tabular import Table
 from .._surrogates.warp import Warp
@@ -31,7 +32,8 @@ def tabulated(recipe: Recipe, ticking: Callable[[int], Tick]) -> State:
     surrogate, workload = recipe.settings.surrogate, recipe.workload
     assert isinstance(surrogate, Table) and workload is not None
     try:
-        table = exact_table(workload.lattice, recipe.model.x0, surrogate.max_states, ticking)
+        swept = sweep(recipe.model, recipe.model.x0, stationary=recipe.settings.stationary)
+        table = exact_table(workload.lattice, recipe.model.x0, swept, surrogate.max_states, ticking)
     except (NoLattice, TooLarge) as reason:
         raise no_table(reason) from None
     solution, rules = table.solution, _rules(table, surrogate)
@@ -40,7 +42,7 @@ def tabulated(recipe: Recipe, ticking: Callable[[int], Tick]) -> State:
         for k, stage in reversed(list(enumerate(solution.stages)))
     ]
     edge, states = float(table.pressed.max()), len(solution.graph.posts)
-    findings = Findings(0, edge, None, solution.settled, states, table.box.tolist())
+    findings = Findings(0, edge, None, solution.settled, states, table.box.tolist(), table.missed)
     whole = Pass(rules, records, None, findings)
     return State(Plan(1, False, len(records), iterations=len(records), finished=True), whole, whole)
 
@@ -70,11 +72,16 @@ def diagnose_table(recipe: Recipe, whole: Pass) -> Diagnostics:
     model, settings, findings = recipe.model, recipe.settings, whole.findings
     value = whole.records[-1].value_at_x0 + recipe.schedule.offset(whole.records)
     forever, messages = settings.stationary and model.discount == 1, []
-    if findings.edge > _WORTH_A_WARNING:
+    if findings.edge > _WORTH_A_WARNING * model.rare.rarity:
         messages.append(
-            f"the table was cut off where the policy is in up to {findings.edge:.2%} of the "
+            f"the table was cut off where the policy is in up to {100 * findings.edge:.2g}% of the "
             "periods, so it is not exact. Raise Table(max_states=...). If ever larger impulses "
             "pay, the reward is unbounded: add bounds"
+        )
+    if findings.missed_prize:
+        messages.append(
+            "rewards rise again beyond where the table was cut off, so it may not be exact. Raise "
+            "Table(max_states=...), or add bounds"
         )
     if findings.settled is False:
         messages.append("the table's values have not settled. Check that the rewards have a limit")

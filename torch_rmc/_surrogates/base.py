@@ -44,6 +44,7 @@ class Hints:
     hinted: int = 0  # the last inputs, which are the user's features
     precise: bool = False  # whether y has little noise
     noiseless: bool = False
+    eventful: bool = False  # whether the model has rare events
     epochs: float = 4  # of a warm-started first-order fit
     rate: float = 8e-3  # of that fit
     pace: float = 1  # the share of y that is new since the last fit

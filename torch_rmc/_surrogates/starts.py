@@ -11,7 +11,7 @@ from .bulk import bulk_forward, suits_bulk
 from .layers import Layers
 from .network import Features, Perceptron, Scaling
 from .training import FEW_DIMENSIONS, Data, second_order
-from .warp import Warp, skew
+from .warp import OUTLYING, Warp, skew
 
 _SITES_PER_WEIGHT = 8  # beyond this a large second-order fit costs more than it gains
 WORST_USEFUL_START = 0.5  # its squared error, as a share of the targets' variance
@@ -57,6 +57,11 @@ def choose_link(previous: Fitted | None, features: Features, sample: HintedSampl
     """Values that spread over orders of magnitude along a log scale are fitted on one too. Powers
     then become planes, which a network fits closely and extends sensibly."""
     hints, single = sample.hints, sample.y.shape[1] == 1
+    if hints.eventful and single and sample.slopes is None and not hints.auxiliary:
+        # After a rare event values can be larger by orders of magnitude, and yet count for less.
+        sizes = thin(sample.y, 2048).abs().sort(0).values
+        if sizes[-1] > OUTLYING * (usual := sizes[len(sizes) // 5]) > 0:
+            return Warp(usual)
     if (
         single
         and sample.slopes is None

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .._runtime.tensors import thin
 
+OUTLYING = 100  # times the usual size
+
 
 class Warp:
     """`sign(x)·log(1 + |x|/knee)` in each coordinate, or `x` itself where the knee is zero."""
@@ -29,6 +31,10 @@ class Warp:
         # A true log wins ties: products of such coordinates become sums.
         skews += x.new_tensor([-0.1, 0.3, 0])[:, None]
         knee = knees.gather(0, skews.argmin(0, keepdim=True))[0]
+        # Where a few values are huge, as after a rare jump, the others would be left with no room.
+        sizes = x.abs().sort(0).values
+        usual = sizes[len(x) * 3 // 4]
+        knee = knee.where((knee > 0) | (sizes[-1] < OUTLYING * usual), 2 * usual)
         if positive is not None:
             knee = torch.where(positive, torch.where(least > 0, knees[0], middle / 4), knee)
         return Warp(knee.clamp(min=0))

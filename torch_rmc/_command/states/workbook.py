@@ -30,7 +30,8 @@ _Reader = Callable[[], Iterable[list[str]]]
 
 
 def sheets_of(content: bytes) -> dict[str, Callable[[], Iterator[Row]]]:
-    """Those that are not hidden. A formula gives the value that was last saved with it, or `UNSAVED`."""
+    """Those that are not hidden. A formula gives the value that was last saved with it, or
+    `UNSAVED`."""
     try:
         formulas = _holds(content, _FORMULA)
         stale = formulas and _holds(content, _STALE)

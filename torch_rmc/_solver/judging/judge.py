@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._decision.rule import Rule
+from ..._decision.rule import Rule, following
 from ..._runtime.errors import ModelError
+from ..._simulation.detours import Detour, Gain, best_detour
 from ..._simulation.estimation import mean_and_stderr
+from ..._simulation.prizes import Prize
 from ..._simulation.simple import SimpleRules
 from . import nearby
 from .pricing import Course, Ending, Run, discounted
@@ -49,16 +51,23 @@ class Verdict(NamedTuple):
     stderr: float
     stake: float
     challenger: Challenger | None
+    detour: Detour | None = None  # if that is the challenger
 
 
 class Judge:
     """`worth` gives the prices of the `course`'s paths, from V-hat at `x0` and their residuals."""
 
     def __init__(
-        self, simple: SimpleRules, course: Course, worth: Callable[[Tensor, Tensor], Tensor]
+        self,
+        simple: SimpleRules,
+        course: Course,
+        worth: Callable[[Tensor, Tensor], Tensor],
+        prizes: list[Prize],
     ) -> None:
         self.simple, self.course, self.worth = simple, course, worth
+        self.prizes = prizes
         self._challenged: tuple[list[Rule], Run] | None = None
+        self._detoured: tuple[list[Rule], Gain | None] | None = None
 
     def price(self, rules: list[Rule], final: bool) -> tuple[Price, Tensor]:
         """The price, and `Run.states`. A pass that may be `final` is challenged in the same run."""
@@ -104,7 +113,20 @@ class Judge:
         # A policy that earns exactly nothing is measured by what it has passed up.
         stake = stake or float(rules[0].q(rules[0].q.region.diagonal(9)).abs().max())
         challenger = _best(dict(zip(nearby.CHANGES, changed, strict=True)), unchanged)
-        return Verdict(*mean_and_stderr(total), stake, challenger)
+        gain, detour = self._best_detour(rules), None
+        if gain and gain.amount > max(_NEGLIGIBLE * stake, challenger.gain if challenger else 0):
+            detour, challenger = (
+                gain.detour,
+                Challenger(gain.detour.in_words(course.model), *gain[1:]),
+            )
+        return Verdict(*mean_and_stderr(total), stake, challenger, detour)
+
+    def _best_detour(self, rules: list[Rule]) -> Gain | None:
+        if self._detoured is None or self._detoured[0] is not rules:
+            model, times = self.course.model, self.course.times
+            gain = best_detour(model, following(rules), self.prizes, model.x0, times)
+            self._detoured = rules, self.course.processes.agree(gain)
+        return self._detoured[1]
 
     def _with_changes(self, rules: list[Rule]) -> Run:
         if self._challenged is None or self._challenged[0] is not rules:

@@ -5,19 +5,23 @@ of V-hat over the branches) − V-hat(x)`, the policy's value is `V-hat(x0) + E[
 whatever V-hat is. The better V-hat, the less noise is left.
 """
 
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._decision.rule import Rule, rule_at
 from ..._model.forcing import complying
 from ..._model.model import Model
 from ..._runtime.processes import Processes
 from ..._simulation.noise import NoiseSpace, even_noise
-from ..._simulation.paths import Decider, Decision, walk
+from ..._simulation.paths import Decider, Decision, advance
+from ..._simulation.tilt import Tilt, with_rare
 
 _BRANCHES = 8
 
@@ -40,6 +44,18 @@ class Run(NamedTuple):
     states: Tensor  # (paths, steps, 2, d): before and after each decision
 
 
+class _Draw(NamedTuple):
+    """A step's branches and their chances, and the paths' weights before and after it."""
+
+    noise: Tensor
+    chances: Tensor
+    before: Tensor
+    after: Tensor
+
+    def followed(self, y: Tensor, decision: Decision) -> Tensor:
+        return self.noise[:, 0]
+
+
 @dataclass(frozen=True)
 class Course:
     """Paths from `x0` through the steps `times`. Every run of it meets the same noise."""
@@ -53,18 +69,18 @@ class Course:
     stream: Callable[[], torch.Generator]
 
     def run(self, rules: list[Rule], vary: Variation | None = None, groups: int = 1) -> Run:
-        model, generator, x = self.model, self.stream(), self._starts(groups)
+        model, x = self.model, self._starts(groups)
         first = rules[0].outcome(x[:1])
         decision = Decision(*(part.expand(len(x), *part.shape[1:]) for part in first))
         first_group, states = slice(len(x) // groups), []
         residuals, earned = [], x.new_zeros(len(x), dtype=torch.float64)
-        for step, k in enumerate(self.times):
+        for step, (k, draw) in enumerate(zip(self.times, self._draws(), strict=True)):
             made = vary(rule_at(rules, k), x, decision) if vary else decision
             made = Decision(*complying(model, k, x, made.z, made.reward), None)
             y = x + made.z
             states += [x[first_group].clone(), y[first_group].clone()]
             reward, value = made.reward + model.running(k, y), decision.value
-            noise = self._branches(generator).repeat(groups, 1, 1)
+            noise, chances, before, after = (torch.cat([part] * groups) for part in draw)
             starts = y.repeat_interleave(noise.shape[1], 0)
             branches, extra = model.transition(k, starts, noise.flatten(0, 1))
             if step + 1 < len(self.times):
@@ -75,8 +91,9 @@ class Course:
             assert value is not None
             ahead, x = ahead.double().view(len(x), -1), branches[:: noise.shape[1]]
             extra = extra.view_as(ahead)
-            residuals.append(reward + extra.add(ahead, alpha=model.discount).mean(1) - value)
-            earned += model.discount**step * (reward + extra[:, 0])
+            due = (extra.add(ahead, alpha=model.discount) * chances).sum(1)
+            residuals.append(before * (reward + due - value))
+            earned += model.discount**step * after * (reward + extra[:, 0])
         table = torch.stack(residuals, 1).unflatten(0, (groups, -1)).transpose(0, 1).contiguous()
         visited = self.processes.gather(torch.stack(states, 1).unflatten(1, (-1, 2)))
         return Run(
@@ -87,12 +104,12 @@ class Course:
 
     def run_plainly(self, decide: Decider) -> Ending:
         """This rank's paths alone."""
-        model, generator, x = self.model, self.stream(), self._starts(1)
+        model, x = self.model, self._starts(1)
         earned = x.new_zeros(len(x), dtype=torch.float64)
-        periods = walk(model, decide, self.times, x, lambda y, _: self._branches(generator)[:, 0])
-        for step, period in enumerate(periods):
-            earned += model.discount**step * period.reward
-        return Ending(earned, period.following)
+        for step, (k, draw) in enumerate(zip(self.times, self._draws(), strict=True)):
+            period = advance(model, decide, k, x, draw.followed)
+            earned, x = earned + model.discount**step * draw.after * period.reward, period.following
+        return Ending(earned, x)
 
     def gathered(self, ending: Ending) -> Ending:
         return Ending(*(self.processes.gather(part.contiguous()) for part in ending))
@@ -100,7 +117,27 @@ class Course:
     def closed(self, ending: Ending, rules: list[Rule]) -> Tensor:
         """Each path's plain total, if these rules took over where it stopped."""
         last = self.model.discount ** len(self.times) * self.close(rules, ending.states)
-        return ending.earned + last
+        return ending.earned + last * self._last_weights
+
+    @cached_property
+    def _last_weights(self) -> Tensor | float:
+        return self.processes.gather(deque(self._draws(), 1)[0].after) if self.model.rare else 1
+
+    def _draws(self) -> Iterator[_Draw]:
+        model, generator = self.model, self.stream()
+        tilt = Tilt(model, generator, self.processes.share(self.paths), len(self.times))
+        for _ in self.times:
+            (noise, weights), before = (
+                with_rare(model, self._branches(generator), generator),
+                tilt.weights,
+            )
+            chances = weights.double() / weights.double().sum(1, keepdim=True)
+            if model.rare:  # the path then goes a way of its own
+                noise, chances = (
+                    torch.cat([tilt(noise[:, 0])[:, None], noise], 1),
+                    pad(chances, (1, 0)),
+                )
+            yield _Draw(noise, chances, before, tilt.weights)
 
     def _starts(self, groups: int) -> Tensor:
         return self.model.x0.repeat(groups * self.processes.share(self.paths), 1)

@@ -16,12 +16,16 @@ from ..._runtime.processes import Processes
 from ..._runtime.tensors import normal, uniform
 from ..._simulation.paths import Decider, Decision, compliant, walk
 from ..._simulation.simple import towards
+from ..._simulation.tilt import Tilt
 from .layouts import Layout
 from .rollouts import PLAIN, PROMPT, ROLES, Rollouts
 
 _STRAYS_A_PATH, _MOST_STRAY_RATE = 3, 0.3
 _LATE_RATE = 0.3  # how often a late path does what the policy says
 _WIDEST_NOISE = 4.5
+# Of rare events. At this rate the region holds the states that last, and not those that a move
+# ends.
+_EVENT_RATE = 0.03
 
 
 def explore(
@@ -43,6 +47,7 @@ def explore(
     stray_rate = ((role >= PLAIN) & (role < ROLES - 1)) * rate
 
     states: list[Tensor] = []
+    tilt = Tilt(model, generator, len(x), len(times), min(0.5, _EVENT_RATE * len(times)), ROLES)
 
     def decide(k: int, x: Tensor) -> Decision:
         z, chance = _guided(guides, k, x), uniform(x, generator, 2, len(x))
@@ -58,7 +63,7 @@ def explore(
 
     def draw(y: Tensor, decision: Decision) -> Tensor:
         noise = normal(y, generator, len(y), model.noise_dim) * widening
-        return noise.clamp(-_WIDEST_NOISE, _WIDEST_NOISE)
+        return tilt(noise.clamp(-_WIDEST_NOISE, _WIDEST_NOISE))
 
     for period in walk(model, compliant(model, decide), times, x, draw):
         states += [period.before, period.after]

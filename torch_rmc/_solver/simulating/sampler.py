@@ -13,6 +13,7 @@ from ..._decision.rule import following
 from ..._decision.steering import Steering
 from ..._model.impulses.base import Move
 from ..._runtime.errors import DivergedError, ModelError
+from ..._simulation.detours import Detour, taking
 from ..._simulation.paths import Decider
 from ..designs import Design, Placement
 from ..planning import first_plan, next_plan
@@ -65,7 +66,7 @@ class Simulating(Sampler):
                 plan.index,
                 _explored(recipe, [self._ascent.decider()], plan.index, plan.length),
             )
-        elif self._ahead is None or self._ahead[0] != plan.index:
+        elif self._ahead is None or self._ahead[0] != plan.index or plan.detour:
             self._ahead = plan.index, _explore(recipe, state, plan.index, plan.iterations)
         self.plan, self.budget, rough = plan, recipe.budget(plan), recipe.rough(plan)
         if not settings.placement.fixed:
@@ -178,6 +179,8 @@ def _explore(recipe: Recipe, state: State, index: int, iterations: int) -> Rollo
         guides.append(following(state.best.rules))
     if latest and latest.price and latest.price.simple_rule:
         guides.append(recipe.structure.simple.named()[latest.price.simple_rule.name])
+    if state.plan.detour and guides:
+        guides.append(taking(recipe.model, guides[0], [Detour(*state.plan.detour)]))
     return _explored(recipe, guides, index, iterations)
 
 

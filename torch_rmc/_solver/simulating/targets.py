@@ -14,6 +14,7 @@ from ..._runtime.modes import rounding_allowed
 from ..._runtime.tensors import normal
 from ..._simulation.noise import even_noise, replicated_noise
 from ..._simulation.paths import Period, compliant, walk
+from ..._simulation.tilt import rare_branches, with_rare
 from ..recipe import Recipe
 
 _CORRECTION_PATHS = 2
@@ -50,11 +51,13 @@ class Targets:
         return torch.cat(parts)
 
     def _parts(self, sites: Tensor, replicates: int) -> tuple[Tensor, ...]:
+        replicates += rare_branches(self.recipe.model)
         runs = max(1, 4 * chunk_rows(self.recipe.model) // (replicates * self.alike))
         return sites.split(runs * self.alike)
 
     def _average(self, y: Tensor, replicates: int) -> Tensor:
-        if self.lookahead > 1 and not self.recipe.settings.control_variate:
+        plain = not self.recipe.settings.control_variate and not self.recipe.model.rare
+        if self.lookahead > 1 and plain:
             return self._path_rewards(y, replicates)
         values, weights = self._next_values(0, y, 1, replicates)
         one_step = (values * weights).sum(1) / weights.sum(1)
@@ -86,7 +89,7 @@ class Targets:
         model, count = self.recipe.model, len(y) // self.alike
         (noise, weights), runs = self._noise(y, count, replicates), count // paths
         noise, weights = self._shared(noise, runs).flatten(0, 1), self._shared(weights, runs)
-        starts = y.repeat_interleave(replicates, 0)
+        starts = y.repeat_interleave(weights.shape[1], 0)
         following, earned = model.transition(self._clock(ahead), starts, noise)
         values = earned.add(self._value(ahead + 1, following), alpha=model.discount)
         return values.view_as(weights), weights
@@ -99,7 +102,7 @@ class Targets:
         noise, weights = replicated_noise(
             like, generator, count, replicates, space.rank, self._even
         )
-        return space.complete(noise, generator), weights
+        return with_rare(self.recipe.model, space.complete(noise, generator), generator, weights)
 
     @property
     def _even(self) -> bool:
@@ -112,10 +115,11 @@ class Targets:
         runs, dim = len(y) // self.alike, model.noise_dim
 
         def plain() -> Tensor:
-            return normal(y, self.generator, runs * count, dim)
+            return model.rare.calmed(normal(y, self.generator, runs * count, dim), self.generator)
 
         first = even_noise(y, self.generator, 1, runs * count, dim)[0] if self._even else plain()
-        starts, first = y.repeat_interleave(count, 0), self._shared(first, runs)
+        first = self._shared(model.rare.calmed(first, self.generator), runs)
+        starts = y.repeat_interleave(count, 0)
         following, earned = model.transition(self._clock(0), starts, first)
         periods = walk(
             model,

@@ -12,12 +12,15 @@ from ..._decision.maximisers import Maximiser
 from ..._decision.q_function import QFunction
 from ..._decision.region import Region
 from ..._decision.remembered import Remembered
+from ..._decision.rule import Rule, following
 from ..._decision.visits import visits
 from ..._exact.graph import Branches, Graph, Options
 from ..._exact.recursion import swept
 from ..._model.impulses.base import Move
-from ..._runtime.tensors import thin
+from ..._runtime.tensors import normal, stream, thin
+from ..._simulation.detours import Detour, taking
 from ..._simulation.estimation import mean_and_stderr
+from ..._simulation.paths import walk
 from ..._surrogates.warp import Warp
 from ..planning import require_bounded
 from ..recipe import Recipe
@@ -32,7 +35,7 @@ _FITTED_SITES = 8192
 _MOST_DILIGENCE = 4  # further times the iterations of a fit, were no state a site
 _LEAKED = 0.25  # the share of the interest that may leave the sites between two fits
 _ITERATIONS, _MOST_SWEEPS = 8, 64  # of a stationary pass, and under each of its policies
-_VISITED = 2048
+_VISITED, _DETOURING = 2048, 32
 _MOST_REFINEMENTS = 3
 _COVERED, _SETTLED = 2e-3, 1e-3  # the unknown share of the interest, and the residual
 _MOSTLY_COVERED = 0.05  # an unknown share above which twice the least passes are made
@@ -50,6 +53,7 @@ class Summing(Sampler):
             torch.tensor([[-math.inf], [math.inf]], device=recipe.model.device) + recipe.model.x0
         )
         self._surveyed: tuple[Pass | None, float, Survey] | None = None
+        self.detouring: Tensor | None = None
 
     def first_plan(self) -> Plan:
         # A move may take a period for each coordinate to show what it is worth.
@@ -63,6 +67,8 @@ class Summing(Sampler):
 
     def begin(self, state: State) -> None:
         self.plan = plan = state.plan
+        if plan.detour and state.latest:
+            self._open_the_way(Detour(*plan.detour), state.latest.rules)
         present = self.graph.box.tolist(), self.lattice.contexts.tolist()
         if plan.box and (plan.box, plan.contexts) != present:
             self.lattice.see(self.graph.box.new_tensor(plan.contexts).view(-1, len(plan.box[0])))
@@ -71,6 +77,23 @@ class Summing(Sampler):
         self.forced = survey.forced
         # The less is remembered, the more rests on the fit.
         self.sites, self.diligence = survey.sites, 1 + _MOST_DILIGENCE * survey.dropped
+
+    def _open_the_way(self, detour: Detour, rules: list[Rule]) -> None:
+        """The box comes to hold its paths, and they join the strays."""
+        model, generator = self.recipe.model, stream(self.recipe.model.device, "detour")
+        periods = walk(
+            model,
+            taking(model, following(rules), [detour]),
+            self.recipe.schedule.priced(),
+            model.x0.repeat(_DETOURING, 1),
+            lambda y, _: normal(y, generator, len(y), model.noise_dim),
+        )
+        self.detouring, self._surveyed = (
+            torch.stack([torch.cat([p.before, p.after]) for p in periods]),
+            None,
+        )
+        box = self.lattice.holding(model.x0.new_tensor(self.plan.box), self.detouring.flatten(0, 1))
+        self.plan.box = box.tolist()
 
     def may_end(self, plan: Plan) -> bool:
         return False
@@ -208,7 +231,9 @@ class Summing(Sampler):
                 paths = visits(rules, True, paths=64).x if rules else self.lattice.blind.before
                 visited = thin(paths.flatten(0, 1), _VISITED)
             for _ in range(_MOST_REFINEMENTS):
-                survey = Surveyor(self.graph, self.workload, self._effort, rules, visited).survey()
+                survey = Surveyor(
+                    self.graph, self.workload, self._effort, rules, visited, self.detouring
+                ).survey()
                 if not self.lattice.refined_by([sites.states for sites in survey.sites]):
                     break
                 self.graph = self._graph(self.graph.box)

@@ -17,6 +17,7 @@ from ..._decision.rule import Rule, rule_at
 from ..._exact.graph import Branches, Graph
 from ..._model.keys import look_up, scrambled
 from ..._runtime.tensors import thin
+from ..._simulation.outcomes import emphasised
 from .options import Weighing, q_values
 from .workload import BORROWING, Workload
 
@@ -28,6 +29,7 @@ _FAR = 0.02  # the weight of any option that ends beyond the box of the best bli
 _STRAYS, _STRAY_STATES, _STRAY_STEPS = 0.03, 192, 8  # states of blind paths, which join it
 _RESTART, _ITERATIONS = 0.15, 10  # of a stationary flow
 _UNSEEN, _RARE = 1e-9, 1e-6
+_EVENTS = 0.03  # the rival's chance of a rare event
 _HEADROOM = 2048
 
 
@@ -64,13 +66,15 @@ def draws(graph: Graph, y: Tensor) -> Tensor:
 
 @dataclass
 class Surveyor:
-    """`visited` are states of the policy's paths, from which a stationary flow starts."""
+    """`visited` are states of the policy's paths, from which a stationary flow starts.
+    `detouring` has, for each step, states on the way to a prize."""
 
     graph: Graph
     workload: Workload
     effort: float
     rules: list[Rule]
     visited: Tensor | None
+    detouring: Tensor | None
     _rankings: Tensor | None = None
 
     def survey(self) -> Survey:
@@ -97,9 +101,9 @@ class Surveyor:
             y = self.graph.posts.states[posts]
             order = lattice.keys(y).argsort()
             survey.sites.append(Sites(y[order], flows.sum(1)[order], flows[order, 0]))
-            mass = torch.stack(
-                [branches.spread(part, len(self.graph.states)) for part in flows.T], 1
-            )
+            rivals = emphasised(lattice.model, self.graph.outcomes(k), _EVENTS)
+            ways = zip((branches, branches._replace(chances=rivals)), flows.T, strict=True)
+            mass = torch.stack([way.spread(part, len(self.graph.states)) for way, part in ways], 1)
             x, mass = self.graph.states.states[live := mass[:, 1] > 0], mass[live]
         for k in reversed(range(len(survey.sites) - 1)):
             survey.sites[k] = self._topped_up(k, *survey.sites[k : k + 2])
@@ -132,6 +136,9 @@ class Surveyor:
         graph, wild = self.graph, self.graph.lattice.blind.before
         first = max(0, min(k, len(wild) - _STRAY_STEPS))
         strays = thin(wild[first : first + _STRAY_STEPS].flatten(0, 1), _STRAY_STATES)
+        if self.detouring is not None:
+            way = self.detouring.flatten(0, 1) if graph.lattice.stationary else self.detouring[k]
+            strays = torch.cat([strays, thin(way, _STRAY_STATES)])
         extra = mass.new_tensor([0, _STRAYS / len(strays)]).expand(len(strays), -1)
         states, places = graph.states.add(torch.cat([x, strays])).unique(return_inverse=True)
         mass = mass.new_zeros(len(states), 2).index_add_(0, places, torch.cat([mass, extra]))

@@ -1,0 +1,112 @@
+"""Whether a policy would earn more by going to a prize, staying a while, and then going on as
+before."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._model.calls import probing
+from .._model.model import Model
+from .._runtime.tensors import normal, stream
+from .estimation import mean_and_stderr
+from .paths import Decider, Decision, compliant, walk
+from .prizes import Prize
+from .probe import attempt
+
+_SCREENING, _CONFIRMING = 16, 256  # paths
+_MOST_STEPS = 256
+_CLEAR = 4  # standard errors
+
+
+class Detour(NamedTuple):
+    """From step `first` until `stop`, head for `goal` unless between the corners. All plain
+    numbers."""
+
+    first: int
+    stop: int
+    goal: list[float]
+    low: list[float]
+    high: list[float]
+
+    def in_words(self, model: Model) -> str:
+        goal = ", ".join(f"{model.names.label(i)} = {self.goal[i]:.4g}" for i in model.moved[:8])
+        return f"going to {goal}" + f" from step {self.first}" * bool(self.first)
+
+
+class Gain(NamedTuple):
+    detour: Detour
+    amount: float
+    stderr: float
+
+
+def taking(model: Model, decide: Decider, detours: Sequence[Detour]) -> Decider:
+    """Equal groups of paths take one detour each. Of several impulses, the one that gets
+    nearest."""
+    tables = [model.x0.new_tensor(column) for column in zip(*detours, strict=True)]
+
+    def detoured(k: int, x: Tensor) -> Decision:
+        first, stop, goal, low, high = (t.repeat_interleave(len(x) // len(t), 0) for t in tables)
+        there = ((x >= low) & (x <= high) | ~model.controlled).all(1, keepdim=True)
+        moves = torch.stack([move.towards(k, x, goal) for move in model.moves], 1)
+        left = (moves + (x - goal)[:, None]) / ((goal - x).abs() + high - low + 1e-30)[:, None]
+        nearest = left[..., model.moved].norm(dim=2).argmin(1)
+        z = moves.take_along_dim(nearest[:, None, None], 1)[:, 0] * ~there
+        reward = model.price(k, x, z)
+        if (usual := (k < first) | (k >= stop)).any():
+            z[usual], reward[usual], _ = decide(k, x[usual])
+        return Decision(z, reward, None)
+
+    return compliant(model, detoured)
+
+
+def best_detour(
+    model: Model, decide: Decider, prizes: Sequence[Prize], x0: Tensor, times: Sequence[int]
+) -> Gain | None:
+    """The one that gains most, if it clearly gains."""
+    with probing():
+        gains = (attempt(partial(_best, model, decide, prize, x0, times)) for prize in prizes)
+        return max(filter(None, gains), key=lambda gain: gain.amount, default=None)
+
+
+def _best(
+    model: Model, decide: Decider, prize: Prize, x0: Tensor, times: Sequence[int]
+) -> Gain | None:
+    times, corners = (
+        times[: max(_MOST_STEPS, 2 * prize.k)],
+        (prize.low.tolist(), prize.high.tolist()),
+    )
+    firsts = {max(0, prize.k + 1 - 2**power) for power in range(1 + len(times).bit_length())}
+    goals = prize.state, (prize.low + prize.high) / 2
+    detours = [
+        Detour(first, stop, goal.tolist(), *corners)
+        for first, stop, goal in product(sorted(firsts), sorted({prize.k + 1, model.steps}), goals)
+    ]
+
+    def gains(tried: list[Detour], paths: int) -> Tensor:
+        generator, x = (
+            stream(model.device, "detours", paths),
+            x0.repeat((1 + len(tried)) * paths, 1),
+        )
+
+        def draw(y: Tensor, decision: Decision) -> Tensor:
+            noise = model.rare.calmed(normal(y, generator, paths, model.noise_dim), generator)
+            return noise.repeat(1 + len(tried), 1)
+
+        total, none = x.new_zeros(len(x), dtype=torch.float64), tried[0]._replace(stop=0)
+        for step, period in enumerate(
+            walk(model, taking(model, decide, [none, *tried]), times, x, draw)
+        ):
+            total += model.discount**step * period.reward
+        if times[-1] == model.steps - 1:
+            total += model.discount**model.steps * model.terminal(period.following)
+        return total.view(-1, paths)[1:] - total[:paths]
+
+    seeming, best = gains(detours, _SCREENING).mean(1).max(0)
+    if seeming <= 0:
+        return None
+    amount, stderr = mean_and_stderr(gains([detours[best]], _CONFIRMING)[0])
+    return Gain(detours[best], amount, stderr) if amount > _CLEAR * stderr else None
