@@ -99,7 +99,7 @@ def test_a_stationary_pass_cannot_win_by_what_it_says_of_its_own_end(monkeypatch
 @pytest.mark.parametrize(("shift", "loses"), [(-0.1, True), (0.1, False)])
 def test_a_noisy_pass_cannot_hide_a_lower_price_in_its_own_noise(shift, loses):
     noise = torch.linspace(-1, 1, 64).double()
-    judge = Judge(None, SimpleNamespace(closed=lambda ending, rules: ending.earned), None)
+    judge = Judge(None, SimpleNamespace(closed=lambda ending, rules: ending.earned), None, [])
     ending = SimpleNamespace(earned=10 * noise)
     earlier, later = Price(0.1 * noise, ending, 0.1, None), Price(noise + shift, ending, 1, None)
     assert judge.behind([], later, earlier, settled=True) is loses

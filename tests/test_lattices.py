@@ -182,12 +182,10 @@ def test_a_full_load_at_the_limit_is_seen(surrogate):
 
 
 @pytest.mark.slow
-def test_a_cut_that_an_order_could_leap_past_proves_nothing():
+def test_a_table_that_an_order_could_leap_past_says_what_was_searched():
     problem = rmc.problems.lost_sales(mean_demand=1, steps=8)
     unlimited = rmc.certify(problem, policy := rmc.solve(problem), effort=0.25)
-    assert unlimited.gap < 1e-3 and (
-        "table" not in unlimited.method or unlimited.kind == "estimate"
-    )
+    assert unlimited.gap < 1e-4 and "order from 0 to 1000" in unlimited.method
     limited = rmc.certify(rmc.problems.lost_sales(mean_demand=1, steps=8, max_order=6), policy)
     assert limited.kind == "bound" and "a table of" in limited.method and limited.gap < 1e-4
 

@@ -16,6 +16,7 @@ from .._decision.search import search
 from .._model.calls import probing
 from .._model.forcing import complying
 from .._model.impulses.base import Move
+from .._runtime.modes import rounding_allowed
 from .._runtime.tensors import uniform
 from .._simulation.estimation import mean_and_stderr
 from .._simulation.noise import even_noise
@@ -26,7 +27,7 @@ from .._simulation.tilt import Tilt
 from .task import Headroom, Task
 from .tracks import Losses, Tracks
 
-_BUDGET = 2**24  # decisions, at an effort of one
+_BUDGET = 2**23  # decisions, at an effort of one
 _SAMPLED_STEPS = 16
 _NEGLIGIBLE_END = 1e-5  # of the discounted steps
 _DEPTH, _DEPTH_PER_CARRIED = 6, 2
@@ -56,7 +57,7 @@ def look_ahead(task: Task, improved: int, reason: str) -> Headroom:
     tick = task.progress("looking ahead", len(weights))
     for k, weight in weights.items():
         x, generator = tracks.before[k], task.stream("trial", processes.rank, k)
-        with probing():
+        with probing(), rounding_allowed():
             gains.append(
                 weight * tracks.weights[k] * trial.gains(k, x, tracks.after[k] - x, generator)
             )

@@ -15,7 +15,9 @@ from .tabulated import by_table
 from .task import Headroom, Task
 from .tracks import Breakdown
 
-_BUDGET = 3e7  # the work at an effort of one, in rough microseconds of one core
+# The pricing at an effort of one, in rough microseconds of one core. An estimate is too rough to be
+# worth much of it.
+_BUDGETS = {"bound": 3e7, "estimate": 4e6}
 _SMALL_NOISE = 0.05  # as a share of the gap
 _NEGLIGIBLE = 8e-5  # as a share of the value
 _FIRST_SHARE = 8  # of the default paths, for a first look
@@ -48,7 +50,7 @@ def certificate(task: Task) -> Certificate:
         kind, headroom = "estimate", Headroom(gain.amount, gain.stderr, headroom.losses, method)
     gap = first[base][0] + headroom.amount - first[-1][0]
     aim = max(_SMALL_NOISE * gap, _NEGLIGIBLE * size) / math.sqrt(task.effort)
-    values = _sharpened(task, few, first, processes.agree(aim))
+    values = _sharpened(task, few, first, processes.agree(aim), _BUDGETS[kind])
     (lower, lower_stderr), (value, stderr) = values[-1], values[base]
     strains = processes.agree([strain(model, decide, task.x0, steps) for decide in task.deciders])
     method = headroom.method
@@ -84,9 +86,11 @@ def _values(task: Task, paths: int) -> list[_Value]:
     return task.processes.agree(prices)
 
 
-def _sharpened(task: Task, paths: int, values: list[_Value], aim: float) -> list[_Value]:
+def _sharpened(
+    task: Task, paths: int, values: list[_Value], aim: float, budget: float
+) -> list[_Value]:
     """Price again on more paths, until the standard errors meet `aim` or the budget is spent."""
-    left = _BUDGET * task.effort / task.model.steps / task.values.cost
+    left = budget * task.effort / task.model.steps / task.values.cost
     while (stderr := max(error for _, error in values)) > aim > 0:
         wanted = 2 ** math.ceil(math.log2(paths * (stderr / aim) ** _GROWTH))
         if wanted > left / 4:  # nothing worth having would be left

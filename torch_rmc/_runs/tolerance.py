@@ -79,9 +79,9 @@ class Pursuit:
             if effort < 1 and (noisy or stalled or effort < self.run.recipe.budget(plan).effort):
                 return replace(state, plan=replace(plan, certifying=4 * effort, gaps=[]))
             if noisy:
-                if effort >= _MOST_CERTIFYING:
+                if effort >= _MOST_CERTIFYING or stalled:
                     return "the certificate's own noise is too large"
-                return replace(state, plan=replace(plan, certifying=3 * effort))
+                return replace(state, plan=replace(plan, certifying=3 * effort, gaps=gaps))
             if stalled and self.goal.time_limit is None:
                 return "more effort no longer narrows the gap"
             effort = effort if effort < 1 else min(1.5 * effort, _MOST_CERTIFYING)

@@ -19,6 +19,7 @@ _PAIRS, _MOST_STEPS = 256, 256
 _PUSHES = (3.5, 6)  # standard deviations of the noise's sum over a run of steps
 _SAMPLED = 3.7  # below that a sample of the usual size meets it
 _SERIOUS, _CLEAR = 1e-3, 3  # a share of the sums at stake, and standard errors
+_OUTSIZE = 0.05  # of the mean square: a tail that brings less goes on from what the sample saw
 
 
 def _totals(
@@ -72,14 +73,13 @@ class Strain(NamedTuple):
 
     def doubt(self, stderr: float) -> str | None:
         """Why a figure with this standard error is unsure, if it is."""
-        if self.amount <= max(_SERIOUS * self.size, _CLEAR * stderr):
+        outsize = self.chance * self.change**2 > _OUTSIZE * self.size**2
+        if not outsize or self.amount <= max(_SERIOUS * self.size, _CLEAR * stderr):
             return None
         return (
             f"runs of extreme noise, with a chance of about {self.chance:.1g}, change what the "
-            f"policy "
-            f"earns by {self.change:.2g}. Sampling meets too few of them, so the figures assume "
-            f"that "
-            f"they do not occur, and may be off by {self.amount:.2g} or more"
+            f"policy earns by {self.change:.2g}. Sampling meets too few of them, so the figures "
+            f"assume that they do not occur, and may be off by {self.amount:.2g} or more"
         )
 
     def widened(self, stderr: float, value: float) -> float:

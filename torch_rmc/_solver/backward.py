@@ -201,7 +201,7 @@ class Backward:
             return network.fit(HintedSample(x, y, generator, self.budget.effort, z_hints), start)
 
         searched = thin(sites, self.budget.searched)
-        standards = self.recipe.style.z_hat
+        standards = self.recipe.z_hat
         standards = standards._replace(care=FOR_A_PILOT) if self.rough else standards
         return learn_z_hat(q, move, searched, previous, fit, standards, settings.processes)
 

@@ -32,7 +32,7 @@ _RUNAWAY = 100  # the growth of both the region and the reward that shows there 
 
 
 def first_plan(recipe: Recipe) -> Plan:
-    reach = [[recipe.style.reaching.first] * recipe.model.dim] * 2
+    reach = [[recipe.reaching.first] * recipe.model.dim] * 2
     return replace(recipe.schedule.first_plan(), reach=reach)
 
 
@@ -47,7 +47,7 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, rollouts:
     The region grows only for a policy that `leads`: the edges that a worse one presses against
     show its errors.
     """
-    old, coverage, reaching = state.plan, survey(state.rules, rollouts), recipe.style.reaching
+    old, coverage, reaching = state.plan, survey(state.rules, rollouts), recipe.reaching
     plan = old.followed(latest.price.value if latest.price else math.nan, _extent(state.rules[0]))
     # While nothing pays at all, the target may be orders of magnitude away.
     tempted = coverage.tempted & (plan.index < _EAGER_PILOTS * (2 if rollouts.idle else 1))

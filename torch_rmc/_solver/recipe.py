@@ -28,7 +28,7 @@ from .judging.pricing import Course
 from .schedules import Finite, Schedule, Settling, Stationary
 from .settings import Settings
 from .simulating.footprint import Footprint
-from .simulating.layouts import Even, Layout, OwnLaw, Scattered
+from .simulating.layouts import Even, Layout, Scattered
 from .simulating.reach import FURTHEST, Reaching
 from .simulating.rollouts import Rollouts
 from .state import Plan, State
@@ -45,71 +45,20 @@ _CHEAP_INPUTS, _MOST_FINE_INPUTS = 6, 12  # beyond the second a finer network ta
 _FEWEST_LABELLED = 5000  # sites, where the targets of moves rest on their gradients
 _SITES_FOR_KINKS = 4096
 _LATTICE_EPOCHS = 8
+_RATE = 8e-3  # of a warm-started fit by Adam
+_PROGRESS = 5e-4
 _TRIED_STEPS = 32  # of a stationary problem, to find its structure
 _LARGEST_ROLLOUTS = 2**24  # numbers
-
-
-@dataclass(frozen=True)
-class Style:
-    """The choices that go together with a size of problem."""
-
-    layout: Layout
-    reaching: Reaching
-    settling: Settling
-    z_hat: Standards
-    tolerances: Tolerances
-    least_pilots: int
-    most_full_passes: int
-    rate: float = 8e-3  # of a warm-started fit by Adam
-    progress: float = math.inf  # a last pass that gains this share on the one before earns another
-    late_replicates: int = 1  # a factor for damped passes, which leave their noise in the rule
-
-
-# Up to three dimensions the sites fill a box, and a tiny network fits them almost exactly.
-_FEW = Style(
-    Even(),
-    Reaching(first=0.5, pilot=0.5, usual=0.25, least=0.5, most=FURTHEST),
-    Settling(0.03, 128, 1, (0.5,), torch.median, False, 1024, 128),
-    Standards(common_target=2e-4, checked_sites=128, smooth_fit=2e-4),
-    Tolerances(edge=0.02, outside=0.03, fit_error=0.05, value_gap=0.005),
-    least_pilots=1,
-    most_full_passes=3,
-)
-# Above that the sites follow the policy, so they are renewed often. Much of what a search finds
-# beyond a simpler maximiser is then the network's noise.
-_MANY = Style(
-    Scattered(),
-    Reaching(first=0.5, pilot=0.1, usual=0.1, least=0.5, most=2),
-    Settling(0.1, 16, 5, (0.5,) * 4 + (0.75,) * 5, torch.mean, True, 128, 64),
-    Standards(common_target=0.01, checked_sites=24, smooth_fit=math.inf),
-    Tolerances(edge=0.02, outside=0.1, fit_error=0.5, value_gap=0.02),
-    least_pilots=2,
-    most_full_passes=1,
-    late_replicates=2,
-)
-# Along a pipeline the worth of an order is handed from input to input, which a restart would lose.
-# Errors go round it almost undiminished, so every pass is damped, and fits move slowly.
-_PIPELINE = replace(
-    _MANY,
-    reaching=_MANY.reaching._replace(most=1),
-    settling=Settling(0.1, 16, 2, (0.5, 0.5, 0.75, 0.75), torch.median, False, 128, 64, 0.3),
-    rate=4.8e-3,
-    progress=5e-4,
-)
-# A search over many coordinates, repeated over many steps, adds up that noise. So the region
-# grows slowly, and noise alone presses a few targets against its edge.
-_CAUTIOUS = replace(
-    _MANY,
-    reaching=Reaching(0.1, 0.1, 0.1, least=0.15, most=2, growth=(1.5, 1.5), pressed_share=0.25),
-    tolerances=_MANY.tolerances._replace(edge=0.25),
-)
 
 
 @dataclass(frozen=True)
 class Recipe:
     settings: Settings
     structure: Structure
-    style: Style
+    layout: Layout
+    reaching: Reaching
+    z_hat: Standards
+    tolerances: Tolerances
     schedule: Schedule
     sizes: Sizes
     hints: Hints
@@ -122,6 +71,7 @@ class Recipe:
     gradient_labels: bool
     tunes_target: bool  # by simulation, where one rule rests on a fit that is not exact
     tries_merging: bool  # where the sites fill a box that can grow, step by step
+    progress: float  # a last pass that gains this share on the one before earns another
     outcomes: Outcomes | None  # of the noise, if they are few enough to sum over
     workload: Workload | None  # on a lattice
 
@@ -142,16 +92,15 @@ class Recipe:
         few = _breadth(structure) <= FEW_DIMENSIONS and not workload
         compounding = stationary or model.steps > _FEW_STEPS
         searched = (~structure.on_levels[move.index] for move in model.moves)
+        # A search over many coordinates, repeated over many steps, adds up the network's noise.
         cautious = compounding and max(int(coords.sum()) for coords in searched) > FEW_DIMENSIONS
-        style = _FEW if few else _CAUTIOUS if cautious else _style_for_many(structure)
-        if few and stationary:  # no first pass over the whole horizon shows it distant peaks
-            style = replace(style, reaching=style.reaching._replace(pilot=1, least=1))
+        pipeline = not few and not cautious and bool(structure.carried.any())
         sizes = _few_sizes(structure) if few else _many_sizes(settings, structure)
         outcomes = _outcomes(settings) if few else None
         if outcomes:  # nothing rounds the kinks, so more sites must find them
             sizes = replace(sizes, sites=max(sizes.sites, 1024))
         sizes = _fitted_to(sizes, settings)
-        schedule = _schedule(settings, style, structure)
+        schedule = _schedule(settings, structure, few, pipeline)
         quiet = settings.variance_reduction and not model.random_parts
         quiet &= settings.control_variate or settings.lookahead == 1
         hints = Hints(
@@ -161,13 +110,16 @@ class Recipe:
             noiseless=not model.noise_dim or outcomes is not None,
             eventful=bool(model.rare),
             epochs=_LATTICE_EPOCHS if workload else _epochs(structure),
-            rate=style.rate * (2 if workload else 1),
+            rate=_RATE * (2 if workload else 0.6 if pipeline else 1),
             processes=settings.processes,
         )
         return Recipe(
             settings,
             structure,
-            style,
+            Even() if few else Scattered(),
+            _reaching(few, stationary, cautious, pipeline),
+            _standards(few),
+            _tolerances(few, cautious, summed=workload is not None),
             schedule,
             sizes,
             hints=hints,
@@ -180,6 +132,7 @@ class Recipe:
             gradient_labels=_gradient_labels(settings, structure),
             tunes_target=stationary and not few and not workload,
             tries_merging=few and not stationary and not settings.placement.fixed,
+            progress=_PROGRESS if pipeline else math.inf,
             outcomes=outcomes,
             workload=workload,
         )
@@ -227,13 +180,13 @@ class Recipe:
         return encoding.size == 1 and not (encoding.levels or hints.wide or hints.noiseless)
 
     def still_improving(self, plan: Plan, stake: float) -> bool:
-        return plan.last_gain > self.style.progress * stake
+        return plan.last_gain > self.progress * stake
 
     def budget(self, plan: Plan) -> Budget:
         effort = self.settings.effort * (
             _PILOT_SHARE if self.rough(plan) or plan.steered else 2**plan.retries
         )
-        factor = self.style.late_replicates if plan.damping else 1
+        factor = 2 if plan.damping and self.hints.wide else 1  # its noise stays in the rule
         if plan.fine and self.one_noisy_input:
             return replace(self.sizes, sites=_SITES_FOR_KINKS, replicates=16, searched=1024).at(
                 effort
@@ -246,7 +199,7 @@ class Recipe:
         return min(max(self.least_paths, wanted), affordable)
 
     def footprint(self, rollouts: Rollouts) -> Footprint:
-        return Footprint(self.structure, rollouts, self.schedule.blocks, self.style.layout.aiming)
+        return Footprint(self.structure, rollouts, self.schedule.blocks, self.layout.aiming)
 
     def judge(self) -> Judge:
         prizes = (
@@ -315,19 +268,50 @@ def _breadth(structure: Structure) -> int:
     return structure.encoding.size + levels + bool(structure.carried.any())
 
 
-def _style_for_many(structure: Structure) -> Style:
-    if structure.carried.any():
-        return _PIPELINE
-    return replace(_MANY, layout=OwnLaw()) if structure.known else _MANY
+def _reaching(few: bool, stationary: bool, cautious: bool, pipeline: bool) -> Reaching:
+    if few:  # no first pass over the whole horizon shows a stationary run distant peaks
+        margin = 1 if stationary else 0.5
+        return Reaching(first=0.5, pilot=margin, usual=0.25, least=margin, most=FURTHEST)
+    if cautious:
+        return Reaching(0.1, 0.1, 0.1, least=0.15, most=2, growth=(1.5, 1.5), pressed_share=0.25)
+    return Reaching(first=0.5, pilot=0.1, usual=0.1, least=0.5, most=1 if pipeline else 2)
 
 
-def _schedule(settings: Settings, style: Style, structure: Structure) -> Schedule:
+def _standards(few: bool) -> Standards:
+    """With many inputs, much of what a search finds beyond a simpler maximiser is noise."""
+    if few:
+        return Standards(common_target=2e-4, checked_sites=128, smooth_fit=2e-4)
+    return Standards(common_target=0.01, checked_sites=24, smooth_fit=math.inf)
+
+
+def _tolerances(few: bool, cautious: bool, summed: bool) -> Tolerances:
+    """Where the region grows slowly, noise alone presses a few targets against its edge. The fit
+    of sums counts sites that no path nears, and there the value gap shows what matters."""
+    return Tolerances(
+        edge=0.25 if cautious else 0.02,
+        outside=0.03 if few else 0.1,
+        fit_error=math.inf if summed else 0.05 if few else 0.5,
+        value_gap=0.005 if few else 0.02,
+    )
+
+
+def _settling(few: bool, pipeline: bool, dim: int) -> Settling:
+    """Sites that follow the policy are renewed often. Along a pipeline the worth of an order is
+    handed from input to input, which a restart would lose, and errors go round it almost
+    undiminished, so every pass is damped."""
+    if few:
+        return Settling(0.03, 256 if dim == 1 else 128, 1, (0.5,), torch.median, False, 1024, 128)
+    if pipeline:
+        return Settling(0.1, 16, 2, (0.5, 0.5, 0.75, 0.75), torch.median, False, 128, 64, 0.3)
+    return Settling(0.1, 16, 5, (0.5,) * 4 + (0.75,) * 5, torch.mean, True, 128, 64)
+
+
+def _schedule(settings: Settings, structure: Structure, few: bool, pipeline: bool) -> Schedule:
     model, explores = settings.model, not settings.placement.fixed
     if settings.stationary:
-        longest = style.settling.longest_pass * (2 if model.dim == 1 else 1)
-        return Stationary(model, style.settling._replace(longest_pass=longest), explores)
+        return Stationary(model, _settling(few, pipeline, model.dim), explores)
     if explores and not structure.known:
-        return Finite(model, style.least_pilots, style.most_full_passes)
+        return Finite(model, least_pilots=1 if few else 2, most_full_passes=3 if few else 1)
     return Finite(model, least_pilots=0, most_full_passes=1)
 
 

@@ -44,9 +44,7 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
         last_change=change if change is not None and math.isfinite(change) else None,
         average_reward=drift / model.dt if settings.stationary and model.discount == 1 else None,
     )
-    tolerances, placed = recipe.style.tolerances, settings.placement.fixed
-    if recipe.workload:  # it counts sites that no path nears, and the value gap shows what matters
-        tolerances = tolerances._replace(fit_error=math.inf)
+    tolerances, placed = recipe.tolerances, settings.placement.fixed
     messages = randomness_warnings(model.random_parts) + doubts(
         diagnostics, tolerances, verdict.stake, model.dtype, placed
     )

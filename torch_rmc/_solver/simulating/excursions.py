@@ -15,7 +15,7 @@ from ..._structure.discovery import Structure
 
 _LONGEST = 24
 _TOP_RATE = 0.5
-_SHARE, _SHARE_WITH_A_PIPELINE = 0.03, 2  # of the states that they start from
+_SHARE = 2  # of the states that they start from
 _GROUPS = 32  # one is greedy, one always aims at a goal of its own, and the rest act at random
 
 
@@ -24,19 +24,20 @@ def excursions(
 ) -> Tensor:
     """States after the decision. The coordinates that impulses move stay within `box`."""
     model, carried = structure.simple.model, int(structure.carried.sum())
+    if not carried:
+        return starts[:0]
     length = min(2 * carried + 1, _LONGEST, model.steps)
-    share = _SHARE_WITH_A_PIPELINE if carried else _SHARE
-    count = max(2, round(len(starts) * share / length / _GROUPS))
+    count = max(2, round(len(starts) * _SHARE / length / _GROUPS))
     x = pick(starts, _GROUPS * count, rng)
     habit = uniform(x, rng, count, model.dim)
     # Each random path leaves the guide at a rate of its own.
-    rate = _TOP_RATE * uniform(x, rng, len(x), 1) ** 2 if carried else torch.ones_like(x[:, :1])
+    rate = _TOP_RATE * uniform(x, rng, len(x), 1) ** 2
     rate[: 2 * count] = 1
     # Most of them stay near it, or a wide box would leave few sites where decisions are close.
-    boldness = uniform(x, rng, len(x), 1) if carried else torch.ones_like(rate)
+    boldness = uniform(x, rng, len(x), 1)
 
     def decide(k: int, x: Tensor) -> Decision:
-        led = guide(k, x).z if carried else torch.zeros_like(x)
+        led = guide(k, x).z
         shares = torch.cat([habit, uniform(x, rng, len(x) - 2 * count, model.dim)])
         goal = box.warp.inverse(box.warp(box.low) + shares * box.width(box.warp))
         goal = (x + led)[count:].lerp(goal, boldness[count:])

@@ -15,7 +15,6 @@ from .rollouts import PLAIN, PROMPT, ROLES
 
 _CELLS = (64, 20, 8)  # along each axis, by dimension
 _MOST_REPEATS = 24
-_LOCAL_FOR_EACH_BORROWED = 6  # states of a step itself, for each one from the steps around it
 _SCATTERED_IMPULSES = 0.7  # the share of a straying path's impulses that miss their target
 
 
@@ -138,15 +137,6 @@ class Scattered(Layout):
     def arrange(self, places: Tensor, local: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
         order = uniform(places, rng, len(places)).argsort()
         return order, places.new_ones(len(places), dtype=torch.float64)
-
-
-class OwnLaw(Scattered):
-    """Where impulses change only levels, the factors' own law says where accuracy counts."""
-
-    candidates_per_site = 2
-
-    def fill(self, model: Model, around: Surroundings, rng: torch.Generator) -> Tensor:
-        return around.states[: len(around.states) // _LOCAL_FOR_EACH_BORROWED]
 
 
 def _cells(places: Tensor) -> tuple[Tensor, int, Tensor]:

@@ -72,7 +72,7 @@ class Simulating(Sampler):
         if not settings.placement.fixed:
             candidates = CandidateSites(
                 recipe.footprint(self._ahead[1]),
-                recipe.style.layout,
+                recipe.layout,
                 recipe.model.x0.new_tensor(plan.reach),
                 self.budget.sites,
                 recipe.trusted,
@@ -190,7 +190,7 @@ def _explored(recipe: Recipe, guides: list[Decider], index: int, iterations: int
         recipe.schedule.explored(iterations),
         settings.private_stream("explore", index),
     )
-    paths, layout = recipe.explored_paths(len(times)), recipe.style.layout
+    paths, layout = recipe.explored_paths(len(times)), recipe.layout
     rollouts = explore(recipe.model, guides, times, paths, layout, settings.processes, generator)
     if not guides:
         require_uncrossed(recipe.model, rollouts)
