@@ -23,6 +23,10 @@ _NAMES = {
     ],
     "_exact.grid.solution": ["GridSolution", "solve_grid"],
     "_model.constructors": ["stopping", "switching"],
+    "_model.delays": ["delayed"],
+    "_model.networks": ["Route", "Stock", "supply_chain"],
+    "_model.impulses.control": ["Control"],
+    "_model.impulses.together": ["together"],
     "_model.dynamics": ["GBM", "SDE", "BrownianMotion", "OrnsteinUhlenbeck", "Transition"],
     "_model.impulses.general": ["GeneralImpulse"],
     "_model.impulses.linear": ["LinearImpulse"],
@@ -53,14 +57,20 @@ if _TYPE_CHECKING:
     from ._model.boundaries import Boundaries as Boundaries
     from ._model.constructors import stopping as stopping
     from ._model.constructors import switching as switching
+    from ._model.delays import delayed as delayed
     from ._model.dynamics import GBM as GBM
     from ._model.dynamics import SDE as SDE
     from ._model.dynamics import BrownianMotion as BrownianMotion
     from ._model.dynamics import OrnsteinUhlenbeck as OrnsteinUhlenbeck
     from ._model.dynamics import Transition as Transition
+    from ._model.impulses.control import Control as Control
     from ._model.impulses.general import GeneralImpulse as GeneralImpulse
     from ._model.impulses.linear import LinearImpulse as LinearImpulse
     from ._model.impulses.reset import ResetImpulse as ResetImpulse
+    from ._model.impulses.together import together as together
+    from ._model.networks import Route as Route
+    from ._model.networks import Stock as Stock
+    from ._model.networks import supply_chain as supply_chain
     from ._model.problem import Problem as Problem
     from ._policies.certify import certify as certify
     from ._policies.evaluation import Comparison as Comparison

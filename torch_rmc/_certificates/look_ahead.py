@@ -154,7 +154,7 @@ class _Trial:
             return move.widen(k, starts, z)
 
         offer, wanted = self._suggestions(k, x, index, move)
-        base = move.part(allowed(move.part(made)[:, None]))[:, 0]
+        base = move.sizes_for(k, x, made)[0]
         centre = base.where(base != 0, wanted)[:, None]
         scale = centre.abs().maximum(move.part(self.usual) / 4)
         changes = scale * x.new_tensor(_CHANGES)[:, None]

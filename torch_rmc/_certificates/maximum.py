@@ -82,8 +82,9 @@ class _Search:
         self.offered = (lower <= upper).all(2)
         lower, upper = (limit.where(self.offered[..., None], 0) for limit in (lower, upper))
         self.region = mesh.corners(x)
-        low, high = (move.part(end) - self.start for end in self.region)
-        self.lower, self.upper = move.sizes.narrowed(lower, upper, low, high)
+        self.lower, self.upper = move.sizes.narrowed(
+            lower, upper, *move.aims(self.k, x, *self.region)
+        )
         self.rest = self._allowed(torch.zeros_like(lower)[:, :, None])[:, :, 0]
 
     def _limits(self) -> Iterator[Tensor]:
@@ -140,7 +141,9 @@ class _Search:
         unit = 1 if rules.unit is None else float(rules.unit)
         span = float((upper - lower).max()) / unit
         if span == 0 or (self.move.integer and span < len(nodes)):
-            counts = torch.arange(round(span) + 1, device=lower.device, dtype=lower.dtype)
+            counts = torch.arange(
+                math.ceil(span - 1e-6) + 1, device=lower.device, dtype=lower.dtype
+            )
             sizes = rules.each(lower + unit * counts, lower, upper)
             return _Options(sizes, axis.locate(start + sizes), complete=True)
         if axis.exact:
@@ -164,6 +167,9 @@ class _Search:
         def along(j: int, part: Tensor) -> Tensor:
             return part.view(*rows, *(-1 if i == j else 1 for i in range(len(options))))
 
+        if self.move.spills:  # such a move leaves the lines of the mesh
+            every = torch.broadcast_tensors(*(along(j, o.sizes) for j, o in enumerate(options)))
+            return self._best_of(self._allowed(torch.stack(every, -1).flatten(2, -2)))
         places = []
         for axis in mesh.axes:
             j = self.move.coords.index(axis.coord) if axis.coord in self.move.coords else -1
@@ -175,8 +181,6 @@ class _Search:
                 values.masked_fill_(~along(j, option.allowed), -math.inf)
         sizes = [along(j, option.sizes).expand_as(values) for j, option in enumerate(options)]
         z = torch.stack(sizes, -1).flatten(2, -2)
-        if self.move.spills:  # such a move leaves the lines of the mesh
-            return self._best_of(self._allowed(z))
         return self._best_of(z, values.flatten(2))
 
     def _with_sizes(self, best: Best, j: int, sizes: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from .search import search
 
 
 def has_common_target(move: Move) -> bool:
-    return isinstance(move, LinearMove) and move.moves_all and not move.itemised
+    return isinstance(move, LinearMove) and move.moves_all and move.sign != 0 and not move.itemised
 
 
 def corner_of(move: LinearMove, x: Tensor) -> Tensor:

@@ -42,7 +42,7 @@ class Listing(Maximiser):
         total = choices.total
         if few := Rows((total > 0) & (total <= self.most)):
             offer = offer.updated(few, self._listed(few.of(x), choices.rows(few)))
-        if self._largest > self.most and (many := Rows(total > self.most)):
+        if (self._largest > self.most or self.move.overlaps) and (many := Rows(total > self.most)):
             starts = many.of(x)
             offer = offer.updated(many, self._best(starts, self.searched(starts, 1)[0]))
         return offer
@@ -65,10 +65,11 @@ class Listing(Maximiser):
         return cls(q, move, tensors["box"], float(tensors["most"]))
 
     def __post_init__(self) -> None:
-        unit = self.move.sizes.unit
-        widths = [] if unit is None else (self.move.part(self.box[1] - self.box[0]) / unit).tolist()
-        self._counts = [round(width) + 2 for width in widths]
-        self._largest = math.prod(self._counts)
+        move, widths = self.move, self.move.part(self.box[1] - self.box[0])
+        widths = widths.sum() if move.overlaps else widths  # one part may make room for another
+        unit = torch.zeros_like(move.index) if move.sizes.unit is None else move.sizes.unit
+        self._counts = [round(width) + 2 for width in (widths / unit).nan_to_num(0, 0).tolist()]
+        self._largest = 1 if move.resets else math.prod(self._counts)
 
     def _listed(self, x: Tensor, choices: Choices) -> Offer:
         if recorder():  # no size may depend on the states
@@ -97,7 +98,11 @@ class Listing(Maximiser):
         value, best = worth.max(1, keepdim=True)
         offered = value > -math.inf
         z = z.gather(1, best[..., None].expand(-1, -1, z.shape[2]))[:, 0]
-        return Offer(z * offered, rewards.gather(1, best).where(offered, 0)[:, 0], value[:, 0])
+        return Offer(
+            self.move.snapped(self.q.k, x, z * offered),
+            rewards.gather(1, best).where(offered, 0)[:, 0],
+            value[:, 0],
+        )
 
     def _search(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """From the least move and from two middling ones, each coordinate in turn takes its best

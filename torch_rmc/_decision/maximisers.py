@@ -54,7 +54,7 @@ class Maximiser(ABC):
         """The best of the given moves."""
         best = None
         for z in moves:
-            z = self.move.kept(self.q.k, x, z, self.q.region.corners)
+            z = self.move.kept(self.q.k, x, z, None if self.decides else self.q.region.corners)
             reward = self.move.reward(self.q.k, x, z)
             value = self.q(self.move.apply(self.q.k, x, z)) + reward
             offer = Offer(z, reward, value.masked_fill((z == 0).all(1), -math.inf))
@@ -64,7 +64,10 @@ class Maximiser(ABC):
 
 
 def better_offer(first: Offer, second: Offer) -> Offer:
-    wins = second.value > first.value
+    return chosen_offer(second.value > first.value, second, first)
+
+
+def chosen_offer(wins: Tensor, second: Offer, first: Offer) -> Offer:
     return Offer(
         torch.where(wins[:, None], second.z, first.z),
         torch.where(wins, second.reward, first.reward),

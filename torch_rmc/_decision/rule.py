@@ -21,7 +21,15 @@ from .common_target import CommonTarget
 from .first_order import FirstOrder
 from .inputs import Encoding
 from .listing import Listing
-from .maximisers import DirectSearch, FixedTarget, Idle, Maximiser, Offer, better_offer
+from .maximisers import (
+    DirectSearch,
+    FixedTarget,
+    Idle,
+    Maximiser,
+    Offer,
+    better_offer,
+    chosen_offer,
+)
 from .memo import Memo
 from .q_function import QFunction
 from .region import Region
@@ -87,24 +95,31 @@ class Rule:
             offer = self.best_offer(x)
             return offer, offer.value > wait, wait
         edge = x.clamp(*self._far_edges)
-        if recorder() and any(
-            isinstance(maximiser, ZHat | DirectSearch) for maximiser in self.maximisers
-        ):
+        searches = any(isinstance(maximiser, ZHat | DirectSearch) for maximiser in self.maximisers)
+        if recorder() and searches and not self.q.model.control:
             offer, drawn = self._from_beyond(x, edge)  # the same, with one search to record
             return offer, (offer.value > wait) | drawn, wait
         offer = self.best_offer(x, wait, table)
         acts = offer.value > wait
-        if doubtful := Rows((edge != x).any(1) & ~acts):
-            maximiser, drawn = self._from_beyond(doubtful.of(x), doubtful.of(edge))
-            offer, acts = offer.updated(doubtful, maximiser), doubtful.into(acts, drawn)
+        if doubtful := Rows((edge != x).any(1) & ~(acts & self.q.model.acts(offer.z))):
+            impulse, drawn = self._from_beyond(doubtful.of(x), doubtful.of(edge))
+            impulse = chosen_offer(drawn, impulse, Offer(*map(doubtful.of, offer)))
+            offer = offer.updated(doubtful, impulse)
+            acts = doubtful.into(acts, drawn | doubtful.of(acts))
         return offer, acts, wait
 
     def _from_beyond(self, x: Tensor, edge: Tensor) -> tuple[Offer, Tensor]:
         """Beyond the region Q-hat is a guess. Whoever would act at its edge acts there too."""
-        both = self.best_offer(torch.cat([x, edge]))
+        staying, acting = self.q(edge), self
+        if self.q.model.control and len(self.maximisers) > 1:
+            *impulses, control = self.maximisers
+            staying = self.q.model.waiting(self.q.k, edge, staying)
+            staying = staying.maximum(Rule(self.q, [control]).best_offer(edge).value)
+            acting = Rule(self.q, impulses)
+        both = acting.best_offer(torch.cat([x, edge]))
         offer, at_edge = Offer(*(part[: len(x)] for part in both)), both.value[len(x) :]
         inwards = ((edge - x) * offer.z > 0).any(1) & (offer.value > -math.inf)
-        return offer, (at_edge > self.q(edge)) & inwards
+        return offer, (at_edge > staying) & inwards
 
     def _unstuck(self, x: Tensor, chosen: Offer) -> Offer:
         """Where one may not wait and no maximiser has made an offer."""

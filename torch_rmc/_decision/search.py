@@ -62,7 +62,11 @@ def search(
         batch = _Search(q, move, x[start : start + rows])
         hint = None if guess is None else guess[start : start + rows]
         best = batch.scalar(care) if move.size == 1 else batch.vector(hint)
-        z, wanted = (move.kept(q.k, batch.x, sizes, q.region.corners) for sizes in best[::2])
+        z = move.kept(q.k, batch.x, best.z, q.region.corners)
+        # What parts want before they share is smoother than what they get.
+        wanted = (
+            best.wanted if move.shares else move.kept(q.k, batch.x, best.wanted, q.region.corners)
+        )
         parts.append(best._replace(z=z, wanted=wanted))
     return BestMove(*map(torch.cat, zip(*parts, strict=True)))
 
@@ -76,7 +80,7 @@ class _Search:
     @cached_property
     def plain_reward(self) -> bool:
         """Whether it is linear in the size, or the same for any. It then hides no peaks."""
-        if isinstance(self.move, LinearMove):
+        if self.move.linear:
             return True
         sizes = (self.allowed(self.lower.lerp(self.upper, share)) for share in (0.13, 0.58, 0.97))
         first, *others = (self.move.reward(self.q.k, self.x, z) for z in sizes)
@@ -104,21 +108,24 @@ class _Search:
         return self.allowed(z)
 
     def scalar(self, care: Care) -> BestMove:
-        far = torch.where(self.upper > self.rest, self.upper, self.lower)
+        near, far = self.lower, self.upper
+        if self.move.sign:
+            near, far = self.rest, torch.where(self.upper > self.rest, self.upper, self.lower)
         # All larger moves would be cut back to this one, and rounding would pick among them.
         far = self.move.kept(self.q.k, self.x, far, self.q.region.corners)
-        starts = self.spread(self.rest, far, self.x.new_tensor(_SCAN)[:, None])[..., 0]
+        starts = self.spread(near, far, self.x.new_tensor(_SCAN)[:, None])[..., 0]
         values = self.values(starts[..., None])
         # The best peak away from zero: it varies smoothly with the state even where waiting wins.
         padded = torch.nn.functional.pad(values, (1, 1), value=-math.inf)
-        peaks = (values >= padded[:, :-2]) & (values >= padded[:, 2:]) & (starts != 0)
+        away = (starts != 0) | (not self.move.sign)
+        peaks = (values >= padded[:, :-2]) & (values >= padded[:, 2:]) & away
         # The best on the scan need not be the best once refined, as with a cost in steps.
         tries = {1: 3, 2: 2, 3: 2}.get(self.q.encoding.size, 1)
         ranked, best = values.masked_fill(~peaks, -math.inf).topk(tries, 1)
         best = torch.where(ranked.isfinite(), best, best[:, :1] * ranked[:, :1].isfinite())
         z, value = starts.gather(1, best), values.gather(1, best)
         gaps = [(starts.gather(1, (best + i).clamp(0, len(_SCAN) - 1)) - z).abs() for i in (-1, 1)]
-        z, step = z[..., None], (torch.maximum(*gaps) * (z != 0))[..., None]
+        z, step = z[..., None], (torch.maximum(*gaps) * away.gather(1, best))[..., None]
         table = self.x[:, None].expand(-1, tries, -1), z, value, step
         if care.sifts:  # most states have one peak only
             rows = Rows(ranked.isfinite() | (torch.arange(tries, device=z.device) == 0))
@@ -147,7 +154,7 @@ class _Search:
         start, value = _best(starts, self.values(starts))
         z = self.climb(start, span / 16, 14 if guess is not None else 28)
         plain = isinstance(self.move, LinearMove) and not self.move.itemised
-        if plain and self.move.sizes.least is None:
+        if plain and self.move.sign and self.move.sizes.least is None:
             z, value = self.refine(*self.better(start, value, z), span)
             return BestMove(z, value, z, torch.zeros_like(z))
         chosen, chosen_value = self.choose_items(z)
@@ -171,8 +178,8 @@ class _Search:
             return self.polish(z, value, span / 6, [-1, -0.5, 0.5, 1], 7, 0.45)
         if self.move.ruled:  # which the ascent knows nothing of
             return self.polish(z, value, span / 8, [-1, -0.5, 0.5, 1], 4, 0.45)
-        if self.move.integer:
-            return self.polish(z, value, torch.ones_like(z), [-1, 1], 1, 1)
+        if self.move.sizes.coarse:
+            return self.polish(z, value, 0 * z, [-1, 1], 1, 1)
         return z, value
 
     def climb(self, z: Tensor, step: Tensor, iterations: int) -> Tensor:
@@ -190,10 +197,13 @@ class _Search:
         with torch.enable_grad():
             z = z.detach().requires_grad_()
             # The user's rewards see whole units only, while the gradient passes through.
-            seen = move.sizes.round(z.detach()) + (z - z.detach()) if move.integer else z
+            seen = move.sizes.round(z.detach()) + (z - z.detach()) if move.sizes.coarse else z
+            between = (z - seen).detach()
+            if move.shares:
+                seen = move.kept(k, self.x, seen, self.q.region.corners)
             y = move.apply(k, self.x, seen)
             known = model.running(k, y), move.reward(k, self.x, seen)
-            between = move.shift(y, (z - seen).detach()) if move.spills else move.shift(self.x, z)
+            between = move.shift(y, between) if move.spills else move.shift(self.x, z)
             return gradient_of(self.q.continuation(between) + known[0] + known[1], z)
 
     def has_gradient(self, z: Tensor) -> bool:
@@ -260,6 +270,8 @@ class _Search:
         z, value = wanted, self.values(wanted)
         for _ in range(2):
             z, value = self.improve(z, value, torch.where(z == wanted, self.rest, wanted)[:, None])
+        for columns in self.move.bundles:  # which share a fixed cost
+            z, value = self.better(z, value, torch.where(columns, self.rest, z))
         return z, value
 
 

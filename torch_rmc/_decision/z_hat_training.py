@@ -60,7 +60,7 @@ def learn_z_hat(
     wait = _waiting(q, x, best.value)
     gain = (best.value - wait) * (best.z != 0).any(1)
     gated = bool(((best.z != best.wanted) & (best.z != 0).any(1, keepdim=True)).any())
-    rows = _worth_learning(best, gain, gated)
+    rows = _worth_learning(move.acts(best.wanted), gain, gated)
     if not len(rows):
         return Idle(q, move), ZHatReport()
     labels = _labels(q, move, x[rows], BestMove(*(part[rows] for part in best)), gated)
@@ -118,9 +118,8 @@ def _shared_search(
     return BestMove(z, value[:, 0], wanted, item_gain)
 
 
-def _worth_learning(best: BestMove, gain: Tensor, gated: bool) -> Tensor:
+def _worth_learning(moving: Tensor, gain: Tensor, gated: bool) -> Tensor:
     """The sites that act, and the ones closest to acting if those are few."""
-    moving = (best.wanted != 0).any(1)
     if not gated:
         count = max(int((gain > 0).sum()) * 5 // 4, len(gain) // 4, 1)
         order = gain.masked_fill(~moving, -math.inf).sort(descending=True).values

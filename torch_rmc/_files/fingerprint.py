@@ -171,6 +171,7 @@ def _answers(model: Model, questions: Tensors, stationary: bool) -> Iterator[tup
         for k, x, _, goal in rounds:
             lower, upper = move.limits_in(None, k, x)
             z, rows = move.allowed(move.part(goal - x), lower, upper), (lower <= upper).all(1)
+            z = move.kept_in(None, k, x, z.where(rows[:, None], 0))
             limits.append(torch.cat([lower, upper]))
             rewards.append(x.new_zeros(len(x)))
             if rows.any():

@@ -69,9 +69,14 @@ class Box:
     def at(self, k: int) -> Tensor:
         return self.table[min(k, len(self.table) - 1)]
 
+    def ends(self, k: int, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Those that hold for these states."""
+        low, high = self.at(k)
+        return low, high
+
     def broken(self, k: int, y: Tensor) -> Tensor:
         """Which coordinates of the states lie outside."""
-        low, high = self.at(k)
+        low, high = self.ends(k, y)
         slack = self.slack + 2e-9 * self.stride
         return (y < low - slack) | (y > high + slack)
 
@@ -80,7 +85,7 @@ class Box:
 
     def inside(self, k: int, y: Tensor) -> Tensor:
         """The nearest states within, by whole strides where those can reach."""
-        low, high = self.at(k)
+        low, high = self.ends(k, y)
         gap = (y.clamp(low, high) - y).detach()
         strides = gap.sign() * (gap.abs() / self.stride - 1e-9).ceil() * self.stride
         whole = y + strides.nan_to_num(0, 0, 0)
@@ -89,7 +94,7 @@ class Box:
     def in_words(self, k: int, y: Tensor, names: Names) -> str:
         """The first limit that one state breaks."""
         i = int(self.broken(k, y).nonzero()[0])
-        (low, high), value = self.at(k)[:, i].tolist(), float(y[i])
+        low, high, value = (float(state[i]) for state in (*self.ends(k, y), y))
         limit = f"lower bound of {low:.10g}" if value < low else f"upper bound of {high:.10g}"
         return f"{names.coordinate(i)} at {value:.10g}, beyond its {limit}"
 

@@ -13,6 +13,7 @@ from .bounds import Box
 from .calls import call, finite, probing, require_finite, shaped
 from .dynamics import bind_dynamics
 from .impulses.base import moves_of
+from .impulses.control import ControlMove, with_controls
 from .laws import Law
 from .problem import Problem, names_of
 
@@ -34,17 +35,30 @@ class CheckedProblem:
         self._stepper = bind_dynamics(problem.dynamics, self.x0, self.dt)
         self.noise_dim, self.rough = self._stepper.noise_dim, self._stepper.rough
         self.positive = torch.tensor(self._stepper.positive or [False] * self.dim, device=device)
-        self.moves = [
+        moves = [
             move
             for index, impulse in enumerate(problem.impulses)
             for move in moves_of(impulse, index, self.x0, self.dt, self.names)
         ]
+        self.moves = with_controls(moves, self.x0, self.dt, self.names)
+        self.control = self.moves[-1] if isinstance(self.moves[-1], ControlMove) else None
         self.hard: Box | None = None  # the user's bounds
         self.safe: Box | None = None  # and those drawn in, so that later ones stay in reach
 
     def states(self, name: str, value: Any) -> Tensor:
         """`(n, d)`, from what a user hands in."""
         return as_states(name, value, self.x0, self.names.given)
+
+    def impulse_in(self, z: Tensor) -> Tensor:
+        """Moves, without what they do to the controls."""
+        return z * self.control.others if self.control else z
+
+    def acts(self, z: Tensor) -> Tensor:
+        return (self.impulse_in(z) != 0).any(-1)
+
+    def require_sense(self, k: int, x: Tensor) -> None:
+        for move in self.moves:
+            move.require_sense(k, x)
 
     def barred(self, k: int, y: Tensor) -> Tensor:
         """Whether a decision may not end in each of these states."""
@@ -99,15 +113,10 @@ class CheckedProblem:
         """The reward of any moves `z` of shape `(n, d)`, by the best impulse that allows each."""
         acts = (z != 0).any(1)
         best = x.new_zeros(len(x)).masked_fill(acts, -math.inf)
-        slack = 1e-6 * (x.abs() + z.abs())  # admits a rule computed in float32
-        for move in self.moves:
-            lower, upper = move.limits_in(None, k, x)
-            offered = (lower <= upper).all(1, keepdim=True)
-            nearest = move.allowed(move.part(z), lower, upper).where(offered, 0)
-            close = ((move.widen(k, x, nearest) - z).abs() <= slack).all(1)
-            rows = (acts & close & offered[:, 0]).nonzero()[:, 0]
-            if len(rows):
-                best[rows] = best[rows].maximum(move.reward(k, x[rows], nearest[rows]))
+        for move in self.moves if len(acting := acts.nonzero()[:, 0]) else ():
+            sizes, allowed = move.sizes_for(k, x[acting], z[acting])
+            if len(rows := acting[allowed]):
+                best[rows] = best[rows].maximum(move.reward(k, x[rows], sizes[allowed]))
         return require_finite(
             best,
             lambda row: (

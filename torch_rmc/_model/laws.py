@@ -88,6 +88,8 @@ class JointNormal(Law):
 
 def laws_of(name: str, given: Any) -> tuple[Law, ...]:
     """Independent laws. A list of numbers, or of lists of numbers, is one table."""
+    if isinstance(given, Law):
+        return (given,)
     if isinstance(given, list | tuple) and not _plain(given):
         return tuple(law for i, item in enumerate(given) for law in laws_of(f"{name}[{i}]", item))
     if type(given).__name__ == "multivariate_normal_frozen":

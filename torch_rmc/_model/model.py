@@ -9,10 +9,10 @@ from torch import Tensor
 from .._runtime.errors import ModelError, warn
 from .._runtime.memory import rows_on_gpu
 from .._runtime.tensors import CPU, resolve_device
-from .bounds import hard_box
+from .bounds import Box, hard_box
 from .checked import CheckedProblem
 from .impulses.base import Move
-from .impulses.effect import EffectMove
+from .impulses.control import ControlledBox
 from .problem import Problem
 from .randomness import random_parts
 from .rare import RareEvents
@@ -34,13 +34,16 @@ class Model(CheckedProblem):
         self._read_moves()
 
     def _read_moves(self) -> None:
-        def mask(holds: Callable[[Move], bool]) -> Tensor:
-            coords = {i for move in self.moves if holds(move) for i in move.coords}
+        def mask(holds: Callable[[Move, int], bool]) -> Tensor:
+            columns = (
+                (m, *pair) for m in self.moves for pair in zip(m.coords, m.signs, strict=True)
+            )
+            coords = {i for move, i, sign in columns if holds(move, sign)}
             return torch.tensor([i in coords for i in range(self.dim)], device=self.device)
 
         # (2, d): lowered and raised by impulses
-        self.pushed = torch.stack([mask(lambda m: m.sign != 1), mask(lambda m: m.sign != -1)])
-        self.whole = mask(lambda move: move.whole)
+        self.pushed = torch.stack([mask(lambda _, s: s != 1), mask(lambda _, s: s != -1)])
+        self.whole = mask(lambda move, _: move.whole)
         self.grain = torch.zeros_like(self.x0)  # the least move, where sizes have gaps
         stride = torch.zeros_like(self.x0)
         for move in self.moves:
@@ -49,18 +52,24 @@ class Model(CheckedProblem):
             for least in (move.sizes.unit, move.sizes.least):
                 if least is not None:
                     self.grain[move.index] = self.grain[move.index].maximum(least)
-        if bounds := self.problem.bounds:
-            self.hard = hard_box(bounds, self.names, self.x0, self.dt, self.steps, stride)
+        if self.problem.bounds or self.control:
+            given = self.problem.bounds or (None, None)
+            bounds = hard_box(given, self.names, self.x0, self.dt, self.steps, stride)
+            self.hard = self._with_controls(bounds)
         self.spilled = torch.zeros_like(self.whole)  # moved by the effect of an impulse
         for move in (move for move in self.moves if move.spills):
-            self.spilled |= self.scouts.pushed.any(0) & move.others
+            self.spilled |= self.scouts.pushed.any(0) & move.spilt
         if self.spilled.any():
             self.pushed = self.pushed | self.scouts.pushed
         self.controlled = self.pushed.any(0)
         if self.hard:
-            self.safe, self._assured = viability(self, self.hard, self.scouts.states)
+            safe, self._assured = viability(self, bounds, self.scouts.states)
+            self.safe = self._with_controls(safe)
             for move in self.moves:
                 move.confine(self.safe)
+
+    def _with_controls(self, box: Box) -> Box:
+        return ControlledBox(box, self.control, self.x0) if self.control else box
 
     @cached_property
     def scouts(self) -> Scouts:
@@ -102,6 +111,7 @@ class Model(CheckedProblem):
     def try_out(self) -> None:
         """Call each of the user's functions once, so that a mistake shows before any work."""
         x = self.x0.repeat(self.dim + 2, 1)  # more rows than columns, so no shape fits by chance
+        self.require_sense(0, x)
         following = self.step(0, x, x.new_zeros(len(x), self.noise_dim))
         # NumPy accepts a plain CPU tensor, but not one that carries a gradient.
         with torch.enable_grad():
@@ -111,9 +121,7 @@ class Model(CheckedProblem):
                 if move.on_offer(0, x).all():
                     z = move.allowed(move.part(torch.zeros_like(x)), *move.limits(0, x))
                     move.reward(0, x.clone().requires_grad_(), z.requires_grad_())
-                    if isinstance(move, EffectMove):
-                        some = move.allowed(z + (move.sign or 1), *move.limits(0, x))
-                        move.require_apart(0, x.clone().requires_grad_(), some)
+                    move.try_out(0, x.clone().requires_grad_())
 
 
 def chunk_rows(model: Model) -> int:

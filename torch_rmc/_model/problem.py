@@ -11,6 +11,7 @@ from .bounds import Side, box_at, checked_bounds, varies
 from .display import abridged, html_table
 from .dynamics import Dynamics, check_dynamics
 from .impulses.base import Impulse, check_impulse, coords_of, require_overlap, with_indices
+from .impulses.control import Control
 from .names import Names, checked_names
 from .portable import Portable
 
@@ -67,13 +68,17 @@ class Problem:
         for i, impulse in enumerate(self.impulses):
             if not isinstance(impulse, Impulse):
                 raise TypeError(
-                    f"impulses[{i}] must be a LinearImpulse, ResetImpulse or GeneralImpulse, "
-                    f"got {impulse!r}"
+                    f"impulses[{i}] must be a LinearImpulse, ResetImpulse or GeneralImpulse, a "
+                    f"Control, or made by together, got {impulse!r}"
                 )
         numbered = [(f"impulses[{i}]", impulse) for i, impulse in enumerate(self.impulses)]
-        store(self, impulses=tuple(with_indices(*pair, names) for pair in numbered))
+        controls = _control_coords(numbered, names)
+        store(self, impulses=tuple(with_indices(*pair, names, controls) for pair in numbered))
         for (name, _), impulse in zip(numbered, self.impulses, strict=True):
             check_impulse(name, impulse, self.dim)
+            both = set(controls) & set(coords_of(impulse, self.dim))
+            if both and not isinstance(impulse, Control):
+                raise ValueError(f"{name} moves {names.coordinate(min(both))}, which is a Control")
             if self.bounds and not varies(self.bounds):
                 require_overlap(name, impulse, box_at(self.bounds, 0, names), names)
         if self.running_reward is not None:
@@ -98,7 +103,7 @@ class Problem:
         names = names_of(self)
         impulses = (
             f"{type(impulse).__name__} on "
-            + abridged(map(names.label, coords_of(impulse, self.dim)))
+            + abridged(map(names.label, dict.fromkeys(coords_of(impulse, self.dim))))
             for impulse in self.impulses
         )
         rewards = [name for name in ("running", "terminal") if getattr(self, f"{name}_reward")]
@@ -112,6 +117,14 @@ class Problem:
             "bounds": self.bounds and ("vary with time" if varies(self.bounds) else self.bounds),
         }
         return html_table("Problem", rows)
+
+
+def _control_coords(numbered: list[tuple[str, Impulse]], names: Names) -> list[int]:
+    controls = (with_indices(*pair, names) for pair in numbered if isinstance(pair[1], Control))
+    coords = [i for control in controls for i in control.coords]
+    for i in (i for i in coords if coords.count(i) > 1 and i < names.dim):
+        raise ValueError(f"{names.coordinate(i)} is in two Controls")
+    return coords
 
 
 def named_start(x0: Any, names: Any) -> tuple[tuple[float, ...], Names]:

@@ -31,6 +31,7 @@ def scout(model: CheckedProblem) -> Scouts:
                 low = torch.where(lower.isinf(), upper.clamp(max=0) - reach, lower)
                 high = torch.where(upper.isinf(), lower.clamp(min=0) + reach, upper)
                 z = move.allowed(low.lerp(high, uniform(x, generator, *low.shape)), lower, upper)
+                z = move.kept_in(None, k, x, z.where((lower <= upper).all(1, keepdim=True), 0))
                 moving = (lower <= upper).all(1, keepdim=True) & (z != 0).any(1, keepdim=True)
                 stake += move.rewards(k, x, z[:, None], moving)[:, 0].nan_to_num(0, 0, 0).abs()
                 change = move.widen(k, x, z * moving)

@@ -118,3 +118,70 @@ class Sizes:
     def _outwards(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         """Limits on `z` as limits on its size, and back."""
         return (lower, upper) if self.sign > 0 else (0 - upper, 0 - lower)
+
+
+class MixedSizes(Sizes):
+    """A `unit` of zero stands for any amount."""
+
+    unit: Tensor
+
+    def of(self, j: int) -> Sizes:
+        return Sizes(self.unit[j] if self.unit[j] > 0 else None)
+
+    def ceil(self, z: Tensor) -> Tensor:
+        return self._packed.ceil(z).where(self.unit > 0, z)
+
+    def floor(self, z: Tensor) -> Tensor:
+        return self._packed.floor(z).where(self.unit > 0, z)
+
+    def round(self, z: Tensor) -> Tensor:
+        return self._packed.round(z).where(self.unit > 0, z)
+
+    def bracket(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        return self.floor(z), self.ceil(z)
+
+    @property
+    def _packed(self) -> Sizes:
+        return Sizes(self.unit.where(self.unit > 0, 1))
+
+
+def side_by_side(units: list[Tensor | None], widths: list[int], like: Tensor) -> Sizes:
+    """Of a move that is made of others, with these units."""
+    pairs = zip(units, widths, strict=True)
+    unit = torch.cat([like.new_zeros(width) if unit is None else unit for unit, width in pairs])
+    return Sizes(unit) if unit.all() else MixedSizes(unit) if unit.any() else Sizes()
+
+
+class TwoWaySizes(Sizes):
+    """The same rules for sizes of either sign."""
+
+    def of(self, j: int) -> Sizes:
+        one = super().of(j)
+        return TwoWaySizes(one.unit, one.least)
+
+    def limits(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        lower, upper = self._raised(lower), 0 - self._raised(-upper)
+        nearest = lower.clamp(min=0) + upper.clamp(max=0)
+        return lower, torch.where(self.fits(nearest)[..., None], upper, lower - 1)
+
+    def narrowed(
+        self, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        if self.total is not None:  # not every coordinate can be brought back at once
+            low, high = low.clamp(max=0), high.clamp(min=0)
+        low = self._raised(low).clamp(lower, upper)
+        return low, (0 - self._raised(-high)).maximum(low).clamp(lower, upper)
+
+    def bracket(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        return 0 - self._raised(-z), self._raised(z)
+
+    def allowed(self, z: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        z = self.each(z, lower, upper)
+        near, far = torch.where(z < 0, -upper, lower), torch.where(z < 0, -lower, upper)
+        one_way = Sizes(self.unit, self.least, self.total)
+        return z.sign() * one_way.allowed(z.abs(), near.clamp(min=0), far)
+
+    def _raised(self, z: Tensor) -> Tensor:
+        """The next allowed size."""
+        z = self.ceil(z)
+        return z if self.least is None else z.where(z.abs() >= self.least, self.least * (z > 0))

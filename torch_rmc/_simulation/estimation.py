@@ -164,7 +164,7 @@ class _Groups:
             for i, (decide, values) in enumerate(priced_policies):
                 draw = self.draw if i == 0 else lambda y, decision: self.noise
                 period = advance(model, decide, k, states[i], draw)
-                states[i], z = period.following, period.decision.z
+                states[i], z = period.following, model.impulse_in(period.decision.z)
                 totals[:, i, 0] += discount * self.means(period.reward)
                 totals[:, i, 1] += self.means((z != 0).any(1))
                 totals[:, i, 2:] += self.means(z.abs())

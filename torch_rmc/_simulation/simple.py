@@ -41,7 +41,7 @@ class SimpleRules:
         return SimpleRules(model, scale.maximum(2 * model.grain), low > 0, low == high)
 
     def named(self) -> dict[str, Decider]:
-        idle = "acting only when forced" if self.model.safe else "never acting"
+        idle = "acting only when forced" if self.model.problem.bounds else "never acting"
         rules = {idle: never_act, "taking the best immediate reward": self.greedy}
         if opening := self._opening():
             rules["repeating one impulse whenever the start recurs"] = partial(
@@ -66,7 +66,10 @@ class SimpleRules:
         for move in model.moves:
             lower, upper = (limit[:, None] for limit in self.limits(move, k, x))
             sizes = move.allowed(lower.lerp(upper, x.new_tensor(_SHARES)[:, None]), lower, upper)
-            allowed = (lower <= upper).all(2) & (sizes != 0).any(2)
+            offered = (lower <= upper).all(2)
+            starts = x[:, None].expand(-1, len(_SHARES), -1)
+            sizes = move.kept_in(None, k, starts, sizes.where(offered[..., None], 0))
+            allowed = offered & (sizes != 0).any(2)
             sizes = sizes * allowed[..., None]
             rewards = move.rewards(k, x, sizes, allowed)
             after = move.apply(k, x.repeat_interleave(len(_SHARES), 0), sizes.flatten(0, 1))
@@ -101,9 +104,7 @@ class SimpleRules:
         goal[:, opening.i] += opening.size
         back = ((x == self.model.x0) | ~self.still).all(1, keepdim=True)
         z = move.towards(k, x, goal) * back
-        acts = (z != 0).any(1, keepdim=True)
-        reward = move.rewards(k, x, move.part(z)[:, None], acts).where(acts, 0)
-        return Decision(z, reward[:, 0], None)
+        return Decision(z, self.model.price(k, x, z), None)
 
 
 def towards(model: Model, k: int, x: Tensor, goal: Tensor, generator: torch.Generator) -> Tensor:

@@ -27,7 +27,7 @@ def _totals(
 ) -> Iterator[Tensor]:
     """Each step's discounted reward, whether it acts, and by how much. Then any terminal reward."""
     for step, period in enumerate(walk(model, decide, times, x, lambda y, _: noise())):
-        z = period.decision.z.double()
+        z = model.impulse_in(period.decision.z).double()
         yield torch.column_stack([model.discount**step * period.reward, z.any(1), z.abs()])
     if times[-1] == model.steps - 1:
         last = model.discount ** len(times) * model.terminal(period.following).double()

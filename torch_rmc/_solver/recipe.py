@@ -45,6 +45,7 @@ _CHEAP_INPUTS, _MOST_FINE_INPUTS = 6, 12  # beyond the second a finer network ta
 _FEWEST_LABELLED = 5000  # sites, where the targets of moves rest on their gradients
 _SITES_FOR_KINKS = 4096
 _LATTICE_EPOCHS = 8
+_VALUING_SITES = 10_000  # where no move rests on Q-hat
 _RATE = 8e-3  # of a warm-started fit by Adam
 _PROGRESS = 5e-4
 _TRIED_STEPS = 32  # of a stationary problem, to find its structure
@@ -191,7 +192,10 @@ class Recipe:
             return replace(self.sizes, sites=_SITES_FOR_KINKS, replicates=16, searched=1024).at(
                 effort
             )
-        return replace(self.sizes, replicates=factor * self.sizes.replicates).at(effort)
+        sites = min(self.sizes.sites, _VALUING_SITES) if plan.steered else self.sizes.sites
+        return replace(self.sizes, sites=sites, replicates=factor * self.sizes.replicates).at(
+            effort
+        )
 
     def explored_paths(self, steps: int) -> int:
         wanted = self.paths_per_site * self.sizes.at(self.settings.effort).sites // steps

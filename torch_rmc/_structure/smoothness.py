@@ -7,11 +7,13 @@ at the two ends of that piece allow.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from .._decision.inputs import Encoding
+from .._decision.search import FEW_ITEMS
 from .._runtime.tensors import normal, stream, thin, uniform
 from .._simulation.probe import Trial
 
@@ -20,24 +22,38 @@ _FURTHER = 8  # than the wild paths' moves
 _UNEXPLAINED = 0.01  # the share of all change that may be, as a piece can hold several kinks
 
 
-def differentiable(trial: Trial, encoding: Encoding) -> bool:
+def differentiable(trial: Trial, encoding: Encoding, impulses: bool = True) -> bool:
     model = encoding.model
     generator = stream(model.device, "smoothness")
-    shares = torch.linspace(0, 1, _PIECES + 1, device=model.device, dtype=model.dtype)
+    finer = 1 if impulses else min(1 + model.dim // 4, _LINES // 8)  # each stock brings a kink
+    shares = torch.linspace(0, 1, finer * _PIECES + 1, device=model.device, dtype=model.dtype)
     tables = torch.cat([trial.following, trial.noise], 2)
     for k, table in trial.some(tables, _STEPS):
-        ends, noise = thin(table, _LINES).tensor_split([model.dim], 1)
+        ends, noise = thin(table, _LINES // finer).tensor_split([model.dim], 1)
         apart = encoding.free(ends).roll(1, 0) - encoding.free(ends)
         with torch.enable_grad():
             along = shares.repeat(len(ends)).requires_grad_()
             x, apart, noise = (t.repeat_interleave(len(shares), 0) for t in (ends, apart, noise))
-            for answer in _answers(trial, k, encoding.shifted(x, along[:, None] * apart), noise):
+            answers = _answers(trial, k, encoding.shifted(x, along[:, None] * apart), noise)
+            for answer in answers if impulses else islice(answers, 2):
                 # One gradient speaks for all the columns.
                 scale = answer.detach().std(0)
                 mix = normal(x, generator, answer.shape[1]) / scale.where(scale > 0, torch.inf)
-                if not _explained(answer @ mix, along):
+                if not _explained(answer @ mix, along, pieces=len(shares) - 1):
                     return False
     return True
+
+
+def gated(trial: Trial) -> bool:
+    """Whether they do so once fixed costs have gates and sizes any amount. That is less exact than
+    a choice by Q-hat, so it is kept for many parts that compete, or whose moves arrive later."""
+    model = trial.simple.model
+    move, carried = model.moves[0], (trial.influenced & ~model.controlled).any()
+    if len(model.moves) > 1 or move.size <= FEW_ITEMS or not (move.shares or carried):
+        return False
+    if model.safe and (move.spills or (model.safe.table.isfinite() & move.others).any()):
+        return False
+    return move.relaxed() is not None and differentiable(trial, Encoding(model), impulses=False)
 
 
 def steerable(trial: Trial) -> bool:
@@ -69,7 +85,7 @@ def steerable(trial: Trial) -> bool:
                 states, first, last = (
                     part.repeat_interleave(len(shares), 0) for part in (x, near, ends[1])
                 )
-                z = first.lerp(last, along[:, None])
+                z = move.kept(k, states, first.lerp(last, along[:, None]))
                 paid = move.reward(k, states, z)
                 paid = paid - paid.detach() * (z == 0).all(1)
                 if not all(
@@ -94,14 +110,16 @@ def _answers(trial: Trial, k: int, x: Tensor, noise: Tensor) -> Iterator[Tensor]
         yield move.rewards(k, x, sizes, allowed).masked_fill(~allowed, 0)
 
 
-def _explained(values: Tensor, along: Tensor, unexplained: float = _UNEXPLAINED) -> bool:
+def _explained(
+    values: Tensor, along: Tensor, unexplained: float = _UNEXPLAINED, pieces: int = _PIECES
+) -> bool:
     slopes = torch.zeros_like(along)
     if values.requires_grad:
         (slopes,) = torch.autograd.grad(
             values.sum(), along, retain_graph=True, materialize_grads=True
         )
-    change = values.detach().view(-1, _PIECES + 1).diff()
-    first, second = (slopes.view(-1, _PIECES + 1) / _PIECES).unfold(1, 2, 1).unbind(2)
+    change = values.detach().view(-1, pieces + 1).diff()
+    first, second = (slopes.view(-1, pieces + 1) / pieces).unfold(1, 2, 1).unbind(2)
     left = change - change.clamp(first.minimum(second), first.maximum(second))
     rounding = 100 * torch.finfo(values.dtype).eps * values.detach().norm()
     return bool(left.norm() <= unexplained * change.norm() + rounding)

@@ -3,6 +3,7 @@
 from ._accounts import two_accounts
 from ._classic import capacity, cash, forest, investment
 from ._energy import storage, swing, switching
+from ._networks import depot, dual_sourcing, serial, steering
 from ._options import max_call, put
 from ._pipelines import lost_sales, lot_sizing, perishable
 from ._separable import dividends, harvesting
@@ -11,7 +12,9 @@ from ._stocks import inventory, replenishment
 __all__ = [
     "capacity",
     "cash",
+    "depot",
     "dividends",
+    "dual_sourcing",
     "forest",
     "harvesting",
     "inventory",
@@ -22,6 +25,8 @@ __all__ = [
     "perishable",
     "put",
     "replenishment",
+    "serial",
+    "steering",
     "storage",
     "swing",
     "switching",

@@ -64,7 +64,7 @@ class _Search:
     def list_all(self) -> bool:
         """Try every move in packs, if they are few. Nodes need not lie a whole pack apart."""
         unit = self.move.sizes.unit
-        if unit is None or not (self.move.ruled or self.move.spills):
+        if unit is None or not unit.all() or not (self.move.ruled or self.move.spills):
             return False
         counts = [round(span) + 1 for span in ((self.upper - self.lower) / unit).amax(0).tolist()]
         if math.prod(counts) > _MOST_LISTED:

@@ -3,8 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from copy import copy
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..arguments import (
     spread,
+    store,
     whole,
 )
 from ..bounds import Box, room
@@ -23,14 +24,36 @@ Bound = float | Sequence[float | None] | None
 Corners = tuple[Tensor, Tensor]
 
 
+T = TypeVar("T")
+
+
 class Impulse:
     coords: Sequence[int | str] | None
+    parts: tuple["Impulse", ...] = ()  # of one that is made of others
+    # For each of `coords`: the coordinate that its limits read, and any that it draws on.
+    reads: tuple[int, ...] | None = None
+    sources: tuple[int | None, ...] | None = None
 
     def _per_item(self) -> dict[str, Any]:
         raise NotImplementedError
 
     def _bind(self, index: int, x0: Tensor, dt: float, names: Names) -> list["Move"]:
         raise NotImplementedError
+
+    def _bind_whole(self, index: int, x0: Tensor, dt: float, names: Names) -> "Move":
+        return self._bind(index, x0, dt, names)[0]
+
+
+def changed(impulse: T, **fields: Any) -> T:
+    """A copy, with no checks."""
+    impulse = copy(impulse)
+    store(impulse, **fields)
+    return impulse
+
+
+def whole_move(impulse: Impulse, index: int, x0: Tensor, dt: float, names: Names) -> "Move":
+    """One move for both directions."""
+    return impulse._bind_whole(index, x0, dt, names)
 
 
 def moves_of(impulse: Impulse, index: int, x0: Tensor, dt: float, names: Names) -> list["Move"]:
@@ -39,15 +62,31 @@ def moves_of(impulse: Impulse, index: int, x0: Tensor, dt: float, names: Names) 
 
 
 def coords_of(impulse: Impulse, dim: int) -> list[int]:
-    """For an impulse of a `Problem`, which has put numbers in place of any names."""
+    """For an impulse of a `Problem`, which has put numbers in place of any names. Parts may share
+    a coordinate, which then comes more than once."""
+    if impulse.parts:
+        return [i for part in impulse.parts for i in coords_of(part, dim)]
     return list(range(dim) if impulse.coords is None else map(int, impulse.coords))
 
 
-def with_indices(name: str, impulse: Any, names: Names) -> Impulse:
+def with_indices(name: str, impulse: Impulse, names: Names, set_apart: Sequence[int] = ()) -> Any:
+    """An impulse on all coordinates leaves out those that are `set_apart` for controls."""
+    if impulse.parts:
+        parts = (with_indices(*pair, names, set_apart) for pair in parts_of(name, impulse))
+        return changed(impulse, parts=tuple(parts))
+    if impulse.coords is None and set_apart:
+        return changed(impulse, coords=tuple(i for i in range(names.dim) if i not in set_apart))
     if not any(isinstance(coord, str) for coord in impulse.coords or ()):
         return impulse
-    coords = [names.index(coord, f"coordinate of {name}") for coord in impulse.coords]
-    return replace(impulse, coords=coords)
+    coords = [
+        names.index(coord, f"coordinate of {name}") if isinstance(coord, str) else coord
+        for coord in impulse.coords or ()
+    ]
+    return changed(impulse, coords=checked_coords(f"{name} coords", coords))
+
+
+def parts_of(name: str, impulse: Impulse) -> list[tuple[str, Impulse]]:
+    return [(f"{name} part {i}", part) for i, part in enumerate(impulse.parts)]
 
 
 def per_item(impulse: Impulse) -> dict[str, Any]:
@@ -56,7 +95,10 @@ def per_item(impulse: Impulse) -> dict[str, Any]:
 
 
 def check_impulse(name: str, impulse: Impulse, dim: int) -> None:
-    coords = coords_of(impulse, dim)
+    for pair in parts_of(name, impulse):
+        check_impulse(*pair, dim)
+    if not (coords := coords_of(impulse, dim)):
+        raise ValueError(f"{name} has nothing to move, as every coordinate is a Control")
     if max(coords) >= dim:
         raise ValueError(
             f"{name} coords are {coords}, expected 0 to {dim - 1}: x0 has dimension {dim}"
@@ -102,8 +144,13 @@ class Move(ABC):
     conditional = False  # whether some states allow no move at all
     resets = False  # whether it has one target, and so no size to choose
     ruled = False  # whether it has order rules
-    spills = False  # whether it has an effect on other coordinates
+    spills = False  # whether its limits alone cannot keep it in bounds, as with an effect
+    linear = False  # whether its reward is so in the size, but for fixed costs
+    shares = False  # whether it has parts that compete, for a limit or a stock
+    overlaps = False  # whether a coordinate is changed by more than its own size
+    bundles: Sequence[Tensor] = ()  # masks of the parts that have several columns
     sizes = Sizes()
+    room: Tensor | None = None  # two corners beyond which it takes no coordinate
     box: Box | None = None  # in which a move must end
 
     def __init__(self, impulse: Impulse, index: int, x0: Tensor, dt: float, names: Names) -> None:
@@ -114,6 +161,8 @@ class Move(ABC):
         self.moves_all = self.coords == list(range(len(x0)))
         self.index = torch.tensor(self.coords, device=x0.device)
         self.others = torch.ones_like(x0, dtype=torch.bool).index_fill(0, self.index, False)
+        self.reads = self.index.new_tensor(impulse.reads) if impulse.reads else None
+        self.taken_from = impulse.sources  # which only a move that it is a part of heeds
         self.parameters: list[Any] = [
             value if callable(value) else x0.new_tensor(spread(name, value, self.size))
             for name, value in per_item(impulse).items()
@@ -126,6 +175,30 @@ class Move(ABC):
     def integer(self) -> bool:
         """Whether it moves by whole units or packs."""
         return self.sizes.unit is not None
+
+    @property
+    def signs(self) -> list[int]:
+        """That of each column."""
+        return [self.sign] * self.size
+
+    @property
+    def spilt(self) -> Tensor:
+        """A mask of the coordinates that it may change by more than their own size."""
+        return self.others & self.spills
+
+    def start(self, x: Tensor) -> Tensor:
+        """What its limits are measured from."""
+        return self.part(x) if self.reads is None else x.index_select(-1, self.reads)
+
+    def relaxed(self) -> "Relaxed | None":
+        """If it is linear but for fixed costs, and takes every size up to its limits."""
+        return None
+
+    def try_out(self, k: int, x: Tensor) -> None:  # noqa: B027
+        """Raise for a mistake in its own functions that these states show."""
+
+    def require_sense(self, k: int, x: Tensor) -> None:  # noqa: B027
+        """Raise if its limits leave no way to go on in one of these states, which do occur."""
 
     @abstractmethod
     def _limits(self, k: int, x: Tensor) -> Corners: ...
@@ -142,6 +215,10 @@ class Move(ABC):
         return self.limits_in(self.box, k, x)
 
     def limits_in(self, box: Box | None, k: int, x: Tensor) -> Corners:
+        return self.outer_limits(box, k, x)
+
+    def outer_limits(self, box: Box | None, k: int, x: Tensor) -> Corners:
+        """Without asking whether any move between them keeps the bounds with its effect."""
         lower, upper = self._limits(k, x)
         if box is None:
             return self.sizes.limits(lower, upper)
@@ -157,7 +234,31 @@ class Move(ABC):
 
     def limits_near(self, k: int, x: Tensor, low: Tensor, high: Tensor) -> Corners:
         """The limits, narrowed as far as they can be to targets between two corners."""
-        return self.sizes.narrowed(*self.limits(k, x), self.part(low - x), self.part(high - x))
+        return self.sizes.narrowed(*self.limits(k, x), *self.aims(k, x, low, high))
+
+    def aims(self, k: int, x: Tensor, low: Tensor, high: Tensor) -> Corners:
+        """The sizes that can end between two corners, whatever the limits."""
+        return self.part(low - x), self.part(high - x)
+
+    def snapped(self, k: int, x: Tensor, z: Tensor) -> Tensor:
+        """A move between the limits, taken out of any gap that they hide."""
+        return z
+
+    def admits(self, box: Box | None, k: int, x: Tensor, z: Tensor, y: Tensor) -> Tensor:
+        """Whether moves between the limits, which end in `y`, keep the box and any shared limit."""
+        return ~box.outside(k, y) if box else torch.ones_like(y[..., 0], dtype=torch.bool)
+
+    def acts(self, z: Tensor) -> Tensor:
+        """Whether moves are of the kind that this one stands for."""
+        return (z != 0).any(-1)
+
+    def sizes_for(self, k: int, x: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+        """The best allowed move that makes each `change`, `(n, d)`, and whether there is one."""
+        lower, upper = self.limits_in(None, k, x)
+        offered = (lower <= upper).all(1)
+        z = self.allowed(self.part(change), lower, upper).where(offered[:, None], 0)
+        z = self.kept_in(None, k, x, z)
+        return z, offered & (mismatch(x, self.widen(k, x, z), change) == 0)
 
     def kept(self, k: int, x: Tensor, z: Tensor, region: Corners | None = None) -> Tensor:
         """A move within the limits, cut short if its effect on other coordinates would break the
@@ -213,6 +314,20 @@ class Move(ABC):
     def widen(self, k: int, x: Tensor, z: Tensor) -> Tensor:
         """What `z` does to every coordinate of `x`."""
         return z if self.moves_all else self.shift(torch.zeros_like(x), z)
+
+
+class Relaxed(NamedTuple):
+    """A `move` of any amounts and with no fixed cost, and those that it had: one for moving at all,
+    and one for each column."""
+
+    move: Move
+    fixed_cost: float
+    item_cost: Tensor
+
+
+def mismatch(x: Tensor, change: Tensor, wanted: Tensor) -> Tensor:
+    slack = 1e-6 * (x.abs() + wanted.abs())  # admits a rule computed in float32
+    return ((change - wanted).abs() - slack).clamp(min=0).sum(-1)
 
 
 def crossed_where(rows: Tensor, lower: Tensor, upper: Tensor) -> Corners:

@@ -41,7 +41,9 @@ class EffectMove(Move):
         result = shaped(name, call(name, self.effect, k * self.dt, x, z), x, *x.shape)
         return finite(name, result, self.names, k, x, z)
 
-    def require_apart(self, k: int, x: Tensor, z: Tensor) -> None:
+    def try_out(self, k: int, x: Tensor) -> None:
+        z = torch.full_like(self.part(x), self.sign or 1)
+        z = self.allowed(z, *self.limits_in(None, k, x)).requires_grad_()
         direct = self.part(self._effect(k, x, z))
         if not ((direct == 0) | torch.isclose(direct, z)).all():
             raise ModelError(
@@ -50,7 +52,7 @@ class EffectMove(Move):
             )
 
     def limits_in(self, box: Box | None, k: int, x: Tensor) -> Corners:
-        lower, upper = super().limits_in(box, k, x)
+        lower, upper = self.outer_limits(box, k, x)
         if box is None:
             return lower, upper
         return crossed_where(~self._anchor(box, k, x.detach(), lower, upper)[1], lower, upper)
@@ -64,7 +66,7 @@ class EffectMove(Move):
         if not (rows := Rows((y.clamp(*self._room(box, k, region, x, True)) != y).any(-1))):
             return z
         x, far, end = (rows.of(table).detach() for table in (x, z, y))
-        near = self._anchor(box, k, x, *super().limits_in(box, k, x))[0]
+        near = self._anchor(box, k, x, *self.outer_limits(box, k, x))[0]
         start = self.apply(k, x, near)
         ends = torch.stack([torch.cat([near, start], 1), torch.cat([far, end], 1)])
         room = (torch.stack(self._room(box, k, region, start, loose)) for loose in (False, True))
@@ -129,11 +131,14 @@ class EffectMove(Move):
         anchor = self.allowed(torch.zeros_like(lower), lower, upper) * offered[:, None]
         if box is None:
             return anchor, offered
-        if not (rows := Rows(box.outside(k, self.apply(k, x, anchor)) & offered)):
+        anchor = self.snapped(k, x, anchor)
+        if not (rows := Rows(~self.admits(box, k, x, anchor, self.apply(k, x, anchor)) & offered)):
             return anchor, offered
         x = rows.of(x)
         tries = self._ladder(box, k, x, rows.of(lower)[:, None], rows.of(upper)[:, None])
-        good = ~box.outside(k, self.apply(k, x[:, None].expand(*tries.shape[:2], -1), tries))
+        starts = x[:, None].expand(*tries.shape[:2], -1)
+        tries = self.snapped(k, starts, tries)
+        good = self.admits(box, k, starts, tries, self.apply(k, starts, tries))
         any_good, first = good.max(1)
         chosen = tries[torch.arange(len(x), device=x.device), first]
         return rows.into(anchor, chosen), rows.into(offered, any_good)

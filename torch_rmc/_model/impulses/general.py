@@ -17,7 +17,7 @@ from ..arguments import (
 )
 from ..calls import call, finite, shaped
 from ..names import Names
-from .base import Bound, Corners, Impulse, Move, checked_coords, coords_of
+from .base import Bound, Corners, Impulse, Move, checked_coords, coords_of, per_item
 from .effect import EffectMove
 
 Limit = Bound | Callable[[float, Tensor], Tensor | float]
@@ -45,12 +45,7 @@ class GeneralImpulse(Impulse):
         if self.effect is not None:
             function("GeneralImpulse effect", self.effect, "(t, x, z)")
         store(self, coords=checked_coords("GeneralImpulse coords", self.coords))
-        for name, missing in (("lower", -math.inf), ("upper", math.inf)):
-            if (limit := getattr(self, name)) is not None and not callable(limit):
-                checked = per_coordinate(f"GeneralImpulse {name}", limit, missing=missing)
-                store(self, **{name: checked})
-        if not callable(self.lower) and not callable(self.upper):
-            uncrossed("GeneralImpulse limits", *self._per_item().values())
+        checked_limits("GeneralImpulse", self)
 
     def _per_item(self) -> dict[str, Any]:
         return {
@@ -65,8 +60,39 @@ class GeneralImpulse(Impulse):
             lower, upper = self._per_item().values()
             sides = ((1, upper), (-1, lower))
             signs = [sign for sign, limit in sides if callable(limit) or sign * np.sum(limit) > 0]
-        kind = GeneralMove if self.effect is None else _GeneralWithEffect
-        return [kind(self, index, x0, dt, names, sign) for sign in signs or [0]]
+        return [self._kind(self, index, x0, dt, names, sign) for sign in signs or [0]]
+
+    def _bind_whole(self, index: int, x0: Tensor, dt: float, names: Names) -> Move:
+        return self._kind(self, index, x0, dt, names, direction_of(self))
+
+    @property
+    def _kind(self) -> type["GeneralMove"]:
+        return GeneralMove if self.effect is None else _GeneralWithEffect
+
+
+def checked_limits(kind: str, impulse: Any) -> None:
+    for name, missing in (("lower", -math.inf), ("upper", math.inf)):
+        if (limit := getattr(impulse, name)) is not None and not callable(limit):
+            store(impulse, **{name: per_coordinate(f"{kind} {name}", limit, missing=missing)})
+    if not callable(impulse.lower) and not callable(impulse.upper):
+        uncrossed(f"{kind} limits", *per_item(impulse).values())
+
+
+def given_limit(move: Move, side: str, limit: Any, k: int, x: Tensor) -> Tensor:
+    if not callable(limit):
+        return limit.expand(len(x), -1)
+    name = f"{move.name} {side}"
+    result = shaped(name, call(name, limit, k * move.dt, x), x, len(x), move.size)
+    finite(name, torch.where(result.isinf(), 0, result), move.names, k, x)
+    return result
+
+
+def direction_of(impulse: GeneralImpulse) -> int:
+    """1 or -1 if its limits show that it moves one way alone."""
+    for sign, limit in ((1, impulse.lower), (-1, impulse.upper)):
+        if limit is not None and not callable(limit) and (sign * np.array(limit) >= 0).all():
+            return sign
+    return 0
 
 
 class GeneralMove(Move):
@@ -79,17 +105,9 @@ class GeneralMove(Move):
         self.function, self.effect, self.sign = impulse.reward, impulse.effect, sign
         self.conditional = self.integer or any(map(callable, self.parameters))
 
-    def _limit(self, side: str, limit: Any, k: int, x: Tensor) -> Tensor:
-        if not callable(limit):
-            return limit.expand(len(x), -1)
-        name = f"{self.name} {side}"
-        result = shaped(name, call(name, limit, k * self.dt, x), x, len(x), self.size)
-        finite(name, torch.where(result.isinf(), 0, result), self.names, k, x)
-        return result
-
     def _given_limits(self, k: int, x: Tensor) -> Corners:
         lower, upper = self.parameters
-        return self._limit("lower", lower, k, x), self._limit("upper", upper, k, x)
+        return given_limit(self, "lower", lower, k, x), given_limit(self, "upper", upper, k, x)
 
     def crossed(self, k: int, x: Tensor) -> Tensor:
         lower, upper = self._given_limits(k, x)

@@ -1,7 +1,7 @@
-"""A move one way, at a cost that is linear in its size."""
+"""A move at a cost that is linear in its size."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -13,6 +13,7 @@ from torch import Tensor
 from ..._runtime.errors import unknown
 from ..arguments import (
     PerCoordinate,
+    function,
     number,
     per_coordinate,
     spread,
@@ -21,24 +22,40 @@ from ..arguments import (
 )
 from ..bounds import room
 from ..names import Names
-from ..sizes import Sizes
-from .base import Bound, Corners, Impulse, Move, checked_coords, per_item
+from ..sizes import Sizes, TwoWaySizes
+from .base import (
+    Bound,
+    Corners,
+    Impulse,
+    Move,
+    Relaxed,
+    changed,
+    checked_coords,
+    coords_of,
+    per_item,
+    whole_move,
+)
+from .effect import EffectMove
 
+SIGNS = {"up": 1, "down": -1, "both": 0}
 _RULES = {"min_size": 0, "max_size": math.inf, "multiple": 0}
 
 
 @dataclass(frozen=True)
 class LinearImpulse(Impulse):
-    """A move one way for `−fixed_cost − Σ item_cost·[z ≠ 0] − Σ unit_cost·|z|`.
+    """A move `"up"`, `"down"` or `"both"` ways, for
+    `−fixed_cost − Σ item_cost·[z ≠ 0] − Σ unit_cost·|z|`.
 
     A negative unit cost is revenue. `bounds=(low, high)` limits the state after the impulse,
     where `None` is no limit. `integer=True` allows whole units only.
 
     A coordinate that moves does so by `min_size` to `max_size`, and by a multiple of `multiple`.
     `max_total` limits `Σ|z|`.
+
+    `effect(t, x, z)` gives `(n, d)`: what the impulse adds to the coordinates outside `coords`.
     """
 
-    direction: Literal["up", "down"]
+    direction: Literal["up", "down", "both"]
     fixed_cost: float = 0
     unit_cost: PerCoordinate = 0
     item_cost: PerCoordinate = 0
@@ -49,10 +66,13 @@ class LinearImpulse(Impulse):
     max_size: Bound = None
     multiple: PerCoordinate | None = None
     max_total: float | None = None
+    effect: Callable[[float, Tensor, Tensor], Tensor] | None = None
 
     def __post_init__(self) -> None:
-        if self.direction not in ("up", "down"):
-            raise unknown("LinearImpulse direction", self.direction, ("up", "down"))
+        if self.direction not in tuple(SIGNS):
+            raise unknown("LinearImpulse direction", self.direction, SIGNS)
+        if self.effect is not None:
+            function("LinearImpulse effect", self.effect, "(t, x, z)")
         store(
             self,
             fixed_cost=number("LinearImpulse fixed_cost", self.fixed_cost, least=0),
@@ -75,7 +95,19 @@ class LinearImpulse(Impulse):
         return costs | {"lower bounds": low, "upper bounds": high} | rules
 
     def _bind(self, index: int, x0: Tensor, dt: float, names: Names) -> list[Move]:
-        return [LinearMove(self, index, x0, dt, names)]
+        """On one coordinate each direction is a move of its own, with a smooth best size."""
+        if self.direction != "both" or len(coords_of(self, len(x0))) > 1:
+            return [self._bind_whole(index, x0, dt, names)]
+        ways = (changed(self, direction=way) for way in ("up", "down"))
+        return [whole_move(way, index, x0, dt, names) for way in ways]
+
+    def _bind_whole(self, index: int, x0: Tensor, dt: float, names: Names) -> Move:
+        kinds = (
+            (_TwoWayMove, _TwoWayWithEffect)
+            if self.direction == "both"
+            else (LinearMove, _LinearWithEffect)
+        )
+        return kinds[self.effect is not None](self, index, x0, dt, names)
 
 
 def _positive(name: str, value: Any) -> PerCoordinate:
@@ -122,13 +154,15 @@ def _bounds(name: str, value: Any) -> tuple[PerCoordinate, PerCoordinate] | None
 
 
 class LinearMove(Move):
+    linear = True
+
     def __init__(
         self, impulse: LinearImpulse, index: int, x0: Tensor, dt: float, names: Names
     ) -> None:
         super().__init__(impulse, index, x0, dt, names)
         unit_cost, self.item_cost, self.low, self.high, least, most, multiple = self.parameters
-        self.sign = 1 if impulse.direction == "up" else -1
-        self.slope = self.sign * unit_cost
+        self.sign, self.effect = SIGNS[impulse.direction], impulse.effect
+        self.slope = (self.sign or 1) * unit_cost
         self.fixed_cost = impulse.fixed_cost
         self.itemised = bool(np.any(impulse.item_cost))
         self.bounded = impulse.bounds is not None
@@ -142,7 +176,9 @@ class LinearMove(Move):
         """On one coordinate, the least size and the total are plain limits."""
         self.conditional, self.sizes = True, Sizes(unit)
         least = self.sizes.ceil(least)
-        if self.size == 1:
+        if not self.sign:
+            self.sizes = TwoWaySizes(unit, least if least.any() else None, impulse.max_total)
+        elif self.size == 1:
             self.near = least
         else:
             self.sizes = Sizes(unit, least if least.any() else None, impulse.max_total, self.sign)
@@ -154,12 +190,25 @@ class LinearMove(Move):
         free.ruled, free.sizes = False, Sizes()
         return free
 
-    def _limits(self, k: int, x: Tensor) -> Corners:
-        start = self.part(x)
+    @property
+    def gapless(self) -> bool:
+        """Whether its limits always hold zero, and it allows every size or pack between them."""
+        forcing = (self.low if self.sign > 0 else self.high).isfinite().any()
+        return bool(self.sign and self.sizes.least is None and not (self.near.any() or forcing))
+
+    def relaxed(self) -> Relaxed | None:
+        if not self.gapless or self.spills or self.sizes.total:
+            return None
+        move = changed(self, sizes=Sizes(), fixed_cost=0.0, itemised=False)
+        return Relaxed(move, self.fixed_cost, self.item_cost)
+
+    def _to_bounds(self, start: Tensor) -> Corners:
         if self.bounded:
-            lower, upper = room(start, self.low, self.high)
-        else:
-            lower, upper = self.low - start, self.high - start
+            return room(start, self.low, self.high)
+        return self.low - start, self.high - start
+
+    def _limits(self, k: int, x: Tensor) -> Corners:
+        lower, upper = self._to_bounds(self.start(x))
         if self.sign > 0:
             lower, upper = lower.clamp(min=0), upper.clamp(min=0)
             return (
@@ -180,3 +229,20 @@ class LinearMove(Move):
 
     def rewards(self, k: int, x: Tensor, z: Tensor, allowed: Tensor) -> Tensor:
         return self.reward(k, x, z).masked_fill(~allowed, -math.inf)
+
+
+class _TwoWayMove(LinearMove):
+    def _limits(self, k: int, x: Tensor) -> Corners:
+        lower, upper = self._to_bounds(self.start(x))
+        return lower.maximum(-self.far), upper.minimum(self.far)
+
+    def reward(self, k: int, x: Tensor, z: Tensor) -> Tensor:
+        return super().reward(k, x, z.abs())
+
+
+class _LinearWithEffect(EffectMove, LinearMove):
+    pass
+
+
+class _TwoWayWithEffect(EffectMove, _TwoWayMove):
+    pass

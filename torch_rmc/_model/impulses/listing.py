@@ -25,11 +25,15 @@ class Choices:
     @staticmethod
     def of(move: Move, k: int, x: Tensor, box: Corners) -> "Choices":
         """Those within the move's limits, and as far as they allow it with targets in `box`."""
-        lower, upper = Move.limits_in(move, move.box, k, x)  # an effect is judged move by move
+        lower, upper = move.outer_limits(move.box, k, x)  # an effect is judged move by move
         offered, sizes = (lower <= upper).all(1, keepdim=True), move.sizes
-        low, high = sizes.ceil(move.part(box[0] - x)), sizes.floor(move.part(box[1] - x))
+        low, high = move.aims(k, x, *box)
+        low, high = sizes.ceil(low), sizes.floor(high)
         low, high = low.clamp(lower, upper), high.maximum(low).clamp(lower, upper)
-        unit = x.new_ones(move.size) if sizes.unit is None else sizes.unit
+        unit = x.new_zeros(move.size) if sizes.unit is None else sizes.unit
+        far = lower.where(lower < -upper, upper)  # the one size of a reset
+        low, high = low.where(unit > 0, far), high.where(unit > 0, far)
+        unit = unit.where(unit > 0, 1)
         rest = torch.zeros_like(lower).clamp(lower, upper)
         apart = ((rest < low) | (rest > high)) & offered
         return Choices(low, ((high - low) / unit + 1).round() * offered, unit, rest, apart)
@@ -80,5 +84,8 @@ def allowed_moves(
     if not (rows := Rows(wanted)):
         return rows, x[:0], x[:0, 0]
     starts, z = rows.of_states(x), rows.of(z)
+    z = move.snapped(k, starts, z)
     y, reward = move.apply(k, starts, z), move.reward(k, starts, z)
-    return rows, y, reward.masked_fill(model.barred(k, y), -math.inf) if move.spills else reward
+    if move.spills:
+        reward = reward.where(move.admits(model.safe, k, starts, z, y) & move.acts(z), -math.inf)
+    return rows, y, reward

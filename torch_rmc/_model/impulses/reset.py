@@ -45,7 +45,7 @@ class ResetMove(Move):
         self.target, self.function = self.parameters[0], impulse.reward
 
     def _limits(self, k: int, x: Tensor) -> Corners:
-        z = self.target - self.part(x)
+        z = self.target - self.start(x)
         return z, z
 
     def reward(self, k: int, x: Tensor, z: Tensor) -> Tensor:

@@ -11,18 +11,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from ..._decision.steering import steered
 from ..._model.autograd import gradient_of
-from ..._model.calls import checks_deferred
+from ..._model.calls import checks_deferred, unchecked
 from ..._runtime.tensors import normal, thin
 from ..._simulation.paths import Decider, Decision, walk
 from ..._simulation.probe import attempt, probe
 from ..._simulation.simple import SimpleRules
-from ..._structure.smoothness import steerable
+from ..._structure.smoothness import gated, steerable
 from ..._surrogates.layers import Layers, Weights
 from ..._surrogates.network import Features, Perceptron, Scaling
 from ..._surrogates.training import BATCH, Adam
 from ..._surrogates.warp import Warp
 from ..settings import Settings
+from .gates import SHARPNESS, Gates
 
 _WIDTH, _PATHS = 32, 256
 _PERIODS, _ITERATIONS = 28_000, (300, 1400)  # simulated in all at an effort of one, within limits
@@ -32,6 +34,11 @@ _STEP, _WHITENING, _JITTER = 0.2, 0.35, 0.3  # the first step's change in the st
 # The share of the gradient that passes a limit in the first stages. Else a move that is against a
 # limit in every state would stay there.
 _LEAK, _LEAKING_STAGES = 0.2, 4
+_EVEN_GATES = 2  # stages in which gates open by chance alone, as a small move would shut them
+_RUNGS, _PATHS_A_RUNG = 24, 8  # of constant moves, each twice the last
+_LARGEST = 10  # standardised move, so that a rule that feeds on itself cannot blow up
+_SHORT = 30  # periods
+_USUAL_GATES = 20  # with fewer the iterations are fewer too
 _CLOCKS = (1, 3, 10)  # the periods over which inputs for the nearing horizon rise
 _FORGOTTEN, _LEAST_MEMORY, _MOST_MEMORY = 0.05, 8, 128
 _PROBED_STEPS = 32
@@ -45,48 +52,85 @@ class Ascent:
     settings: Settings
     simple: SimpleRules
     effort: float
+    gated: bool = False
 
     def __post_init__(self) -> None:
         self.model = model = self.settings.model
         self.move, stationary = model.moves[0], self.settings.stationary
+        relaxed = self.move.relaxed() if self.gated else None
+        self.gates = relaxed and Gates(relaxed, self.move.sizes.unit)
+        self.move = relaxed.move if relaxed else self.move
+        logits = self.gates.first_logits() if self.gates else model.x0[:0]
         self.generator = self.settings.private_stream("ascent")
         left = torch.arange(model.steps - 1, -1, -1, device=model.device, dtype=model.dtype)
         clocks = [2 * left / model.steps - 1, *((-left / span).exp() for span in _CLOCKS)]
         self.clocks = left.new_zeros(1, 0) if stationary else torch.stack(clocks, 1)
         inputs = model.dim + self.clocks.shape[1]
-        self.layers = Layers(inputs, self.move.size, _WIDTH, 2, 0, False)
+        self.layers = Layers(inputs, self.move.size + len(logits), _WIDTH, 2, 0, False)
         self.x = model.x0.repeat(2 * max(8, self.settings.processes.share(_PATHS // 2)), 1)
         self.memory = _SHORT_MEMORY if stationary else 0  # periods that feel a move
         lower, upper = self.simple.limits(self.move, 0, model.x0[None])
+        middle, width = (lower + upper)[0] / 4, (upper - lower)[0] / 4
+        width = width.where(width > 0, self.move.part(self.simple.scale))
+        sharpness = torch.full_like(logits, SHARPNESS)
         self.scaling = Scaling(
-            model.x0, self.simple.scale, (lower + upper)[0] / 4, (upper - lower)[0] / 4
-        )
-        self.scaling = self.scaling._replace(
-            y_scale=self.scaling.y_scale.where(
-                upper[0] > lower[0], self.move.part(self.simple.scale)
-            )
+            model.x0, self.simple.scale, torch.cat([middle, logits]), torch.cat([width, sharpness])
         )
         shared = self.settings.shared_stream("ascent")
         self.flat = self.layers.initial(normal(model.x0.float(), shared, BATCH, inputs), shared)
 
     def run(self, ticking: Ticking) -> None:
         tick, stationary = ticking(_STAGES), self.settings.stationary
+        self._start_at_scale()
         for stage in range(_STAGES):
             if stationary and stage >= _SHORT_STAGES:
                 self.memory = self._memory()
             tick(self._stage(stage))
 
+    def _start_at_scale(self) -> None:
+        """Columns that move one way with no limit show no size of their own. They start at the
+        constant one that does best over a few periods."""
+        model, move, scaling = self.model, self.move, self.scaling
+        lower, upper = move.limits(0, model.x0[None])
+        open_ended = ((lower.isinf() != upper.isinf()) & (lower * upper).isnan())[0]
+        if not open_ended.any():
+            return
+        factors = 2 ** (torch.arange(_RUNGS, device=model.device, dtype=model.dtype) - 6)[:, None]
+        factors = factors.where(open_ended, 1)
+        sizes = (factors * scaling.y_mean[: move.size]).repeat_interleave(_PATHS_A_RUNG, 0)
+
+        def decide(k: int, x: Tensor) -> Decision:
+            z = sizes.clamp(*move.limits(k, x))
+            z = move.kept(k, x, z / 2 if self.gates else z)
+            return Decision(move.widen(k, x, z), move.reward(k, x, z), None)
+
+        def draw(y: Tensor, decision: Decision) -> Tensor:
+            return normal(y, self.generator, _PATHS_A_RUNG, model.noise_dim).repeat(_RUNGS, 1)
+
+        with unchecked():
+            periods = walk(
+                model, decide, self._times[:_SHORT], model.x0.repeat(len(sizes), 1), draw
+            )
+            totals = (
+                torch.stack([period.reward for period in periods]).sum(0).view(_RUNGS, -1).sum(1)
+            )
+        best = self.settings.processes.agree(int(totals.nan_to_num(-torch.inf).argmax()))
+        factor = pad(factors[best], (0, len(scaling.y_mean) - move.size), value=1)
+        if best:  # else the gain comes later, or from a rule alone
+            self.scaling = scaling._replace(
+                y_mean=scaling.y_mean * factor, y_scale=scaling.y_scale * factor
+            )
+
     def _stage(self, stage: int) -> float:
         """A step's length is set by how much it changes the moves, near the paths as well as on
         them. That keeps a feedback rule from turning unstable at a stroke."""
-        layers, u, usual = self.layers, self._rescale(), None
+        layers, u, usual = self.layers, self._rescale(stage), None
         u += _JITTER * normal(u, self.settings.shared_stream("jitter", stage), *u.shape)
         optimiser = Adam(layers, self.flat, u, _WHITENING, haste=0.2)
         in_all = min(max(_PERIODS / len(self._times), _ITERATIONS[0]), _ITERATIONS[1])
+        in_all *= min(2, (self.move.size / _USUAL_GATES) ** 0.5) if self.gates else 1
         for i in range(count := max(4, round(in_all * self.effort / _STAGES))):
-            value, gradient = self._gradient(
-                _LEAK * (stage < _LEAKING_STAGES), stage < _SHORT_STAGES
-            )
+            value, gradient = self._gradient(stage)
             size = gradient.norm().nan_to_num(0, 0).clamp(min=1e-30)
             usual = size if usual is None else usual.lerp(size.minimum(_SPIKE * usual), 0.1)
             optimiser.gradient.copy_((gradient / size.maximum(_SPIKE * usual)).nan_to_num(0, 0, 0))
@@ -105,10 +149,12 @@ class Ascent:
 
     def sees_everything(self) -> bool:
         """Whether the model is smooth over moves as large as the policy's have become, too."""
-        sizes = 3 * self.scaling.y_scale + self.scaling.y_mean.abs()
+        sizes = (3 * self.scaling.y_scale + self.scaling.y_mean.abs())[: self.move.size]
         scale = self.simple.scale.index_copy(0, self.move.index, sizes)
         simple, times = replace(self.simple, scale=scale), self._times[:_PROBED_STEPS]
-        smooth = attempt(lambda: steerable(probe(simple, times, self.model.x0)))
+        smooth = attempt(
+            lambda: (gated if self.gates else steerable)(probe(simple, times, self.model.x0))
+        )
         return self.settings.processes.agree(bool(smooth))
 
     def network(self, k: int) -> Perceptron:
@@ -122,20 +168,47 @@ class Ascent:
         plain = Features(Warp(torch.zeros_like(self.model.x0)), None)
         return Perceptron(layers, flat, plain, self.scaling, Warp(0 * self.scaling.y_mean))
 
-    def decider(self, weights: Weights | None = None, leak: float = 0) -> Decider:
-        parts = weights or self.layers.unpack(self.flat)
+    def decider(self) -> Decider:
+        """As the finished policy decides."""
+        move, weights = self.model.moves[0], self.layers.unpack(self.flat)
 
         def decide(k: int, x: Tensor) -> Decision:
-            outputs = self.layers.forward(parts, self._inputs(k, x).float()).to(x)
-            wanted = torch.addcmul(self.scaling.y_mean, outputs, self.scaling.y_scale)
-            z = wanted.clamp(*self.move.limits(k, x))
-            if leak:
-                z = z + _inwards(outputs, (z - wanted).detach().sign()) * (
-                    leak * self.scaling.y_scale
-                )
-            return Decision(self.move.widen(k, x, z), self.move.reward(k, x, z), None)
+            z = move.kept(k, x, steered(move, k, x, self._outputs(weights, k, x)[1]))
+            return Decision(move.widen(k, x, z), move.reward(k, x, z) * (z != 0).any(1), None)
 
         return decide
+
+    def _decider(
+        self, weights: Weights | None = None, stage: int = _STAGES, made: list[Tensor] | None = None
+    ) -> Decider:
+        """As it does in training. Its sizes are added to `made`."""
+        parts, move, gates = weights or self.layers.unpack(self.flat), self.move, self.gates
+        middle, scale = self.scaling.y_mean[: move.size], self.scaling.y_scale[: move.size]
+
+        def decide(k: int, x: Tensor) -> Decision:
+            # Either side of a good gate is worth as much, so the state's pull on it is noise.
+            plain, outputs = self._outputs(parts, k, torch.cat([x, x.detach()]) if gates else x)
+            wanted, paid = outputs[: len(x), : move.size], 0.0
+            wanted = gates.blurred(wanted, self.generator) if gates else wanted
+            z = wanted.clamp(middle - _LARGEST * scale, middle + _LARGEST * scale)
+            z = z.clamp(*move.limits(k, x))
+            if stage < _LEAKING_STAGES and plain.requires_grad:
+                inwards = _inwards(plain[: len(x), : move.size], (z - wanted).detach().sign())
+                z = z + inwards * (_LEAK * scale)
+            if gates:
+                logits = outputs[len(x) :, move.size :] if stage >= _EVEN_GATES else None
+                z, paid = gates.passed(z, logits, self.generator)
+            z = move.kept(k, x, z)
+            if made is not None:
+                made.append(z)
+            return Decision(move.widen(k, x, z), move.reward(k, x, z) - paid, None)
+
+        return decide
+
+    def _outputs(self, weights: Weights, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Standardised, and in their own units."""
+        plain = self.layers.forward(weights, self._inputs(k, x).float()).to(x)
+        return plain, torch.addcmul(self.scaling.y_mean, plain, self.scaling.y_scale)
 
     def _clock(self, k: int) -> Tensor:
         return self.clocks[min(k, len(self.clocks) - 1)]
@@ -159,12 +232,12 @@ class Ascent:
         return torch.cat([noise, -noise])
 
     @checks_deferred()
-    def _gradient(self, leak: float, afresh: bool) -> tuple[Tensor, Tensor]:
+    def _gradient(self, stage: int) -> tuple[Tensor, Tensor]:
         """The mean of the paths' rewards, and its gradient in the weights."""
         model, times, processes = self.model, self._times, self.settings.processes
         with torch.enable_grad():
             flat = self.flat.clone().requires_grad_()
-            learning, fixed = self.decider(self.layers.unpack(flat), leak), self.decider()
+            learning, fixed = self._decider(self.layers.unpack(flat), stage), self._decider()
             deciders = iter([learning] * (len(times) - self.memory) + [fixed] * self.memory)
             periods = list(
                 walk(model, lambda k, x: next(deciders)(k, x), times, self.x, self._draw)
@@ -174,21 +247,24 @@ class Ascent:
             discounts = model.discount ** torch.arange(len(rewards), device=x.device, dtype=x.dtype)
             value = discounts @ torch.stack(rewards).mean(1)
             gradient = gradient_of(value, flat)
-        if (
-            self.settings.stationary and not afresh
-        ):  # a few start again, so that the way in is learnt too
+        if self.settings.stationary and stage >= _SHORT_STAGES:
+            # A few start again, so that the way in is learnt too.
             self.x = torch.cat([model.x0.expand(len(x) // 4, -1), x.detach()[: -(len(x) // 4)]])
         return value.detach(), processes.total(gradient) / processes.size
 
-    def _rescale(self) -> Tensor:
+    def _rescale(self, stage: int) -> Tensor:
         """Standardise by the present paths, and keep the function. Gives a sample of the inputs."""
-        periods = list(walk(self.model, self.decider(), self._times, self.x, self._draw))
+        made: list[Tensor] = []
+        periods = list(
+            walk(self.model, self._decider(None, stage, made), self._times, self.x, self._draw)
+        )
+        sizes = iter(made)
         rows = torch.cat(
             [
                 torch.cat(
                     [
                         p.before,
-                        self.move.part(p.decision.z),
+                        next(sizes),
                         self._clock(p.k).expand(len(self.x), -1),
                     ],
                     1,
@@ -198,12 +274,12 @@ class Ascent:
         )
         rows = self.settings.processes.gather(thin(rows, BATCH + 1))
         x, z, clocks = rows.tensor_split([self.model.dim, self.model.dim + self.move.size], 1)
-        old = self.scaling
+        old, size = self.scaling, self.move.size
         new = Scaling(
             x.mean(0),
             x.std(0).maximum(old.x_scale / 4).where(x.std(0) > 0, old.x_scale),
-            z.mean(0),
-            z.std(0).maximum(old.y_scale / 2),
+            torch.cat([z.mean(0), old.y_mean[size:]]),
+            torch.cat([z.std(0).maximum(old.y_scale[:size] / 2), old.y_scale[size:]]),
         )
         stretch, shift = new.x_scale / old.x_scale, (new.x_mean - old.x_mean) / old.x_scale
         timed = (0, clocks.shape[1])
@@ -219,14 +295,18 @@ class Ascent:
         """The periods until paths that made slightly different moves have all but met again."""
         x, model = thin(self.x, 32), self.model
         nudged = x + self.move.widen(
-            0, x, 0.01 * self.scaling.y_scale * normal(x, self.generator, len(x), self.move.size)
+            0,
+            x,
+            0.01
+            * self.scaling.y_scale[: self.move.size]
+            * normal(x, self.generator, len(x), self.move.size),
         )
 
         def draw(y: Tensor, decision: Decision) -> Tensor:
             return normal(y, self.generator, len(x), model.noise_dim).repeat(2, 1)
 
         nudges = iter([nudged - x])
-        plain = self.decider()
+        plain = self._decider()
 
         def decide(k: int, states: Tensor) -> Decision:
             z, reward, _ = plain(k, states)

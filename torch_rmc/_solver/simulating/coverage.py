@@ -69,6 +69,8 @@ def _cut_short(rule: Rule, x: Tensor, z: Tensor) -> Tensor:
         low, high = (
             model.inside(rule.q.k, y + way * (region.high - region.low)) for way in (-1, 1)
         )
+        for room in (move.room for move in model.moves if move.room is not None):
+            low, high = low.maximum(room[0]), high.minimum(room[1])
         lowest, highest = low.where(model.spilled, lowest), high.where(model.spilled, highest)
     room_below = lowest < y.minimum(region.low) - (inner.low - region.low)
     room_above = highest > y.maximum(region.high) + (region.high - inner.high)

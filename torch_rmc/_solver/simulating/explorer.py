@@ -96,6 +96,8 @@ def _halfway(
 
 
 def require_uncrossed(model: Model, rollouts: Rollouts) -> None:
+    for k, x in enumerate(rollouts.before):
+        model.require_sense(k, x.flatten(0, 1))
     for move in model.moves:
         if all(move.crossed(k, x.flatten(0, 1)).all() for k, x in enumerate(rollouts.before)):
             raise ModelError(

@@ -53,9 +53,8 @@ class Simulating(Sampler):
         recipe, settings, plan, candidates = self.recipe, self.recipe.settings, state.plan, None
         self._ascent = None
         if plan.steered:  # the pass then only finds what that policy is worth
-            self._ascent = Ascent(
-                settings, recipe.structure.simple, settings.effort * 2**plan.retries
-            )
+            effort, structure = settings.effort * 2**plan.retries, recipe.structure
+            self._ascent = Ascent(settings, structure.simple, effort, structure.gated)
             try:
                 self._ascent.run(self.ticking)
             except ModelError as error:  # if the model is at fault, an ordinary pass will say so

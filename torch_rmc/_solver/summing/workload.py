@@ -72,7 +72,8 @@ class Workload:
             column.unique(return_counts=True)[1] for column in lattice.blind.after.flatten(0, 1).T
         )
         entropy = sum(float(torch.special.entr(count / count.sum()).sum()) for count in counts)
-        if entropy > math.log(_MOST_STATES) and not any(move.spills for move in model.moves):
+        effects = any(move.spills and not move.linear for move in model.moves)
+        if entropy > math.log(_MOST_STATES) and not effects:
             return False
         k = lattice.trial.times[len(lattice.trial.times) // 2]
         y, noise = thin(lattice.blind.after.flatten(0, 1), _TRIED_SITES), self.outcomes(k).noise

@@ -1,0 +1,113 @@
+"""From a change of the state back to the parts' sizes, as a policy gives only their sum.
+
+Where several ways make the same change, as two suppliers do, flow is shifted round the circles
+that they form for as long as that costs less.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..calls import unchecked
+from .base import Corners, mismatch
+from .parts import PartsMove
+
+_CORRECTIONS, _MOST_PAIRED = 12, 12
+_UNITS = (-3, -2, -1, 1, 2, 3)
+_AT_ONCE = 2**21  # numbers
+
+Broken = Callable[[Tensor, Tensor], Tensor]
+
+
+def unmixed(
+    move: PartsMove, k: int, x: Tensor, change: Tensor, limits: Corners, broken: Broken
+) -> tuple[Tensor, Tensor]:
+    """The sizes, and whether they are allowed and make the `change`."""
+    inverse, circles = (x.new_tensor(table) for table in _solved(_slopes(move, k, x, limits)))
+
+    def corrected(x: Tensor, change: Tensor, z: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        for _ in range(_CORRECTIONS if move.has_effects else 0):
+            with unchecked():
+                made = z @ move.matrix + move.effects(k, x, _cleaned(z, change).clamp(lower, upper))
+            z = z + (step := (change - made).nan_to_num(0) @ inverse)
+            if (step.abs() <= 1e-12 * z.abs()).all():
+                break
+        return _cleaned(z, change)
+
+    def judged(x: Tensor, change: Tensor, z: Tensor, lower: Tensor, upper: Tensor) -> list[Tensor]:
+        """The nearest allowed sizes, how far they are from serving, and their reward."""
+        size = move.snapped(k, x, move.allowed(z, lower, upper))
+        fault = mismatch(x, move.widen(k, x, size), change) + broken(x, size)
+        return [size, fault + (z - size).abs().sum(1) * (fault > 0), move.reward(k, x, size)]
+
+    rows = max(1, _AT_ONCE // (1 + len(circles) * (3 * move.size + len(_UNITS)) * x.shape[1]))
+    results = []
+    for x_, change_, *ends in zip(*(t.split(rows) for t in (x, change, *limits)), strict=True):
+        z = corrected(x_, change_, change_ @ inverse, *ends)
+        for _ in range(2 * move.size if len(circles) else 0):
+            tries = _shifted(z, circles, *ends)
+            each = [t.repeat_interleave(tries.shape[1], 0) for t in (x_, change_, *ends)]
+            tries = corrected(*each[:2], tries.flatten(0, 1), *each[2:]).view_as(tries)
+            _, fault, reward = judged(*each[:2], tries.flatten(0, 1), *each[2:])
+            fault, reward = fault.view(len(z), -1), reward.view(len(z), -1)
+            choice = reward.where(fault <= fault.amin(1, True), -math.inf).argmax(1)
+            if not choice.any():
+                break
+            z = tries[torch.arange(len(z), device=z.device), choice]
+        results.append(judged(x_, change_, z, *ends))
+    sizes, faults, _ = map(torch.cat, zip(*results, strict=True))
+    return sizes, faults == 0
+
+
+def _cleaned(z: Tensor, change: Tensor) -> Tensor:
+    """Rounding must not make a part pay its fixed cost."""
+    return z.masked_fill(z.abs() <= 2e-7 * change.abs().amax(1, keepdim=True), 0)
+
+
+def _slopes(move: PartsMove, k: int, x: Tensor, limits: Corners) -> np.ndarray:
+    """What a unit of each column does to the columns' own coordinates and their sources."""
+    slopes = move.matrix
+    if move.has_effects:
+        lower, upper = (limit.nan_to_num(0, 2, -2) for limit in limits)
+        far = torch.where(upper >= -lower, upper, lower)
+        rows = far.abs().argmax(0)
+        sizes = far[rows].diagonal().diag()
+        with unchecked():
+            rise = move.effects(k, x[rows], sizes) - move.effects(k, x[rows], sizes / 2)
+        slopes = slopes + (2 * rise / sizes.diagonal()[:, None]).nan_to_num(0, 0, 0)
+    return (slopes * (move.matrix != 0).any(0)).double().cpu().numpy()
+
+
+def _solved(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From a change to sizes that use independent columns alone, and the sizes that change
+    nothing."""
+    from scipy.linalg import qr
+
+    _, triangle, order = qr(slopes.T, mode="economic", pivoting=True)
+    rank = int((np.abs(triangle.diagonal()) > 1e-9 * abs(triangle[0, 0])).sum())
+    used, equations = (
+        order[:rank],
+        qr(slopes[order[:rank]], mode="economic", pivoting=True)[2][:rank],
+    )
+    inverse = np.zeros(slopes.shape[::-1])
+    inverse[np.ix_(equations, used)] = np.linalg.inv(slopes[np.ix_(used, equations)])
+    circles = list((np.eye(len(slopes)) - slopes @ inverse)[order[rank:]].round(12))
+    for first, second in combinations(circles[:] if len(circles) <= _MOST_PAIRED else [], 2):
+        if (first * second).any():
+            circles += [first + second, first - second]
+    return inverse, np.reshape(circles, (-1, len(slopes)))
+
+
+def _shifted(z: Tensor, circles: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """`(n, c, m)`: `z`, and then with a few units sent round each circle, or as much as takes one
+    of its columns to zero or a limit."""
+    circle, column = circles.nonzero().T
+    ends = torch.stack([0 * z, lower, upper], 1)
+    amounts = ((ends - z[:, None])[..., column] / circles[circle, column]).nan_to_num(0, 0, 0)
+    units = (z.new_tensor(_UNITS)[:, None, None] * circles).flatten(0, 1)
+    shifts = (amounts[..., None] * circles[circle]).flatten(1, 2)
+    return z[:, None] + torch.cat([0 * z[:, None], shifts, units.expand(len(z), -1, -1)], 1)
