@@ -12,6 +12,7 @@ import torch
 from .._model.display import abridged
 from .._model.tables import folded
 from .._policies.policy import model_of, rule_of
+from .._reports.frames import routes
 from .states.columns import as_text, in_full
 from .states.reading import Options, StatesFile, read_states
 from .stored import load, step_of
@@ -39,11 +40,19 @@ def act(arguments: Namespace) -> None:
     x = model.states("states", torch.from_numpy(file.states))
     for note in file.notes:
         print(f"note: {note}", file=sys.stderr)
-    z = policy.action(k, x).cpu().numpy()
+    moves = policy.action(k, x)
+    z, acts, shipped = (
+        moves.cpu().numpy(),
+        model.acts(moves).cpu().numpy(),
+        routes(model, k, x, moves),
+    )
+    others = [[in_full([size]) for size in sizes.tolist()] for sizes in shipped.values()]
+    labels = [label + "_input" * (label in shipped) for label in file.other_labels]
+    file = file._replace(other_labels=[*shipped, *labels], others=others + file.others)
     if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # a legacy code page would lose carried text
     print(",".join(_header(model.dim, file.other_labels)))
-    sys.stdout.writelines(_lines(file, z))
+    sys.stdout.writelines(_lines(file, z, acts))
     if model.names.given and model.dim > 1:
         pairs = (f"_{i} is {name}" for i, name in enumerate(model.names.given))
         notes.append(f"in the output, {abridged(pairs)}")
@@ -61,7 +70,7 @@ def _header(dim: int, others: list[str]) -> list[str]:
     return header + as_text([label + "_input" * (folded(label) in header) for label in others])
 
 
-def _lines(file: StatesFile, z: np.ndarray) -> Iterator[str]:
+def _lines(file: StatesFile, z: np.ndarray, acts: np.ndarray) -> Iterator[str]:
     """Most states wait, and their numbers are written out once."""
     dim = z.shape[1]
     zeros = ",0" * dim
@@ -73,6 +82,6 @@ def _lines(file: StatesFile, z: np.ndarray) -> Iterator[str]:
         acting = np.flatnonzero(moves.any(1))
         deeds = np.hstack([moves[acting], x[acting] + moves[acting]]).tolist()
         for row, deed in zip(acting.tolist(), deeds, strict=True):
-            lines[row] = f"{states[row]},act,{in_full(deed)}"
+            lines[row] = f"{states[row]},{'act' if acts[start + row] else 'wait'},{in_full(deed)}"
         cells = zip(lines, *(column[rows] for column in file.others), strict=True)
         yield "\n".join(map(",".join, cells)) + "\n"

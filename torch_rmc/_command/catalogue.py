@@ -18,5 +18,10 @@ DESCRIPTIONS = {
     "lost_sales": "orders with a lead time, and lost sales (lead_time=2, stationary)",
     "perishable": "goods that expire (life=2, stationary)",
     "lot_sizing": "order sizes for known demands (1 dimension, no noise)",
+    "steering": "an exchange rate, with a control and interventions (2 dimensions)",
+    "serial": "four stages of stock in a row (14 dimensions, stationary)",
+    "dual_sourcing": "a slow supplier and a dear one (lead_time=2, stationary)",
+    "depot": "a depot that supplies shops (shops=3)",
 }
-STATIONARY = ("inventory", "replenishment", "lost_sales", "perishable")
+STATIONARY = ("inventory", "replenishment", "lost_sales", "perishable", "serial", "dual_sourcing")
+NETWORK = "supply_chain"  # the source of a run that is stated by two tables

@@ -60,6 +60,10 @@ def _parser() -> argparse.ArgumentParser:
     add = solve.add_argument
     add("problem", metavar="NAME|FILE.py:NAME", help="a ready-made problem, or one of your own")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a problem parameter")
+    for table in ("stocks", "routes"):
+        add(f"--{table}", type=as_path, metavar="FILE", help="a table, for the NAME supply_chain")
+    add("--encoding", type=_encoding, help="of those tables, in a legacy code page: cp1251")
+    add("--decimal", choices=("point", "comma"), help="their decimal mark")
     add("--seed", type=int, help="default 0")
     add("--effort", type=float, help="scales all budgets (default 1)")
     add("--surrogate", help="mlp (default), spline, gp or table")

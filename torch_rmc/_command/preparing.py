@@ -11,7 +11,8 @@ from .._model.problem import Problem
 from .._runs.solve import checked_recipe
 from .._solver.recipe import Recipe
 from . import launching, replacing, run_folder, sources, trust
-from .catalogue import STATIONARY
+from .catalogue import NETWORK, STATIONARY
+from .networks import table_settings
 from .run_folder import Request
 
 _OPTIONS = (
@@ -38,12 +39,15 @@ def prepare(arguments: Namespace, locks: ExitStack) -> tuple[Job, Recipe]:
     if folder is None and arguments.resume:
         folder = run_folder.latest_folder(sources.short_name(source))
     given = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
-    request = Request(source, arguments.set, {"stationary": source in STATIONARY} | given)
+    tables = table_settings(source, arguments)
+    request = Request(source, tables + arguments.set, {"stationary": source in STATIONARY} | given)
     exists = folder is not None and folder.exists()
     resumed = _hold(folder, arguments, locks) if exists else None
     if resumed:
         stored = run_folder.read_request(resumed)
-        request = Request(source, arguments.set or stored.settings, stored.options | given)
+        kept = [pair for pair in stored.settings if source == NETWORK or not arguments.set]
+        latest = {pair.partition("=")[0].strip(): pair for pair in kept + request.settings}
+        request = Request(source, list(latest.values()), stored.options | given)
     problem = sources.load_problem(arguments.problem, sources.parse_settings(request.settings))
     launching.layout(arguments.device, arguments.devices)
     if arguments.paths is not None:

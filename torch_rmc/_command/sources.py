@@ -12,9 +12,11 @@ from .. import problems
 from .._model.problem import Problem
 from .._runtime.errors import unknown
 from .._runtime.folders import as_path
-from .catalogue import DESCRIPTIONS
+from .catalogue import DESCRIPTIONS, NETWORK
 from .failures import USER_FILES
+from .networks import network
 
+_BUILT_IN = [*DESCRIPTIONS, NETWORK]
 _WORDS = {"true": True, "false": False, "none": None}
 
 
@@ -39,7 +41,7 @@ def parse_settings(pairs: list[str]) -> dict[str, Any]:
 
 def absolute(source: str) -> str:
     """The source in a form that holds from any folder."""
-    if source in DESCRIPTIONS:
+    if source in _BUILT_IN:
         return source
     file, name = _split(source)
     return f"{as_path(file).resolve()}:{name}"
@@ -47,15 +49,17 @@ def absolute(source: str) -> str:
 
 def file_of(source: str) -> tuple[Path, str] | None:
     """And the name in it. `None` for a ready-made problem."""
-    return None if source in DESCRIPTIONS else _split(source)
+    return None if source in _BUILT_IN else _split(source)
 
 
 def short_name(source: str) -> str:
-    return source if source in DESCRIPTIONS else _split(source)[0].stem
+    return source if source in _BUILT_IN else _split(source)[0].stem
 
 
 def load_problem(source: str, settings: dict[str, Any]) -> Problem:
-    made = getattr(problems, source) if source in DESCRIPTIONS else _from_file(*_split(source))
+    made: Any = network if source == NETWORK else None
+    if made is None:
+        made = getattr(problems, source) if source in _BUILT_IN else _from_file(*_split(source))
     if callable(made):
         _check_settings(source, made, settings)
         made = made(**settings)
@@ -69,7 +73,7 @@ def load_problem(source: str, settings: dict[str, Any]) -> Problem:
 def _split(source: str) -> tuple[Path, str]:
     file, _, name = (source + ":problem" * source.endswith(".py")).rpartition(":")
     if not file.endswith(".py"):
-        raise ValueError(f"{unknown('problem', source, DESCRIPTIONS)}; or give FILE.py:NAME")
+        raise ValueError(f"{unknown('problem', source, _BUILT_IN)}; or give FILE.py:NAME")
     return Path(file), name
 
 

@@ -131,10 +131,10 @@ def in_words(bands: list[Band]) -> str:
     return "; ".join(map(_phrase, bands)) or "never act"
 
 
-def interval_in_words(run: Run, scan: Tensor) -> str:
+def interval_in_words(run: Run, scan: Tensor, whole: bool = False) -> str:
     """To a thousandth of the scan's width."""
     decimals = max(0, 2 - _exponent(float(scan[-1] - scan[0]) or 1))
-    return _interval(run.low, run.high, decimals, "")
+    return _interval(run.low, run.high, decimals * (not whole), "at or " * whole)
 
 
 def _exponent(size: float) -> int:

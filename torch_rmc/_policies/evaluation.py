@@ -103,11 +103,14 @@ class Simulation(Result):
     total_rewards: Tensor
     names: tuple[str, ...] | None = None
     _moved: tuple[int, ...] = field(default=(), compare=False)
+    _controls: tuple[int, ...] = field(default=(), compare=False)
 
     @property
     def acted(self) -> Tensor:
-        """`(n, K)`: whether each path made an impulse at each step."""
-        return (self.impulses != 0).any(2)
+        """`(n, K)`: whether each path made an impulse at each step. Setting a control is none."""
+        moves = self.impulses != 0
+        moves[..., list(self._controls)] = False
+        return moves.any(2)
 
     def impulse_times(self, path: int) -> Tensor:
         """The times at which one path acted."""
@@ -199,7 +202,8 @@ def simulate(
     discounts = model.discount**order
     total = paid @ discounts[:-1] + running @ discounts[:-1] + terminal * discounts[-1]
     tables = order * model.dt, states, impulses, paid, running, terminal, total
-    return Simulation(*tables, model.names.given, tuple(model.moved))
+    controls = tuple(model.control.coords if model.control else ())
+    return Simulation(*tables, model.names.given, tuple(model.moved), controls)
 
 
 def _estimate(

@@ -23,7 +23,7 @@ from .._model.forcing import require_kept
 from .._model.model import Model, device_for
 from .._model.portable import Portable
 from .._model.problem import Problem
-from .._reports.frames import decisions, extended, require_table
+from .._reports.frames import decisions, extended, require_table, routes
 from .._reports.levels import levels_in_words
 from .._reports.summary import summary
 from .._runtime.errors import StorageError
@@ -75,6 +75,7 @@ class Policy:
             return x
         z = rule.decide(x).z
         if not is_probing():
+            self._model.require_sense(k, x)
             require_kept(self._model, k, x, z)
         warn_if_far(rule, x, z)
         return z
@@ -82,13 +83,17 @@ class Policy:
     @plain_modes
     def decide(self, k: int, table: T) -> T:
         """A pandas or Polars frame, or a mapping of columns, with the decisions added: `act`, and
-        `NAME_change` and `NAME_target` for each coordinate that impulses move."""
+        `NAME_change` and `NAME_target` for each coordinate that impulses move. A
+        `supply_chain` also gets `SOURCE_to_TARGET` for each route."""
         given, model = require_table(table), self._model
         x = as_states("table", table, model.x0.cpu().double(), model.names.given)
-        z = self.action(k, x).cpu().double()
+        z = self.action(k, x)
+        acts, shipped = model.acts(z).cpu().numpy(), routes(model, k, x.to(z), z)
         stems = model.names.given or [str(label) for label in given.labels]
-        columns = decisions({i: stems[i] for i in model.moved}, x.numpy(), z.numpy())
-        return extended(table, given, columns)
+        columns = decisions(
+            {i: stems[i] for i in model.moved}, x.numpy(), z.cpu().double().numpy(), acts
+        )
+        return extended(table, given, {"act": acts} | shipped | columns)
 
     @plain_modes
     def value(self, k: int, x: States) -> Tensor:

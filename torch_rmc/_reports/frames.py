@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._model.model import Model
 from .._model.names import Names
+from .._model.networks import shipments_of
 from .._model.tables import Table, table_of
 
 Columns = dict[str, np.ndarray]
@@ -23,9 +25,17 @@ def require_table(value: Any) -> Table:
     return table
 
 
-def decisions(stems: Mapping[int, str], x: np.ndarray, z: np.ndarray) -> Columns:
+def routes(model: Model, k: int, x: Tensor, z: Tensor) -> Columns:
+    """What is shipped on each, if the problem is a network."""
+    if not (shipments := shipments_of(model.problem)):
+        return {}
+    sizes = model.moves[0].sizes_for(k, x, z)[0] if len(x) else model.moves[0].part(x)
+    return dict(zip(shipments.labels, sizes.double().cpu().numpy().T + 0.0, strict=True))
+
+
+def decisions(stems: Mapping[int, str], x: np.ndarray, z: np.ndarray, acts: np.ndarray) -> Columns:
     """`stems` has the name of each coordinate that impulses move."""
-    columns = {"act": (z != 0).any(1)}
+    columns = {"act": acts}
     for i, stem in stems.items():
         columns |= {f"{stem}_change": z[:, i] + 0.0, f"{stem}_target": x[:, i] + z[:, i]}
     return columns
@@ -86,7 +96,8 @@ def paths_frame(simulation: Any, moved: Sequence[int]) -> Any:
         "step": np.tile(np.arange(steps), paths),
         "time": flat(simulation.times[:-1].expand(paths, -1)),
     }
-    after = decisions({i: names.column(i) for i in moved}, x, flat(simulation.impulses))
+    stems = {i: names.column(i) for i in moved}
+    after = decisions(stems, x, flat(simulation.impulses), flat(simulation.acted))
     after |= {f"{name}_next": following[:, i] for i, name in enumerate(states)}
     after |= {
         "impulse_reward": flat(simulation.impulse_rewards),

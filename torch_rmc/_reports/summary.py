@@ -11,8 +11,10 @@ from torch import Tensor
 from .._decision.rule import Rule, rule_at
 from .._decision.visits import visits
 from .._model.names import Names
+from .._model.networks import Shipments, in_words, shipments_of
 from .._runtime.modes import plain_modes
 from .._runtime.tensors import thin
+from .bands import no_trade_bands
 
 _ENOUGH_ACTIONS = 10  # for one step to speak for itself
 _MOST_MOVES, _MOST_DRIVERS = 4, 3
@@ -30,6 +32,8 @@ class _Step(NamedTuple):
 def summary(rules: list[Rule], k: int | None) -> str:
     """`k` is `None` for a stationary rule. Where step `k` shows too little, all steps speak."""
     (x, z), names = visits(rules, k is None), rules[0].q.model.names
+    model, settings = rules[0].q.model, x + z
+    z = model.impulse_in(z)
     acts, paths = (z != 0).any(2), f"{x.shape[1]:,} simulated paths"
     overall = f"acts in {_share(acts)} of the periods"
     if k is None:
@@ -41,10 +45,34 @@ def summary(rules: list[Rule], k: int | None) -> str:
     else:
         first = f"{_at_one_step(names, k, x[k], z[k])}\nover all steps of {paths}, it {overall}"
         steps = [_Step(rule_at(rules, j), x[j], z[j]) for j in range(len(x))]
+    controls = [
+        f"{names.label(i)} is set to between {_ends(settings[..., i])}"
+        for i in (model.control.coords if model.control else ())
+    ]
+    if not any(step.z.any() for step in steps):
+        return "\n".join([first, *controls])
+    if shipments := shipments_of(model.problem):
+        return "\n".join([first, *_routes(shipments, steps)])
     x, z = torch.cat([step.x for step in steps]), torch.cat([step.z for step in steps])
-    if not z.any():
-        return first
-    return "\n".join([first, *_moves(names, x, z), *_drivers(names, steps)])
+    bands = no_trade_bands(rule_at(rules, k or 0), x, z)
+    return "\n".join([first, *_moves(names, x, z), *controls, *bands, *_drivers(names, steps)])
+
+
+def _routes(shipments: Shipments, steps: list[_Step]) -> list[str]:
+    model, lines = steps[0].rule.q.model, []
+    sizes = torch.cat([model.moves[0].sizes_for(rule.q.k, x, z)[0] for rule, x, z in steps])
+    x = torch.cat([step.x for step in steps])
+    for route, position, size in zip(shipments.routes, shipments.positions, sizes.T, strict=True):
+        name, used = f"the route {in_words(route)}", size > 0
+        if sum(in_words(other) == in_words(route) for other in shipments.routes) > 1:
+            name += f" with a lead time of {route.lead_time}"
+        if not used.any():
+            lines.append(f"{name} is not used")
+            continue
+        stock = route.target + ", with what is on its way," * (len(position) > 1)
+        amounts = _amounts(x[used][:, position].sum(1), size[used])
+        lines.append(f"{name} ships in {_share(used)} of the periods, and raises {stock} {amounts}")
+    return lines
 
 
 def _at_one_step(names: Names, k: int, x: Tensor, z: Tensor) -> str:
@@ -131,7 +159,8 @@ def _swapped(step: _Step, i: int) -> tuple[Tensor, Tensor]:
     """The decisions with coordinate `i` from other paths, and by how much that changed it."""
     x = step.x.clone()
     x[:, i] = x[:, i].roll(len(x) // 2)
-    return step.rule.decide(x).z if (x != step.x).any() else step.z, x[:, i] - step.x[:, i]
+    z = step.rule.decide(x).z if (x != step.x).any() else step.z
+    return step.rule.q.model.impulse_in(z), x[:, i] - step.x[:, i]
 
 
 def _pull(changes: Tensor, shifts: Tensor, more: str) -> str:

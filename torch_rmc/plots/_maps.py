@@ -34,7 +34,7 @@ def action_region(
     across, up, x = _plane(policy, k, both, at)
 
     def acts(z: Tensor) -> np.ndarray:
-        return array((z != 0).any(1)).reshape(len(up), len(across)).astype(float)
+        return array(model_of(policy).acts(z.to(x))).reshape(len(up), len(across)).astype(float)
 
     ax.pcolormesh(
         across,
@@ -70,12 +70,14 @@ def target_map(
     both = pair(names := names_in(policy), coords)
     ax = _axes(ax, "Impulse targets", policy, k, both)
     across, up, x = _plane(policy, k, both, at)
-    z = rule_of(policy, k).decide(x).z
+    z, model = rule_of(policy, k).decide(x).z, model_of(policy)
     target = names.index(target) if isinstance(target, str) else target
-    moved = max(both, key=lambda i: int((z[:, i] != 0).sum())) if target is None else target
+    counts = (model.impulse_in(z) != 0).sum(0)
+    moved = max(both, key=lambda i: int(counts[i])) if target is None else target
 
     def targets(z: Tensor) -> np.ndarray:
-        after = np.ma.masked_array(array(x + z.to(x))[:, moved], array((z == 0).all(1)))
+        shown = model.acts(z.to(x)) | bool(model.control and moved in model.control.coords)
+        after = np.ma.masked_array(array(x + z.to(x))[:, moved], array(~shown))
         return after.reshape(len(up), len(across))
 
     mesh = ax.pcolormesh(across, up, targets(z))

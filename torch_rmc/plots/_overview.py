@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from .._certificates.certificate import Certificate
 from .._exact.grid.solution import GridSolution
 from .._model.constructors import WithLevel, WithMode
+from .._model.networks import shipments_of
 from .._policies.policy import Policy, model_of
 from ._canvas import sample_run
 from ._curves import boundaries, q_gradient, q_values, value_over_time
@@ -44,7 +45,7 @@ def overview(
         drawings["q_gradient"] = partial(q_gradient, policy, exact=grid)
         drawings["paths"] = partial(paths, run)
     else:
-        last_moved = model_of(policy).moves[0].coords[-1]
+        last_moved = _last_moved(policy)
         coords = (0, 1) if dim == 2 or last_moved == 0 else (0, last_moved)
         k = 0 if policy.stationary else policy.problem.steps // 2
         drawings["action_region"] = partial(action_region, policy, k, coords, exact=grid)
@@ -57,9 +58,16 @@ def overview(
 
 def gaps(policy: Policy, certificate: Certificate) -> dict[str, Figure]:
     """By step, and by the coordinate that the first impulse moves."""
-    moved = model_of(policy).moves[0].coords[-1]
-    by_state = partial(gap_by_state, certificate, moved)
+    by_state = partial(gap_by_state, certificate, _last_moved(policy))
     return _drawn({"gap_by_step": partial(gap_by_step, certificate), "gap_by_state": by_state})
+
+
+def _last_moved(policy: Policy) -> int:
+    """In a network, the stock that the last route serves. A control only if nothing else moves."""
+    model, coords = model_of(policy), model_of(policy).moves[0].coords
+    if shipments := shipments_of(policy.problem):
+        return shipments.positions[-1][0]
+    return ([i for i in coords if not (model.control and i in model.control.coords)] or coords)[-1]
 
 
 def _drawn(drawings: dict[str, Any]) -> dict[str, Figure]:

@@ -92,7 +92,8 @@ def _trace(simulation: Simulation, path: int) -> tuple[np.ndarray, np.ndarray, n
     states, impulses = array(simulation.states[path]), array(simulation.impulses[path])
     impulses = np.vstack([impulses, 0 * impulses[:1]])
     both = np.stack([states, states + impulses], 1).reshape(-1, states.shape[1])
-    acts = np.stack([impulses != 0, np.zeros_like(impulses, dtype=bool)], 1).reshape(both.shape)
+    moved = (impulses != 0) & np.append(array(simulation.acted[path]) > 0, False)[:, None]
+    acts = np.stack([moved, np.zeros_like(moved)], 1).reshape(both.shape)
     return array(simulation.times).repeat(2), both, acts
 
 

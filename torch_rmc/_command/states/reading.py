@@ -52,13 +52,17 @@ class _Source(NamedTuple):
     guessed_encoding: str | None = None
 
 
-def read_states(path: Path, names: Names, options: Options) -> StatesFile:
+def content_of(path: Path) -> bytes:
     if not path.exists() or path.is_dir():
         raise FileNotFoundError(f"{path}: there is no such file")
+    if (content := path.read_bytes()).startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("this workbook is .xls, or has a password. Save it as .xlsx or CSV")
+    return content
+
+
+def read_states(path: Path, names: Names, options: Options) -> StatesFile:
     try:
-        content = path.read_bytes()
-        if content.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError("this workbook is .xls, or has a password. Save it as .xlsx or CSV")
+        content = content_of(path)
         source = (_sheet if content.startswith(b"PK\x03\x04") else _text)(content, names, options)
         return _read(source, names, options)
     except ValueError as error:
