@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from hazards import stated_event
+from hazards import drawn, stated_event
 from scipy import stats
 
 import torch_rmc as rmc
@@ -103,3 +103,9 @@ def test_a_bound_holds_a_prize_that_its_policy_knows_nothing_of(whole):
     assert found.lower == pytest.approx(3)
     assert 15 - 3 * found.upper_stderr - 1e-6 <= found.upper < 17
     assert "rewards were searched" in found.method
+
+
+@pytest.mark.slow
+def test_a_narrow_prize_is_entered_on_the_side_that_the_drift_comes_from():
+    hazard = drawn(5191)
+    assert hazard.exact(0.5).regret(rmc.solve(hazard.problem)) < 0.01

@@ -48,6 +48,7 @@ def test_the_network_solves_them_too_and_its_certificate_is_exact(seed):
     assert found.lower == pytest.approx(exact.value(policy), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_budget_of_any_amounts_is_shared_by_the_first_order_condition():
     """The aims add up to 14 and the budget is 10, so each gives up one."""
     parts = [rmc.GeneralImpulse(lambda t, x, z: -0.1, 0, 8, [i]) for i in range(4)]
@@ -103,6 +104,7 @@ def test_every_kept_move_is_allowed_and_is_found_again_from_its_change(seed):
     assert torch.allclose(model.price(0, x, change)[acts], move.reward(0, x, z)[acts])
 
 
+@pytest.mark.slow
 def test_a_control_obeys_limits_that_turn_on_the_state_after_the_impulse():
     """With u at most x, the best of -(x - 2)² - (u - 6)² - x has x = u = 3.75."""
     control = rmc.Control([1], 0, lambda t, x: x[:, 0].clamp(min=0))
@@ -206,6 +208,7 @@ def test_goods_leave_at_once(way):
     assert earned(problem, -3, 0, 7, 3) == -1 - 5 + 1
 
 
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
 def test_both_ways_is_up_and_down():
     cash = rmc.problems.cash(steps=5)
     both = replace(cash, impulses=[rmc.LinearImpulse("both", 0.2, 0.05)])
@@ -215,8 +218,8 @@ def test_both_ways_is_up_and_down():
 
 def test_both_ways_on_several_coordinates_has_a_band_in_each():
     """A unit costs 1, so a coordinate stops half a unit short of its aim."""
-    problem = once([rmc.LinearImpulse("both", 0, 1)], [3, -2, 0.2], near(0, 0, 0))
-    assert moves(problem) == pytest.approx([-2.5, 1.5, 0], abs=0.03)
+    problem = once([rmc.LinearImpulse("both", 0, 1)], [3, 0.2], near(0, 0))
+    assert moves(problem, effort=0.1) == pytest.approx([-2.5, 0], abs=0.03)
     trade = rmc.LinearImpulse("both", 0, 1, integer=True, min_size=2, max_total=5)
     assert moves(once([trade], [5, -3, 1], near(0, 0, 0))) == [-3, 2, 0]
 

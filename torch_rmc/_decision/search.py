@@ -14,7 +14,6 @@ from torch import Tensor
 from .._model.autograd import gradient_of
 from .._model.calls import checks_deferred
 from .._model.impulses.base import Move
-from .._model.impulses.linear import LinearMove
 from .._model.model import chunk_rows
 from .._model.rows import Rows, recorder, seen_now
 from .._simulation.noise import sobol_points
@@ -153,8 +152,7 @@ class _Search:
             starts = torch.cat([starts, self.allowed(guess)[:, None]], 1)
         start, value = _best(starts, self.values(starts))
         z = self.climb(start, span / 16, 14 if guess is not None else 28)
-        plain = isinstance(self.move, LinearMove) and not self.move.itemised
-        if plain and self.move.sign and self.move.sizes.least is None:
+        if not self.move.selective:
             z, value = self.refine(*self.better(start, value, z), span)
             return BestMove(z, value, z, torch.zeros_like(z))
         chosen, chosen_value = self.choose_items(z)

@@ -61,7 +61,7 @@ class Box:
     """
 
     def __init__(self, table: Tensor, x0: Tensor, stride: Tensor) -> None:
-        self.table, self.stride = table, stride
+        self.table, self.stride, self._strided = table, stride, bool(stride.any())
         sizes = table.nan_to_num(0, 0, 0).abs().amax((0, 1)).maximum(x0.abs())
         # Sums such as ten tenths must not miss a limit by their rounding.
         self.slack = 64 * torch.finfo(x0.dtype).eps * sizes
@@ -86,6 +86,8 @@ class Box:
     def inside(self, k: int, y: Tensor) -> Tensor:
         """The nearest states within, by whole strides where those can reach."""
         low, high = self.ends(k, y)
+        if not self._strided:
+            return y.clamp(low, high)
         gap = (y.clamp(low, high) - y).detach()
         strides = gap.sign() * (gap.abs() / self.stride - 1e-9).ceil() * self.stride
         whole = y + strides.nan_to_num(0, 0, 0)

@@ -19,6 +19,8 @@ from .probe import attempt
 
 _SCREENING, _CONFIRMING = 16, 256  # paths
 _MOST_STEPS = 256
+# Goals, and the corners between which one waits, as shares of the way across a prize.
+_PLACES = ((0.5, 0, 1), (0.97, 0, 1), (0.03, 0, 1), (0.6, 0.3, 0.7), (0.4, 0.3, 0.7))
 _CLEAR = 4  # standard errors
 
 
@@ -75,15 +77,21 @@ def best_detour(
 def _best(
     model: Model, decide: Decider, prize: Prize, x0: Tensor, times: Sequence[int]
 ) -> Gain | None:
-    times, corners = (
-        times[: max(_MOST_STEPS, 2 * prize.k)],
-        (prize.low.tolist(), prize.high.tolist()),
-    )
+    times = times[: max(_MOST_STEPS, 2 * prize.k)]
     firsts = {max(0, prize.k + 1 - 2**power) for power in range(1 + len(times).bit_length())}
-    goals = prize.state, (prize.low + prize.high) / 2
+    # With a drift the best goal is on one side, and with noise it pays to go back often.
+    shares = prize.low.new_tensor(_PLACES)[..., None]
+    places = torch.cat(
+        [
+            torch.stack([prize.state, prize.low, prize.high])[None],
+            prize.low.lerp(prize.high, shares),
+        ]
+    )
     detours = [
-        Detour(first, stop, goal.tolist(), *corners)
-        for first, stop, goal in product(sorted(firsts), sorted({prize.k + 1, model.steps}), goals)
+        Detour(first, stop, *place)
+        for first, stop, place in product(
+            sorted(firsts), sorted({prize.k + 1, model.steps}), places.tolist()
+        )
     ]
 
     def gains(tried: list[Detour], paths: int) -> Tensor:

@@ -145,7 +145,9 @@ class _Sweeper:
         )
         noise = normal(x, self.generator, len(x), model.noise_dim).clamp(-2, 2).repeat(3, 1)
         earned = self._earned(k, way, noise).view(3, -1)
-        paid = model.price(k, starts := x.repeat(3, 1), way - starts).view(3, -1)
+        paid = torch.zeros_like(earned)
+        if not any(move.overlaps for move in model.moves):  # whose parts are slow to tell apart
+            paid = model.price(k, starts := x.repeat(3, 1), way - starts).view(3, -1)
         paid = paid.where(paid.isfinite().all(0), 0)  # it takes several moves
         left = model.steps - k
         stay = left if model.discount == 1 else (1 - model.discount**left) / (1 - model.discount)

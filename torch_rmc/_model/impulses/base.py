@@ -186,6 +186,11 @@ class Move(ABC):
         """A mask of the coordinates that it may change by more than their own size."""
         return self.others & self.spills
 
+    @property
+    def selective(self) -> bool:
+        """Whether it may pay to leave some of its columns at exactly zero."""
+        return True
+
     def start(self, x: Tensor) -> Tensor:
         """What its limits are measured from."""
         return self.part(x) if self.reads is None else x.index_select(-1, self.reads)

@@ -56,17 +56,18 @@ class _Several(Impulse):
 
 class _OneControl(Move):
     def values(self, k: int, x: Tensor) -> Corners:
+        """The limits on its values."""
         lower, upper = self.parameters
         return given_limit(self, "lower", lower, k, x), given_limit(self, "upper", upper, k, x)
 
     def _limits(self, k: int, x: Tensor) -> Corners:
-        raise NotImplementedError
+        return room(self.part(x), *self.values(k, x))
 
     def reward(self, k: int, x: Tensor, z: Tensor) -> Tensor:
-        raise NotImplementedError
+        return z.new_zeros(len(z))
 
 
-class ControlMove(Move):
+class ControlMove(_OneControl):
     """Sets all the controls, and does nothing else."""
 
     linear = True
@@ -81,6 +82,10 @@ class ControlMove(Move):
             for side, limit in enumerate(control.parameters):
                 if not callable(limit):
                     self.fixed[side, control.index] = limit
+
+    @property
+    def selective(self) -> bool:
+        return False
 
     def values(self, k: int, x: Tensor) -> Corners:
         """Limits that cross in a state that no path meets leave the upper one."""
@@ -98,12 +103,6 @@ class ControlMove(Move):
                     f"{float(high[row, j]):.6g}"
                 )
 
-    def _limits(self, k: int, x: Tensor) -> Corners:
-        return room(self.part(x), *self.values(k, x))
-
-    def reward(self, k: int, x: Tensor, z: Tensor) -> Tensor:
-        return z.new_zeros(len(z))
-
 
 class ControlledMove(Move):
     """An impulse, and then the controls. Their columns come last."""
@@ -115,12 +114,17 @@ class ControlledMove(Move):
         self.widths = [impulse.size, control.size]
         self.sizes = side_by_side([impulse.sizes.unit, None], self.widths, x0)
         self.spills = impulse.spills or impulse.ruled or control.varies
+        self.overlaps = impulse.overlaps
         self.bundles = [pad(columns, (0, control.size)) for columns in impulse.bundles]
         self.linear, self.conditional, self.shares = impulse.linear, True, impulse.shares
 
     @property
     def integer(self) -> bool:
         return False
+
+    @property
+    def selective(self) -> bool:
+        return self.impulse.selective and (self.impulse.size > 1 or not self.impulse.linear)
 
     @property
     def signs(self) -> list[int]:

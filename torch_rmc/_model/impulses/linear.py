@@ -191,6 +191,10 @@ class LinearMove(Move):
         return free
 
     @property
+    def selective(self) -> bool:
+        return self.itemised or not self.sign or self.sizes.least is not None
+
+    @property
     def gapless(self) -> bool:
         """Whether its limits always hold zero, and it allows every size or pack between them."""
         forcing = (self.low if self.sign > 0 else self.high).isfinite().any()

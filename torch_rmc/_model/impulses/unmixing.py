@@ -44,6 +44,11 @@ def unmixed(
         fault = mismatch(x, move.widen(k, x, size), change) + broken(x, size)
         return [size, fault + (z - size).abs().sum(1) * (fault > 0), move.reward(k, x, size)]
 
+    back: Tensor | slice = slice(None)
+    if len(circles) and not x.requires_grad:  # on a lattice most rows recur
+        table, back = torch.cat([x, change, *limits], 1).unique(dim=0, return_inverse=True)
+        x, change, lower, upper = table.split([x.shape[1]] * 2 + [move.size] * 2, 1)
+        limits = lower, upper
     rows = max(1, _AT_ONCE // (1 + len(circles) * (3 * move.size + len(_UNITS)) * x.shape[1]))
     results = []
     for x_, change_, *ends in zip(*(t.split(rows) for t in (x, change, *limits)), strict=True):
@@ -60,7 +65,7 @@ def unmixed(
             z = tries[torch.arange(len(z), device=z.device), choice]
         results.append(judged(x_, change_, z, *ends))
     sizes, faults, _ = map(torch.cat, zip(*results, strict=True))
-    return sizes, faults == 0
+    return sizes[back], faults[back] == 0
 
 
 def _cleaned(z: Tensor, change: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ that go on from one iteration to the next. The end of a window only shows what i
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch.nn.functional import normalize, pad
 
 from ..._decision.steering import steered
 from ..._model.autograd import gradient_of
-from ..._model.calls import checks_deferred, unchecked
+from ..._model.calls import checks_deferred
 from ..._runtime.tensors import normal, thin
 from ..._simulation.paths import Decider, Decision, walk
 from ..._simulation.probe import attempt, probe
@@ -24,6 +25,7 @@ from ..._surrogates.network import Features, Perceptron, Scaling
 from ..._surrogates.training import BATCH, Adam
 from ..._surrogates.warp import Warp
 from ..settings import Settings
+from .constants import best_factors
 from .gates import SHARPNESS, Gates
 
 _WIDTH, _PATHS = 32, 256
@@ -35,16 +37,22 @@ _STEP, _WHITENING, _JITTER = 0.2, 0.35, 0.3  # the first step's change in the st
 # limit in every state would stay there.
 _LEAK, _LEAKING_STAGES = 0.2, 4
 _EVEN_GATES = 2  # stages in which gates open by chance alone, as a small move would shut them
-_RUNGS, _PATHS_A_RUNG = 24, 8  # of constant moves, each twice the last
 _LARGEST = 10  # standardised move, so that a rule that feeds on itself cannot blow up
-_SHORT = 30  # periods
 _USUAL_GATES = 20  # with fewer the iterations are fewer too
+_SETBACK, _RECOVERY = 0.25, 1.03  # steps that lose this share are undone, and the pace halved
+_SLOWEST = 1 / 8
 _CLOCKS = (1, 3, 10)  # the periods over which inputs for the nearing horizon rise
 _FORGOTTEN, _LEAST_MEMORY, _MOST_MEMORY = 0.05, 8, 128
 _PROBED_STEPS = 32
 _SPIKE = 3  # times the usual size of a gradient
 
 Ticking = Callable[[int], Callable[[float], object]]  # is told the ticks, and then each value
+
+
+class _Kept(NamedTuple):
+    value: float
+    spread: float
+    flat: Tensor
 
 
 @dataclass
@@ -68,10 +76,15 @@ class Ascent:
         inputs = model.dim + self.clocks.shape[1]
         self.layers = Layers(inputs, self.move.size + len(logits), _WIDTH, 2, 0, False)
         self.x = model.x0.repeat(2 * max(8, self.settings.processes.share(_PATHS // 2)), 1)
+        self.pace = 1.0
         self.memory = _SHORT_MEMORY if stationary else 0  # periods that feel a move
         lower, upper = self.simple.limits(self.move, 0, model.x0[None])
         middle, width = (lower + upper)[0] / 4, (upper - lower)[0] / 4
         width = width.where(width > 0, self.move.part(self.simple.scale))
+        factors = best_factors(model, self.move, middle, self._times, bool(self.gates))
+        middle, width = (
+            part * self.settings.processes.agree(factors.cpu()).to(part) for part in (middle, width)
+        )
         sharpness = torch.full_like(logits, SHARPNESS)
         self.scaling = Scaling(
             model.x0, self.simple.scale, torch.cat([middle, logits]), torch.cat([width, sharpness])
@@ -81,45 +94,10 @@ class Ascent:
 
     def run(self, ticking: Ticking) -> None:
         tick, stationary = ticking(_STAGES), self.settings.stationary
-        self._start_at_scale()
         for stage in range(_STAGES):
             if stationary and stage >= _SHORT_STAGES:
                 self.memory = self._memory()
             tick(self._stage(stage))
-
-    def _start_at_scale(self) -> None:
-        """Columns that move one way with no limit show no size of their own. They start at the
-        constant one that does best over a few periods."""
-        model, move, scaling = self.model, self.move, self.scaling
-        lower, upper = move.limits(0, model.x0[None])
-        open_ended = ((lower.isinf() != upper.isinf()) & (lower * upper).isnan())[0]
-        if not open_ended.any():
-            return
-        factors = 2 ** (torch.arange(_RUNGS, device=model.device, dtype=model.dtype) - 6)[:, None]
-        factors = factors.where(open_ended, 1)
-        sizes = (factors * scaling.y_mean[: move.size]).repeat_interleave(_PATHS_A_RUNG, 0)
-
-        def decide(k: int, x: Tensor) -> Decision:
-            z = sizes.clamp(*move.limits(k, x))
-            z = move.kept(k, x, z / 2 if self.gates else z)
-            return Decision(move.widen(k, x, z), move.reward(k, x, z), None)
-
-        def draw(y: Tensor, decision: Decision) -> Tensor:
-            return normal(y, self.generator, _PATHS_A_RUNG, model.noise_dim).repeat(_RUNGS, 1)
-
-        with unchecked():
-            periods = walk(
-                model, decide, self._times[:_SHORT], model.x0.repeat(len(sizes), 1), draw
-            )
-            totals = (
-                torch.stack([period.reward for period in periods]).sum(0).view(_RUNGS, -1).sum(1)
-            )
-        best = self.settings.processes.agree(int(totals.nan_to_num(-torch.inf).argmax()))
-        factor = pad(factors[best], (0, len(scaling.y_mean) - move.size), value=1)
-        if best:  # else the gain comes later, or from a rule alone
-            self.scaling = scaling._replace(
-                y_mean=scaling.y_mean * factor, y_scale=scaling.y_scale * factor
-            )
 
     def _stage(self, stage: int) -> float:
         """A step's length is set by how much it changes the moves, near the paths as well as on
@@ -127,10 +105,25 @@ class Ascent:
         layers, u, usual = self.layers, self._rescale(stage), None
         u += _JITTER * normal(u, self.settings.shared_stream("jitter", stage), *u.shape)
         optimiser = Adam(layers, self.flat, u, _WHITENING, haste=0.2)
+        good: _Kept | None = None
         in_all = min(max(_PERIODS / len(self._times), _ITERATIONS[0]), _ITERATIONS[1])
         in_all *= min(2, (self.move.size / _USUAL_GATES) ** 0.5) if self.gates else 1
         for i in range(count := max(4, round(in_all * self.effort / _STAGES))):
-            value, gradient = self._gradient(stage)
+            before = self.flat.clone()
+            value, spread, gradient = self._gradient(stage)
+            alike = stage < _SHORT_STAGES or not self.settings.stationary  # in where paths start
+            if (
+                alike
+                and good
+                and not value > good.value - _SETBACK * max(abs(good.value), good.spread)
+            ):
+                self.flat, self.pace = good.flat.clone(), max(self.pace / 2, _SLOWEST)
+                optimiser = Adam(layers, self.flat, u, _WHITENING, haste=0.2)
+                good = None
+                continue
+            if good is None or value > good.value:
+                good = _Kept(value, spread, before)
+            self.pace = min(1, self.pace * _RECOVERY)
             size = gradient.norm().nan_to_num(0, 0).clamp(min=1e-30)
             usual = size if usual is None else usual.lerp(size.minimum(_SPIKE * usual), 0.1)
             optimiser.gradient.copy_((gradient / size.maximum(_SPIKE * usual)).nan_to_num(0, 0, 0))
@@ -139,8 +132,11 @@ class Ascent:
                 layers.forward(layers.unpack(flat), u) for flat in (self.flat, self.flat + nudge)
             )
             change = (there - here).square().mean().sqrt().clamp(min=1e-6)
-            self.flat += nudge * (_STEP * (1 - (stage + i / count) / _STAGES) ** 1.5 / change)
-        return float(value) / (len(self._times) if self.settings.stationary else 1)
+            if i < count - 1 or stage == _STAGES - 1:  # a step is checked by the next iteration
+                self.flat += nudge * (
+                    self.pace * _STEP * (1 - (stage + i / count) / _STAGES) ** 1.5 / change
+                )
+        return value / (len(self._times) if self.settings.stationary else 1)
 
     @property
     def forgets(self) -> bool:
@@ -232,8 +228,8 @@ class Ascent:
         return torch.cat([noise, -noise])
 
     @checks_deferred()
-    def _gradient(self, stage: int) -> tuple[Tensor, Tensor]:
-        """The mean of the paths' rewards, and its gradient in the weights."""
+    def _gradient(self, stage: int) -> tuple[float, float, Tensor]:
+        """The mean and the spread of the paths' rewards, and the mean's gradient in the weights."""
         model, times, processes = self.model, self._times, self.settings.processes
         with torch.enable_grad():
             flat = self.flat.clone().requires_grad_()
@@ -245,12 +241,14 @@ class Ascent:
             rewards, x = [period.reward for period in periods], periods[-1].following
             rewards.append(0 * rewards[0] if self.settings.stationary else model.terminal(x))
             discounts = model.discount ** torch.arange(len(rewards), device=x.device, dtype=x.dtype)
-            value = discounts @ torch.stack(rewards).mean(1)
+            value = (totals := discounts @ torch.stack(rewards)).mean()
             gradient = gradient_of(value, flat)
         if self.settings.stationary and stage >= _SHORT_STAGES:
             # A few start again, so that the way in is learnt too.
             self.x = torch.cat([model.x0.expand(len(x) // 4, -1), x.detach()[: -(len(x) // 4)]])
-        return value.detach(), processes.total(gradient) / processes.size
+        figures = torch.stack([value, totals.std()]).detach()
+        mean, spread = (processes.total(figures) / processes.size).tolist()
+        return mean, spread, processes.total(gradient) / processes.size
 
     def _rescale(self, stage: int) -> Tensor:
         """Standardise by the present paths, and keep the function. Gives a sample of the inputs."""
