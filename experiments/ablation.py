@@ -13,13 +13,16 @@ from functools import cache
 from pathlib import Path
 from unittest.mock import patch
 
+import hazards
 import numpy as np
 import torch
 from coupled import lattices, others
 from coupled_models import measure
+from depots import Echelon
 from varied_problems import drawn
 
 import torch_rmc as rmc
+from torch_rmc._model.rare_search import no_rare_events
 
 
 def on_a_grid(problem, *axes):
@@ -38,6 +41,16 @@ def against(problem, best, stationary=False):
         return (best - rmc.evaluate(problem, policy, paths=2**16).value) / abs(best)
 
     return others.Case(problem, regret, stationary)
+
+
+def against_the_rule(problem):
+    rule = Echelon(problem, 3).tuned()
+    return against(problem, rmc.evaluate(problem, rule).value)
+
+
+def hazard(seed):
+    case = hazards.drawn(seed)
+    return others.Case(case.problem, case.exact().regret)
 
 
 def copies(name, d, steps):
@@ -67,6 +80,12 @@ CASES = {
     "one machine": lambda: lattices.one_machine(steps=10),
     "warehouse": lambda: lattices.warehouse(room=6, top=14, steps=8),
     "tandem": lambda: lattices.tandem(room=16),
+    "lead time": lambda: others.long_lead(),
+    "depot": lambda: against_the_rule(problems.depot(steps=8)),
+    "rare loss": lambda: hazard(5125),
+    "rare jump": lambda: hazard(5005),
+    "far box": lambda: hazard(5191),
+    "far bump": lambda: hazard(5199),
 }
 SPARSE_CASES = ["one machine", "warehouse", "tandem"]
 
@@ -98,7 +117,7 @@ MECHANISMS = {
         },
     ),
     "Excursions": (
-        ["capacity", "lot sizes", "harvesting, 4"],
+        ["lead time"],
         {"_solver.simulating.candidates.excursions": lambda *given: given[3][:0]},
     ),
     "Levels": (["swing", "put, 10 factors"], {"_structure.discovery.find_levels": nothing}),
@@ -113,6 +132,12 @@ MECHANISMS = {
         {"torch.linalg.eigh": lambda moments: (1 + 0 * moments[0], torch.eye(len(moments)))},
     ),
     "Gradients through the simulator": (["trading"], {"_structure.discovery.steerable": nothing}),
+    "Gates for fixed costs": (["depot"], {"_structure.discovery.gated": nothing}),
+    "Strata of rare events": (
+        ["rare loss", "rare jump"],
+        {"_model.model.rare_events": lambda model, _: no_rare_events(model)},
+    ),
+    "Detours to prizes": (["far box", "far bump"], {"_solver.judging.judge.best_detour": nothing}),
     "Sums on a lattice": (
         SPARSE_CASES,
         {"_solver.summing.workload.Workload.pays": nothing},
@@ -137,7 +162,8 @@ PAGE = """# What each mechanism is worth
 Written by `experiments/ablation.py`: regret and CPU seconds on one thread, with seed 0. The cases
 are small. The lattices are solved at `effort=0.05`, so that they have more states than sites.
 `put`, `switching`, `max_call` and `harvesting` are priced by simulation, which leaves up to 0.03%
-of noise. [The method](method.md) describes each mechanism.
+of noise. `depot` is set against a tuned rule, which it can beat.
+[The method](method.md) describes each mechanism.
 
 {}
 

@@ -53,6 +53,16 @@ def test_the_gallery_earns_what_it_says(number):
     assert names["ax"].has_data()
 
 
+@pytest.mark.parametrize(
+    ("number", "name"), list(enumerate(["steering", "serial", "dual_sourcing"]))
+)
+def test_the_gallery_states_the_ready_made_problems(number, name):
+    exec(GALLERY[0] + blocks("docs/gallery.md", "py")[number], names := {})
+    made, stated = getattr(rmc.problems, name)(), names["problem"]
+    values = [rmc.evaluate(problem, None, paths=64).value for problem in (made, stated)]
+    assert made.x0 == stated.x0 and values[0] == pytest.approx(values[1], rel=1e-9)
+
+
 @pytest.mark.slow
 def test_the_guide(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -184,3 +184,27 @@ def final_level(level=6):
     last = store.horizon - 1.5 * store.dt
     low, high = ([None, lambda t, end=end: level if t > last else end] for end in (0, 12))
     return _on_a_grid(replace(store, bounds=(low, high)), range(13))
+
+
+def long_lead(lead=3, steps=12):
+    """Backlogs, any amounts and a fixed cost. Only the stock with all on its way matters."""
+
+    def cost(y, periods):
+        mean, spread = 5 * periods, 1.5 * periods**0.5
+        u = (y - mean) / spread
+        density = (-u.square() / 2).exp() / (2 * np.pi) ** 0.5
+        return spread * (u + 10 * (density - u * torch.special.ndtr(-u)))
+
+    order, x0 = [rmc.LinearImpulse("up", 10)], torch.tensor(18.0)
+    plain = rmc.Problem(
+        rmc.BrownianMotion(-5, 1.5), order, [18], steps, steps, 0, lambda t, x: -cost(x[:, 0], 1)
+    )
+    position = replace(
+        plain,
+        horizon=steps - lead,
+        steps=steps - lead,
+        running_reward=lambda t, x: -cost(x[:, 0], lead + 1),
+    )
+    best = rmc.solve_grid(position).optimum - sum(float(cost(x0, n + 1)) for n in range(lead))
+    problem = rmc.delayed(plain, {0: lead})
+    return Case(problem, lambda policy: rmc.evaluate(problem, policy).value / best - 1)

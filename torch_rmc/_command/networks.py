@@ -46,7 +46,7 @@ def table_settings(source: str, arguments: Namespace) -> list[str]:
             raise ValueError(f"each stock needs a name of its own, got {cells['name']!r}")
         if "lost" in cells and (lost := folded(cells["lost"]).removesuffix(".0")) not in _ANSWERS:
             raise ValueError(f"got {cells['lost']!r} for 'lost', expected yes or no")
-        row = cells | ({"lost": _ANSWERS[lost]} if "lost" in cells else {})
+        row: Record = cells | ({"lost": _ANSWERS[lost]} if "lost" in cells else {})
         names[folded(row["name"])] = row["name"]
         _stock(row)
         return row

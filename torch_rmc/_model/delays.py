@@ -107,7 +107,7 @@ def delayed(problem: Problem, lead_times: Mapping[Any, int]) -> Problem:
     return Problem(
         Delayed(problem.dynamics, pipelines),
         [rewriting.impulse(impulse) for impulse in problem.impulses],
-        [*problem.x0, *[0.0] * pipelines.length],  # type: ignore[list-item]
+        [*problem.x0, *[0.0] * pipelines.length],
         *(problem.horizon, problem.steps, problem.discount_rate),
         running_reward=rewriting.function(problem.running_reward),
         terminal_reward=rewriting.function(problem.terminal_reward, place=0),

@@ -13,6 +13,7 @@ from .recipe import Recipe
 from .state import State
 from .tabulated import diagnose_table
 
+_ROUGH_VALUES = 0.2
 _WORTH_A_WARNING = 2e-3  # a challenger's gain, as a share of the sums at stake
 
 
@@ -45,6 +46,8 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
         average_reward=drift / model.dt if settings.stationary and model.discount == 1 else None,
     )
     tolerances, placed = recipe.tolerances, settings.placement.fixed
+    if best.rules[0].maximisers[0].decides:  # no move rests on Q-hat, which got little work
+        tolerances = tolerances._replace(fit_error=math.inf, value_gap=_ROUGH_VALUES)
     messages = randomness_warnings(model.random_parts) + doubts(
         diagnostics, tolerances, verdict.stake, model.dtype, placed
     )

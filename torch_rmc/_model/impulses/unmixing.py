@@ -55,9 +55,11 @@ def unmixed(
         z = corrected(x_, change_, change_ @ inverse, *ends)
         for _ in range(2 * move.size if len(circles) else 0):
             tries = _shifted(z, circles, *ends)
-            each = [t.repeat_interleave(tries.shape[1], 0) for t in (x_, change_, *ends)]
-            tries = corrected(*each[:2], tries.flatten(0, 1), *each[2:]).view_as(tries)
-            _, fault, reward = judged(*each[:2], tries.flatten(0, 1), *each[2:])
+            start, goal, *each = (
+                t.repeat_interleave(tries.shape[1], 0) for t in (x_, change_, *ends)
+            )
+            tries = corrected(start, goal, tries.flatten(0, 1), *each).view_as(tries)
+            _, fault, reward = judged(start, goal, tries.flatten(0, 1), *each)
             fault, reward = fault.view(len(z), -1), reward.view(len(z), -1)
             choice = reward.where(fault <= fault.amin(1, True), -math.inf).argmax(1)
             if not choice.any():

@@ -184,7 +184,7 @@ class Ascent:
         def decide(k: int, x: Tensor) -> Decision:
             # Either side of a good gate is worth as much, so the state's pull on it is noise.
             plain, outputs = self._outputs(parts, k, torch.cat([x, x.detach()]) if gates else x)
-            wanted, paid = outputs[: len(x), : move.size], 0.0
+            wanted, paid = outputs[: len(x), : move.size], x.new_zeros(())
             wanted = gates.blurred(wanted, self.generator) if gates else wanted
             z = wanted.clamp(middle - _LARGEST * scale, middle + _LARGEST * scale)
             z = z.clamp(*move.limits(k, x))

@@ -26,7 +26,8 @@ def best_factors(
         return torch.ones_like(sizes)
     rungs = (2 ** torch.arange(*ends, 1.0, device=model.device) for ends in (_OPEN_ENDED, _LIMITED))
     pairs = torch.cartesian_prod(*rungs).to(sizes)
-    factors, generator = torch.where(open_ended, *pairs.split(1, 1)), stream(model.device, "sizes")
+    factors = torch.where(open_ended, pairs[:, :1], pairs[:, 1:])
+    generator = stream(model.device, "sizes")
     wanted = (factors * sizes).repeat_interleave(_PATHS, 0)
 
     def decide(k: int, x: Tensor) -> Decision:
