@@ -13,14 +13,10 @@ _NAMES = {
     "_policies.certify": ["certify"],
     "_certificates.certificate": ["Certificate"],
     "_runtime.errors": ["ModelError", "SolverWarning", "StorageError", "UnboundedError"],
-    "_policies.evaluation": [
-        "Comparison",
-        "Evaluation",
-        "Simulation",
-        "compare",
-        "evaluate",
-        "simulate",
-    ],
+    "_policies.evaluation": ["Comparison", "Estimate", "Evaluation", "compare", "evaluate"],
+    "_policies.simulation": ["Simulation", "backtest", "simulate"],
+    "_policies.sensitivities": ["Sensitivities", "sensitivities"],
+    "_model.paths": ["Paths"],
     "_exact.grid.solution": ["GridSolution", "solve_grid"],
     "_model.constructors": ["stopping", "switching"],
     "_model.delays": ["delayed"],
@@ -71,15 +67,20 @@ if _TYPE_CHECKING:
     from ._model.networks import Route as Route
     from ._model.networks import Stock as Stock
     from ._model.networks import supply_chain as supply_chain
+    from ._model.paths import Paths as Paths
     from ._model.problem import Problem as Problem
     from ._policies.certify import certify as certify
     from ._policies.evaluation import Comparison as Comparison
+    from ._policies.evaluation import Estimate as Estimate
     from ._policies.evaluation import Evaluation as Evaluation
-    from ._policies.evaluation import Simulation as Simulation
     from ._policies.evaluation import compare as compare
     from ._policies.evaluation import evaluate as evaluate
-    from ._policies.evaluation import simulate as simulate
     from ._policies.policy import Policy as Policy
+    from ._policies.sensitivities import Sensitivities as Sensitivities
+    from ._policies.sensitivities import sensitivities as sensitivities
+    from ._policies.simulation import Simulation as Simulation
+    from ._policies.simulation import backtest as backtest
+    from ._policies.simulation import simulate as simulate
     from ._runs.solve import solve as solve
     from ._runtime.errors import ModelError as ModelError
     from ._runtime.errors import SolverWarning as SolverWarning

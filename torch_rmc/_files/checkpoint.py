@@ -6,6 +6,8 @@ from dataclasses import asdict, is_dataclass
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from .._decision.rule import Rule
 from .._runtime.errors import StorageError
 from .._solver.judging.judge import Challenger, Price
@@ -54,9 +56,9 @@ class Checkpoint:
             return None
         header, tensors = stored
         for name, value in self._options.items():
-            if header["options"][name] != value:
+            if (old := header["options"].get(name)) != value:
                 raise StorageError(
-                    f"{self.path} belongs to a run with {name}={header['options'][name]}, and this "
+                    f"{self.path} belongs to a run with {name}={old}, and this "
                     f"one has {name}={value}. Use the same settings, or another checkpoint"
                 )
         for name, old in header.get("surrogate settings", {}).items():
@@ -158,7 +160,14 @@ def options(settings: Settings) -> dict[str, Any]:
         "variance_reduction": settings.variance_reduction,
         "control_variate": settings.control_variate,
         "dtype": str(settings.model.dtype).removeprefix("torch."),
+        "starts": _digest(settings.model.starts),
+        "initial": _digest(*pack(list(settings.initial)).values()),
     }
+
+
+def _digest(*tensors: Tensor | None) -> str | None:
+    content = b"".join(t.cpu().numpy().tobytes() for t in tensors if t is not None)
+    return f"#{hashlib.sha256(content).hexdigest()[:8]}" if content else None
 
 
 def _plain(setting: Any) -> str:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from .arguments import as_states
 from .bounds import Box
 from .calls import call, finite, probing, require_finite, shaped
-from .dynamics import bind_dynamics
+from .dynamics import bind_dynamics, over_steps
 from .impulses.base import moves_of
 from .impulses.control import ControlMove, with_controls
 from .laws import Law
@@ -32,7 +33,11 @@ class CheckedProblem:
         self.names = names_of(problem)
         self.discount = math.exp(-problem.discount_rate * self.dt)
         self.x0 = torch.tensor(problem.x0, device=device, dtype=dtype)
-        self._stepper = bind_dynamics(problem.dynamics, self.x0, self.dt)
+        dynamics = over_steps(problem.dynamics, self.dim, self.steps, self.dt)
+        self._stepper = bind_dynamics(dynamics, self.x0, self.dt)
+        self.paths, self.columns = self._stepper.paths, self._stepper.columns
+        self._path_law: Callable[[int, Tensor, Tensor], Tensor] | None = None
+        self.starts: Tensor | None = None  # which a run must all serve
         self.noise_dim, self.rough = self._stepper.noise_dim, self._stepper.rough
         self.positive = torch.tensor(self._stepper.positive or [False] * self.dim, device=device)
         moves = [
@@ -89,11 +94,34 @@ class CheckedProblem:
         result = shaped(name, call(name, self.problem.terminal_reward, x), x, len(x))
         return finite(name, result, self.names, self.steps, x)
 
+    def drawn(self, k: int, y: Tensor, noise: Tensor) -> Tensor:
+        """What the dynamics get for this normal noise."""
+        if self._path_law:
+            return self._path_law(k, y, noise)
+        if self._stepper.draw:
+            return self._stepper.draw(noise)
+        return noise if self._stepper.noise_dim else noise[:, :0]
+
+    def replaying(self) -> Self:
+        """The same, but its noise goes to the dynamics as it is."""
+        model = copy(self)
+        model._stepper, model._path_law = self._stepper._replace(draw=None), None
+        return model
+
+    def begun(self, count: int, x0: Tensor | None = None) -> Tensor:
+        """First states for so many paths. Any run of them is spread evenly over the `starts`."""
+        if self.starts is None:
+            return (self.x0 if x0 is None else x0).repeat(count, 1)
+        total = len(self.starts)
+        stride = next(
+            n for n in range(round(0.618 * total), 2 * total + 1) if math.gcd(n, total) == 1
+        )
+        return self.starts[torch.arange(count, device=self.device) * stride % total]
+
     def transition(self, k: int, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The next state, and the step's own reward."""
         name, y = f"dynamics ({self._stepper.name})", self.hard.inside(k, y) if self.hard else y
-        noise = noise if self._stepper.noise_dim else noise[:, :0]
-        following, earned = self._stepper.step(k * self.dt, y, noise)
+        following, earned = self._stepper.step(k * self.dt, y, self.drawn(k, y, noise))
         earned = y.new_zeros(len(y)) if earned is None else finite(name, earned, self.names, k, y)
         return finite(name, following, self.names, k, y), earned
 

@@ -1,7 +1,7 @@
 """Optimal stopping and switching, as ordinary problems with one more coordinate."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .arguments import function, number, whole
 from .calls import call, finite_answer, shaped
-from .dynamics import Dynamics, Stepper, bind_dynamics, check_dynamics
+from .dynamics import Dynamics, Stepper, bind_dynamics, check_dynamics, over_steps
 from .impulses.base import Impulse
 from .impulses.general import GeneralImpulse
 from .impulses.reset import ResetImpulse
@@ -26,6 +26,9 @@ class WithLevel(Dynamics):
 
     inner: Dynamics
     top: int
+
+    def _over(self, dim: int, steps: int, dt: float) -> Dynamics:
+        return replace(self, inner=over_steps(self.inner, dim - 1, steps, dt))
 
     def _check(self, dim: int) -> None:
         check_dynamics(self.inner, dim - 1)

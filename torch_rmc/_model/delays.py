@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from .arguments import whole
 from .bounds import box_at, varies
 from .calls import call, shaped
-from .dynamics import Dynamics, Stepper, bind_dynamics, check_dynamics
+from .dynamics import Dynamics, Stepper, bind_dynamics, check_dynamics, over_steps
 from .impulses.base import Impulse, changed, coords_of
 from .impulses.control import Control
 from .impulses.general import GeneralImpulse, direction_of
@@ -59,6 +59,9 @@ class Pipelines:
 class Delayed(Dynamics):
     inner: Dynamics
     pipelines: Pipelines
+
+    def _over(self, dim: int, steps: int, dt: float) -> Dynamics:
+        return replace(self, inner=over_steps(self.inner, self.pipelines.dim, steps, dt))
 
     def _check(self, dim: int) -> None:
         check_dynamics(self.inner, dim - self.pipelines.length)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from .._runtime.errors import ModelError
-from .arguments import PerCoordinate, function, per_coordinate, spread, store, whole
+from .arguments import function, per_coordinate, spread, store, whole
 from .calls import call, shaped
 from .laws import Law, laws_of
-from .numeric import constant
+from .numeric import constant, floats
+from .paths import Paths, require_horizon
 
+Parameter = Any  # a number, one for each coordinate or step or both, or a function of time
 Matrix = float | Sequence[Sequence[float]]
 
 
@@ -29,9 +31,16 @@ class Stepper(NamedTuple):
     positive: Sequence[bool] = ()  # the coordinates that stay so
     rough: bool = False  # whether it may jump in its noise
     laws: Sequence[Law | None] = ()  # that each normal noise is turned into
+    draw: Callable[[Tensor], Tensor] | None = None  # from normal noise to what `step` takes
+    columns: int | None = None  # of that, for a simulator of the user's own
+    paths: Paths | None = None  # if its rows come from those
 
 
 class Dynamics(ABC):
+    def _over(self, dim: int, steps: int, dt: float) -> "Dynamics":
+        """With any parameter that changes with time worked out for each step."""
+        return self
+
     def _check(self, dim: int) -> None:  # noqa: B027
         """Raise unless the parameters suit a state of `dim` coordinates."""
 
@@ -42,6 +51,10 @@ class Dynamics(ABC):
         return Stepper(
             noise_dim, lambda t, x, noise: (step(t, x, noise), None), type(self).__name__
         )
+
+
+def over_steps(dynamics: Dynamics, dim: int, steps: int, dt: float) -> Dynamics:
+    return dynamics._over(dim, steps, dt) if isinstance(dynamics, Dynamics) else dynamics
 
 
 def check_dynamics(dynamics: Dynamics, dim: int) -> None:
@@ -60,17 +73,36 @@ def bind_dynamics(dynamics: Dynamics, x0: Tensor, dt: float) -> Stepper:
 class _Gaussian(Dynamics):
     """Dynamics with an exact transition that is driven by correlated Brownian motions."""
 
-    volatility: PerCoordinate
+    volatility: Parameter
     correlation: Matrix | None
 
     def _validate(self, **parameters: Any) -> None:
         kind = type(self).__name__
         store(
             self,
-            volatility=per_coordinate(f"{kind} volatility", self.volatility, least=0),
+            volatility=_parameter(f"{kind} volatility", self.volatility, least=0),
             correlation=_correlation(f"{kind} correlation", self.correlation),
-            **{name: per_coordinate(f"{kind} {name}", v) for name, v in parameters.items()},
+            **{name: _parameter(f"{kind} {name}", v) for name, v in parameters.items()},
         )
+
+    def _over(self, dim: int, steps: int, dt: float) -> Dynamics:
+        tables = {}
+        for name, value in vars(self).items():
+            label = f"{type(self).__name__} {name}"
+            if callable(value):
+                tables[name] = [call(label, value, k * dt) for k in range(steps)]
+            elif name != "correlation" and isinstance(value, tuple):
+                if len(value) == steps and (len(value) != dim or isinstance(value[0], tuple)):
+                    tables[name] = list(value)
+                elif len(value) != dim or isinstance(value[0], tuple):
+                    raise ValueError(
+                        f"{label} (x0 has dimension {dim}) has {len(value)} entries, expected one "
+                        f"number or {dim}, one for each coordinate, or {steps}, one for each step"
+                    )
+        if not tables:
+            return self
+        each = ({name: table[k] for name, table in tables.items()} for k in range(steps))
+        return _Scheduled(tuple(replace(self, **values) for values in each))  # type: ignore[type-var]
 
     def _vector(self, name: str, dim: int) -> np.ndarray:
         label = f"{type(self).__name__} {name} (x0 has dimension {dim})"
@@ -107,11 +139,36 @@ class _Gaussian(Dynamics):
 
 
 @dataclass(frozen=True)
+class _Scheduled(Dynamics):
+    """Each step has parameters of its own."""
+
+    by_step: tuple[_Gaussian, ...]
+
+    def _check(self, dim: int) -> None:
+        for dynamics in self.by_step:
+            dynamics._check(dim)
+
+    def _bind(self, x0: Tensor, dt: float) -> Stepper:
+        steppers = [dynamics._bind(x0, dt) for dynamics in self.by_step]
+        moving = np.array(
+            [dynamics._vector("volatility", len(x0)) > 0 for dynamics in self.by_step]
+        )
+        ever = moving.any(0)
+        noises = [torch.tensor(np.flatnonzero(now[ever]), device=x0.device) for now in moving]
+
+        def step(t: float, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor | None]:
+            k = min(round(t / dt), len(steppers) - 1)
+            return steppers[k].step(t, x, noise.index_select(1, noises[k]))
+
+        return steppers[0]._replace(noise_dim=int(ever.sum()), step=step)
+
+
+@dataclass(frozen=True)
 class GBM(_Gaussian):
     """Geometric Brownian motion, `dX = drift·X dt + volatility·X dW`."""
 
-    drift: PerCoordinate
-    volatility: PerCoordinate
+    drift: Parameter
+    volatility: Parameter
     correlation: Matrix | None = None
 
     def __post_init__(self) -> None:
@@ -130,8 +187,8 @@ class GBM(_Gaussian):
 class BrownianMotion(_Gaussian):
     """`dX = drift dt + volatility dW`."""
 
-    drift: PerCoordinate
-    volatility: PerCoordinate
+    drift: Parameter
+    volatility: Parameter
     correlation: Matrix | None = None
 
     def __post_init__(self) -> None:
@@ -146,13 +203,13 @@ class BrownianMotion(_Gaussian):
 class OrnsteinUhlenbeck(_Gaussian):
     """Mean reversion, `dX = rate·(mean − X) dt + volatility dW`."""
 
-    rate: PerCoordinate
-    mean: PerCoordinate
-    volatility: PerCoordinate
+    rate: Parameter
+    mean: Parameter
+    volatility: Parameter
     correlation: Matrix | None = None
 
     def __post_init__(self) -> None:
-        per_coordinate("OrnsteinUhlenbeck rate", self.rate, least=0)
+        _parameter("OrnsteinUhlenbeck rate", self.rate, least=0)
         self._validate(rate=self.rate, mean=self.mean)
 
     def _bind(self, x0: Tensor, dt: float) -> Stepper:
@@ -221,7 +278,7 @@ class Transition(Dynamics):
 
     `noise` is standard normal, `(n, noise_dim)`, unless it is given here: a frozen SciPy
     distribution, a table of past observations whose rows are drawn whole, or a list of such, which
-    are independent. `step` then gets their values side by side.
+    are independent, or `Paths`. `step` then gets their values side by side.
     """
 
     step: Callable[[float, Tensor, Tensor], Tensor | tuple[Tensor, Tensor | float]]
@@ -234,8 +291,9 @@ class Transition(Dynamics):
         if self.noise_dim is not None:
             store(self, noise_dim=whole("Transition noise_dim", self.noise_dim, least=0))
         if self.noise is not None:
-            store(self, _laws=laws_of("Transition noise", self.noise))
-            if self.noise_dim not in (None, columns := sum(law.columns for law in self._laws)):
+            if not isinstance(self.noise, Paths):
+                store(self, _laws=laws_of("Transition noise", self.noise))
+            if self.noise_dim not in (None, columns := self._columns):
                 raise ValueError(
                     f"Transition noise_dim is {self.noise_dim}, but its noise has {columns} "
                     "columns. Leave noise_dim out"
@@ -246,13 +304,25 @@ class Transition(Dynamics):
                 "or noise, a SciPy distribution or a table"
             )
 
+    @property
+    def _columns(self) -> int:
+        if isinstance(self.noise, Paths):
+            return self.noise.data.shape[2]
+        return sum(law.columns for law in self._laws) or self.noise_dim or 0
+
+    def _over(self, dim: int, steps: int, dt: float) -> Dynamics:
+        if isinstance(self.noise, Paths):
+            require_horizon("Paths data", self.noise.data, steps)
+        return self
+
     def _bind(self, x0: Tensor, dt: float) -> Stepper:
         draws, widths = [law.bind(x0) for law in self._laws], [law.normals for law in self._laws]
 
+        def drawn(noise: Tensor) -> Tensor:
+            parts = zip(draws, noise.split(widths, 1), strict=True)
+            return torch.cat([draw(part) for draw, part in parts], 1)
+
         def step(t: float, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor | None]:
-            if draws:
-                parts = zip(draws, noise.split(widths, 1), strict=True)
-                noise = torch.cat([draw(part) for draw, part in parts], 1)
             result, earned = call("Transition step", self.step, t, x, noise), None
             if isinstance(result, tuple) and len(result) == 2:
                 result, earned = result[0], shaped("Transition step's reward", result[1], x, len(x))
@@ -260,7 +330,19 @@ class Transition(Dynamics):
             return shaped("Transition step", result, x, *x.shape).clone(), earned
 
         laws = [law for law in self._laws for _ in range(law.normals)]
-        return Stepper(sum(widths) or self.noise_dim or 0, step, "Transition", (), True, laws)
+        paths = self.noise if isinstance(self.noise, Paths) else None
+        normals = 1 if paths else sum(widths) or self.noise_dim or 0
+        draw = drawn if draws else None
+        return Stepper(normals, step, "Transition", (), True, laws, draw, self._columns, paths)
+
+
+def _parameter(name: str, value: Any, least: float | None = None) -> Parameter:
+    if callable(value):
+        return value
+    value = constant(name, floats(value) if hasattr(value, "to_numpy") else value)
+    if isinstance(value, list | tuple) and value and all(np.ndim(row) == 1 for row in value):
+        return tuple(per_coordinate(name, row, least=least) for row in value)
+    return per_coordinate(name, value, least=least)
 
 
 def _correlation(name: str, value: Any) -> Matrix | None:

@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._runtime.errors import warn
 from .numeric import floats, note_gradient
+from .paths import Paths
 
 _TAIL = 7.0  # beyond it lies about 1e-12 of the mass
 _KNOTS = 4097
@@ -88,6 +90,8 @@ class JointNormal(Law):
 
 def laws_of(name: str, given: Any) -> tuple[Law, ...]:
     """Independent laws. A list of numbers, or of lists of numbers, is one table."""
+    if isinstance(given, Paths):
+        raise TypeError(f"{name} is Paths, which must be all the noise of a Transition")
     if isinstance(given, Law):
         return (given,)
     if isinstance(given, list | tuple) and not _plain(given):
@@ -212,12 +216,29 @@ def _table(name: str, given: Any) -> Discrete:
         row, column = np.argwhere(~np.isfinite(table))[0]
         hint = ", which may be an empty or masked cell" * bool(np.isnan(table[row, column]))
         raise ValueError(f"{name} must be finite, but has {table[row, column]} in row {row}{hint}")
+    _warn_if_dependent(name, table)
     rows, counts = np.unique(table, axis=0, return_counts=True)
     if rows.shape[1] == 1:
         return Discrete(rows, counts)
     scale = rows.std(0)
     order = _alike_together(rows / np.where(scale > 0, scale, 1), _CELLS, random.Random(0))
     return Discrete(rows[order], counts[order])
+
+
+def _warn_if_dependent(name: str, table: np.ndarray) -> None:
+    """A table that is sorted by any column lists outcomes, and is no record."""
+    steps = np.diff(table, axis=0)
+    varying = steps.any(0)
+    if len(table) < 20 or (((steps >= 0).all(0) | (steps <= 0).all(0)) & varying).any():
+        return
+    centred = (table - table.mean(0))[:, varying]
+    following = (centred[1:] * centred[:-1]).sum(0) / np.square(centred).sum(0)
+    if (most := following.max(initial=0)) > max(0.3, 4 / len(table) ** 0.5):
+        warn(
+            f"{name} has rows that depend on one another (a correlation of {most:.2f} with the row "
+            "before), but they are drawn independently. To keep the dependence, pass "
+            "noise=Paths.windows(series, steps), or Paths(data) for whole paths"
+        )
 
 
 def _alike_together(rows: np.ndarray, cells: int, coin: random.Random) -> np.ndarray:

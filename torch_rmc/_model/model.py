@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ from .bounds import Box, hard_box
 from .checked import CheckedProblem
 from .impulses.base import Move
 from .impulses.control import ControlledBox
+from .path_law import path_law
+from .paths import fitted_paths
 from .problem import Problem
 from .randomness import random_parts
 from .rare import RareEvents
@@ -25,9 +28,19 @@ from .viability import viability
 
 class Model(CheckedProblem):
     def __init__(
-        self, problem: Problem, device: torch.device = CPU, dtype: torch.dtype = torch.float64
+        self,
+        problem: Problem,
+        device: torch.device = CPU,
+        dtype: torch.dtype = torch.float64,
+        starts: Any = None,
     ) -> None:
         super().__init__(problem, device, dtype)
+        if starts is not None:
+            self.starts = self.states("starts", starts)
+            if not len(self.starts):
+                raise ValueError("starts is empty, expected one state or more")
+        if self.paths:
+            self._path_law = path_law(self.replaying(), fitted_paths(self.paths))
         if not self.noise_dim and self.rough and "dynamics" in self.random_parts:
             self.noise_dim = 1  # which it never sees, but it is replicated like any random model
         self.laws = self._stepper.laws or [None] * self.noise_dim

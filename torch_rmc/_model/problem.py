@@ -9,7 +9,7 @@ from torch import Tensor
 from .arguments import function, number, one_state, store, whole
 from .bounds import Side, box_at, checked_bounds, varies
 from .display import abridged, html_table
-from .dynamics import Dynamics, check_dynamics
+from .dynamics import Dynamics, check_dynamics, over_steps
 from .impulses.base import Impulse, check_impulse, coords_of, require_overlap, with_indices
 from .impulses.control import Control
 from .names import Names, checked_names
@@ -62,7 +62,7 @@ class Problem:
                 "makes late rewards too large to add up"
             )
         store(self, bounds=checked_bounds(self.bounds, names))
-        check_dynamics(self.dynamics, self.dim)
+        check_dynamics(over_steps(self.dynamics, self.dim, self.steps, self.dt), self.dim)
         if not self.impulses:
             raise ValueError("impulses is empty, expected at least one impulse")
         for i, impulse in enumerate(self.impulses):

@@ -19,7 +19,7 @@ class Scouts(NamedTuple):
 
 
 def scout(model: CheckedProblem) -> Scouts:
-    generator, x = stream(model.device, "scouting"), model.x0.repeat(_PATHS, 1)
+    generator, x = stream(model.device, "scouting"), model.begun(_PATHS)
     states, pushed, stake = [x], torch.zeros_like(model.pushed), x.new_zeros(_PATHS)
     # Such paths may go where the model is not defined. What they have seen by then still holds.
     with suppress(Exception):

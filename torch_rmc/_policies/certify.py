@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -19,10 +21,16 @@ from .._runtime.modes import plain_modes
 from .._runtime.processes import Processes
 from .._runtime.progress import progress_bar, restart
 from .deciders import AnyPolicy, decider, model_for, start_of, values_of
+from .evaluation import evaluate
 from .policy import Policy
 
 if TYPE_CHECKING:
     from lightning_fabric import Fabric
+
+_NO_PROOF = (
+    "That is under a law that was fitted to the paths, so it cannot claim anything of the true "
+    "one, or of what more data or a fuller state would gain"
+)
 
 
 @plain_modes
@@ -60,7 +68,18 @@ def certify(
         number("effort", effort, positive=True),
     )
     with progress_bar(progress, processes) as bar:
-        return certified(model, policy, source, start_of(model, x0), effort, keys, processes, bar)
+        found = certified(model, policy, source, start_of(model, x0), effort, keys, processes, bar)
+    if not model.paths:
+        return found
+    earned = evaluate(problem, policy, x0=x0, device=model.device)
+    return replace(
+        found,
+        lower=earned.value,
+        lower_stderr=earned.stderr,
+        upper=earned.value + found.upper - found.lower,
+        upper_stderr=math.hypot(earned.stderr, found.upper_stderr),
+        method=f"{earned.paths:,} held-out paths, plus what is lost by {found.method}",
+    )
 
 
 def certified(
@@ -84,4 +103,9 @@ def certified(
         return bar.update
 
     values = values_of(model, using)
-    return sides.certificate(Task(values, deciders, x0.double(), effort, keys, processes, progress))
+    found = sides.certificate(
+        Task(values, deciders, x0.double(), effort, keys, processes, progress)
+    )
+    if not model.paths:
+        return found
+    return replace(found, kind="estimate", method=f"{found.method}. {_NO_PROOF}")

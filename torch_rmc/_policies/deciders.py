@@ -38,7 +38,8 @@ def start_of(model: Model, x0: States | None) -> Tensor:
     start = model.x0[None] if x0 is None else model.states("x0", x0)
     if len(start) != 1:
         raise ValueError(
-            f"x0 must be one state of dimension {model.dim}, got {start.numel()} numbers"
+            f"x0 must be one state of dimension {model.dim}, got {start.numel()} numbers. For "
+            "several, evaluate takes starts"
         )
     return start[0]
 

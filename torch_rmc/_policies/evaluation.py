@@ -1,26 +1,26 @@
-"""What a policy earns on fresh paths, and the paths themselves."""
+"""What a policy earns on fresh paths."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._model.arguments import States, whole
+from .._model.arguments import States, function, whole
 from .._model.display import abridged, html_table
-from .._model.model import chunk_rows
+from .._model.model import Model
+from .._model.paths import held_out_paths, overlap
 from .._model.problem import Problem
 from .._model.result import Result
-from .._reports.frames import paths_frame
 from .._runtime.crowding import sharing_cores
 from .._runtime.errors import warn
-from .._runtime.memory import require_memory
 from .._runtime.modes import plain_modes
 from .._runtime.processes import Processes
-from .._runtime.tensors import normal, stream
+from .._runtime.tensors import stream
 from .._simulation.estimation import (
     Estimates,
     default_paths,
@@ -28,7 +28,7 @@ from .._simulation.estimation import (
     mean_and_stderr,
     with_stderr,
 )
-from .._simulation.paths import Decision, walk
+from .._simulation.totals import Measures, recorded_totals, sampled_totals, stderr_of_windows
 from .._simulation.twins import Strain, strain
 from .deciders import AnyPolicy, decider, model_for, priced_policy, start_of
 from .policy import Policy
@@ -37,19 +37,37 @@ if TYPE_CHECKING:
     from lightning_fabric import Fabric
 
 
+_GROUPS, _GROUPS_A_START, _PATHS_A_START = 64, 16, 512
+
+
+@dataclass(frozen=True)
+class Estimate(Result):
+    """A figure from simulation."""
+
+    value: float
+    stderr: float
+
+    def __str__(self) -> str:
+        return with_stderr(self.value, self.stderr)
+
+
 @dataclass(frozen=True)
 class Evaluation(Result):
-    """`mean_impulse` is the mean of `|z|` in each coordinate, over the impulses that were made."""
+    """`mean_impulse` is the mean of `|z|` in each coordinate, over the impulses that were made.
+    With `starts` the figures are means over them, and `by_start` has those of each."""
 
     value: float
     stderr: float
     impulses_per_path: float
     mean_impulse: tuple[float, ...]
     paths: int
+    measures: dict[str, Estimate] = field(default_factory=dict, hash=False)
+    by_start: tuple[Evaluation, ...] = field(default=(), repr=False)
 
     def __str__(self) -> str:
-        value = with_stderr(self.value, self.stderr)
-        return f"value {value}, {self.impulses_per_path:.3g} impulses a path ({self.paths:,} paths)"
+        value, measures = with_stderr(self.value, self.stderr), _in_words(self.measures)
+        counts = f"{self.impulses_per_path:.3g} impulses a path ({self.paths:,} paths)"
+        return f"value {value}, {counts}{measures}"
 
     def _repr_html_(self) -> str:
         rows = {
@@ -58,7 +76,7 @@ class Evaluation(Result):
             "mean size of an impulse": abridged(f"{size:.4g}" for size in self.mean_impulse),
             "paths": f"{self.paths:,}",
         }
-        return html_table("Evaluation", rows)
+        return html_table("Evaluation", rows | self.measures)
 
 
 @dataclass(frozen=True)
@@ -69,9 +87,10 @@ class Comparison(Result):
     stderr: float
     a: Evaluation
     b: Evaluation
+    measures: dict[str, Estimate] = field(default_factory=dict, hash=False)  # a's less b's
 
     def __str__(self) -> str:
-        return f"difference {with_stderr(self.difference, self.stderr)}"
+        return f"difference {with_stderr(self.difference, self.stderr)}{_in_words(self.measures)}"
 
     def _repr_html_(self) -> str:
         rows = {
@@ -79,51 +98,9 @@ class Comparison(Result):
             "b earns": with_stderr(self.b.value, self.b.stderr),
             "a − b": with_stderr(self.difference, self.stderr),
         }
+        for name, apart in self.measures.items():
+            rows[name] = f"{self.a.measures[name]} − {self.b.measures[name]} = {apart}"
         return html_table("Comparison", rows)
-
-
-@dataclass(frozen=True, repr=False)
-class Simulation(Result):
-    """Independent paths. With `K` steps and `n` paths:
-
-    - `times`, `(K + 1,)`, and `states`, `(n, K + 1, d)`, before each step's impulse;
-    - `impulses`, `(n, K, d)`, zero where the path waits;
-    - `impulse_rewards` and `running_rewards` (`π·dt`, and a step's own reward), `(n, K)`, and
-      `terminal_rewards`, `(n,)`, all without discounting;
-    - `total_rewards`, `(n,)`, their discounted sum;
-    - `names`, those of the problem.
-    """
-
-    times: Tensor
-    states: Tensor
-    impulses: Tensor
-    impulse_rewards: Tensor
-    running_rewards: Tensor
-    terminal_rewards: Tensor
-    total_rewards: Tensor
-    names: tuple[str, ...] | None = None
-    _moved: tuple[int, ...] = field(default=(), compare=False)
-    _controls: tuple[int, ...] = field(default=(), compare=False)
-
-    @property
-    def acted(self) -> Tensor:
-        """`(n, K)`: whether each path made an impulse at each step. Setting a control is none."""
-        moves = self.impulses != 0
-        moves[..., list(self._controls)] = False
-        return moves.any(2)
-
-    def impulse_times(self, path: int) -> Tensor:
-        """The times at which one path acted."""
-        return self.times[:-1][self.acted[path]]
-
-    def to_frame(self) -> Any:
-        """A pandas frame with a row for each path and step: the state, the decision as
-        `Policy.decide` gives it, the next state, and the rewards without discounting."""
-        return paths_frame(self, self._moved or range(self.states.shape[2]))
-
-    def __repr__(self) -> str:
-        paths, steps, dim = self.impulses.shape
-        return f"Simulation({paths} paths, {steps} steps, dimension {dim})"
 
 
 @plain_modes
@@ -137,14 +114,22 @@ def evaluate(
     seed: int = 0,
     device: str | torch.device | None = None,
     fabric: Fabric | None = None,
+    measures: Measures | None = None,
+    starts: States | None = None,
 ) -> Evaluation:
     """The expected reward of `policy`, without bias, on noise that `solve` never saw.
 
     `policy` may be a function `(k, x) -> z`, or `None` for never acting. `paths` is 32,768 by
     default, and fewer for very long horizons. Where a `Policy`'s values make a good control
-    variate, they are spent as branches from fewer paths.
+    variate, they are spent as branches from fewer paths. With `Paths` it follows each path that is
+    held out, once.
+
+    `measures` maps names to `f(t, y, noise)`, of the state after the decision and the noise that
+    the step gets. Each is summed over a path. `starts` is a table of states to take the place of
+    `x0`, and `paths` is then for each of them.
     """
-    return _estimate(problem, [policy], x0, paths, seed, device, fabric)[1][0]
+    request = _Request(x0, starts, paths, seed, measures or {})
+    return _evaluated(problem, [policy], request, device, fabric).a
 
 
 @plain_modes
@@ -159,75 +144,120 @@ def compare(
     seed: int = 0,
     device: str | torch.device | None = None,
     fabric: Fabric | None = None,
+    measures: Measures | None = None,
+    starts: States | None = None,
 ) -> Comparison:
     """How much more `policy_a` earns than `policy_b`, on common noise."""
-    estimates, (a, b) = _estimate(problem, [policy_a, policy_b], x0, paths, seed, device, fabric)
-    difference, stderr = mean_and_stderr(_aim(estimates.value))
-    sampled = [mean_and_stderr(column)[1] for column in estimates.value.T]
-    unseen = (a.stderr + b.stderr - sum(sampled)) * (policy_a is not policy_b)
-    return Comparison(difference, math.hypot(stderr, unseen), a, b)
+    request = _Request(x0, starts, paths, seed, measures or {})
+    return _evaluated(problem, [policy_a, policy_b], request, device, fabric)
 
 
-@plain_modes
-def simulate(
-    problem: Problem,
-    policy: AnyPolicy,
-    *,
-    x0: States | None = None,
-    paths: int = 100,
-    seed: int = 0,
-    device: str | torch.device | None = None,
-) -> Simulation:
-    """Independent paths under `policy`, kept whole."""
-    model = model_for(problem, [policy], device)
-    start, count, steps = start_of(model, x0), whole("paths", paths), model.steps
-    size = count * (steps + 1) * (2 * model.dim + 2) * start.element_size()
-    way_out = "Use fewer paths, or evaluate, which keeps none"
-    require_memory(f"keeping {count:,} paths of {steps:,} steps", size, way_out, model.device)
-    generator = stream(model.device, whole("seed", seed, least=0), "simulate")
-    states, impulses = (start.new_empty(count, n, model.dim) for n in (steps + 1, steps))
-    paid, running, terminal = (start.new_empty(count, *shape) for shape in ([steps], [steps], []))
-    states[:, 0], decide, chunk = start, decider(model, policy), 4 * chunk_rows(model)
-
-    def draw(y: Tensor, decision: Decision) -> Tensor:
-        return normal(y, generator, len(y), model.noise_dim)
-
-    for rows in (slice(first, first + chunk) for first in range(0, count, chunk)):
-        for period in walk(model, decide, range(steps), states[rows, 0].clone(), draw):
-            k, decision = period.k, period.decision
-            states[rows, k + 1], impulses[rows, k] = period.following, decision.z
-            paid[rows, k], running[rows, k] = decision.reward, period.running
-        terminal[rows] = model.terminal(period.following)
-    order = torch.arange(steps + 1, device=model.device, dtype=model.dtype)
-    discounts = model.discount**order
-    total = paid @ discounts[:-1] + running @ discounts[:-1] + terminal * discounts[-1]
-    tables = order * model.dt, states, impulses, paid, running, terminal, total
-    controls = tuple(model.control.coords if model.control else ())
-    return Simulation(*tables, model.names.given, tuple(model.moved), controls)
+class _Request(NamedTuple):
+    x0: States | None
+    starts: States | None
+    paths: int | None
+    seed: int
+    measures: Measures
 
 
-def _estimate(
+def _evaluated(
     problem: Problem,
     policies: list[AnyPolicy],
-    x0: States | None,
-    paths: int | None,
-    seed: int,
+    request: _Request,
     device: Any,
     fabric: Fabric | None,
-) -> tuple[Estimates, list[Evaluation]]:
-    processes = Processes(fabric)
+) -> Comparison:
+    """One policy is both `a` and `b`."""
+    processes, (x0, starts, paths, seed, measures) = Processes(fabric), request
     model = model_for(problem, policies, processes.device(device))
-    count = default_paths(model) if paths is None else whole("paths", paths, least=2)
+    if not isinstance(measures, Mapping):
+        raise TypeError(f"measures must map names to functions of (t, y, noise), got {measures!r}")
+    for name, measure in measures.items():
+        function(f"the measure {name!r}", measure, "(t, y, noise)")
+    if starts is not None and x0 is not None:
+        raise ValueError("give x0 or starts, and not both")
+    usual = default_paths(model) if starts is None else _PATHS_A_START
+    count = usual if paths is None else whole("paths", paths, least=2)
+    keys = whole("seed", seed, least=0), "evaluate"
+    table = start_of(model, x0)[None] if starts is None else model.states("starts", starts)
+    if not len(table):
+        raise ValueError("starts is empty, expected one state or more")
+    if model.paths or starts is not None:
+        return _plain(model, policies, table, count, keys, measures, starts is not None)
+    sharp = _sharp(model, policies, table[0], count, keys, processes)
+    if not measures:
+        return sharp
+    plain = _plain(model, policies, table, count, keys, measures, False)
+    a, b = replace(sharp.a, measures=plain.a.measures), replace(sharp.b, measures=plain.b.measures)
+    return replace(sharp, a=a, b=b, measures=plain.measures)
+
+
+def _sharp(
+    model: Model,
+    policies: list[AnyPolicy],
+    x0: Tensor,
+    paths: int,
+    keys: tuple[Any, ...],
+    processes: Processes,
+) -> Comparison:
     solved = next((policy for policy in policies if isinstance(policy, Policy)), None)
-    priced_policies = [priced_policy(model, policy, solved) for policy in policies]
-    keys, start = (whole("seed", seed, least=0), "evaluate"), start_of(model, x0)
-    estimates = estimate(model, priced_policies, start, count, keys, processes, _aim)
-    strains = [
-        strain(model, priced.decide, start, range(model.steps)) for priced in priced_policies
+    priced = [priced_policy(model, policy, solved) for policy in policies]
+    estimates = estimate(model, priced, x0, paths, keys, processes, _aim)
+    strains = processes.agree([strain(model, p.decide, x0, range(model.steps)) for p in priced])
+    found = [_evaluation(estimates, *pair) for pair in enumerate(strains)]
+    difference, stderr = mean_and_stderr(_aim(estimates.value))
+    unseen = sum(
+        e.stderr - mean_and_stderr(v)[1] for e, v in zip(found, estimates.value.T, strict=True)
+    )
+    stderr = math.hypot(stderr, unseen * (policies[0] is not policies[-1]))
+    return Comparison(difference, stderr, found[0], found[-1])
+
+
+def _plain(
+    model: Model,
+    policies: list[AnyPolicy],
+    starts: Tensor,
+    paths: int,
+    keys: tuple[Any, ...],
+    measures: Measures,
+    by_start: bool,
+) -> Comparison:
+    """From sums along single paths, which every process makes alike."""
+    deciders, shared = [decider(model, policy) for policy in policies], 1.0
+    if model.paths:
+        rows, shared = model.x0.new_tensor(held_out_paths(model.paths)), overlap(model.paths)
+        tables = [recorded_totals(model, decide, starts, rows, measures) for decide in deciders]
+        paths = len(rows)
+    else:
+        groups = min(paths, _GROUPS_A_START if by_start else _GROUPS)
+        size, each = math.ceil(paths / groups), starts.repeat_interleave(groups, 0)
+        means = (
+            sampled_totals(model, d, each, size, measures, stream(model.device, *keys))
+            for d in deciders
+        )
+        tables, paths = [table.unflatten(0, (-1, groups)) for table in means], groups * size
+
+    def figures(table: Tensor) -> list[Evaluation]:
+        """`table` is `(starts, samples, ·)`."""
+        results, first = [], 2 + model.dim
+        for mean, error in zip(
+            table.mean(1).tolist(), stderr_of_windows(table.mT, shared).tolist(), strict=True
+        ):
+            sizes = tuple(size / (mean[1] or 1) for size in mean[2:first])
+            measured = dict(zip(measures, map(Estimate, mean[first:], error[first:]), strict=True))
+            results.append(Evaluation(mean[0], error[0], mean[1], sizes, paths, measured))
+        return results
+
+    found = [
+        replace(figures(table.mean(0, True))[0], by_start=tuple(figures(table)) if by_start else ())
+        for table in tables
     ]
-    return estimates, [
-        _evaluation(estimates, *pair) for pair in enumerate(processes.agree(strains))
-    ]
+    (apart,) = figures((tables[0] - tables[-1]).mean(0, True))
+    return Comparison(apart.value, apart.stderr, found[0], found[-1], apart.measures)
+
+
+def _in_words(measures: Mapping[str, Estimate]) -> str:
+    return "".join(f"; {name} {figure}" for name, figure in measures.items())
 
 
 def _aim(values: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ from .._runtime.folders import as_path
 from .._runtime.modes import plain_modes
 from .._runtime.tensors import resolve_dtype
 from .._solver.judging.diagnostics import Diagnostics
-from .._surrogates.base import Surrogate, nested, within
+from .._surrogates.base import Surrogate, Tensors, nested, within
 from .._surrogates.names import BUILT_IN, name_of
 
 T = TypeVar("T")
@@ -115,7 +115,8 @@ class Policy:
 
     @plain_modes
     def q_gradient(self, k: int, x: States) -> Tensor:
-        """The gradient of Q-hat in the state, `(n, d)`, by autograd."""
+        """The gradient of Q-hat in the state, `(n, d)`, by autograd. It is that of waiting, and of
+        a fit. For a hedge ratio use `sensitivities`."""
         return self._rule(k).q.gradient(self._states(x))
 
     def region(self, k: int) -> tuple[Tensor, Tensor]:
@@ -269,3 +270,17 @@ def rules_of(policy: Policy) -> list[Rule]:
 
 def model_of(policy: Policy) -> Model:
     return policy._model
+
+
+def rules_on(name: str, policy: Policy, model: Model, steps: int) -> list[Rule]:
+    """Its networks, with the rewards and limits of a similar model. Horizons end together."""
+    model.names.require_same_order(name, policy.problem.names)
+    if cause := fingerprint.difference_in_shape(model, fingerprint.outline(policy._model, True)):
+        raise ValueError(f"{name} is for a problem of another shape: {cause}")
+    if policy.dtype != model.dtype:
+        raise ValueError(f"{name} is in {policy.dtype}, and this run in {model.dtype}")
+    shift = len(policy._rules) - steps if steps > 1 else 0
+    tensors: Tensors = {}
+    for k in range(steps):
+        tensors |= nested(str(k), rule_at(policy._rules, max(0, k + shift)).tensors())
+    return unpack(model, policy._surrogate, tensors)

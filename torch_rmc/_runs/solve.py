@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 
+from .._decision.rule import Rule
 from .._files.checkpoint import Checkpoint
-from .._model.arguments import number, whole
+from .._model.arguments import States, number, whole
 from .._model.model import Model, device_for
 from .._model.problem import Problem
 from .._model.randomness import warn_of_randomness
-from .._policies.policy import Policy
+from .._policies.policy import Policy, rules_on
 from .._runtime.crowding import sharing_cores
 from .._runtime.errors import warn
 from .._runtime.folders import as_path
@@ -59,6 +60,8 @@ def solve(
     progress: bool | None = None,
     tolerance: float | None = None,
     time_limit: float | None = None,
+    starts: States | None = None,
+    initial: Policy | None = None,
 ) -> Policy:
     """Find a near-optimal policy by regression Monte Carlo.
 
@@ -80,6 +83,8 @@ def solve(
         progress: Show a progress bar. By default only on a terminal.
         tolerance: Work on until `policy.certificate` shows a gap within this fraction.
         time_limit: Work on for at most about this many seconds, the certificate included.
+        starts: A table of start states, all of which the policy must serve.
+        initial: A policy for a similar problem, to start from.
 
     Warns with `SolverWarning` for each of `policy.diagnostics.warnings`.
     """
@@ -100,6 +105,8 @@ def solve(
         fabric=fabric,
         log_dir=log_dir,
         checkpoint=checkpoint,
+        starts=starts,
+        initial=initial,
     )
     return solved(recipe, Goal.of(tolerance, time_limit), log_dir, checkpoint, progress, started)
 
@@ -155,12 +162,11 @@ def checked_recipe(problem: Problem, **given: Any) -> Recipe:
     lookahead, processes = options.lookahead, Processes(options.fabric)
     if isinstance(lookahead, str) and lookahead != "full":
         raise ValueError(f"lookahead must be a number of steps or 'full', got {lookahead!r}")
+    device = device_for(problem, processes.device(options.device))
+    model = Model(problem, device, resolve_dtype(options.dtype), options.starts)
+    model.try_out()
     settings = Settings(
-        Model(
-            problem,
-            device_for(problem, processes.device(options.device)),
-            resolve_dtype(options.dtype),
-        ),
+        model,
         processes,
         whole("seed", options.seed, least=0),
         number("effort", options.effort, positive=True),
@@ -172,8 +178,8 @@ def checked_recipe(problem: Problem, **given: Any) -> Recipe:
         bool(options.variance_reduction),
         bool(options.control_variate),
         options.log_dir is not None or options.checkpoint is not None,
+        _initial_rules(model, options.initial, bool(options.stationary)),
     )
-    settings.model.try_out()
     if settings.stationary:
         _require_timeless(settings.model)
     recipe = Recipe.of(settings)
@@ -181,7 +187,17 @@ def checked_recipe(problem: Problem, **given: Any) -> Recipe:
     return recipe
 
 
+def _initial_rules(model: Model, initial: Any, stationary: bool) -> tuple[Rule, ...]:
+    if initial is None:
+        return ()
+    if not isinstance(initial, Policy):
+        raise TypeError(f"initial must be a Policy, got {initial!r}")
+    return tuple(rules_on("initial", initial, model, 1 if stationary else model.steps))
+
+
 def _require_timeless(model: Model) -> None:
+    if model.paths:
+        raise ValueError("Paths have a law of their own at each step. Use stationary=False")
     if (rate := model.problem.discount_rate) < 0:
         raise ValueError(
             f"stationary=True needs a discount_rate of zero or more, got {rate:g}. At a negative "

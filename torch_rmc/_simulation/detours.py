@@ -97,7 +97,7 @@ def _best(
     def gains(tried: list[Detour], paths: int) -> Tensor:
         generator, x = (
             stream(model.device, "detours", paths),
-            x0.repeat((1 + len(tried)) * paths, 1),
+            model.begun(paths, x0).repeat(1 + len(tried), 1),
         )
 
         def draw(y: Tensor, decision: Decision) -> Tensor:

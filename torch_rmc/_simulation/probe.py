@@ -81,7 +81,7 @@ def probe(simple: SimpleRules, times: list[int], x0: Tensor, eventful: bool = Tr
     `eventful`."""
     model, generator = simple.model, stream(simple.model.device, "structure")
     paths = max(_LEAST_PATHS, _LEAST_STATES // len(times))
-    x = x0.repeat(paths, 1)
+    x = model.begun(paths, x0)
     noise = 1.2 * normal(x, generator, len(times), paths, model.noise_dim).clamp(-3.5, 3.5)
     tilt = Tilt(model, generator, paths, len(times), 0.3 * eventful)
     noise = torch.stack(list(map(tilt, noise)))

@@ -28,7 +28,7 @@ class SimpleRules:
 
     @staticmethod
     def of(model: Model) -> "SimpleRules":
-        generator, x = stream(model.device, "scale"), model.x0.repeat(_PATHS, 1)
+        generator, x = stream(model.device, "scale"), model.begun(_PATHS)
         periods = walk(
             model,
             never_act,

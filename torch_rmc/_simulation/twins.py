@@ -118,7 +118,10 @@ def _pushed(model: Model, decide: Decider, x0: Tensor, times: Sequence[int]) -> 
         return pair
 
     totals = torch.stack(
-        [part[:, 0] for part in _totals(model, decide, times, x0.repeat(2 * _PAIRS, 1), noise)]
+        [
+            part[:, 0]
+            for part in _totals(model, decide, times, model.begun(_PAIRS, x0).repeat(2, 1), noise)
+        ]
     )
     pushed, usual = totals.sum(0).split(_PAIRS)
     chances = normal_mass(usual - math.inf, -reached.double().clamp(min=_SAMPLED))

@@ -57,6 +57,12 @@ class Backward:
         started, settings, model = time.perf_counter(), self.recipe.settings, self.recipe.model
         k, previous = position.k, position.later[0] if position.later else None
         count = len(done)
+        if (
+            self.plan.warm
+            and type(settings.initial[k].q.fitted) is Perceptron
+            and isinstance(settings.surrogate, MLP)
+        ):
+            previous = settings.initial[k]
         generator = settings.shared_stream("fit", self.plan.index, count)
 
         # C_k(y) = e^(−r·dt)·E[V_(k+1)(X_(k+1)) | y]

@@ -9,7 +9,7 @@ from .._runtime.errors import DivergedError
 from .backward import Backward
 from .judging.judge import Judge
 from .judging.tuning import tuned
-from .planning import after_dropping, reopened, unsteered
+from .planning import after_dropping, reopened, unsteered, warmed
 from .recipe import Recipe
 from .sample import Sampler
 from .simulating.ascent import Ticking
@@ -26,7 +26,10 @@ def sampler_for(recipe: Recipe, ticking: Ticking = lambda ticks: lambda value: N
 
 
 def first_state(recipe: Recipe) -> State:
-    return State(Plan(pilot=False) if recipe.tabular else sampler_for(recipe).first_plan())
+    if recipe.tabular:
+        return State(Plan(pilot=False))
+    plan, initial = sampler_for(recipe).first_plan(), list(recipe.settings.initial)
+    return State(warmed(recipe, plan), latest=Pass(initial, [])) if initial else State(plan)
 
 
 def steps_after(recipe: Recipe, plan: Plan) -> int:

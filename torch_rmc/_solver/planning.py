@@ -28,12 +28,26 @@ _WORTH_A_PASS = 1e-3  # a challenger's gain, as a share of the sums at stake
 _WORTH_REFINING = 0.01  # the rms of the missed detail, as a share of the targets' spread
 _CLEAR_OF_NOISE = 0.05  # its share of the whole loss
 _KINKS = 0.25  # likewise, for a table, which unlike a network would follow the noise
+_SIMILAR = 0.3
 _RUNAWAY = 100  # the growth of both the region and the reward that shows there is no bound
 
 
 def first_plan(recipe: Recipe) -> Plan:
     reach = [[recipe.reaching.first] * recipe.model.dim] * 2
     return replace(recipe.schedule.first_plan(), reach=reach)
+
+
+def warmed(recipe: Recipe, plan: Plan) -> Plan:
+    """The first plan, for a run that has the policy of a similar problem in place of pilots."""
+    if recipe.workload or plan.steered:
+        return plan
+    reach = [[recipe.reaching.usual] * recipe.model.dim] * 2
+    if not recipe.settings.stationary:
+        return replace(plan, pilot=False, warm=True, reach=reach)
+    # As if it had made the passes that a rule needs to settle.
+    return replace(
+        plan, pilot=False, reach=reach, full_passes=8, iterations=2 * plan.length, fastest=1
+    )
 
 
 def unsteered(recipe: Recipe, plan: Plan) -> Plan:
@@ -63,6 +77,9 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, rollouts:
         ready = held and not tempted.any() and not _too_wide(recipe, state.rules, rollouts)
     ready = ready and not (rollouts.idle and tempted.any())
     recipe.schedule.advance(state, plan, Progress(rollouts, held, ready))
+    if old.warm:
+        plan.warm, plan.finished = False, held and _alike(recipe, state.rules)
+        plan.pilot, plan.full_passes = not plan.finished, int(plan.finished)
     reach = recipe.model.x0.new_tensor(old.reach)
     pressed, unsure = (coverage.pressed | tempted) & leads, coverage.touched | plan.pilot
     reach = reaching.after(reach, pressed, unsure, rollouts.idle)
@@ -141,6 +158,8 @@ def _retried(recipe: Recipe, judge: Judge, state: State) -> Plan | None:
             unsteered(recipe, plan),
             earned or best.findings.settled is False,
         )
+    if plan.steered and recipe.structure.gated:  # where Q-hat is no match for a small blemish
+        earned = bool(best.price.simple_rule or verdict.detour or best.findings.settled is False)
     if verdict.detour:
         retried.detour = list(verdict.detour)
     return retried if recipe.settings.processes.agree(earned) else None
@@ -152,6 +171,15 @@ def _too_coarse(records: list[StepRecord], share: float = _CLEAR_OF_NOISE) -> bo
     missed = sum(record.spread**2 * record.missed_detail for record in records)
     loss = sum(record.spread**2 * record.q_loss for record in records)
     return missed > max(_WORTH_REFINING**2 * variance, share * loss)
+
+
+def _alike(recipe: Recipe, rules: list[Rule]) -> bool:
+    """Whether the initial policy's values had about the shape of these. Else little work on them
+    will not do."""
+    k = len(rules) // 2
+    states = rules[k].q.region.diagonal(65)
+    new, old = (rule.q.continuation(states) for rule in (rules[k], recipe.settings.initial[k]))
+    return bool((new - old).std() <= _SIMILAR * new.std())
 
 
 def _extent(rule: Rule) -> float:

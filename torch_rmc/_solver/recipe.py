@@ -45,6 +45,8 @@ _CHEAP_INPUTS, _MOST_FINE_INPUTS = 6, 12  # beyond the second a finer network ta
 _FEWEST_LABELLED = 5000  # sites, where the targets of moves rest on their gradients
 _SITES_FOR_KINKS = 4096
 _LATTICE_EPOCHS = 8
+_PATHS_FOR_STARTS = 4096
+_WARM_SHARE = 0.25  # of the effort, for a pass that starts from a similar policy
 _VALUING_SITES = 10_000  # where no move rests on Q-hat
 _RATE = 8e-3  # of a warm-started fit by Adam
 _PROGRESS = 5e-4
@@ -187,6 +189,7 @@ class Recipe:
         effort = self.settings.effort * (
             _PILOT_SHARE if self.rough(plan) or plan.steered else 2**plan.retries
         )
+        effort *= _WARM_SHARE if plan.warm else 1
         factor = 2 if plan.damping and self.hints.wide else 1  # its noise stays in the rule
         if plan.fine and self.one_noisy_input:
             return replace(self.sizes, sites=_SITES_FOR_KINKS, replicates=16, searched=1024).at(
@@ -200,6 +203,8 @@ class Recipe:
     def explored_paths(self, steps: int) -> int:
         wanted = self.paths_per_site * self.sizes.at(self.settings.effort).sites // steps
         affordable = max(256, _LARGEST_ROLLOUTS // (steps * self.model.dim))
+        if self.model.starts is not None:  # each is a problem of its own
+            wanted = max(wanted, min(8 * len(self.model.starts), _PATHS_FOR_STARTS))
         return min(max(self.least_paths, wanted), affordable)
 
     def footprint(self, rollouts: Rollouts) -> Footprint:
@@ -239,6 +244,12 @@ def _workload(settings: Settings) -> Workload | None:
             "a table holds every state and sums over every outcome, so it takes no design, "
             "lookahead or variance_reduction"
         )
+    if settings.model.starts is not None:
+        if tabular:
+            raise no_table(
+                NoLattice("it holds what can be reached from x0 alone, and takes no starts")
+            )
+        return None
     if not tabular and not (usual and type(settings.surrogate).fit is MLP.fit):
         return None
     try:

@@ -28,7 +28,7 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
     )
     drift = recipe.schedule.drift(best.records)
     offset, steps = recipe.schedule.offset(best.records), len(recipe.schedule.priced())
-    start = float(best.rules[0].value(model.x0[None]))
+    start = float(judge.course.first_values(best.rules).mean())
     # A stationary rule's paths are closed by its own values, which so are checked.
     closing = offset * model.discount**steps if model.discount < 1 else -drift * steps
     diagnostics = Diagnostics(

@@ -5,6 +5,7 @@ from typing import Literal
 
 import torch
 
+from .._decision.rule import Rule
 from .._model.model import Model
 from .._runtime.processes import Processes
 from .._runtime.tensors import stream
@@ -26,6 +27,7 @@ class Settings:
     variance_reduction: bool
     control_variate: bool
     recorded: bool  # whether the steps are logged, now or after resuming
+    initial: tuple[Rule, ...] = ()  # of a similar problem, on this model
 
     def shared_stream(self, *keys: int | str) -> torch.Generator:
         """The same numbers on every rank."""

@@ -54,6 +54,7 @@ class Plan:
     box: list[list[float]] = field(default_factory=list)  # in which moves on a lattice end
     contexts: list[list[float]] = field(default_factory=list)  # see `Lattice`
     detour: list[Any] = field(default_factory=list)  # to a prize that a pass has missed
+    warm: bool = False  # whether it starts from the policy of a similar problem
     calm_passes: int = 0  # since an impulse last ended at its side
 
     def followed(self, value: float, extent: float) -> "Plan":

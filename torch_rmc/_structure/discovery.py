@@ -100,7 +100,7 @@ def _tried_out(trial: Trial, levels: Levels | None) -> Levels | None:
 
 def _refined(structure: Structure, trial: Trial) -> Structure:
     model, influenced = trial.simple.model, trial.influenced
-    varying = (trial.following != model.x0).flatten(0, 1).any(0)
+    varying = (trial.following != trial.before[0, 0]).flatten(0, 1).any(0)
     unused = unused_coordinates(trial)
     factors = varying & ~influenced & ~unused
     projection, noise = attempt(lambda: reduce_factors(trial, factors)) or (None, structure.noise)

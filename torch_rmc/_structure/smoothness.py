@@ -39,7 +39,7 @@ def differentiable(trial: Trial, encoding: Encoding, impulses: bool = True) -> b
                 # One gradient speaks for all the columns.
                 scale = answer.detach().std(0)
                 mix = normal(x, generator, answer.shape[1]) / scale.where(scale > 0, torch.inf)
-                if not _explained(answer @ mix, along, pieces=len(shares) - 1):
+                if not _explained(answer @ mix, along, finer * _UNEXPLAINED, len(shares) - 1):
                     return False
     return True
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._model.names import Names
 from .._model.problem import names_of
-from .._policies.evaluation import Simulation, simulate
 from .._policies.policy import Policy
+from .._policies.simulation import Simulation, simulate
 
 _PATHS, _LONGEST_RUN = 200, 200
 _runs: WeakKeyDictionary[Policy, Simulation] = WeakKeyDictionary()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._policies.evaluation import Simulation
+from .._policies.simulation import Simulation
 from ._canvas import array, axes, legend, names_in, pair, state_name
 
 _MOST_LINES = 6

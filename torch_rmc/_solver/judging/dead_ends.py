@@ -26,7 +26,10 @@ def dead_end_warnings(
     model, messages = rules[0].q.model, list[str]()
     if model.hard is None:
         return messages
-    x, probes = model.x0.repeat(_PATHS if model.noise_dim else 1, 1), extreme_noise(model)[0]
+    x, probes = (
+        model.begun(_PATHS if model.noise_dim or model.starts is not None else 1),
+        extreme_noise(model)[0],
+    )
 
     def draw(y: Tensor, decision: Decision) -> Tensor:
         return normal(y, generator, len(y), model.noise_dim)

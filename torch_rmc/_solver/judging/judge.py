@@ -75,7 +75,7 @@ class Judge:
         residuals, ending, states = self._with_changes(rules) if final else course.run(rules)
         rivals = {name: course.closed(end, rules) for name, end in self._endings.items()}
         price = Price(
-            self.worth(self._start(rules), residuals[:, 0]),
+            self.worth(course.first_values(rules), residuals[:, 0]),
             ending,
             float(discounted(residuals[:, 0], course.model.discount).abs().mean()),
             _best(rivals, course.closed(ending, rules)),
@@ -107,7 +107,7 @@ class Judge:
 
     def challenge(self, rules: list[Rule]) -> Verdict:
         course, (residuals, ending, _) = self.course, self._with_changes(rules)
-        unchanged, *changed = self.worth(self._start(rules), residuals).unbind(1)
+        unchanged, *changed = self.worth(course.first_values(rules)[:, None], residuals).unbind(1)
         total = discounted(residuals[:, 0], course.model.discount)
         stake = max(abs(float(unchanged.mean())), float(course.closed(ending, rules).std()))
         # A policy that earns exactly nothing is measured by what it has passed up.
@@ -132,9 +132,6 @@ class Judge:
         if self._challenged is None or self._challenged[0] is not rules:
             self._challenged = rules, self.course.run(rules, nearby.vary, 1 + len(nearby.CHANGES))
         return self._challenged[1]
-
-    def _start(self, rules: list[Rule]) -> Tensor:
-        return rules[0].value(self.simple.model.x0[None]).double()
 
     @cached_property
     def _endings(self) -> dict[str, Ending]:

@@ -67,10 +67,20 @@ class Course:
     noise: NoiseSpace
     processes: Processes
     stream: Callable[[], torch.Generator]
+    x0: Tensor | None = None  # if not the model's
+
+    def first_values(self, rules: list[Rule]) -> Tensor:
+        """V-hat where each path starts, or one value for all."""
+        x = self._starts(1)
+        return (
+            rules[0]
+            .value(x[:1] if self.model.starts is None else self.processes.gather(x))
+            .double()
+        )
 
     def run(self, rules: list[Rule], vary: Variation | None = None, groups: int = 1) -> Run:
         model, x = self.model, self._starts(groups)
-        first = rules[0].outcome(x[:1])
+        first = rules[0].outcome(x[:1] if model.starts is None else x)
         decision = Decision(*(part.expand(len(x), *part.shape[1:]) for part in first))
         first_group, states = slice(len(x) // groups), []
         residuals, earned = [], x.new_zeros(len(x), dtype=torch.float64)
@@ -140,7 +150,7 @@ class Course:
             yield _Draw(noise, chances, before, tilt.weights)
 
     def _starts(self, groups: int) -> Tensor:
-        return self.model.x0.repeat(groups * self.processes.share(self.paths), 1)
+        return self.model.begun(self.processes.share(self.paths), self.x0).repeat(groups, 1)
 
     def _branches(self, generator: torch.Generator) -> Tensor:
         """`(paths, branches, dim)`: stratified and antithetic, and each row standard normal."""

@@ -65,7 +65,7 @@ class _Replay:
             course.processes.share(course.paths),
         )
         noise = [normal(model.x0, generator, paths, model.noise_dim) for _ in course.times]
-        decide, x = compliant(model, following([rule])), model.x0.repeat(paths, 1)
+        decide, x = compliant(model, following([rule])), model.begun(paths)
         acted, moved = [], torch.zeros_like(model.x0)
         for period in walk(model, decide, course.times, x, _in_turn(noise)):
             acted.append((period.decision.z != 0).any(1))
@@ -78,7 +78,7 @@ class _Replay:
     def earned(self, target: Tensor) -> Tensor:
         """The totals of all ranks' paths, had their impulses aimed at `target`."""
         course, model = self.course, self.course.model
-        x = model.x0.repeat(len(self.acted[0]), 1)
+        x = model.begun(len(self.acted[0]))
         total, decide = x.new_zeros(len(x), dtype=torch.float64), self._aiming(target)
         for step, period in enumerate(walk(model, decide, course.times, x, _in_turn(self.noise))):
             total += model.discount**step * period.reward

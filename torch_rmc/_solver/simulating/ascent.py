@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..._decision.steering import steered
+from ..._decision.steering import Steering, steered
 from ..._model.autograd import gradient_of
 from ..._model.calls import checks_deferred
 from ..._runtime.tensors import normal, thin
@@ -41,6 +41,7 @@ _LARGEST = 10  # standardised move, so that a rule that feeds on itself cannot b
 _USUAL_GATES = 20  # with fewer the iterations are fewer too
 _SETBACK, _RECOVERY = 0.25, 1.03  # steps that lose this share are undone, and the pace halved
 _SLOWEST = 1 / 8
+_WARM_STAGE = 9  # where a run goes on from a similar policy
 _CLOCKS = (1, 3, 10)  # the periods over which inputs for the nearing horizon rise
 _FORGOTTEN, _LEAST_MEMORY, _MOST_MEMORY = 0.05, 8, 128
 _PROBED_STEPS = 32
@@ -53,6 +54,7 @@ class _Kept(NamedTuple):
     value: float
     spread: float
     flat: Tensor
+    x: Tensor
 
 
 @dataclass
@@ -75,7 +77,7 @@ class Ascent:
         self.clocks = left.new_zeros(1, 0) if stationary else torch.stack(clocks, 1)
         inputs = model.dim + self.clocks.shape[1]
         self.layers = Layers(inputs, self.move.size + len(logits), _WIDTH, 2, 0, False)
-        self.x = model.x0.repeat(2 * max(8, self.settings.processes.share(_PATHS // 2)), 1)
+        self.x = model.begun(max(8, self.settings.processes.share(_PATHS // 2))).repeat(2, 1)
         self.pace = 1.0
         self.memory = _SHORT_MEMORY if stationary else 0  # periods that feel a move
         lower, upper = self.simple.limits(self.move, 0, model.x0[None])
@@ -93,49 +95,69 @@ class Ascent:
         self.flat = self.layers.initial(normal(model.x0.float(), shared, BATCH, inputs), shared)
 
     def run(self, ticking: Ticking) -> None:
-        tick, stationary = ticking(_STAGES), self.settings.stationary
-        for stage in range(_STAGES):
+        stages = range(_WARM_STAGE if self._warm_started() else 0, _STAGES)
+        tick, stationary = ticking(len(stages)), self.settings.stationary
+        for stage in stages:
             if stationary and stage >= _SHORT_STAGES:
                 self.memory = self._memory()
             tick(self._stage(stage))
 
+    def _warm_started(self) -> bool:
+        """From the initial policy, if it was made in this way. `network` is undone."""
+        earlier = [rule.maximisers[0] for rule in self.settings.initial]
+        networks = [each.network for each in earlier if isinstance(each, Steering)]
+        layers, dim = replace(self.layers, inputs=self.model.dim), self.model.dim
+        if not networks or networks[0].layers != layers:
+            return False
+        times = pad(self.clocks, (0, 1), value=1).float()
+        by_step = zip(*(layers.unpack(net.weights).matrices for net in networks), strict=True)
+        for whole, parts in zip(self.layers.unpack(self.flat).matrices, by_step, strict=True):
+            timed, biases = len(whole) - len(parts[0]), torch.stack([part[-1] for part in parts])
+            fit = torch.linalg.pinv(times) @ biases if timed else biases[:1]
+            whole.copy_(
+                torch.cat([parts[0][:dim], fit[:-1], parts[0][dim:-1], fit[-1:]])
+                if timed
+                else parts[0]
+            )
+        self.scaling = networks[0].scaling
+        return True
+
     def _stage(self, stage: int) -> float:
         """A step's length is set by how much it changes the moves, near the paths as well as on
-        them. That keeps a feedback rule from turning unstable at a stroke."""
+        them. That keeps a feedback rule from turning unstable at a stroke. If it does all the same,
+        the steps since its best are undone."""
         layers, u, usual = self.layers, self._rescale(stage), None
         u += _JITTER * normal(u, self.settings.shared_stream("jitter", stage), *u.shape)
         optimiser = Adam(layers, self.flat, u, _WHITENING, haste=0.2)
-        good: _Kept | None = None
         in_all = min(max(_PERIODS / len(self._times), _ITERATIONS[0]), _ITERATIONS[1])
         in_all *= min(2, (self.move.size / _USUAL_GATES) ** 0.5) if self.gates else 1
+        # Windows that go on from the last differ by more than those from the start.
+        setback = _SETBACK * (3 if self.settings.stationary and stage >= _SHORT_STAGES else 1)
+        good: _Kept | None = None
         for i in range(count := max(4, round(in_all * self.effort / _STAGES))):
-            before = self.flat.clone()
+            before = self.flat.clone(), self.x
             value, spread, gradient = self._gradient(stage)
-            alike = stage < _SHORT_STAGES or not self.settings.stationary  # in where paths start
-            if (
-                alike
-                and good
-                and not value > good.value - _SETBACK * max(abs(good.value), good.spread)
-            ):
-                self.flat, self.pace = good.flat.clone(), max(self.pace / 2, _SLOWEST)
-                optimiser = Adam(layers, self.flat, u, _WHITENING, haste=0.2)
-                good = None
+            if good and not value > good.value - setback * max(abs(good.value), good.spread):
+                self.flat, self.x, self.pace = good.flat, good.x, max(self.pace / 2, _SLOWEST)
+                optimiser, good = Adam(layers, self.flat, u, _WHITENING, haste=0.2), None
                 continue
             if good is None or value > good.value:
-                good = _Kept(value, spread, before)
-            self.pace = min(1, self.pace * _RECOVERY)
-            size = gradient.norm().nan_to_num(0, 0).clamp(min=1e-30)
+                good = _Kept(value, spread, *before)
+            self.pace, gradient = (
+                min(1, self.pace * _RECOVERY),
+                gradient.double().nan_to_num(0, 0, 0),
+            )
+            size = gradient.norm().clamp(min=1e-30)
             usual = size if usual is None else usual.lerp(size.minimum(_SPIKE * usual), 0.1)
-            optimiser.gradient.copy_((gradient / size.maximum(_SPIKE * usual)).nan_to_num(0, 0, 0))
+            optimiser.gradient.copy_(gradient / size.maximum(_SPIKE * usual))
             nudge = normalize(optimiser.direction(), dim=0) / 100
             here, there = (
                 layers.forward(layers.unpack(flat), u) for flat in (self.flat, self.flat + nudge)
             )
             change = (there - here).square().mean().sqrt().clamp(min=1e-6)
             if i < count - 1 or stage == _STAGES - 1:  # a step is checked by the next iteration
-                self.flat += nudge * (
-                    self.pace * _STEP * (1 - (stage + i / count) / _STAGES) ** 1.5 / change
-                )
+                length = self.pace * _STEP * (1 - (stage + i / count) / _STAGES) ** 1.5
+                self.flat += nudge * (length / change)
         return value / (len(self._times) if self.settings.stationary else 1)
 
     @property
@@ -245,7 +267,7 @@ class Ascent:
             gradient = gradient_of(value, flat)
         if self.settings.stationary and stage >= _SHORT_STAGES:
             # A few start again, so that the way in is learnt too.
-            self.x = torch.cat([model.x0.expand(len(x) // 4, -1), x.detach()[: -(len(x) // 4)]])
+            self.x = torch.cat([model.begun(len(x) // 4), x.detach()[: -(len(x) // 4)]])
         figures = torch.stack([value, totals.std()]).detach()
         mean, spread = (processes.total(figures) / processes.size).tolist()
         return mean, spread, processes.total(gradient) / processes.size

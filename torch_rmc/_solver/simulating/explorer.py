@@ -41,7 +41,7 @@ def explore(
     turns = max(1, len(guides))
     count = turns * math.ceil(max(4, processes.share(paths // ROLES)) / turns)
     role = torch.arange(ROLES, device=model.device).repeat_interleave(count)
-    x = model.x0.expand(len(role), -1).clone()
+    x = model.begun(len(role))
     widening = 1 + (role >= PLAIN).to(x)[:, None] * layout.widening
     rate = min(_MOST_STRAY_RATE, _STRAYS_A_PATH / len(times))
     stray_rate = ((role >= PLAIN) & (role < ROLES - 1)) * rate

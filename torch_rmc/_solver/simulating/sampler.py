@@ -122,7 +122,9 @@ class Simulating(Sampler):
         """The few iterations give Q-hat its shape, and the paths tell what a period earns."""
         model, steps = self.recipe.model, len(self.recipe.schedule.priced())
         assert whole.price is not None
-        beyond = whole.price.value - float(whole.rules[0].value(model.x0[None]))
+        beyond = whole.price.value - float(
+            self.recipe.course("price").first_values(whole.rules).mean()
+        )
         drift = whole.price.value / steps if model.discount == 1 else beyond * (1 - model.discount)
         return [replace(record, drift=drift, rise=0) for record in whole.records]
 
