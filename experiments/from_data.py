@@ -1,11 +1,13 @@
-"""A battery on recorded prices, and one policy for many products, against exact recursions.
+"""A battery on recorded prices, many products, warm starts and sensitivities.
 
-python experiments/from_data.py battery:paths=300 products:count=300 [--seed 0]
+python experiments/from_data.py battery:paths=300 products:count=300 "warm:name='storage'" greeks
 """
 
 import argparse
+import inspect
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import torch
@@ -73,7 +75,7 @@ def battery(seed, paths=300):
     problem, began = battery_on(recorded), time.process_time()
     policy, rival = rmc.solve(problem, seed=seed), longstaff_schwartz(data[: round(0.8 * paths)])
     seconds, stated = time.process_time() - began, rmc.evaluate(problem, policy)
-    grid = rmc.solve_grid(true, axes=[np.geomspace(5, 300, 601), range(ROOM + 1)], nodes=61)
+    grid = rmc.solve_grid(true, axes=[np.geomspace(5, 300, 301), range(ROOM + 1)], nodes=41)
     ours, theirs = (grid.policy_value(rule) for rule in (policy, rival))
     return (
         f"{ours / grid.optimum:.2%} of the best, and the regression {theirs / grid.optimum:.2%}; "
@@ -102,16 +104,21 @@ def regrets(problem, policy, starts):
     chances = torch.special.ndtr((edges - nodes[:, None] + 1) / 0.3).diff(dim=1)
     _, mean, fee, holding, shortage = starts.T[..., None]
     cost = (mean * torch.maximum(holding * nodes, -shortage * nodes)) @ chances.T
-    states = starts.repeat_interleave(len(nodes), 0)
-    states[:, 0], best, ours = (mean * nodes).flatten(), 0 * cost, 0 * cost
+    # The policy is asked about these stocks. Lower ones get the lowest's target, and higher wait.
+    asked = slice(60, 180)
+    states = starts.repeat_interleave(len(nodes[asked]), 0)
+    states[:, 0], best, ours = (mean * nodes[asked]).flatten(), 0 * cost, 0 * cost
     for k in reversed(range(problem.steps)):
         q = cost + best @ chances.T
         best = q.minimum(fee + q.flip(1).cummin(1).values.flip(1))
-        z = policy.action(k, states)[:, 0].view_as(q) / mean
-        place = ((nodes + z - nodes[0]) / 0.05).clamp(0, len(nodes) - 1.001)
+        z = torch.zeros_like(q)
+        z[:, asked] = policy.action(k, states)[:, 0].view(len(q), -1) / mean
+        z[:, :60] = (z[:, 60:61] + nodes[60] - nodes[:60]) * (z[:, 60:61] > 0)
+        place = ((nodes + z - nodes[0]) / 0.05).clamp(0, len(nodes) - 2.001)
         q = cost + ours @ chances.T
-        low, high = (q.gather(1, place.long() + i) for i in (0, 1))
-        ours = low.lerp(high, place.frac()) + fee * (z > 0)
+        low, high, next_ = (q.gather(1, place.long() + i) for i in (0, 1, 2))
+        bend = (low - 2 * high + next_) * place.frac() * (place.frac() - 1) / 2
+        ours = low.lerp(high, place.frac()) + bend + fee * (z > 0)
     return (ours / best - 1)[:, 80]
 
 
@@ -126,6 +133,57 @@ def products(seed, count=300, steps=12):
         lost = regrets(problem, policy, starts[:300])
     passes = policy.diagnostics.passes
     return f"mean {lost.mean():.2%} lost, worst {lost.max():.2%}; {seconds:.0f} s, {passes} passes"
+
+
+def timed(function, *arguments, **options):
+    began = time.process_time()
+    return function(*arguments, **options), time.process_time() - began
+
+
+def warm(seed, name):
+    """With its first volatility or cost 5% larger."""
+    make = getattr(rmc.problems, name)
+    key, default = next(
+        (key, p.default)
+        for key, p in inspect.signature(make).parameters.items()
+        if "volatility" in key or "cost" in key
+    )
+    earlier, problem = rmc.solve(make(), seed=seed + 1), make(**{key: 1.05 * default})
+    (cold, slow), (policy, quick) = (
+        timed(rmc.solve, problem, seed=seed, initial=i) for i in (None, earlier)
+    )
+    found = rmc.compare(problem, policy, cold, paths=8192)
+    size = abs(found.b.value)
+    return (
+        f"{key}: {found.difference / size:+.3%} ± {found.stderr / size:.3%}, "
+        f"{quick:.1f} s for {slow:.1f} s"
+    )
+
+
+def greeks(seed):
+    def put(spot=36, volatility=0.2, strike=40):
+        return rmc.stopping(
+            rmc.GBM(0.06, volatility), lambda t, x: strike - x[:, 0], [spot], 1, 12, 0.06
+        )
+
+    lines, cash = [], partial(rmc.problems.cash, horizon=10, steps=50)
+    for model, given, axes in (
+        (put, {"spot": 36, "volatility": 0.2}, [np.geomspace(5, 200, 601), [0, 1]]),
+        (cash, {"fixed_cost": 2, "unit_cost": 0.5}, None),
+    ):
+        policy, solving = timed(rmc.solve, model(**given), seed=seed)
+        found, seconds = timed(rmc.sensitivities, model, policy, **given)
+        for name, value in given.items():
+            up, down = (
+                rmc.solve_grid(model(**given | {name: value * f}), axes=axes).optimum
+                for f in (1.01, 0.99)
+            )
+            exact = (up - down) / (0.02 * value)
+            lines.append(
+                f"{name} {found.parameters[name]}, {found.parameters[name].value / exact - 1:+.2%}"
+            )
+        lines.append(f"x0 {found.x0[0]}; {seconds:.1f} s, and the solve {solving:.1f} s")
+    return "\n    ".join(lines)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from .._runtime.folders import as_path
 from .catalogue import DESCRIPTIONS
 from .failures import report
 
-_COMMANDS = ("list", "solve", "evaluate", "certify", "act", "export")
+_COMMANDS = ("list", "solve", "evaluate", "certify", "act", "backtest", "export")
 _MODULES = {"solve": "solving", "certify": "certifying", "act": "acting"}
 
 
@@ -62,8 +62,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a problem parameter")
     for table in ("stocks", "routes"):
         add(f"--{table}", type=as_path, metavar="FILE", help="a table, for the NAME supply_chain")
-    add("--encoding", type=_encoding, help="of those tables, in a legacy code page: cp1251")
-    add("--decimal", choices=("point", "comma"), help="their decimal mark")
+    recorded = solve.add_mutually_exclusive_group().add_argument
+    recorded("--data", type=as_path, metavar="FILE", help="paths, in place of the model's noise")
+    recorded("--record", type=as_path, metavar="FILE", help="one long record, likewise")
+    add("--held-out", type=_share, default=0.2, metavar="SHARE", help="of those (default 20%%)")
+    add("--stride", type=int, default=1, metavar="ROWS", help="between a record's windows")
+    add("--starts", type=as_path, metavar="FILE", help="states or products, all to be served")
+    add("--initial", type=as_path, metavar="DIR", help="a run of a similar problem, to start from")
     add("--seed", type=int, help="default 0")
     add("--effort", type=float, help="scales all budgets (default 1)")
     add("--surrogate", help="mlp (default), spline, gp or table")
@@ -82,9 +87,17 @@ def _parser() -> argparse.ArgumentParser:
     certify = command("certify", "find how much more than a stored policy any other could earn")
     act = command("act", "print what a stored policy does in each state of a CSV or .xlsx file")
     export = command("export", "write one step's rule as a file that needs only PyTorch")
-    for stored in (evaluate, certify, act, export):
+    backtest = command("backtest", "print what a stored policy would have earned on recorded data")
+    for stored in (evaluate, certify, act, backtest, export):
         stored.add_argument("folder", type=as_path, metavar="DIR", help="the run's folder")
         stored.add_argument("--model", metavar="FILE.py:NAME", help="where the model has moved to")
+    backtest.add_argument("history", type=as_path, metavar="FILE", help="paths, or a long record")
+    backtest.add_argument("--x0", type=float, nargs="+", metavar="X", help="another start")
+    for add in (solve.add_argument, backtest.add_argument):
+        add("--columns", nargs="+", metavar="NAME", help="those of the data that the step takes")
+    for add in (solve.add_argument, backtest.add_argument, act.add_argument):
+        add("--encoding", type=_encoding, help="of a file in a legacy code page: cp1251")
+        add("--decimal", choices=("point", "comma"), help="the file's decimal mark")
     for prices in (evaluate, certify):
         prices.add_argument("--seed", type=int, help="of the paths (default: the run's)")
         prices.add_argument("--x0", type=float, nargs="+", metavar="X", help="another start")
@@ -99,8 +112,6 @@ def _parser() -> argparse.ArgumentParser:
         add("--step", type=int, metavar="K", help="needed unless the policy is stationary")
     export.add_argument("--out", type=as_path, metavar="FILE", help="default DIR/rule_stepK.pt2")
     act.add_argument("--sheet", metavar="NAME", help="of a workbook, if several could hold states")
-    act.add_argument("--encoding", type=_encoding, help="of a file in a legacy code page: cp1251")
-    act.add_argument("--decimal", choices=("point", "comma"), help="the file's decimal mark")
     for simulates in (solve, evaluate):
         simulates.add_argument("--paths", type=int, help="for the evaluation (default up to 32768)")
     for runs in (solve, evaluate, certify, act):

@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,8 +13,10 @@ from .._runs.solve import checked_recipe
 from .._solver.recipe import Recipe
 from . import launching, replacing, run_folder, sources, trust
 from .catalogue import NETWORK, STATIONARY
+from .inputs import read_inputs, with_inputs
 from .networks import table_settings
 from .run_folder import Request
+from .stored import load
 
 _OPTIONS = (
     "seed",
@@ -47,8 +50,10 @@ def prepare(arguments: Namespace, locks: ExitStack) -> tuple[Job, Recipe]:
         stored = run_folder.read_request(resumed)
         kept = [pair for pair in stored.settings if source == NETWORK or not arguments.set]
         latest = {pair.partition("=")[0].strip(): pair for pair in kept + request.settings}
-        request = Request(source, list(latest.values()), stored.options | given)
+        request = Request(source, list(latest.values()), stored.options | given, stored.inputs)
     problem = sources.load_problem(arguments.problem, sources.parse_settings(request.settings))
+    request = replace(request, inputs=request.inputs | read_inputs(problem, arguments))
+    problem = with_inputs(problem, request.inputs)
     launching.layout(arguments.device, arguments.devices)
     if arguments.paths is not None:
         whole("--paths", arguments.paths, least=2)
@@ -68,6 +73,9 @@ def recipe_for(
     problem: Problem, request: Request, arguments: Namespace, fabric: Any = None
 ) -> Recipe:
     place = {"device": arguments.device, "fabric": fabric, "checkpoint": run_folder.CHECKPOINT}
+    place["starts"] = request.inputs.get("starts")
+    if arguments.initial:
+        place["initial"] = load(Namespace(folder=arguments.initial, model=None), "cpu")[0]
     return checked_recipe(problem, **request.options | place)
 
 

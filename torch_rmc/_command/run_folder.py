@@ -5,7 +5,7 @@ import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +15,18 @@ from .._runtime.folders import latest_numbered, new_numbered
 
 POLICY, CHECKPOINT = "policy.safetensors", "checkpoint.safetensors"
 SUMMARY, BOUNDARIES, FIGURES, LOGS = "summary.json", "boundaries.csv", "figures", "tensorboard"
-_REQUEST = "run.json"
+STARTS, _REQUEST = "starts.csv", "run.json"
 
 
 @dataclass(frozen=True)
 class Request:
-    """What was asked for: the problem's source, its `--set` pairs, and the options of `solve`."""
+    """What was asked for: the problem's source, its `--set` pairs, the options of `solve`, and
+    any data from files."""
 
     source: str
     settings: list[str]
     options: dict[str, Any]
+    inputs: dict[str, Any] = field(default_factory=dict)
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -40,7 +42,7 @@ def read_request(folder: Path) -> Request:
     if not path.is_file():
         raise FileNotFoundError(f"{folder} is not the folder of a run: it has no {_REQUEST}")
     try:
-        content = json.loads(path.read_bytes())
+        content = {"inputs": {}} | json.loads(path.read_bytes())
         newer = content["format_version"] > FORMAT_VERSION
         request = None if newer else Request(*(content[key] for key in Request.__annotations__))
     except (ValueError, KeyError, TypeError) as error:
@@ -83,7 +85,7 @@ def holds_run(folder: Path) -> bool:
 
 def clear(folder: Path) -> None:
     """Remove what a run writes, and nothing else."""
-    for name in (SUMMARY, POLICY, CHECKPOINT, BOUNDARIES):
+    for name in (SUMMARY, POLICY, CHECKPOINT, BOUNDARIES, STARTS):
         (folder / name).unlink(missing_ok=True)
     for rule in folder.glob("rule*.pt2"):  # which would pass for the new policy's
         if re.fullmatch(r"rule(_step\d+)?\.pt2", rule.name):

@@ -13,7 +13,8 @@ import torch
 from .. import __version__
 from .._certificates.certificate import figures_of
 from .._files.files import write_atomically
-from .._policies.evaluation import Comparison
+from .._model.problem import names_of
+from .._policies.evaluation import Comparison, evaluate
 from .._policies.policy import Policy
 from .._reports.pictures import as_png
 from .._runs.solve import solved
@@ -21,10 +22,13 @@ from .._runs.tolerance import Goal
 from .._runtime.processes import Processes
 from .._solver.recipe import Recipe
 from . import launching, replacing, run_folder, sources
+from .inputs import with_inputs
 from .preparing import Job, prepare, recipe_for
 from .report import against_baseline, print_result
 from .run_folder import Request
-from .states.columns import in_full
+from .states.columns import as_text, in_full
+
+_PATHS_A_START = 64
 
 
 def solve(arguments: Namespace) -> None:
@@ -40,7 +44,7 @@ def _solve_in(prepared: tuple[Job, Recipe] | None, arguments: Namespace) -> None
     if prepared:
         recipe, problem = prepared[1], prepared[1].model.problem
     else:
-        problem = sources.load_problem(arguments.problem, settings)
+        problem = with_inputs(sources.load_problem(arguments.problem, settings), request.inputs)
     if fabric:
         recipe = recipe_for(problem, request, arguments, fabric)
     policy = solved(
@@ -66,6 +70,11 @@ def _solve_in(prepared: tuple[Job, Recipe] | None, arguments: Namespace) -> None
         run_folder.write_json(folder / run_folder.SUMMARY, summary)
     finally:
         print_result(policy, result)
+    if starts := request.inputs.get("starts"):
+        with run_folder.dispensable("the value of each start"):
+            write_atomically(
+                folder / run_folder.STARTS, _starts_table(policy, starts, seed).encode()
+            )
     if problem.dim == 1:
         with run_folder.dispensable("the boundaries"):
             write_atomically(folder / run_folder.BOUNDARIES, _boundary_table(policy).encode())
@@ -105,6 +114,16 @@ def _summary(
         "diagnostics": asdict(diagnostics) | {"value_gap": diagnostics.value_gap},
         "versions": {"torch-rmc": __version__, "torch": torch.__version__},
     }
+
+
+def _starts_table(policy: Policy, starts: list[list[float]], seed: int) -> str:
+    names = names_of(policy.problem)
+    lines = [",".join([*as_text(list(map(names.column, range(names.dim)))), "value", "stderr"])]
+    found = evaluate(
+        policy.problem, policy, starts=starts, paths=_PATHS_A_START, seed=seed
+    ).by_start
+    lines += [in_full([*x, each.value, each.stderr]) for x, each in zip(starts, found, strict=True)]
+    return "\n".join(lines) + "\n"
 
 
 def _boundary_table(policy: Policy) -> str:

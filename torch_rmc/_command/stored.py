@@ -1,15 +1,19 @@
-"""`torch-rmc evaluate` and `torch-rmc export`, and opening a stored run."""
+"""`torch-rmc evaluate`, `backtest` and `export`, and opening a stored run."""
 
 import sys
 from argparse import Namespace
 
 import torch
 
+from .._policies import simulation
 from .._policies.policy import Policy
 from .._runtime.errors import warn
 from .._runtime.folders import as_path
 from . import launching, replacing, run_folder, sources, trust
+from .inputs import noise_columns, options_of, with_inputs
 from .report import against_baseline, print_result
+from .states.columns import in_full
+from .states.series import read_series
 
 
 def evaluate(arguments: Namespace) -> None:
@@ -19,6 +23,25 @@ def evaluate(arguments: Namespace) -> None:
     print_result(policy, result)
     for message in policy.diagnostics.warnings:
         warn(message)
+
+
+def backtest(arguments: Namespace) -> None:
+    """A long record is cut into horizons, and each starts afresh."""
+    policy, _ = load(arguments, "cpu")
+    problem, steps = policy.problem, policy.problem.steps
+    history = read_series(arguments.history, noise_columns(problem), options_of(arguments), None)
+    if len(history) == 1 and (count := history.shape[1] // steps):
+        if rest := history.shape[1] % steps:
+            print(f"note: the last {rest} rows fill no horizon, and are left out", file=sys.stderr)
+        history = history[0, : count * steps].reshape(count, steps, -1)
+    run = simulation.backtest(problem, policy, history, arguments.x0)
+    print("path,total_reward,impulses")
+    for i, figures in enumerate(
+        zip(run.total_rewards.tolist(), run.acted.sum(1).tolist(), strict=True)
+    ):
+        print(in_full([i, *figures]))
+    mean, worst = float(run.total_rewards.mean()), run.cvar(0.1)
+    print(f"note: the mean is {mean:.6g}, and that of the worst tenth {worst:.6g}", file=sys.stderr)
 
 
 def export(arguments: Namespace) -> None:
@@ -52,4 +75,4 @@ def load(arguments: Namespace, device: str | torch.device) -> tuple[Policy, run_
         problem = sources.load_problem(arguments.model or request.source, settings)
     except sources.MissingModel as error:
         raise FileNotFoundError(f"{error}. If it has moved, pass --model FILE.py:NAME") from None
-    return Policy.load(path, problem, device=device), request
+    return Policy.load(path, with_inputs(problem, request.inputs), device=device), request

@@ -336,6 +336,11 @@ class Transition(Dynamics):
         return Stepper(normals, step, "Transition", (), True, laws, draw, self._columns, paths)
 
 
+def columns_of(transition: Transition) -> int:
+    """Of the noise that its step takes."""
+    return transition._columns
+
+
 def _parameter(name: str, value: Any, least: float | None = None) -> Parameter:
     if callable(value):
         return value

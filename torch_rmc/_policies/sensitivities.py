@@ -5,6 +5,7 @@ either side with common noise, as V-hat plus the residuals along its paths. A pa
 jumps then changes little, as both decisions were worth the same.
 """
 
+import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,9 +31,9 @@ from .deciders import model_for, values_of
 from .evaluation import Estimate
 from .policy import Policy, rules_on
 
-_SHIFT = 0.02  # of a parameter, or of a coordinate's scale
+_SMALL_SHIFT, _SHIFT = 0.002, 0.02  # of a parameter, or of a coordinate's scale
 _DECISIONS, _FEWEST_PATHS, _MOST_PATHS = 2**15, 128, 2048
-_PRECISION, _MOST_ROUNDS = 0.005, 6
+_PRECISION, _ROUGH, _MOST_ROUNDS = 0.005, 0.025, 6
 
 _Side = tuple[float, Model, list[Rule], Tensor]  # the shift, and what is priced from where
 
@@ -87,12 +88,17 @@ def sensitivities(
         x0[i] += shift
         return shift, base, rules, x0
 
+    def slope(name: str) -> Estimate:
+        """A small shift misleads the policy least. Jumps in the model need a larger one."""
+        size, centre = abs(float(parameters[name])) or 0.1, started(0, 0)
+        small = _sides(name, partial(shifted, name), _SMALL_SHIFT * size)
+        if (found := _slope(small, centre, noise, _ROUGH)).stderr < _ROUGH * abs(found.value):
+            return found
+        wide = _slope(_sides(name, partial(shifted, name), _SHIFT * size), centre, noise)
+        return found if 0 < 2 * found.stderr < 3 * wide.stderr else wide
+
     by_name = {
-        name: _slope(
-            _sides(name, partial(shifted, name), _SHIFT * abs(float(value) or 0.1)),
-            started(0, 0),
-            noise,
-        )
+        name: slope(name)
         for name, value in parameters.items()
         if isinstance(value, numbers.Real) and not isinstance(value, bool)
     }
@@ -142,15 +148,17 @@ def _shifts(model: Model, rules: list[Rule], i: int) -> list[float]:
     )
 
 
-def _slope(sides: list[_Side], centre: _Side, noise: NoiseSpace) -> Estimate:
-    """More paths are added until it is precise."""
+def _slope(
+    sides: list[_Side], centre: _Side, noise: NoiseSpace, hopeless: float = math.inf
+) -> Estimate:
+    """More paths are added until it is precise, unless its relative error is `hopeless`."""
     first, second = sides if len(sides) == 2 else (sides[0], centre)
     slopes = []
     for turn in range(_MOST_ROUNDS):
         apart = _priced(second, noise, turn) - _priced(first, noise, turn)
         slopes.append(apart / (second[0] - first[0]))
         value, stderr = mean_and_stderr(torch.cat(slopes))
-        if stderr <= _PRECISION * abs(value):
+        if not _PRECISION * abs(value) < stderr < hopeless * abs(value):
             break
     return Estimate(value, stderr)
 

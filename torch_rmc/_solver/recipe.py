@@ -45,6 +45,7 @@ _CHEAP_INPUTS, _MOST_FINE_INPUTS = 6, 12  # beyond the second a finer network ta
 _FEWEST_LABELLED = 5000  # sites, where the targets of moves rest on their gradients
 _SITES_FOR_KINKS = 4096
 _LATTICE_EPOCHS = 8
+_MOST_COMPACT_INPUTS = 9
 _PATHS_FOR_STARTS = 4096
 _WARM_SHARE = 0.25  # of the effort, for a pass that starts from a similar policy
 _VALUING_SITES = 10_000  # where no move rests on Q-hat
@@ -112,6 +113,7 @@ class Recipe:
             precise=quiet and not cautious,
             noiseless=not model.noise_dim or outcomes is not None,
             eventful=bool(model.rare),
+            compact=_mostly_parameters(model, structure),
             epochs=_LATTICE_EPOCHS if workload else _epochs(structure),
             rate=_RATE * (2 if workload else 0.6 if pipeline else 1),
             processes=settings.processes,
@@ -172,7 +174,7 @@ class Recipe:
             or settings.placement.fixed
         ):
             return False
-        if self.hints.wide:
+        if self.hints.wide and not self.hints.compact:
             return not plan.pilot and self.structure.encoding.size <= _MOST_FINE_INPUTS
         return self.one_noisy_input
 
@@ -283,6 +285,15 @@ def _breadth(structure: Structure) -> int:
     return structure.encoding.size + levels + bool(structure.carried.any())
 
 
+def _mostly_parameters(model: Model, structure: Structure) -> bool:
+    """Whether few inputs are left without those that differ between starts and never change."""
+    if model.starts is None or structure.encoding.size > _MOST_COMPACT_INPUTS:
+        return False
+    first, *later = model.scouts.states
+    fixed = (torch.stack([first, *later]) == first).flatten(0, 1).all(0) & ~model.controlled
+    return _breadth(structure) - int((fixed & (first != first[0]).any(0)).sum()) < FEW_DIMENSIONS
+
+
 def _reaching(few: bool, stationary: bool, cautious: bool, pipeline: bool) -> Reaching:
     if few:  # no first pass over the whole horizon shows a stationary run distant peaks
         margin = 1 if stationary else 0.5
@@ -378,8 +389,10 @@ def _outcomes(settings: Settings) -> Outcomes | None:
 
 
 def _gradient_labels(settings: Settings, structure: Structure) -> bool:
-    """Along a longer path, or with damping, a target is more than one step's smooth mean."""
-    return structure.smooth and settings.lookahead == 1 and not settings.stationary
+    """Along a longer path, or with damping, a target is more than one step's smooth mean. The
+    values of many starts want a log scale, which gradient labels rule out."""
+    plain = settings.lookahead == 1 and not settings.stationary
+    return structure.smooth and plain and settings.model.starts is None
 
 
 def _plenty(settings: Settings) -> float:

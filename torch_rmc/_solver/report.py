@@ -47,7 +47,8 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
     )
     tolerances, placed = recipe.tolerances, settings.placement.fixed
     if best.rules[0].maximisers[0].decides:  # no move rests on Q-hat, which got little work
-        tolerances = tolerances._replace(fit_error=math.inf, value_gap=_ROUGH_VALUES)
+        gap = math.inf if settings.stationary and model.discount == 1 else _ROUGH_VALUES
+        tolerances = tolerances._replace(fit_error=math.inf, value_gap=gap)
     messages = randomness_warnings(model.random_parts) + doubts(
         diagnostics, tolerances, verdict.stake, model.dtype, placed
     )

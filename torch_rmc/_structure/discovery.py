@@ -106,7 +106,8 @@ def _refined(structure: Structure, trial: Trial) -> Structure:
     projection, noise = attempt(lambda: reduce_factors(trial, factors)) or (None, structure.noise)
     kept = ~unused if projection is None else ~(factors | unused)
     rewards = None
-    if (projection.basis.shape[1] if projection else int(factors.sum())) >= FEW_DIMENSIONS:
+    moving = factors & ~trial.steady  # the others are parameters
+    if (projection.basis.shape[1] if projection else int(moving.sum())) >= FEW_DIMENSIONS:
         rewards = attempt(lambda: choose_reward_inputs(trial, factors))
     levels = attempt(lambda: _tried_out(trial, find_levels(trial)))
     if levels and projection is None and len(levels.coords) == kept.sum():

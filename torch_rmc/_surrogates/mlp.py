@@ -83,7 +83,7 @@ class MLP(Surrogate):
         link = choose_link(previous, features, sample)
         sample = replace(sample, y=link(y))
         dim = x.shape[1] - hints.hinted
-        wide = dim > FEW_DIMENSIONS or hints.wide
+        wide = (dim > FEW_DIMENSIONS or hints.wide) and not hints.compact
         layers = self._layers(dim, y.shape[1], sample.effort, hints.auxiliary, wide, hints.fine)
         layers = replace(layers, inputs=x.shape[1])
         warm = warm_start(previous, layers, features, link, sample) if self.warm_start else None
@@ -112,7 +112,7 @@ class MLP(Surrogate):
             width, depth = (32, 1) if small else (16 * round(3 * growth**0.5), 2)
             branches = FINE_BRANCHES if fine else BRANCHES
         elif small or dim == 1:
-            width, depth, branches = round((12 if small else 16) * growth), 1, 0
+            width, depth, branches = round((max(12, 4 * dim) if small else 16) * growth), 1, 0
         else:
             width, depth, branches = round((10 + 2 * dim) * growth**0.5), 2, 0
         if not small:

@@ -55,12 +55,12 @@ def read_records(
         raise ValueError(f"{path}{', ' if isinstance(error, LineError) else ': '}{error}") from None
 
 
-def _label(cell: str) -> str:
+def label_of(cell: str) -> str:
     """Without any unit in brackets."""
     return re.sub(r"[ -]", "_", re.sub(r" ?[(\[].*[)\]]$", "", folded(normalised(cell))))
 
 
-def _readings(content: bytes, encoding: str | None) -> Iterator[tuple[list[Row], str | None]]:
+def readings(content: bytes, encoding: str | None) -> Iterator[tuple[list[Row], str | None]]:
     if content.startswith(b"PK\x03\x04"):
         yield from ((list(rows()), None) for rows in sheets_of(content).values())
         return
@@ -72,8 +72,8 @@ def _readings(content: bytes, encoding: str | None) -> Iterator[tuple[list[Row],
 
 def _table(content: bytes, columns: Columns, encoding: str | None) -> _Table:
     tables = []
-    for rows, delimiter in _readings(content, encoding):
-        heads = [i for i, row in enumerate(rows) if {*columns.needed} <= {*map(_label, row[1])}]
+    for rows, delimiter in readings(content, encoding):
+        heads = [i for i, row in enumerate(rows) if {*columns.needed} <= {*map(label_of, row[1])}]
         tables += [_Table(rows[i], rows[i + 1 :], delimiter) for i in heads[:1]]
     if not tables:
         names = ", ".join(columns.needed + columns.texts + columns.numbers)
@@ -86,7 +86,10 @@ def _table(content: bytes, columns: Columns, encoding: str | None) -> _Table:
 
 
 def _records(table: _Table, columns: Columns, decimal: str | None) -> list[tuple[int, Record]]:
-    known, labels = [name for kind in columns for name in kind], list(map(_label, table.header[1]))
+    known, labels = (
+        [name for kind in columns for name in kind],
+        list(map(label_of, table.header[1])),
+    )
     for label in filter(None, labels):
         if labels.count(label) > 1:
             raise LineError(table.header[0], f"the header has {label!r} twice")

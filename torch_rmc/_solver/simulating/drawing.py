@@ -25,6 +25,7 @@ class Sites:
     structure: Structure
     placement: Placement
     candidate_sites: CandidateSites | None
+    decisive: bool = True  # whether any move rests on the fit
 
     def at(self, k: int, count: int, generator: torch.Generator) -> tuple[Tensor, Region, Encoding]:
         """The sites, their box, and what the networks see of them."""
@@ -40,7 +41,8 @@ class Sites:
         candidates = self.candidate_sites.at(k)
         if kind == "auto":
             sites = candidates.draw(count, generator)
-            if self.absorbing.isfinite().any():  # no neighbour tells the value past a jump
+            # No neighbour tells the value past a jump.
+            if self.decisive and self.absorbing.isfinite().any():
                 rare = candidates.at_jumps(
                     self.absorbing, _SITES_AT_A_JUMP * candidates.encoding.size, generator
                 )

@@ -78,7 +78,7 @@ class Simulating(Sampler):
                 lambda start: settings.shared_stream("pool", plan.index, start),
             )
         placement = Placement(Design()) if rough else settings.placement
-        self.sites = Sites(recipe.structure, placement, candidates)
+        self.sites = Sites(recipe.structure, placement, candidates, not plan.steered)
         self.absorbing = self.sites.absorbing
         ahead = math.inf if settings.lookahead == "full" else settings.lookahead
         self.lookahead = 1 if rough else ahead
