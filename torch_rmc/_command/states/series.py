@@ -19,8 +19,22 @@ from .records import label_of, readings
 from .text import LineError, Row
 
 _PATH = ("path", "scenario", "id", "run", "sample")
-_CLOCK = ("date", "time", "datetime", "timestamp", "year", "month", "week", "day", "hour", "step")
-_CLOCK += ("period", "t", "index", "")
+_CLOCK = (
+    "date",
+    "time",
+    "datetime",
+    "timestamp",
+    "year",
+    "month",
+    "week",
+    "day",
+    "hour",
+    "step",
+    "period",
+    "t",
+    "index",
+    "",
+)
 _MISSING = re.compile(r"|nan|na|n/a|null|none|-|#.*", re.IGNORECASE)
 
 
