@@ -29,7 +29,8 @@ def test_a_whole_run(run):
     summary = json.loads((folder / "summary.json").read_text())
     assert summary["value"] == pytest.approx(122.3418, abs=4 * summary["stderr"])
     never = case("investment")[1].policy_value(lambda k, x: 0 * x)
-    assert summary["gain_over_never_acting"] == pytest.approx(122.3418 - never, abs=0.1)
+    gain, stderr = summary["gain_over_never_acting"], summary["gain_stderr"]
+    assert gain == pytest.approx(122.3418 - never, abs=3 * stderr) and stderr < 0.07
     assert summary["processes"] == 1 and summary["solve_seconds"] > 0
     with (folder / "boundaries.csv").open() as file:
         assert float(list(csv.DictReader(file))[99]["trigger"]) == pytest.approx(24.82, abs=0.1)

@@ -89,7 +89,7 @@ LIMITED = rmc.GeneralImpulse(lambda t, x, z: -0.5, lower=0, upper=lambda t, x: 1
         *((SMALL[kind](), {}, 2) for kind in ("linear", "reset")),
         # Each Z-hat also looks for far states and for those beyond its fence, up to twice each.
         (SMALL["general"](), {}, 6),
-        (SMALL["vector"](), {}, 5),
+        (SMALL["vector"](), {}, 7),  # and the search for those settles its checks once
         (SMALL["general"](), {"z_hat": False}, 4),
         (replace(level(), impulses=[LIMITED]), {}, 5),
         (rmc.problems.replenishment(steps=2), {"stationary": True}, 4),

@@ -108,7 +108,8 @@ def test_a_noisy_pass_cannot_hide_a_lower_price_in_its_own_noise(shift, loses):
 @pytest.mark.slow
 @pytest.mark.parametrize("most_passes", [5, 24])
 def test_a_run_goes_on_while_it_gains_or_says_that_it_still_did(most_passes, monkeypatch):
-    monkeypatch.setattr(recipe, "_FEW", replace(recipe._FEW, progress=1e-3))
+    usual = recipe.Recipe.of
+    monkeypatch.setattr(recipe.Recipe, "of", lambda given: replace(usual(given), progress=1e-3))
     monkeypatch.setattr(planning, "_MOST_IMPROVING", most_passes)
     problem, grid = small("linear")
     fading = Spoilt(lambda x, y: y + 0.8 * 0.7 ** ((len(fading.seen) - 1) // 6) * x, ALWAYS)

@@ -198,7 +198,7 @@ def test_names_that_have_moved_are_refused(tmp_path):
 def test_the_words_above_one_dimension_are_true():
     policy, first_step = solved(), solved().describe(0)
     assert first_step.startswith("at the start it waits\nover all steps")
-    share, moves, whether, _ = policy.describe(2).splitlines()
+    share, moves, band, whether, _ = policy.describe(2).splitlines()
     z = rmc.simulate(policy.problem, policy, paths=4000).impulses[:, 2, 0]
     assert float(re.search(r"(\d+)%", share)[1]) == pytest.approx(
         100 * (z > 0).double().mean(), abs=5
@@ -209,6 +209,7 @@ def test_the_words_above_one_dimension_are_true():
     assert ((least <= z) & (z <= most)).sum() > 0.98 * (z > 0).sum() and least > 0.9 * z[
         z > 0
     ].min()
+    assert band.startswith("with the others as usual, there is no move in stock above")
     assert whether == "whether to act turns most on stock (acts when low), aim (acts when high)"
 
 

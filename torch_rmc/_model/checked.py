@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._runtime.tensors import stream, uniform
 from .arguments import as_states
 from .bounds import Box
 from .calls import call, finite, probing, require_finite, shaped
@@ -109,14 +110,13 @@ class CheckedProblem:
         return model
 
     def begun(self, count: int, x0: Tensor | None = None) -> Tensor:
-        """First states for so many paths. Any run of them is spread evenly over the `starts`."""
+        """First states for so many paths. They go through the `starts` in a new order each time,
+        as a cycle would beat with any thinning of the paths."""
         if self.starts is None:
             return (self.x0 if x0 is None else x0).repeat(count, 1)
-        total = len(self.starts)
-        stride = next(
-            n for n in range(round(0.618 * total), 2 * total + 1) if math.gcd(n, total) == 1
-        )
-        return self.starts[torch.arange(count, device=self.device) * stride % total]
+        rounds, generator = -(-count // len(self.starts)), stream(self.device, "starts")
+        order = uniform(self.x0, generator, rounds, len(self.starts)).argsort(1)
+        return self.starts[order.flatten()[:count]]
 
     def transition(self, k: int, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The next state, and the step's own reward."""

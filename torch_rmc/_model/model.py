@@ -89,6 +89,12 @@ class Model(CheckedProblem):
         return scout(self)
 
     @cached_property
+    def fixed(self) -> Tensor:
+        """A mask of the coordinates that never change, and so are parameters of each start."""
+        states = torch.stack(self.scouts.states)
+        return (states == states[0]).flatten(0, 1).all(0) & ~self.controlled
+
+    @cached_property
     def rare(self) -> RareEvents:
         """Only a simulator of the user's own can jump in its noise."""
         known = self.rough and self._stepper.noise_dim and not self.random_parts

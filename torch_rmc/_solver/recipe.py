@@ -286,12 +286,10 @@ def _breadth(structure: Structure) -> int:
 
 
 def _mostly_parameters(model: Model, structure: Structure) -> bool:
-    """Whether few inputs are left without those that differ between starts and never change."""
+    """Whether few inputs are left without the parameters of the starts."""
     if model.starts is None or structure.encoding.size > _MOST_COMPACT_INPUTS:
         return False
-    first, *later = model.scouts.states
-    fixed = (torch.stack([first, *later]) == first).flatten(0, 1).all(0) & ~model.controlled
-    return _breadth(structure) - int((fixed & (first != first[0]).any(0)).sum()) < FEW_DIMENSIONS
+    return _breadth(structure) - int(model.fixed.sum()) < FEW_DIMENSIONS
 
 
 def _reaching(few: bool, stationary: bool, cautious: bool, pipeline: bool) -> Reaching:

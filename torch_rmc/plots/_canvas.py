@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._model.names import Names
 from .._model.problem import names_of
-from .._policies.policy import Policy
+from .._policies.policy import Policy, model_of
 from .._policies.simulation import Simulation, simulate
 
 _PATHS, _LONGEST_RUN = 200, 200
@@ -78,14 +78,16 @@ def _simulated(policy: Policy) -> Simulation:
 def axis_through(policy: Policy, k: int, states: Tensor, coordinate: int, count: int) -> Tensor:
     """Values of one coordinate: where the `states` are and a little more, in the trained region.
 
-    A coordinate that takes few or whole values keeps to them.
+    A coordinate that takes few or whole values keeps to them. A parameter spans the starts.
     """
     values = states[:, coordinate].sort().values
     distinct = values.unique_consecutive()
+    least, most = (corner[coordinate] for corner in policy.region(k))
+    if len(distinct) == 1 and least < most and not model_of(policy).controlled[coordinate]:
+        return least.lerp(most, torch.linspace(0, 1, count, device=least.device).to(least))
     if len(distinct) <= 12:
         return distinct
     low, high = values[len(values) // 500], values[-1 - len(values) // 100]
-    least, most = (corner[coordinate] for corner in policy.region(k))
     low, high = (
         end.clamp(least, most) for end in (low - (high - low) / 6, high + (high - low) / 6)
     )

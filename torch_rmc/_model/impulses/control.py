@@ -15,7 +15,7 @@ from ..bounds import Box, room
 from ..names import Names
 from ..sizes import side_by_side
 from .base import Corners, Impulse, Move, checked_coords
-from .general import Limit, checked_limits, given_limit
+from .general import Limit, checked_limits, given_limit, limits_of
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,7 @@ class Control(Impulse):
         checked_limits("Control", self)
 
     def _per_item(self) -> dict[str, Any]:
-        return {
-            "lower": -math.inf if self.lower is None else self.lower,
-            "upper": math.inf if self.upper is None else self.upper,
-        }
+        return limits_of(self)
 
     def _bind(self, index: int, x0: Tensor, dt: float, names: Names) -> list[Move]:
         return [_OneControl(self, index, x0, dt, names)]

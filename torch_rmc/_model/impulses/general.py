@@ -17,7 +17,7 @@ from ..arguments import (
 )
 from ..calls import call, finite, shaped
 from ..names import Names
-from .base import Bound, Corners, Impulse, Move, checked_coords, coords_of, per_item
+from .base import Bound, Corners, Impulse, Move, checked_coords, coords_of
 from .effect import EffectMove
 
 Limit = Bound | Callable[[float, Tensor], Tensor | float]
@@ -48,10 +48,7 @@ class GeneralImpulse(Impulse):
         checked_limits("GeneralImpulse", self)
 
     def _per_item(self) -> dict[str, Any]:
-        return {
-            "lower": -math.inf if self.lower is None else self.lower,
-            "upper": math.inf if self.upper is None else self.upper,
-        }
+        return limits_of(self)
 
     def _bind(self, index: int, x0: Tensor, dt: float, names: Names) -> list[Move]:
         """On one coordinate each direction is a move of its own, with a smooth best size."""
@@ -70,12 +67,19 @@ class GeneralImpulse(Impulse):
         return GeneralMove if self.effect is None else _GeneralWithEffect
 
 
+def limits_of(impulse: Any) -> dict[str, Any]:
+    return {
+        "lower": -math.inf if impulse.lower is None else impulse.lower,
+        "upper": math.inf if impulse.upper is None else impulse.upper,
+    }
+
+
 def checked_limits(kind: str, impulse: Any) -> None:
     for name, missing in (("lower", -math.inf), ("upper", math.inf)):
         if (limit := getattr(impulse, name)) is not None and not callable(limit):
             store(impulse, **{name: per_coordinate(f"{kind} {name}", limit, missing=missing)})
     if not callable(impulse.lower) and not callable(impulse.upper):
-        uncrossed(f"{kind} limits", *per_item(impulse).values())
+        uncrossed(f"{kind} limits", *limits_of(impulse).values())
 
 
 def given_limit(move: Move, side: str, limit: Any, k: int, x: Tensor) -> Tensor:

@@ -105,6 +105,8 @@ class Footprint:
             Region.around(self._envelopes[roles][self.window(step)].flatten(0, 1), self.warp)
             for step in (start, 0)
         )
+        if (starts := self.model.starts) is not None:  # none of them is an outlier
+            return self._joined(span, *starts.aminmax(dim=0), self.model.fixed | (start == 0))
         # A start that the paths leave at once is covered if that costs little resolution. Waiting
         # there leads on to later steps, which then must know its worth too.
         covered = self._affordable(first, x0, x0).all() & (self.model.controlled | (start == 0))
