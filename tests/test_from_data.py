@@ -263,6 +263,9 @@ def test_a_record_as_users_save_it(text, tmp_path):
         ("5,2,3,4\n5,6,7\n3,2,3,4\n", False, "line 2: the paths are ragged"),
         ("price\n4\n\n5\n", True, "line 3: there is a gap"),
         ("date,a,b\n2024-01-01,4,2\n", True, r"2 columns of values \(a, b\).* --columns"),
+        ("date,a\n2024-01-01,NaN\n2024-01-02,3\n", True, "line 2: there is a gap"),
+        ("a\n4\n2\n5\n11\n", True, "line 5: the last row is the sum"),
+        ("h4,h3,h2,h1\n5,2,3,4\n", False, "not in the order of their steps"),
         ("date,a\n2024-01-02,4\n2024-01-01,3\n", True, "backwards in time"),
     ],
 )

@@ -44,6 +44,10 @@ def table_settings(source: str, arguments: Namespace) -> list[str]:
     def stock(cells: Record) -> Record:
         if not cells["name"] or folded(cells["name"]) in names:
             raise ValueError(f"each stock needs a name of its own, got {cells['name']!r}")
+        if folded(cells["name"]) in ("total", "sum", "```"):
+            raise ValueError(
+                f"{cells['name']!r} seems to be no stock. Remove the row, or rename it"
+            )
         if "lost" in cells and (lost := folded(cells["lost"]).removesuffix(".0")) not in _ANSWERS:
             raise ValueError(f"got {cells['lost']!r} for 'lost', expected yes or no")
         row: Record = cells | ({"lost": _ANSWERS[lost]} if "lost" in cells else {})

@@ -35,6 +35,9 @@ _CLOCK = (
     "index",
     "",
 )
+_NO_LABEL = re.compile(
+    r" *(nan|-?inf|n/a|#\w.*[!?]|\d+[-./]\d+[-./]\d+([ T][\d:]+)?) *", re.IGNORECASE
+)
 _MISSING = re.compile(r"|nan|na|n/a|null|none|-|#.*", re.IGNORECASE)
 
 
@@ -70,6 +73,12 @@ def read_series(path: Path, width: int, options: Options, record: bool | None) -
                 f"it has {len(places)} columns of values ({found}), and the step takes "
                 f"{width}. {way}"
             )
+        steps = [re.fullmatch(r"\D*(\d+)", grid.labels[i]) for i in places]
+        if (
+            len(order := [int(step[1]) for step in steps if step]) == len(places)
+            and (np.diff(order) < 0).sum() > 1
+        ):
+            raise ValueError("its columns are not in the order of their steps")
         return _numbers(grid, places, options.decimal)[..., None]
     except ValueError as error:
         raise ValueError(f"{path}{', ' if isinstance(error, LineError) else ': '}{error}") from None
@@ -87,8 +96,11 @@ def _grid(content: bytes, encoding: str | None) -> _Grid:
         first = next(i for i, count in enumerate(counts) if 2 * count > usual)
         last = max(i for i, (_, cells) in enumerate(rows) if "".join(cells).strip())
         first += _counts([cell for cell in rows[first][1] if is_number(cell)]) and usual > 3
+        while first and any(map(_NO_LABEL.fullmatch, rows[first - 1][1])):  # its value is bad
+            first -= 1
         above = [cells for _, cells in rows[:first] if "".join(cells).strip()]
-        body = [row for row in rows[first : last + 1] if "".join(row[1]).strip() or usual == 1]
+        alone = len(rows[first : first + 1] and rows[first][1]) == 1  # so a blank line is a gap
+        body = [row for row in rows[first : last + 1] if "".join(row[1]).strip() or alone]
         width = max((len(cells) for _, cells in body), default=0)
         header = above[-1] if above and len(above[-1]) >= min(width, usual) else []
         labels = [label_of(cell) for cell in header] + [" "] * (width - len(header))
@@ -149,7 +161,10 @@ def _numbers(grid: _Grid, places: list[int], decimal: str | None) -> np.ndarray:
             )
     numbers = Numbers(Names(None, len(places)), decimal, grid.delimiter)
     numbers.add(lines, columns)
-    return numbers.states()
+    values = numbers.states()
+    if len(values) > 3 and values[-1].any() and np.allclose(values[-1], values[:-1].sum(0), atol=0):
+        raise LineError(lines[-1], "the last row is the sum of those above. Remove it")
+    return values
 
 
 def _by_name(grid: _Grid, place: int, values: np.ndarray) -> np.ndarray:
