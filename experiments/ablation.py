@@ -80,9 +80,8 @@ CASES = {
     "one machine": lambda: lattices.one_machine(steps=10),
     "warehouse": lambda: lattices.warehouse(room=6, top=14, steps=8),
     "tandem": lambda: lattices.tandem(room=16),
-    "lead time": lambda: others.long_lead(),
     "depot": lambda: against_the_rule(problems.depot(steps=8)),
-    "rare loss": lambda: hazard(5125),
+    "rare loss": lambda: hazard(5069),
     "rare jump": lambda: hazard(5005),
     "far box": lambda: hazard(5191),
     "far bump": lambda: hazard(5199),
@@ -115,10 +114,6 @@ MECHANISMS = {
                 model.x0 + torch.tensor([[-torch.inf], [torch.inf]])
             )
         },
-    ),
-    "Excursions": (
-        ["lead time"],
-        {"_solver.simulating.candidates.excursions": lambda *given: given[3][:0]},
     ),
     "Levels": (["swing", "put, 10 factors"], {"_structure.discovery.find_levels": nothing}),
     "Combining factors": (
@@ -168,7 +163,8 @@ of noise. `depot` is set against a tuned rule, which it can beat.
 {}
 
 Not in the table, as their cases take many minutes each: the common target and its tuning by
-simulation, the settings for long pipelines and for many items, finer networks, and borrowed moves.
+simulation, excursions and the other settings for pipelines, those for many items and many starts,
+finer networks, and borrowed moves.
 """
 
 
