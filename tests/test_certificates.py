@@ -105,6 +105,7 @@ def test_levels_with_many_factors():
     assert_holds(rmc.certify(problem, good, using=poor, effort=QUICK), 4.3616)
 
 
+@pytest.mark.slow
 def test_a_model_with_no_noise_is_bounded_at_its_kinks():
     problem = rmc.problems.lot_sizing()
     found = rmc.certify(problem, rmc.solve(problem, effort=0.03, seed=2), effort=2 * QUICK)

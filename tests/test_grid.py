@@ -17,6 +17,7 @@ import torch_rmc as rmc
         ("cash", {(0,): -3.4123}, 1e-3),
     ],
 )
+@pytest.mark.slow
 def test_reference_optima(name, optima, tolerance):
     found = case(name)[1].value(0, list(optima))
     assert found.tolist() == pytest.approx(list(optima.values()), abs=tolerance)

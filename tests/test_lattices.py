@@ -89,6 +89,7 @@ def test_a_lattice_rule_is_exported(surrogate, tmp_path):
     assert torch.equal(torch.export.load(tmp_path / "rule.pt2").module()(x), policy.action(0, x))
 
 
+@pytest.mark.slow
 def test_an_order_is_placed_five_periods_before_it_is_wanted():
     case = others.late_demand()
     assert case.regret(rmc.solve(case.problem)) == 0

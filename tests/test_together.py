@@ -216,6 +216,7 @@ def test_both_ways_is_up_and_down():
     assert rmc.solve(both, effort=0.2).describe() == rmc.solve(pair, effort=0.2).describe()
 
 
+@pytest.mark.slow
 def test_both_ways_on_several_coordinates_has_a_band_in_each():
     """A unit costs 1, so a coordinate stops half a unit short of its aim."""
     problem = once([rmc.LinearImpulse("both", 0, 1)], [3, 0.2], near(0, 0))

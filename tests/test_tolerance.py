@@ -83,6 +83,7 @@ def test_a_time_limit_returns_a_whole_policy_and_names_its_gap(clock):
     assert abs(found.lower - grid.policy_value(policy)) < 4 * found.lower_stderr + 1e-4
 
 
+@pytest.mark.slow
 def test_a_time_limit_alone_spends_its_time_on_the_policy(clock):
     with pytest.warns(rmc.SolverWarning, match="time limit of 200 s"):
         policy = rmc.solve(level(), time_limit=200, **HASTY)
