@@ -89,3 +89,11 @@ def test_a_deterministic_coordinate_that_ends_on_the_edge_does_not_leave():
     problem = rmc.problems.capacity(horizon=4, steps=8, x0=(1, 400))
     axes = [np.geomspace(0.4, 2.5, 21), np.geomspace(400 * np.exp(-0.4001), 400, 6)]
     assert not rmc.solve_grid(problem, axes=axes).action(0, [[1, 400]]).any()
+
+
+def test_nodes_that_differ_by_rounding_count_as_one():
+    problem, axis = rmc.problems.cash(horizon=2, steps=10), np.linspace(-12, 12, 241)
+    twice = np.r_[axis, np.arange(-120, 121) / 10]
+    assert len(np.unique(twice)) > len(axis)
+    plain, doubled = (rmc.solve_grid(problem, axes=[nodes]) for nodes in (axis, twice))
+    assert doubled.optimum == pytest.approx(plain.optimum, rel=1e-9)

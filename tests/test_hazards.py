@@ -109,3 +109,12 @@ def test_a_bound_holds_a_prize_that_its_policy_knows_nothing_of(whole):
 def test_a_narrow_prize_is_entered_on_the_side_that_the_drift_comes_from():
     hazard = drawn(5191)
     assert hazard.exact(0.5).regret(rmc.solve(hazard.problem)) < 0.01
+
+
+@pytest.mark.slow
+def test_a_bound_holds_a_prize_that_its_policy_misses_once_in_hundreds():
+    """The last move is limited, so a large demand just before it puts the prize out of reach."""
+    hazard = drawn(7075)
+    exact, policy = hazard.exact(), rmc.solve(hazard.problem, seed=7075)
+    found = rmc.certify(hazard.problem, policy, seed=7075)
+    assert exact.optimum - 0.01 < found.upper + 2 * found.upper_stderr < 1.005 * exact.optimum

@@ -17,8 +17,8 @@ from torch import Tensor
 from .._decision.control_variate import Values, branch
 from .._model.calls import checks_deferred
 from .._model.model import Model
-from .._runtime.tensors import normal, stream
-from .._simulation.noise import branch_noise
+from .._runtime.tensors import normal, stream, uniform
+from .._simulation.noise import branch_noise, even_noise, widened
 from .._simulation.paths import Decider, Decision
 from .._simulation.tilt import Tilt, rare_branches, with_rare
 from .maximum import Prospects
@@ -26,6 +26,8 @@ from .mesh import SAME, Mesh, Misfit, Tables
 from .tracks import Tracks
 
 _AT_ONCE = 2**17  # states
+_CLIFF = 1e3  # times what the searches may miss
+_SEARCHED = 8  # states at cliffs, for each node; any more are read smoothly
 
 
 @dataclass(frozen=True)
@@ -55,11 +57,15 @@ class Draws:
     def branch_noise(self, k: int, y: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """And its weights. It is ranked for the states `y`, if they are given."""
         generator = stream(self.model.device, *self.keys, "branches", k)
-        shape = self.rows, 1, self.branches
-        noise = branch_noise(self.values.noise, self.x0, generator, *shape)[:, 0]
-        return with_rare(
-            self.model, noise if y is None else self.values.ranked(k, y, noise), generator
-        )
+        space, weights = self.values.noise, None
+        if self.factors or not space.rank:
+            noise = branch_noise(space, self.x0, generator, self.rows, 1, self.branches)[:, 0]
+        else:  # a loss in a tail that few rows hold would show in no standard error
+            half = even_noise(self.x0, generator, self.rows, self.branches // 2, space.rank)
+            noise, weights = widened(torch.cat([half, -half], 1))
+            noise, weights = space.complete(noise, generator), weights / weights.mean(1, True)
+        noise = noise if y is None else self.values.ranked(k, y, noise)
+        return with_rare(self.model, noise, generator, weights)
 
     @cached_property
     def path_noise(self) -> list[tuple[Tensor, Tensor]]:
@@ -72,10 +78,11 @@ class Draws:
         generator = stream(self.model.device, *self.keys, "paths", k)
         if self.factors:
             return normal(self.x0, generator, self.rows, self.model.noise_dim)
-        noise = self.branch_noise(k)[0][:, : self.branches]
-        shape = self.rows, self.paths, 1
-        chosen = torch.randint(noise.shape[1], shape, generator=generator, device=noise.device)
-        return noise.take_along_dim(chosen, 1).flatten(0, 1)
+        noise, weights = (part[:, : self.branches] for part in self.branch_noise(k))
+        running = weights.cumsum(1)
+        spots = uniform(running, generator, self.rows, self.paths) * running[:, -1:]
+        chosen = torch.searchsorted(running, spots).clamp(max=noise.shape[1] - 1)
+        return noise.take_along_dim(chosen[..., None], 1).flatten(0, 1)
 
     def own_branch(self, k: int) -> tuple[Tensor, Tensor]:
         """Where a row is one path, its noise and weight as one branch."""
@@ -119,7 +126,7 @@ class Hindsight:
     def shortfalls(self, tick: Callable[[], object], kept: list[Tensor] | None = None) -> Tensor:
         """Discounted, `(policies, steps, paths)`. Each step's continuation is put in `kept`."""
         model, count, shortfalls = self.draws.model, len(self.mesh), []
-        later = self._nodes(model.steps)
+        later, ahead = self._nodes(model.steps), None
         best = model.terminal(later.flatten(0, 1)).view(-1, count)
         for k in reversed(range(model.steps)):
             with checks_deferred():
@@ -128,10 +135,11 @@ class Hindsight:
                 prospects = self._prospects(k, continuation, nodes)
                 before, after, reward, weights = (self._by_row(part, k) for part in range(4))
                 values = prospects.best(torch.cat([nodes, before], 1)).value
-                lost = weights * (values[:, count:] - reward - prospects(after)).clamp(min=0)
+                left = prospects(after) - (self._overread(k, after, best, ahead) if ahead else 0)
+                lost = weights * (values[:, count:] - reward - left).clamp(min=0)
             lost = lost.unflatten(1, (len(self.tracks), -1)).transpose(0, 1).flatten(1)
             shortfalls.append(model.discount**k * lost)
-            later, best = nodes, values[:, :count]
+            later, best, ahead = nodes, values[:, :count], prospects
             if kept is not None:
                 kept.insert(0, continuation)
             tick()
@@ -153,9 +161,28 @@ class Hindsight:
 
     def _continuation(self, k: int, nodes: Tensor, later: Tensor, best: Tensor) -> Tensor:
         """From the `best` values at the next step's nodes, `later`."""
-        if not self.draws.factors:
-            return self._mean(k, nodes, *self.draws.branch_noise(k), later, best)
-        return self._mean(k, nodes, *self.draws.own_branch(k), later, best) - self.charges(k, nodes)
+        mean = self._mean(k, nodes, *self._branches(k), later, best)
+        return mean - self.charges(k, nodes) if self.draws.factors else mean
+
+    def _branches(self, k: int) -> tuple[Tensor, Tensor]:
+        return self.draws.own_branch(k) if self.draws.factors else self.draws.branch_noise(k)
+
+    def _overread(self, k: int, y: Tensor, best: Tensor, ahead: Prospects) -> Tensor | float:
+        """How much too high the mesh reads what follows the states `y`. It errs high at a cliff,
+        which is safe for the best paths but would excuse a policy that falls off. So the states
+        that land in such a cell are searched themselves."""
+        model, (noise, weights) = self.draws.model, self._branches(k)
+        following = branch(model, k, y, noise)[0].flatten(1, 2)
+        places, tables = self.mesh.locate(following), Tables(self.mesh, best)
+        read = tables.read(places)
+        excess = read - tables.read(places, smooth=True)
+        excess *= (doubted := excess > _CLIFF * self.unresolved)
+        if not (count := int(doubted.sum(1).max())):
+            return 0
+        worst = excess.topk(min(count, _SEARCHED * len(self.mesh))).indices
+        exact = ahead.best(following.take_along_dim(worst[..., None], 1)).value
+        excess.scatter_(1, worst, read.gather(1, worst) - exact)
+        return model.discount * (excess.view(*y.shape[:2], -1) * weights[:, None]).mean(2)
 
     def _mean(
         self, k: int, nodes: Tensor, noise: Tensor, weights: Tensor, later: Tensor, values: Tensor

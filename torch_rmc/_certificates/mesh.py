@@ -117,8 +117,9 @@ class Tables:
         """At states `(rows, …, d)`."""
         return self.read(self.mesh.locate(x))
 
-    def read(self, places: Sequence[Place]) -> Tensor:
-        """At a place on each axis. Their shapes broadcast, and start with the rows."""
+    def read(self, places: Sequence[Place], smooth: bool = False) -> Tensor:
+        """At a place on each axis. Their shapes broadcast, and start with the rows. A `smooth`
+        reading leaves out corners and cliffs."""
         first = places[-1].node
         for place, stride in zip(places[:-1], self._strides, strict=False):
             first = first + place.node * stride
@@ -126,10 +127,10 @@ class Tables:
         result = self._straight(self.values, first, shares)
         for i, share in () if self.linear else shares.items():
             across, rest = {j: other for j, other in shares.items() if j != i}, 1 - share
-            bend, rise, fall = (self._straight(part, first, across) for part in self._shape(i))
-            result += (
-                rise.mul_(share).minimum(fall.mul_(rest)).addcmul_(bend, share * rest, value=-1)
-            )
+            bend, *sharp = (self._straight(part, first, across) for part in self._shape(i))
+            result.addcmul_(bend, share * rest, value=-1)
+            if not smooth:
+                result += sharp[0].mul_(share).minimum(sharp[1].mul_(rest))
         return result
 
     def _straight(self, table: Tensor, first: Tensor, shares: dict[int, Tensor]) -> Tensor:

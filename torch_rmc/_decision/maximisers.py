@@ -43,6 +43,10 @@ class Maximiser(ABC):
         """The states in which to ask for an offer, or `None` for all."""
         return self.move.on_offer(self.q.k, x) if self.move.conditional else None
 
+    def hurried(self) -> "Maximiser":
+        """For targets, which ask about far more states, and feel an error only by its square."""
+        return self
+
     def tensors(self) -> Tensors:
         return {}
 

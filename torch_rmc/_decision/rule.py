@@ -70,6 +70,11 @@ class Rule:
         offers = [self._decide(part) for part in self._parts(x)]
         return offers[0] if len(offers) == 1 else Offer(*map(torch.cat, zip(*offers, strict=True)))
 
+    @cached_property
+    def hurried(self) -> "Rule":
+        """See `Maximiser.hurried`."""
+        return Rule(self.q, [maximiser.hurried() for maximiser in self.maximisers])
+
     def _parts(self, x: Tensor) -> tuple[Tensor, ...]:
         rows = 4 * chunk_rows(self.q.model)
         return (x,) if len(x) <= rows else x.split(rows)
@@ -95,8 +100,8 @@ class Rule:
             offer = self.best_offer(x)
             return offer, offer.value > wait, wait
         edge = x.clamp(*self._far_edges)
-        searches = any(isinstance(maximiser, ZHat | DirectSearch) for maximiser in self.maximisers)
-        if recorder() and searches and not self.q.model.control:
+        searches = (isinstance(maximiser, ZHat | DirectSearch) for maximiser in self.maximisers)
+        if recorder() and any(searches) and not self.q.model.control:
             offer, drawn = self._from_beyond(x, edge)  # the same, with one search to record
             return offer, (offer.value > wait) | drawn, wait
         offer = self.best_offer(x, wait, table)

@@ -70,6 +70,11 @@ def search(
     return BestMove(*map(torch.cat, zip(*parts, strict=True)))
 
 
+def polished(q: QFunction, move: Move, x: Tensor, z: Tensor, value: Tensor) -> Tensor:
+    """The moves `z`, each worth its `value`, after a few probes on either side."""
+    return _Search(q, move, x).polish(z, value, z.abs() / 5, [-1, 1], 3, 1 / 2)[0]
+
+
 class _Search:
     def __init__(self, q: QFunction, move: Move, x: Tensor) -> None:
         self.q, self.move, self.x = q, move, x

@@ -1,6 +1,6 @@
 """Z-hat: a network that learns the search's answers, so that paths need no search."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import ClassVar
 
@@ -14,7 +14,7 @@ from .._surrogates.base import Tensors, nested, within
 from .._surrogates.network import Perceptron
 from .maximisers import Maximiser, Offer, better_offer
 from .q_function import QFunction
-from .search import FEW_ITEMS, reach, search
+from .search import FEW_ITEMS, polished, reach, search
 
 _DISTANCES = 128  # to examples, that are held at once for each row of a chunk
 _TRUSTED_EXCESS = 0.25  # of the region's width
@@ -34,6 +34,7 @@ class ZHat(Maximiser):
     examples: Tensor | None = None
     # (2, inputs): beyond the inputs that it learnt from, a network may bend any way.
     fence: Tensor | None = None
+    polishes: bool = False  # whether its answer is only where a few probes of Q-hat start
 
     def __post_init__(self) -> None:
         self._warp = self.q.region.warp.select(self.move.index)
@@ -58,7 +59,14 @@ class ZHat(Maximiser):
         start = self.move.part(x)
         if far := Rows((start.clamp(*self._trusted) != start).any(1)):
             moves[0] = far.into(moves[0], search(self.q, self.move, far.of(x), far.of(moves[0])).z)
-        return self._hedged(x, self.assess(x, *moves))
+        offer = self._hedged(x, self.assess(x, *moves))
+        if not self.polishes:
+            return offer
+        z = polished(self.q, self.move, x, offer.z, offer.value)
+        return better_offer(offer, self.assess(x, z))
+
+    def hurried(self) -> "ZHat":
+        return replace(self, polishes=False)
 
     def _hedged(self, x: Tensor, offer: Offer) -> Offer:
         """Beyond the fence, the answer at the fence is tried too."""
@@ -123,14 +131,16 @@ class ZHat(Maximiser):
         ]
 
     def tensors(self) -> Tensors:
-        optional = {"examples": self.examples, "fence": self.fence}
+        flag = self.q.model.x0.new_ones(1) if self.polishes else None
+        optional = {"examples": self.examples, "fence": self.fence, "polishes": flag}
         given = {name: tensor for name, tensor in optional.items() if tensor is not None}
         return nested("network", self.network.tensors()) | given
 
     @classmethod
     def restore(cls, q: QFunction, move: Move, tensors: Tensors) -> "ZHat":
         network = Perceptron.restore(within("network", tensors))
-        return cls(q, move, network, tensors.get("examples"), tensors.get("fence"))
+        examples, fence = tensors.get("examples"), tensors.get("fence")
+        return cls(q, move, network, examples, fence, "polishes" in tensors)
 
 
 def _gated(z: Tensor, gates: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._model.impulses.base import Move
 from .._model.impulses.linear import LinearMove
+from .._model.rows import Rows
 from .._runtime.processes import Processes
 from .._runtime.tensors import thin
 from .._surrogates.base import location_and_scale
@@ -19,10 +20,11 @@ from .inputs import Encoding
 from .maximisers import Idle, Maximiser
 from .q_function import QFunction
 from .region import Region
-from .search import FOR_LABELS, BestMove, Care, search
+from .search import FEW_ITEMS, FOR_LABELS, BestMove, Care, search
 from .z_hat import ZHat
 
 _MOST_EXAMPLES = 384
+_WORTH_POLISHING = 1e-3  # a shortfall
 
 
 class Standards(NamedTuple):
@@ -72,15 +74,17 @@ def learn_z_hat(
     network = fit(inputs, labels, least_scale, earlier.network if earlier else None)
     loss = float(((network.outputs(inputs) - labels) / network.scaling.y_scale).square().mean())
     maximiser = ZHat(q, move, network, fence=_fence(encoding, inputs, q.region))
-    shortfall = _shortfall(maximiser, x, best, wait)
+    trial, shortfall = maximiser, _shortfall(maximiser, x, best, wait)
     if shortfall > standards.smooth_fit:
-        examples = thin(torch.cat([x, best.z], 1)[rows], _MOST_EXAMPLES)
-        # Judged on sites that are not among the examples, as a path's states will not be.
-        unseen = BestMove(*(part[rows[1::2]] for part in best))
-        trial = replace(maximiser, examples=torch.cat([x, best.z], 1)[rows[::2]])
-        if len(unseen.z):
-            shortfall = _shortfall(trial, x[rows[1::2]], unseen, wait[rows[1::2]])
-        maximiser = replace(maximiser, examples=examples)
+        known = torch.cat([x, best.z], 1)[rows]
+        maximiser = replace(maximiser, examples=thin(known, _MOST_EXAMPLES))
+        if len(unseen := rows[1::2]):  # no examples to the trial, as a path's states will not be
+            trial = replace(maximiser, examples=known[::2])
+            x, best, wait = x[unseen], BestMove(*(part[unseen] for part in best)), wait[unseen]
+            shortfall = _shortfall(trial, x, best, wait)
+    if shortfall > _WORTH_POLISHING and move.size <= FEW_ITEMS and standards.care == FOR_LABELS:
+        maximiser = replace(maximiser, polishes=True)
+        shortfall = _shortfall(replace(trial, polishes=True), x, best, wait)
     return maximiser, ZHatReport(loss, shortfall)
 
 
@@ -170,10 +174,9 @@ def _keenest(maximiser: Maximiser, x: Tensor, count: int) -> tuple[Tensor, Tenso
 
 def _shortfall(maximiser: Maximiser, x: Tensor, best: BestMove, wait: Tensor) -> float:
     """What Z-hat loses against the search, as a share of what the impulses cost and gain."""
-    acts = (best.value > wait) & (best.z != 0).any(1)
-    if not acts.any():
+    if not (acts := Rows((best.value > wait) & (best.z != 0).any(1))):
         return 0
-    x, z, value, wait = x[acts], best.z[acts], best.value[acts], wait[acts]
+    x, z, value, wait = map(acts.of, (x, best.z, best.value, wait))
     lost = (value - maximiser.offer(x).value.maximum(wait)).clamp(min=0)
     stakes = maximiser.move.reward(maximiser.q.k, x, z).abs() + (value - wait)
     return float((lost / (stakes + stakes.median())).mean() * 2)

@@ -1,4 +1,4 @@
-"""The Bellman recursion over every state of a graph that can be reached."""
+"""The optimum over every state of a graph that can be reached."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .bellman import backward
 from .graph import Branches, Graph, Options, TooLarge
 
 PACE = 0.8  # of a stationary iteration: below one, a periodic system settles too
@@ -111,22 +112,39 @@ def reachable(graph: Graph, x0: Tensor, most_states: float) -> list[Layer]:
 def solved(graph: Graph, layers: list[Layer], tick: Tick) -> Solution:
     if graph.lattice.stationary:
         return _iterated(graph, layers[0], tick)
-    model, stages, x = graph.model, list[Stage](), graph.states.states
+    model, x = graph.model, graph.states.states
     values = x.new_zeros(len(x), dtype=torch.float64)
-    q = values.new_zeros(len(graph.posts))
-    for k in reversed(range(model.steps)):
-        layer = layers[k]
-        if not stages or layer is not stages[-1].layer:
-            options, branches = graph.options(k, layer.states), graph.branches(k, layer.posts)
-        if not stages:
-            last = branches.states(len(x))
-            values[last] = model.terminal(x[last]).double()
-        continuation = branches.earned + model.discount * branches.mean(values)
-        q[layer.posts] = model.running(k, graph.posts.states[layer.posts]) + continuation
-        values[layer.states] = worth = options.values(q, len(layer.states))
-        stages.append(Stage(layer, worth, q[layer.posts], continuation))
+    q, edges = values.new_zeros(len(graph.posts)), _Edges(graph, layers)
+    last = edges.at(model.steps - 1)[1].states(len(x))
+    values[last] = model.terminal(x[last]).double()
+
+    def ahead(k: int, values: Tensor) -> tuple[Tensor, Tensor]:
+        branches = edges.at(k)[1]
+        return branches.earned, branches.mean(values)
+
+    def decide(k: int, continuation: Tensor) -> tuple[Stage, Tensor]:
+        states, posts = layers[k]
+        q[posts] = model.running(k, graph.posts.states[posts]) + continuation
+        values[states] = worth = edges.at(k)[0].values(q, len(states))
         tick(float(values[0]))
-    return Solution(graph, stages[::-1])
+        return Stage(layers[k], worth, q[posts], continuation), values
+
+    return Solution(graph, backward(model, values, ahead, decide))
+
+
+@dataclass
+class _Edges:
+    """Those of the layer in hand, which many steps may share."""
+
+    graph: Graph
+    layers: list[Layer]
+    _held: tuple[Layer, Options, Branches] | None = None
+
+    def at(self, k: int) -> tuple[Options, Branches]:
+        graph, layer = self.graph, self.layers[k]
+        if self._held is None or self._held[0] is not layer:
+            self._held = layer, graph.options(k, layer.states), graph.branches(k, layer.posts)
+        return self._held[1:]
 
 
 def swept(

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.tensors import normal, stream
+from .calls import checks_deferred
 from .checked import CheckedProblem
 from .impulses.base import Move
 
@@ -84,6 +85,7 @@ def _earnings(model: CheckedProblem, move: Move, j: int, sizes: Tensor) -> tuple
     return totals[:-1], totals[-1]
 
 
+@checks_deferred(apart=True)  # a failure must show here, where it only rules out these sizes
 def _totals(model: CheckedProblem, move: Move, j: int, sizes: Tensor, steps: int) -> Tensor:
     """What one impulse of each size earns, with `steps` of waiting after it."""
     x, generator = model.x0.repeat(len(sizes) * _PATHS, 1), stream(model.device, "still scale")

@@ -100,8 +100,15 @@ def replicated_noise(
         noise = _latin_noise(like, generator, sites, drawn, dim)
     if paired:
         noise = torch.cat([noise, -noise], 1)
-    if dim not in _WIDENING or replicates < 4 * dim * dim - 1:
-        return noise, like.new_ones(sites, replicates)
+    return widened(noise)
+
+
+def widened(noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Replicates `(n, count, dim)` that reach further into the tails, if their dimensions are few,
+    and the weights that take them back to the true law."""
+    _, count, dim = noise.shape
+    if dim not in _WIDENING or count < 4 * dim * dim - 1:
+        return noise, noise.new_ones(noise.shape[:2])
     widening = _WIDENING[dim]
     weights = widening**dim * ((1 - widening**2) / 2 * noise.square().sum(2)).exp()
     return (noise * widening).clamp(-_LARGEST, _LARGEST), weights

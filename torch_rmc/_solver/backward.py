@@ -19,7 +19,7 @@ from .._decision.search import FOR_A_PILOT
 from .._decision.switch import Switch, switches
 from .._decision.z_hat_training import ZHatReport, learn_z_hat
 from .._model.autograd import gradient_of
-from .._model.calls import shaped
+from .._model.calls import checks_deferred, shaped
 from .._model.impulses.base import Move
 from .._model.impulses.linear import LinearMove
 from .._runtime.errors import DivergedError
@@ -52,6 +52,7 @@ class Backward:
         """Whether a fit may stop early, and a target is wanted only roughly."""
         return self.recipe.rough(self.plan)
 
+    @checks_deferred()
     def step(self, position: Position, done: list[StepRecord]) -> tuple[Rule, StepRecord]:
         """The rule at a position, after the steps of this pass that are `done`."""
         started, settings, model = time.perf_counter(), self.recipe.settings, self.recipe.model

@@ -6,13 +6,14 @@ from dataclasses import replace
 
 from .._decision.rule import Rule
 from .._runtime.errors import DivergedError
+from .ascending.ascent import Ticking
+from .ascending.sampler import Ascending
 from .backward import Backward
 from .judging.judge import Judge
 from .judging.tuning import tuned
 from .planning import after_dropping, reopened, unsteered, warmed
 from .recipe import Recipe
 from .sample import Sampler
-from .simulating.ascent import Ticking
 from .simulating.sampler import Simulating
 from .state import Pass, Plan, State
 from .summing.sampler import Summing
@@ -21,14 +22,17 @@ _TUNING_PATHS = 8  # for each path that prices a pass
 _DIVERGED = 10  # how many times all that is at stake V-hat must be off by
 
 
-def sampler_for(recipe: Recipe, ticking: Ticking = lambda ticks: lambda value: None) -> Sampler:
-    return Summing(recipe, recipe.workload) if recipe.workload else Simulating(recipe, ticking)
+def _samplers(recipe: Recipe, ticking: Ticking) -> dict[bool, Sampler]:
+    """By whether a pass is steered."""
+    usual = Summing(recipe, recipe.workload) if recipe.workload else Simulating(recipe)
+    return {False: usual, True: Ascending(recipe, ticking)}
 
 
 def first_state(recipe: Recipe) -> State:
     if recipe.tabular:
         return State(Plan(pilot=False))
-    plan, initial = sampler_for(recipe).first_plan(), list(recipe.settings.initial)
+    plan = _samplers(recipe, lambda ticks: lambda value: None)[recipe.steered].first_plan()
+    initial = list(recipe.settings.initial)
     return State(warmed(recipe, plan), latest=Pass(initial, [])) if initial else State(plan)
 
 
@@ -43,9 +47,10 @@ def run(
     recipe: Recipe, judge: Judge, state: State, on_step: Callable[[State], None], ticking: Ticking
 ) -> State:
     """`on_step` sees a new, consistent state after every step. Its `best` is the policy."""
-    sampler = sampler_for(recipe, ticking)
+    samplers = _samplers(recipe, ticking)
     while not state.plan.finished:
-        plan, final = state.plan, sampler.may_end(state.plan)
+        plan, sampler = state.plan, samplers[state.plan.steered]
+        final = sampler.may_end(plan)
         try:
             sampler.begin(state)
             state = _backward(recipe, state, sampler, on_step)

@@ -154,12 +154,10 @@ def _retried(recipe: Recipe, judge: Judge, state: State) -> Plan | None:
     earned = (beaten or improving) if doubles else (improving and plan.index < _MOST_IMPROVING)
     retried = replace(plan, retries=plan.retries + doubles)
     if plan.steered:  # gradients have missed something, which Q-hat may see
-        retried, earned = (
-            unsteered(recipe, plan),
-            earned or best.findings.settled is False,
-        )
-    if plan.steered and recipe.structure.gated:  # where Q-hat is no match for a small blemish
-        earned = bool(best.price.simple_rule or verdict.detour or best.findings.settled is False)
+        # But where gates were needed, its own choices are too rough to mend a small blemish.
+        gross = bool(best.price.simple_rule or verdict.detour)
+        earned = (gross if recipe.structure.gated else earned) or best.findings.settled is False
+        retried = unsteered(recipe, plan)
     if verdict.detour:
         retried.detour = list(verdict.detour)
     return retried if recipe.settings.processes.agree(earned) else None

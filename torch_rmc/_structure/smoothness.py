@@ -14,6 +14,8 @@ from torch import Tensor
 
 from .._decision.inputs import Encoding
 from .._decision.search import FEW_ITEMS
+from .._model.impulses.base import Move
+from .._model.model import Model
 from .._runtime.tensors import normal, stream, thin, uniform
 from .._simulation.probe import Trial
 
@@ -51,9 +53,9 @@ def gated(trial: Trial) -> bool:
     move, carried = model.moves[0], (trial.influenced & ~model.controlled).any()
     if len(model.moves) > 1 or move.size <= FEW_ITEMS or not (move.shares or carried):
         return False
-    if model.safe and (move.spills or (model.safe.table.isfinite() & move.others).any()):
+    if _bounds_beyond_limits(model, move) or move.relaxed() is None:
         return False
-    return move.relaxed() is not None and differentiable(trial, Encoding(model), impulses=False)
+    return differentiable(trial, Encoding(model), impulses=False)
 
 
 def steerable(trial: Trial) -> bool:
@@ -67,7 +69,7 @@ def steerable(trial: Trial) -> bool:
         or move.sizes.total
     ):
         return False
-    if model.safe and (move.spills or (model.safe.table.isfinite() & move.others).any()):
+    if _bounds_beyond_limits(model, move):
         return False
     shares = torch.linspace(0, 1, _PIECES + 1, device=model.device, dtype=model.dtype)
     for k, x in trial.some(trial.before, _STEPS):
@@ -94,6 +96,13 @@ def steerable(trial: Trial) -> bool:
                 ):
                     return False
     return differentiable(trial, Encoding(model))
+
+
+def _bounds_beyond_limits(model: Model, move: Move) -> bool:
+    """Whether there are bounds that clamping the move to its limits would not keep."""
+    if model.safe is None:
+        return False
+    return move.spills or bool((model.safe.table.isfinite() & move.others).any())
 
 
 def _answers(trial: Trial, k: int, x: Tensor, noise: Tensor) -> Iterator[Tensor]:

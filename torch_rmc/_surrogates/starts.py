@@ -72,7 +72,7 @@ def choose_link(previous: Fitted | None, features: Features, sample: HintedSampl
         earlier = (
             previous.link if isinstance(previous, Perceptron) and previous.link.bends else None
         )
-        least, most = map(float, sample.y.aminmax())
+        least, most = torch.stack(sample.y.aminmax()).tolist()
         # The margins differ, so that a close call does not cost a cold start at every step.
         ratio, lead = (2, -0.5) if earlier else (5, 0.5)
         if least * most > 0 and max(most / least, least / most) > ratio:

@@ -17,7 +17,8 @@ class Warp:
     def __init__(self, knee: Tensor) -> None:
         self.knee = knee
         self.logged = knee > 0
-        self.bends, self._all = bool(self.logged.any()), bool(self.logged.all())
+        flags = self.logged.tolist()
+        self.bends, self._all = any(flags), all(flags)
         self._scale = torch.where(self.logged, knee, 1)
 
     @staticmethod

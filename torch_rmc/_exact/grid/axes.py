@@ -77,6 +77,16 @@ def axes_for(model: Model, states: Tensor, points: list[int]) -> list[Tensor]:
     return [_axis(values, count, positive) for values, count, positive in columns]
 
 
+def spaced(nodes: Tensor) -> Tensor:
+    """In order, and without those that differ from the last by rounding: a cubic through two such
+    would blow up."""
+    nodes = nodes.unique()
+    if len(nodes) < 3:
+        return nodes
+    gaps = nodes.diff()
+    return torch.cat([nodes[:1], nodes[1:][gaps > 1e-12 * (nodes[1:].abs() + gaps.median())]])
+
+
 def _axis(values: Tensor, count: int, positive: bool) -> Tensor:
     low, high, distinct = float(values.min()), float(values.max()), values.unique()
     if bool((values.frac() == 0).all()) and high - low < 4 * count:

@@ -21,7 +21,8 @@ from ..._runtime.errors import warn
 from ..._runtime.memory import require_memory
 from ..._runtime.modes import plain_modes
 from ..._runtime.tensors import thin
-from .axes import axes_for, escaping_share, visited_states
+from ..bellman import Stage, backward
+from .axes import axes_for, escaping_share, spaced, visited_states
 from .expectation import Expectation, Nodes, count_of
 from .interpolation import Grid
 from .intervention import TabulatedStep
@@ -42,17 +43,8 @@ class GridSolution:
         states = torch.cartesian_prod(*axes).view(-1, model.dim)
         self._grid = Grid(axes, absorbing_levels(model, states))
         self._expectation = Expectation(model, self._grid, nodes)
-        self._steps: list[TabulatedStep] = []
-        value = model.terminal(self._grid.states)
-        self._escape, self._fined = torch.zeros_like(value), False
-        for k in reversed(range(model.steps)):
-            step = self._tabulate(k, value)
-            z, value = step.best(self._grid.states)
-            self._escape = self._escape_from(k, self._grid.states + z, self._escape)
-            if model.safe:
-                x = self._grid.states if k else model.x0[None]
-                self._fined |= bool(fine(model, k, x, x + (step.best(x)[0] if not k else z)).any())
-            self._steps.insert(0, step)
+        self._escape, self._fined = torch.zeros_like(self._grid.states[:, 0]), False
+        self._steps = self._backward(self._optimise)
 
     @property
     def axes(self) -> list[Tensor]:
@@ -96,17 +88,21 @@ class GridSolution:
         """What a `Policy`, or a function `(k, x) -> z`, truly earns from `x0`."""
         model, action = self._model, getattr(policy, "action", policy)
         start = model.x0[None] if x0 is None else self._states(x0)
-        value = model.terminal(self._grid.states)
-        escape = torch.zeros_like(value)
-        for k in reversed(range(model.steps)):
-            x = self._grid.states if k else start
+        escape = torch.zeros_like(self._escape)
+
+        def follow(step: TabulatedStep) -> tuple[float, Tensor]:
+            nonlocal escape
+            k, x = step.k, self._grid.states if step.k else start
             z = model.moves_of(action, k, x)
             z, reward = complying(model, k, x, z, model.price(k, x, z))
-            value = reward + self._tabulate(k, value).q(model.inside(k, x + z))
+            values = reward + step.q(model.inside(k, x + z))
             escape = self._escape_from(k, x + z, escape)
+            return float(values[0]), values
+
+        value = self._backward(follow)[0]
         if escape[0] > _TOLERATED_ESCAPE or model.hard:
             _warn_of_escape("this policy's", escaping_share(model, self._grid, action, start))
-        return float(value[0])
+        return value
 
     def regret(self, policy: Any, x0: States | None = None) -> float:
         """`(optimum − the policy's true value) / |optimum|`."""
@@ -125,10 +121,23 @@ class GridSolution:
     def _states(self, x: States) -> Tensor:
         return self._model.states("x", x)
 
-    def _tabulate(self, k: int, following: Tensor) -> TabulatedStep:
-        continuation = self._model.discount * self._expectation(k, following)
-        grid = self._grid.split_at(self._model.safe, k)
-        return TabulatedStep(self._model, grid, k, continuation + self._expectation.earned(k))
+    def _backward(self, decide: Callable[[TabulatedStep], tuple[Stage, Tensor]]) -> list[Stage]:
+        model, grid, mean = self._model, self._grid, self._expectation
+        return backward(
+            model,
+            model.terminal(grid.states),
+            lambda k, values: (mean.earned(k), mean(k, values)),
+            lambda k, later: decide(TabulatedStep(model, grid.split_at(model.safe, k), k, later)),
+        )
+
+    def _optimise(self, step: TabulatedStep) -> tuple[TabulatedStep, Tensor]:
+        model, k, x = self._model, step.k, self._grid.states
+        z, values = step.best(x)
+        self._escape = self._escape_from(k, x + z, self._escape)
+        if model.safe:
+            x, z = (x, z) if k else (model.x0[None], step.best(model.x0[None])[0])
+            self._fined |= bool(fine(model, k, x, x + z).any())
+        return step, values
 
     def _escape_from(self, k: int, y: Tensor, later: Tensor) -> Tensor:
         chance = (self._expectation.escape(k) + self._expectation(k, later)).clamp(0, 1)
@@ -202,7 +211,7 @@ def _given_axes(model: Model, axes: Sequence[States] | Mapping[str, States]) -> 
         raise ValueError(
             f"axes has {len(axes)} entries, expected one for each of {model.dim} coordinates"
         )
-    grid = [as_states("axes", axis, model.x0[:1])[:, 0].unique() for axis in axes]
+    grid = [spaced(as_states("axes", axis, model.x0[:1])[:, 0]) for axis in axes]
     if not all(
         len(a) and a[0] - 1e-6 * abs(x) <= x <= a[-1] + 1e-6 * abs(x)
         for a, x in zip(grid, model.x0, strict=True)

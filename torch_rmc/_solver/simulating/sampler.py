@@ -1,18 +1,12 @@
 """Passes whose sites come from simulated paths, and whose targets are means of replicates."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..._decision.inputs import Encoding
-from ..._decision.maximisers import Maximiser
-from ..._decision.q_function import QFunction
 from ..._decision.rule import following
-from ..._decision.steering import Steering
-from ..._model.impulses.base import Move
-from ..._runtime.errors import DivergedError, ModelError
 from ..._simulation.detours import Detour, taking
 from ..._simulation.paths import Decider
 from ..designs import Design, Placement
@@ -20,57 +14,40 @@ from ..planning import first_plan, next_plan
 from ..recipe import Recipe
 from ..sample import Regression, Sampler, held_out_last
 from ..schedules import Position
-from ..state import Findings, Pass, Plan, State, StepRecord
-from .ascent import Ascent, Ticking
+from ..state import Plan, State
 from .candidates import CandidateSites
-from .coverage import survey
 from .drawing import Sites
 from .explorer import explore, require_uncrossed
 from .rollouts import Rollouts
 from .targets import Targets
 
-_VALUING = 32  # iterations, for the values of a stationary policy that is given
-
 
 class Simulating(Sampler):
-    def __init__(self, recipe: Recipe, ticking: Ticking) -> None:
-        self.recipe, self.ticking = recipe, ticking
-        self._ascent: Ascent | None = None
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe = recipe
         self._ahead: tuple[int, Rollouts] | None = None  # of the pass with that index
 
     def first_plan(self) -> Plan:
-        plan = first_plan(self.recipe)
-        if not self.recipe.steered:
-            return plan
-        length = _VALUING if self.recipe.settings.stationary else plan.length
-        return replace(plan, pilot=False, steered=True, length=length)
+        return first_plan(self.recipe)
 
     def may_end(self, plan: Plan) -> bool:
-        return plan.steered or self.recipe.schedule.may_end(plan)
+        return self.recipe.schedule.may_end(plan)
+
+    def rollouts(self, state: State) -> Rollouts:
+        """The paths around which the pass of `state.plan` trains."""
+        plan = state.plan
+        if self._ahead is None or self._ahead[0] != plan.index or plan.detour:
+            self._ahead = plan.index, _explore(self.recipe, state, plan.index, plan.iterations)
+        return self._ahead[1]
 
     def begin(self, state: State) -> None:
         """A rough pilot leaves the user's design and look-ahead aside."""
         recipe, settings, plan, candidates = self.recipe, self.recipe.settings, state.plan, None
-        self._ascent = None
-        if plan.steered:  # the pass then only finds what that policy is worth
-            effort, structure = settings.effort * 2**plan.retries, recipe.structure
-            self._ascent = Ascent(settings, structure.simple, effort, structure.gated)
-            try:
-                self._ascent.run(self.ticking)
-            except ModelError as error:  # if the model is at fault, an ordinary pass will say so
-                raise DivergedError from error
-            if not self._ascent.sees_everything():
-                raise DivergedError
-            self._ahead = (
-                plan.index,
-                _explored(recipe, [self._ascent.decider()], plan.index, plan.length),
-            )
-        elif self._ahead is None or self._ahead[0] != plan.index or plan.detour:
-            self._ahead = plan.index, _explore(recipe, state, plan.index, plan.iterations)
+        rollouts = self.rollouts(state)
         self.plan, self.budget, rough = plan, recipe.budget(plan), recipe.rough(plan)
         if not settings.placement.fixed:
             candidates = CandidateSites(
-                recipe.footprint(self._ahead[1]),
+                recipe.footprint(rollouts),
                 recipe.layout,
                 recipe.model.x0.new_tensor(plan.reach),
                 self.budget.sites,
@@ -92,24 +69,10 @@ class Simulating(Sampler):
         targets, drift, rise = self._relative(position, sites, encoding, targets)
         return Regression(states, sites, targets, region, encoding, gradients, None, drift, rise)
 
-    def maximiser(self, q: QFunction, move: Move) -> Maximiser | None:
-        return Steering(q, move, self._ascent.network(q.k)) if self._ascent else None
-
     def review(self, ended: State, standings: State, priced: Tensor) -> Plan:
         """The paths that show how the policy fares also serve the next pass, if one is expected."""
         plan, latest = ended.plan, standings.latest
         assert latest is not None
-        if self._ascent:
-            if self.recipe.settings.stationary:
-                latest.records = self._with_simulated_drift(latest)
-            outside = survey(ended.rules, Rollouts.of_plain(priced)).outside
-            settled = self._ascent.forgets if self.recipe.settings.stationary else None
-            latest.findings = self.recipe.settings.processes.agree(
-                Findings(outside, settled=settled)
-            )
-            return replace(
-                plan.followed(latest.price.value if latest.price else math.nan, 0), finished=True
-            )
         if self.may_end(plan):
             rollouts = Rollouts.of_plain(priced)
         else:
@@ -117,16 +80,6 @@ class Simulating(Sampler):
             self._ahead = plan.index + 1, _explore(self.recipe, standings, plan.index + 1, done)
             rollouts = self._ahead[1].of_first_guide()
         return next_plan(self.recipe, ended, latest, standings.best is latest, rollouts)
-
-    def _with_simulated_drift(self, whole: Pass) -> list[StepRecord]:
-        """The few iterations give Q-hat its shape, and the paths tell what a period earns."""
-        model, steps = self.recipe.model, len(self.recipe.schedule.priced())
-        assert whole.price is not None
-        beyond = whole.price.value - float(
-            self.recipe.course("price").first_values(whole.rules).mean()
-        )
-        drift = whole.price.value / steps if model.discount == 1 else beyond * (1 - model.discount)
-        return [replace(record, drift=drift, rise=0) for record in whole.records]
 
     def _targets(
         self, position: Position, count: int, sites: Tensor, encoding: Encoding
@@ -182,10 +135,10 @@ def _explore(recipe: Recipe, state: State, index: int, iterations: int) -> Rollo
         guides.append(recipe.structure.simple.named()[latest.price.simple_rule.name])
     if state.plan.detour and guides:
         guides.append(taking(recipe.model, guides[0], [Detour(*state.plan.detour)]))
-    return _explored(recipe, guides, index, iterations)
+    return explored(recipe, guides, index, iterations)
 
 
-def _explored(recipe: Recipe, guides: list[Decider], index: int, iterations: int) -> Rollouts:
+def explored(recipe: Recipe, guides: list[Decider], index: int, iterations: int) -> Rollouts:
     settings = recipe.settings
     times, generator = (
         recipe.schedule.explored(iterations),

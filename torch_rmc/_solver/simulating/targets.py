@@ -67,7 +67,7 @@ class Targets:
         return self.recipe.schedule.clock(self.k + ahead)
 
     def _rule(self, ahead: int) -> Rule:
-        return rule_at(self.later, ahead - 1)
+        return rule_at(self.later, ahead - 1).hurried
 
     def _value(self, ahead: int, x: Tensor) -> Tensor:
         model = self.recipe.model

@@ -1,7 +1,7 @@
 """Z-hat by gradient ascent through the simulator, for a model that is differentiable throughout.
 
-One network serves all steps, and sees the time. A stationary one is trained on windows of paths
-that go on from one iteration to the next. The end of a window only shows what its start led to.
+A stationary one is trained on windows of paths that go on from one iteration to the next. The end
+of a window only shows what its start led to.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import normalize
 
 from ..._decision.steering import Steering, steered
 from ..._model.autograd import gradient_of
@@ -20,15 +20,15 @@ from ..._simulation.paths import Decider, Decision, walk
 from ..._simulation.probe import attempt, probe
 from ..._simulation.simple import SimpleRules
 from ..._structure.smoothness import gated, steerable
-from ..._surrogates.layers import Layers, Weights
-from ..._surrogates.network import Features, Perceptron, Scaling
+from ..._surrogates.layers import Weights
+from ..._surrogates.network import Perceptron, Scaling
 from ..._surrogates.training import BATCH, Adam
-from ..._surrogates.warp import Warp
 from ..settings import Settings
 from .constants import best_factors
 from .gates import SHARPNESS, Gates
+from .timed import TimedNetwork, clocks_of, layers_for
 
-_WIDTH, _PATHS = 32, 256
+_PATHS = 256
 _PERIODS, _ITERATIONS = 28_000, (300, 1400)  # simulated in all at an effort of one, within limits
 _STAGES = 12  # each of which standardises anew
 _SHORT_STAGES, _SHORT_MEMORY = 2, 12  # a poor policy's paths soon go far astray
@@ -42,7 +42,6 @@ _USUAL_GATES = 20  # with fewer the iterations are fewer too
 _SETBACK, _RECOVERY = 0.25, 1.03  # steps that lose this share are undone, and the pace halved
 _SLOWEST = 1 / 8
 _WARM_STAGE = 9  # where a run goes on from a similar policy
-_CLOCKS = (1, 3, 10)  # the periods over which inputs for the nearing horizon rise
 _FORGOTTEN, _LEAST_MEMORY, _MOST_MEMORY = 0.05, 8, 128
 _PROBED_STEPS = 32
 _SPIKE = 3  # times the usual size of a gradient
@@ -70,76 +69,67 @@ class Ascent:
         relaxed = self.move.relaxed() if self.gated else None
         self.gates = relaxed and Gates(relaxed, self.move.sizes.unit)
         self.move = relaxed.move if relaxed else self.move
-        logits = self.gates.first_logits() if self.gates else model.x0[:0]
         self.generator = self.settings.private_stream("ascent")
-        left = torch.arange(model.steps - 1, -1, -1, device=model.device, dtype=model.dtype)
-        clocks = [2 * left / model.steps - 1, *((-left / span).exp() for span in _CLOCKS)]
-        self.clocks = left.new_zeros(1, 0) if stationary else torch.stack(clocks, 1)
-        inputs = model.dim + self.clocks.shape[1]
-        self.layers = Layers(inputs, self.move.size + len(logits), _WIDTH, 2, 0, False)
         self.x = model.begun(max(8, self.settings.processes.share(_PATHS // 2))).repeat(2, 1)
         self.pace = 1.0
         self.memory = _SHORT_MEMORY if stationary else 0  # periods that feel a move
-        lower, upper = self.simple.limits(self.move, 0, model.x0[None])
+        logits = self.gates.first_logits() if self.gates else model.x0[:0]
+        clocks, earlier = clocks_of(model, stationary), self._earlier(self.move.size + len(logits))
+        self.stages = range(_WARM_STAGE if earlier else 0, _STAGES)
+        self.network = (
+            TimedNetwork.joining(earlier, clocks)
+            if earlier
+            else TimedNetwork.afresh(
+                self._first_scaling(logits), clocks, self.settings.shared_stream("ascent")
+            )
+        )
+
+    def _earlier(self, outputs: int) -> list[Perceptron]:
+        """The networks of the initial policy, if it was made in this way."""
+        maximisers = (rule.maximisers[0] for rule in self.settings.initial)
+        networks = [each.network for each in maximisers if isinstance(each, Steering)]
+        return [net for net in networks if net.layers == layers_for(self.model.dim, outputs)]
+
+    def _first_scaling(self, logits: Tensor) -> Scaling:
+        model, move = self.model, self.move
+        lower, upper = self.simple.limits(move, 0, model.x0[None])
         middle, width = (lower + upper)[0] / 4, (upper - lower)[0] / 4
-        width = width.where(width > 0, self.move.part(self.simple.scale))
-        factors = best_factors(model, self.move, middle, self._times, bool(self.gates))
-        middle, width = (
-            part * self.settings.processes.agree(factors.cpu()).to(part) for part in (middle, width)
+        width = width.where(width > 0, move.part(self.simple.scale))
+        factors = best_factors(model, move, middle, self._times, bool(self.gates))
+        factors = self.settings.processes.agree(factors.cpu()).to(middle)
+        return Scaling(
+            model.x0,
+            self.simple.scale,
+            torch.cat([middle * factors, logits]),
+            torch.cat([width * factors, torch.full_like(logits, SHARPNESS)]),
         )
-        sharpness = torch.full_like(logits, SHARPNESS)
-        self.scaling = Scaling(
-            model.x0, self.simple.scale, torch.cat([middle, logits]), torch.cat([width, sharpness])
-        )
-        shared = self.settings.shared_stream("ascent")
-        self.flat = self.layers.initial(normal(model.x0.float(), shared, BATCH, inputs), shared)
 
     def run(self, ticking: Ticking) -> None:
-        stages = range(_WARM_STAGE if self._warm_started() else 0, _STAGES)
-        tick, stationary = ticking(len(stages)), self.settings.stationary
-        for stage in stages:
-            if stationary and stage >= _SHORT_STAGES:
+        tick = ticking(len(self.stages))
+        for stage in self.stages:
+            if self.settings.stationary and stage >= _SHORT_STAGES:
                 self.memory = self._memory()
             tick(self._stage(stage))
-
-    def _warm_started(self) -> bool:
-        """From the initial policy, if it was made in this way. `network` is undone."""
-        earlier = [rule.maximisers[0] for rule in self.settings.initial]
-        networks = [each.network for each in earlier if isinstance(each, Steering)]
-        layers, dim = replace(self.layers, inputs=self.model.dim), self.model.dim
-        if not networks or networks[0].layers != layers:
-            return False
-        times = pad(self.clocks, (0, 1), value=1).float()
-        by_step = zip(*(layers.unpack(net.weights).matrices for net in networks), strict=True)
-        for whole, parts in zip(self.layers.unpack(self.flat).matrices, by_step, strict=True):
-            timed, biases = len(whole) - len(parts[0]), torch.stack([part[-1] for part in parts])
-            fit = torch.linalg.pinv(times) @ biases if timed else biases[:1]
-            whole.copy_(
-                torch.cat([parts[0][:dim], fit[:-1], parts[0][dim:-1], fit[-1:]])
-                if timed
-                else parts[0]
-            )
-        self.scaling = networks[0].scaling
-        return True
 
     def _stage(self, stage: int) -> float:
         """A step's length is set by how much it changes the moves, near the paths as well as on
         them. That keeps a feedback rule from turning unstable at a stroke. If it does all the same,
         the steps since its best are undone."""
-        layers, u, usual = self.layers, self._rescale(stage), None
+        network, u, usual = self.network, self._rescale(stage), None
+        layers = network.layers
         u += _JITTER * normal(u, self.settings.shared_stream("jitter", stage), *u.shape)
-        optimiser = Adam(layers, self.flat, u, _WHITENING, haste=0.2)
+        optimiser = Adam(layers, network.flat, u, _WHITENING, haste=0.2)
         in_all = min(max(_PERIODS / len(self._times), _ITERATIONS[0]), _ITERATIONS[1])
         in_all *= min(2, (self.move.size / _USUAL_GATES) ** 0.5) if self.gates else 1
         # Windows that go on from the last differ by more than those from the start.
         setback = _SETBACK * (3 if self.settings.stationary and stage >= _SHORT_STAGES else 1)
         good: _Kept | None = None
         for i in range(count := max(4, round(in_all * self.effort / _STAGES))):
-            before = self.flat.clone(), self.x
+            before = network.flat.clone(), self.x
             value, spread, gradient = self._gradient(stage)
             if good and not value > good.value - setback * max(abs(good.value), good.spread):
-                self.flat, self.x, self.pace = good.flat, good.x, max(self.pace / 2, _SLOWEST)
-                optimiser, good = Adam(layers, self.flat, u, _WHITENING, haste=0.2), None
+                network.flat, self.x, self.pace = good.flat, good.x, max(self.pace / 2, _SLOWEST)
+                optimiser, good = Adam(layers, network.flat, u, _WHITENING, haste=0.2), None
                 continue
             if good is None or value > good.value:
                 good = _Kept(value, spread, *before)
@@ -152,12 +142,13 @@ class Ascent:
             optimiser.gradient.copy_(gradient / size.maximum(_SPIKE * usual))
             nudge = normalize(optimiser.direction(), dim=0) / 100
             here, there = (
-                layers.forward(layers.unpack(flat), u) for flat in (self.flat, self.flat + nudge)
+                layers.forward(layers.unpack(flat), u)
+                for flat in (network.flat, network.flat + nudge)
             )
             change = (there - here).square().mean().sqrt().clamp(min=1e-6)
             if i < count - 1 or stage == _STAGES - 1:  # a step is checked by the next iteration
                 length = self.pace * _STEP * (1 - (stage + i / count) / _STAGES) ** 1.5
-                self.flat += nudge * (length / change)
+                network.flat += nudge * (length / change)
         return value / (len(self._times) if self.settings.stationary else 1)
 
     @property
@@ -167,7 +158,9 @@ class Ascent:
 
     def sees_everything(self) -> bool:
         """Whether the model is smooth over moves as large as the policy's have become, too."""
-        sizes = (3 * self.scaling.y_scale + self.scaling.y_mean.abs())[: self.move.size]
+        sizes = (3 * self.network.scaling.y_scale + self.network.scaling.y_mean.abs())[
+            : self.move.size
+        ]
         scale = self.simple.scale.index_copy(0, self.move.index, sizes)
         simple, times = replace(self.simple, scale=scale), self._times[:_PROBED_STEPS]
         smooth = attempt(
@@ -175,23 +168,12 @@ class Ascent:
         )
         return self.settings.processes.agree(bool(smooth))
 
-    def network(self, k: int) -> Perceptron:
-        """For one step, with its time taken into the biases."""
-        layers, dim = replace(self.layers, inputs=self.model.dim), self.model.dim
-        weights, flat = self.layers.unpack(self.flat), self.flat.new_zeros(layers.size)
-        for whole, part in zip(weights.matrices, layers.unpack(flat).matrices, strict=True):
-            timed = len(whole) - len(part)
-            part.copy_(torch.cat([whole[:dim], whole[dim + timed :]]))
-            part[-1] += self._clock(k)[:timed].float() @ whole[dim : dim + timed]
-        plain = Features(Warp(torch.zeros_like(self.model.x0)), None)
-        return Perceptron(layers, flat, plain, self.scaling, Warp(0 * self.scaling.y_mean))
-
     def decider(self) -> Decider:
         """As the finished policy decides."""
-        move, weights = self.model.moves[0], self.layers.unpack(self.flat)
+        move, weights = self.model.moves[0], self.network.layers.unpack(self.network.flat)
 
         def decide(k: int, x: Tensor) -> Decision:
-            z = move.kept(k, x, steered(move, k, x, self._outputs(weights, k, x)[1]))
+            z = move.kept(k, x, steered(move, k, x, self.network.outputs(weights, k, x)[1]))
             return Decision(move.widen(k, x, z), move.reward(k, x, z) * (z != 0).any(1), None)
 
         return decide
@@ -200,12 +182,21 @@ class Ascent:
         self, weights: Weights | None = None, stage: int = _STAGES, made: list[Tensor] | None = None
     ) -> Decider:
         """As it does in training. Its sizes are added to `made`."""
-        parts, move, gates = weights or self.layers.unpack(self.flat), self.move, self.gates
-        middle, scale = self.scaling.y_mean[: move.size], self.scaling.y_scale[: move.size]
+        parts, move, gates = (
+            weights or self.network.layers.unpack(self.network.flat),
+            self.move,
+            self.gates,
+        )
+        middle, scale = (
+            self.network.scaling.y_mean[: move.size],
+            self.network.scaling.y_scale[: move.size],
+        )
 
         def decide(k: int, x: Tensor) -> Decision:
             # Either side of a good gate is worth as much, so the state's pull on it is noise.
-            plain, outputs = self._outputs(parts, k, torch.cat([x, x.detach()]) if gates else x)
+            plain, outputs = self.network.outputs(
+                parts, k, torch.cat([x, x.detach()]) if gates else x
+            )
             wanted, paid = outputs[: len(x), : move.size], x.new_zeros(())
             wanted = gates.blurred(wanted, self.generator) if gates else wanted
             z = wanted.clamp(middle - _LARGEST * scale, middle + _LARGEST * scale)
@@ -222,20 +213,6 @@ class Ascent:
             return Decision(move.widen(k, x, z), move.reward(k, x, z) - paid, None)
 
         return decide
-
-    def _outputs(self, weights: Weights, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Standardised, and in their own units."""
-        plain = self.layers.forward(weights, self._inputs(k, x).float()).to(x)
-        return plain, torch.addcmul(self.scaling.y_mean, plain, self.scaling.y_scale)
-
-    def _clock(self, k: int) -> Tensor:
-        return self.clocks[min(k, len(self.clocks) - 1)]
-
-    def _inputs(self, k: int, x: Tensor) -> Tensor:
-        u = (x - self.scaling.x_mean) / self.scaling.x_scale
-        return (
-            u if self.settings.stationary else torch.cat([u, self._clock(k).expand(len(x), -1)], 1)
-        )
 
     @property
     def _times(self) -> list[int]:
@@ -254,8 +231,11 @@ class Ascent:
         """The mean and the spread of the paths' rewards, and the mean's gradient in the weights."""
         model, times, processes = self.model, self._times, self.settings.processes
         with torch.enable_grad():
-            flat = self.flat.clone().requires_grad_()
-            learning, fixed = self._decider(self.layers.unpack(flat), stage), self._decider()
+            flat = self.network.flat.clone().requires_grad_()
+            learning, fixed = (
+                self._decider(self.network.layers.unpack(flat), stage),
+                self._decider(),
+            )
             deciders = iter([learning] * (len(times) - self.memory) + [fixed] * self.memory)
             periods = list(
                 walk(model, lambda k, x: next(deciders)(k, x), times, self.x, self._draw)
@@ -278,54 +258,25 @@ class Ascent:
         periods = list(
             walk(self.model, self._decider(None, stage, made), self._times, self.x, self._draw)
         )
-        sizes = iter(made)
-        rows = torch.cat(
-            [
-                torch.cat(
-                    [
-                        p.before,
-                        next(sizes),
-                        self._clock(p.k).expand(len(self.x), -1),
-                    ],
-                    1,
-                )
-                for p in periods
-            ]
-        )
-        rows = self.settings.processes.gather(thin(rows, BATCH + 1))
-        x, z, clocks = rows.tensor_split([self.model.dim, self.model.dim + self.move.size], 1)
-        old, size = self.scaling, self.move.size
-        new = Scaling(
-            x.mean(0),
-            x.std(0).maximum(old.x_scale / 4).where(x.std(0) > 0, old.x_scale),
-            torch.cat([z.mean(0), old.y_mean[size:]]),
-            torch.cat([z.std(0).maximum(old.y_scale[:size] / 2), old.y_scale[size:]]),
-        )
-        stretch, shift = new.x_scale / old.x_scale, (new.x_mean - old.x_mean) / old.x_scale
-        timed = (0, clocks.shape[1])
-        self.flat = self.layers.rescaled(
-            self.flat,
-            (pad(stretch, timed, value=1), pad(shift, timed)),
-            (old.y_scale / new.y_scale, (old.y_mean - new.y_mean) / new.y_scale),
-        )
-        self.scaling = new
-        return torch.cat([(x - new.x_mean) / new.x_scale, clocks], 1).float()
+        rows = [
+            torch.cat([period.before, z, self.network.clock(period.k).expand(len(z), -1)], 1)
+            for period, z in zip(periods, made, strict=True)
+        ]
+        sample = self.settings.processes.gather(thin(torch.cat(rows), BATCH + 1))
+        x, z, clocks = sample.tensor_split([self.model.dim, self.model.dim + self.move.size], 1)
+        self.network.rescale(x, z)
+        return self.network.inputs(x, clocks)
 
     def _memory(self) -> int:
         """The periods until paths that made slightly different moves have all but met again."""
         x, model = thin(self.x, 32), self.model
-        nudged = x + self.move.widen(
-            0,
-            x,
-            0.01
-            * self.scaling.y_scale[: self.move.size]
-            * normal(x, self.generator, len(x), self.move.size),
-        )
+        scale = 0.01 * self.network.scaling.y_scale[: self.move.size]
+        nudge = self.move.widen(0, x, scale * normal(x, self.generator, len(x), self.move.size))
 
         def draw(y: Tensor, decision: Decision) -> Tensor:
             return normal(y, self.generator, len(x), model.noise_dim).repeat(2, 1)
 
-        nudges = iter([nudged - x])
+        nudges = iter([nudge])
         plain = self._decider()
 
         def decide(k: int, states: Tensor) -> Decision:
@@ -335,7 +286,9 @@ class Ascent:
         periods = walk(model, decide, [0] * _MOST_MEMORY, x.repeat(2, 1), draw)
         apart = torch.stack(
             [
-                (p.after.view(2, *x.shape).diff(dim=0) / self.scaling.x_scale).norm(dim=2).mean()
+                (p.after.view(2, *x.shape).diff(dim=0) / self.network.scaling.x_scale)
+                .norm(dim=2)
+                .mean()
                 * model.discount**i
                 for i, p in enumerate(periods)
             ]

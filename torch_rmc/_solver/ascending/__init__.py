@@ -1,0 +1,1 @@
+"""Z-hat by gradients through the simulator."""
