@@ -7,12 +7,14 @@ Most have no public switch, so this script reaches into the solver. The cases ar
 the whole table takes minutes.
 """
 
+import signal
 import sys
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from unittest.mock import patch
 
+import from_data
 import hazards
 import numpy as np
 import torch
@@ -48,6 +50,27 @@ def against_the_rule(problem):
     return against(problem, rmc.evaluate(problem, rule).value)
 
 
+def against_the_default(problem, stationary=False):
+    """Where no answer is known, on common noise."""
+    usual = rmc.solve(problem, seed=1, stationary=stationary)
+
+    def regret(policy):
+        found = rmc.compare(problem, usual, policy, paths=4096)
+        return found.difference / abs(found.a.value)
+
+    return others.Case(problem, regret, stationary)
+
+
+def shop():
+    problem = from_data.shop(5)
+    return others.Case(problem, lambda policy: from_data.regrets(problem, policy, PRODUCTS).mean())
+
+
+def four_items():
+    demand = [520, 1040, 1560, 2080]
+    return problems.replenishment(yearly_demand=demand, demand_cv=0.3, fixed_cost=200, steps=200)
+
+
 def hazard(seed):
     case = hazards.drawn(seed)
     return others.Case(case.problem, case.exact().regret)
@@ -59,6 +82,7 @@ def copies(name, d, steps):
 
 
 problems = rmc.problems
+PRODUCTS = from_data.product_table(0, 100)
 CASES = {
     "investment": lambda: on_a_grid(problems.investment(), np.geomspace(0.5, 2e4, 1301)),
     "capacity": lambda: on_a_grid(
@@ -81,12 +105,16 @@ CASES = {
     "warehouse": lambda: lattices.warehouse(room=6, top=14, steps=8),
     "tandem": lambda: lattices.tandem(room=16),
     "depot": lambda: against_the_rule(problems.depot(steps=8)),
+    "products": shop,
+    "lead time": lambda: others.long_lead(3, 8),
+    "four items": lambda: against_the_default(four_items(), stationary=True),
     "rare loss": lambda: hazard(5069),
     "rare jump": lambda: hazard(5005),
     "far box": lambda: hazard(5191),
     "far bump": lambda: hazard(5199),
 }
 SPARSE_CASES = ["one machine", "warehouse", "tandem"]
+LONGEST = 90  # seconds
 
 
 def nothing(*arguments):
@@ -98,6 +126,23 @@ MECHANISMS = {
     "Warm starts": (["investment", "capacity"], {"surrogate": rmc.MLP(warm_start=False)}),
     "Stratified replicates": (["investment", "capacity"], {"variance_reduction": False}),
     "Z-hat": (["capacity", "harvest"], {"z_hat": False}),
+    "Polishing Z-hat": (
+        ["products", "lead time"],
+        {"_decision.z_hat_training._WORTH_POLISHING": 9},
+    ),
+    "A common target": (["four items"], {"_decision.z_hat_training.has_common_target": nothing}),
+    "Tiny networks for passive inputs": (
+        ["products", "lead time"],
+        {"_solver.recipe._mostly_passive": nothing},
+    ),
+    "Each start's own spread": (
+        ["products"],
+        {"_solver.simulating.layouts._own_spread": lambda _, x, common: common.expand_as(x[-1])},
+    ),
+    "Excursions": (
+        ["lead time"],
+        {"_solver.simulating.candidates.excursions": lambda *given: given[3][:0]},
+    ),
     "Renewing idle units": (
         ["investment", "lot sizes", "dividends, 1"],
         {"_surrogates.mlp.renew_units": lambda layers, flat, *rest: flat},
@@ -149,6 +194,7 @@ MECHANISMS = {
         SPARSE_CASES,
         {"_solver.summing.survey._RANKED": (0.93, 0)},
     ),
+    "Borrowed moves": (["warehouse"], {"_solver.summing.options.BORROWING": 1e9}),
     "Several iterations for one fit": (["tandem"], {"_solver.summing.sampler._MOST_SWEEPS": 1}),
 }
 
@@ -168,6 +214,14 @@ finer networks, and borrowed moves.
 """
 
 
+class Stopped(BaseException):
+    """The solver passes over ordinary errors while it probes a model."""
+
+
+def stop(*arguments):
+    raise Stopped
+
+
 @cache
 def case_of(name):
     return CASES[name]()
@@ -175,20 +229,29 @@ def case_of(name):
 
 def outcome(name, change):
     options = {key: value for key, value in change.items() if "." not in key}
+    options |= {"products": {"starts": PRODUCTS}}.get(name, {})
+    case, seeds = case_of(name), range(3 if name in SPARSE_CASES else 1)
     effort = 0.05 if name in SPARSE_CASES else 1
     with ExitStack() as patches:
         for target in change.keys() - options.keys():
             inside = "torch_rmc." * target.startswith("_")
             patches.enter_context(patch(inside + target, change[target]))
+        signal.setitimer(signal.ITIMER_PROF, LONGEST)
         try:
-            regret, seconds, _ = measure(case_of(name), effort=effort, **options)
+            runs = [measure(case, effort=effort, seed=seed, **options)[:2] for seed in seeds]
         except rmc.ModelError as error:
             return type(error).__name__
+        except Stopped:
+            return f"Stopped after {LONGEST / len(seeds):.0f} s"
+        finally:
+            signal.setitimer(signal.ITIMER_PROF, 0)
+    regret, seconds = np.mean(runs, 0)
     return f"{regret:z.4%}, {seconds:.1f} s"
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    signal.signal(signal.SIGPROF, stop)
     usual, rows = cache(lambda name: outcome(name, {})), []
     for mechanism, (names, change) in MECHANISMS.items():
         if not sys.argv[1:] or any(word in mechanism.lower() for word in sys.argv[1:]):

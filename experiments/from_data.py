@@ -122,11 +122,14 @@ def regrets(problem, policy, starts):
     return (ours / best - 1)[:, 80]
 
 
-def products(seed, count=300, steps=12):
-    rng, problem = np.random.default_rng(seed), shop(steps)
-    ranges = (3, 30), (10, 100), (0.5, 2), (4, 20)
+def product_table(seed, count):
+    rng, ranges = np.random.default_rng(seed), ((3, 30), (10, 100), (0.5, 2), (4, 20))
     table = [stats.loguniform(*ends).rvs(count, random_state=rng) for ends in ranges]
-    starts, began = torch.tensor(np.c_[np.zeros(count), *table]), time.process_time()
+    return torch.tensor(np.c_[np.zeros(count), *table])
+
+
+def products(seed, count=300, steps=12):
+    problem, starts, began = shop(steps), product_table(seed, count), time.process_time()
     policy = rmc.solve(problem, starts=starts, seed=seed)
     seconds = time.process_time() - began
     with warnings.catch_warnings(action="ignore"):

@@ -8,6 +8,7 @@ import from_data
 import numpy as np
 import pytest
 import torch
+from models import assert_same_actions
 from scipy import stats
 
 import torch_rmc as rmc
@@ -124,13 +125,15 @@ def test_each_start_has_its_value():
 
 
 @pytest.mark.slow
-def test_one_policy_serves_unlike_products():
+def test_one_policy_serves_unlike_products(tmp_path):
     rng, problem = np.random.default_rng(0), from_data.shop(3)
     starts = torch.tensor(
         np.c_[np.zeros(40), rng.uniform(3, 20, 40), rng.uniform(10, 60, 40), [[1, 9]] * 40]
     )
     policy = rmc.solve(problem, starts=starts, effort=0.2)
-    assert from_data.regrets(problem, policy, starts).mean() < 0.01
+    assert from_data.regrets(problem, policy, starts).mean() < 0.005
+    policy.save(tmp_path / "policy")
+    assert_same_actions(policy, rmc.Policy.load(tmp_path / "policy", problem))
 
 
 def call(price=40.0, volatility=0.2):
@@ -145,6 +148,41 @@ def test_delta_and_vega_against_black_and_scholes():
     assert found.parameters["price"].value == pytest.approx(
         -np.exp(-0.05) * stats.norm.cdf(0.15), rel=0.015
     )
+
+
+def test_a_chance_that_only_flips_a_flag_has_its_slope():
+    """Ruin ends an income of one a period, and no gradient sees that."""
+
+    def firm(chance):
+        def step(t, x, luck):
+            return torch.stack([x[:, 0] - 1, x[:, 1] * (luck[:, 0] > chance)], 1)
+
+        dynamics, order = (
+            rmc.Transition(step, noise=stats.uniform()),
+            rmc.LinearImpulse("up", 9, coords=[0]),
+        )
+        return rmc.Problem(dynamics, [order], [0, 1], 3, 3, 0, lambda t, x: (x[:, 1] > 0) + chance)
+
+    found = rmc.sensitivities(firm, rmc.solve(firm(0.2), effort=0.1), chance=0.2).parameters
+    assert found["chance"].value == pytest.approx(
+        3 - 1 - 2 * 0.8, abs=0.01 + 3 * found["chance"].stderr
+    )
+
+
+def test_sensitivities_to_costs_and_to_a_limit_against_the_grid():
+    def stock(fee=2.0, drift=-1.0, most=2.5):
+        order = rmc.LinearImpulse("up", fee, 0.1, max_size=most)
+        dynamics = rmc.BrownianMotion(drift, 0.5)
+        return rmc.Problem(dynamics, [order], [0.5], 5, 5, 0.1, lambda t, x: -x[:, 0].square())
+
+    def best(**change):
+        return rmc.solve_grid(stock(**change), axes=[np.linspace(-8, 6, 701)]).optimum
+
+    given = {"fee": 2.0, "drift": -1.0, "most": 1.5}
+    found = rmc.sensitivities(stock, rmc.solve(stock(**given)), **given).parameters
+    for name, value in given.items():
+        up, down = (best(**given | {name: value + shift}) for shift in (0.02, -0.02))
+        assert found[name].value == pytest.approx((up - down) / 0.04, rel=0.02), name
 
 
 def restocking(fee=4.0, mean=2.0):

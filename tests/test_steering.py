@@ -55,3 +55,11 @@ def test_lot_sizes_with_little_noise(noise):
 def test_a_contract_with_a_minimum_total():
     case = others.minimum_total()
     assert case.regret(rmc.solve(case.problem)) < 2e-3
+
+
+@pytest.mark.slow
+def test_an_ascent_goes_on_from_a_similar_policy():
+    """With this little effort, one from nothing falls far short."""
+    earlier = rmc.solve(TRADING.problem, effort=0.3)
+    warm, cold = (rmc.solve(TRADING.problem, effort=0.01, initial=i) for i in (earlier, None))
+    assert TRADING.regret(warm) < TRADING.regret(earlier) + 3e-3 < TRADING.regret(cold)

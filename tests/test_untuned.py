@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from models import concave_cost, level, pair, small, small_policy
 
 import torch_rmc as rmc
+from torch_rmc._decision.search import search
+from torch_rmc._decision.z_hat import ZHat
 
 
 def absorbed(t, x, noise):
@@ -221,3 +223,19 @@ def test_the_thin_layer_beside_an_absorbing_level_is_fitted():
     axis = np.r_[np.linspace(-0.2, 0.5, 141), np.linspace(0.6, 12, 58)]
     grid, x = rmc.solve_grid(problem, axes=[axis], nodes=61), np.linspace(0.005, 0.2, 20)[:, None]
     assert (rmc.solve(problem).q(1, x) - grid.q(1, x)).abs().max() < 0.025
+
+
+def test_polishing_mends_a_z_hat_that_is_off_and_is_stored():
+    problem = rmc.Problem(
+        rmc.BrownianMotion(0, 1),
+        [rmc.LinearImpulse("down", 0.01, coords=[0])],
+        *([3, 0], 2, 2, 0),
+        lambda t, x: -(x[:, 0] - x[:, 1] / 4).square(),
+    )
+    rule = rmc.solve(problem, effort=0.2)._rules[0]
+    x = torch.tensor([[2.0, 0.5], [1.5, -0.5], [2.0, 1.0]], dtype=torch.float64)
+    rough = replace(rule.maximisers[0], examples=None, polishes=False)
+    rough.network.scaling.y_mean.add_(0.2)
+    restored = ZHat.restore(rough.q, rough.move, replace(rough, polishes=True).tensors())
+    best = search(rough.q, rough.move, x).value
+    assert ((best - restored.offer(x).value) < (best - rough.offer(x).value) / 5).all()

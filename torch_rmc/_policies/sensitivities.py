@@ -1,8 +1,8 @@
 """How the optimal value changes with the parameters and the start.
 
-The policy is the best, so to first order it need not change (the envelope theorem). It is priced on
-either side with common noise, as V-hat plus the residuals along its paths. A path whose decision
-jumps then changes little, as both decisions were worth the same.
+The policy is the best, so to first order it need not change (the envelope theorem). What autograd
+cannot give along paths is priced on either side with common noise, as V-hat plus the residuals. A
+path whose decision jumps then changes little, as both decisions were worth the same.
 """
 
 import math
@@ -29,6 +29,7 @@ from .._simulation.noise import NoiseSpace
 from .._solver.judging.pricing import Course, discounted
 from .deciders import model_for, values_of
 from .evaluation import Estimate
+from .pathwise import Shifted, pathwise
 from .policy import Policy, rules_on
 
 _SMALL_SHIFT, _SHIFT = 0.002, 0.02  # of a parameter, or of a coordinate's scale
@@ -74,47 +75,75 @@ def sensitivities(
     noise, steps = values_of(base, policy).noise, 1 if policy.stationary else base.steps
     rules = rules_on("the policy", policy, base, steps)
 
-    def shifted(name: str, shift: float) -> _Side:
+    def shifted(name: str, shift: float) -> Model:
         assert callable(model)
         other = Model(
             model(**parameters | {name: parameters[name] + shift}), base.device, base.dtype
         )
         if (other.steps, other.noise_dim) != (base.steps, base.noise_dim):
             raise ValueError("it changes the steps or the number of noises")
-        return shift, other, rules_on("the policy", policy, other, steps), other.x0
+        return other
+
+    def sides(name: str, share: float) -> dict[float, Model]:
+        return _sides(name, partial(shifted, name), share * (abs(float(parameters[name])) or 0.1))
+
+    def priced(models: dict[float, Model], hopeless: float = math.inf) -> Estimate:
+        found = [(s, m, rules_on("the policy", policy, m, steps), m.x0) for s, m in models.items()]
+        return _slope(found, started(0, 0), noise, hopeless)
 
     def started(i: int, shift: float) -> _Side:
         x0 = base.x0.clone()
         x0[i] += shift
         return shift, base, rules, x0
 
-    def slope(name: str) -> Estimate:
+    def in_parameter(name: str) -> Estimate:
         """A small shift misleads the policy least. Jumps in the model need a larger one."""
-        size, centre = abs(float(parameters[name])) or 0.1, started(0, 0)
-        small = _sides(name, partial(shifted, name), _SMALL_SHIFT * size)
-        if (found := _slope(small, centre, noise, _ROUGH)).stderr < _ROUGH * abs(found.value):
+        if smooth and name in smooth.parameters:
+            lower, upper, size = both[name]
+            moved = (upper.x0 - lower.x0).double() / (2 * size)
+            if not moved[stepwise].any():
+                return Estimate(*mean_and_stderr(smooth.parameters[name] + smooth.x0 @ moved))
+        if (found := priced(near[name], _ROUGH)).stderr < _ROUGH * abs(found.value):
             return found
-        wide = _slope(_sides(name, partial(shifted, name), _SHIFT * size), centre, noise)
+        wide = priced(sides(name, _SHIFT))
         return found if 0 < 2 * found.stderr < 3 * wide.stderr else wide
 
-    by_name = {
-        name: slope(name)
+    def in_coordinate(i: int) -> Estimate:
+        if smooth and not stepwise[i]:
+            return Estimate(*mean_and_stderr(smooth.x0[:, i]))
+        return _slope([started(i, s) for s in _shifts(base, rules, i)], started(0, 0), noise)
+
+    near = {
+        name: sides(name, _SMALL_SHIFT)
         for name, value in parameters.items()
         if isinstance(value, numbers.Real) and not isinstance(value, bool)
     }
-    by_start = (
-        _slope([started(i, shift) for shift in _shifts(base, rules, i)], started(0, 0), noise)
-        for i in range(base.dim)
-    )
-    return Sensitivities(by_name, tuple(by_start))
+    both = {
+        name: Shifted(models[min(models)], models[max(models)], max(models))
+        for name, models in near.items()
+        if len(models) == 2 and all(_same_periods(other, base) for other in models.values())
+    }
+    smooth, stepwise = pathwise(base, rules, both), _stepwise(base, rules[0])
+    by_name = {name: in_parameter(name) for name in near}
+    return Sensitivities(by_name, tuple(map(in_coordinate, range(base.dim))))
 
 
-def _sides(name: str, shifted: Callable[[float], _Side], size: float) -> list[_Side]:
-    """One alone at the end of what the model allows, as for a cost of zero."""
-    sides, failure = [], None
+def _same_periods(first: Model, second: Model) -> bool:
+    return (first.dt, first.discount) == (second.dt, second.discount)
+
+
+def _stepwise(model: Model, rule: Rule) -> Tensor:
+    """A mask of the coordinates that keep to separate values, or whose moves do."""
+    levels = rule.q.encoding.levels
+    return model.whole.index_fill(0, levels.coords, True) if levels else model.whole
+
+
+def _sides(name: str, shifted: Callable[[float], Model], size: float) -> dict[float, Model]:
+    """By shift. One alone at the end of what the model allows, as for a cost of zero."""
+    sides, failure = {}, None
     for shift in (-size, size):
         try:
-            sides.append(shifted(shift))
+            sides[shift] = shifted(shift)
         except (ValueError, TypeError) as error:
             failure = error
     if not sides:

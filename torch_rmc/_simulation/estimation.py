@@ -147,13 +147,31 @@ def _branches(model: Model, priced_policies: Sequence[PricedPolicy], size: int) 
     return 2 ** round(math.log2(size) * (_RANKED_BRANCH_POWER if ranked else _BRANCH_POWER))
 
 
-class _Groups:
+class SortedNoise:
+    """Sobol noise for `count` independent groups of `size` paths, in the order of their states."""
+
+    def __init__(self, model: Model, count: int, size: int, generator: torch.Generator) -> None:
+        self.model, self.count, self.size, self.generator = model, count, size, generator
+        self.order = self.noise = model.x0
+
+    def draw(self, y: Tensor, decision: Decision) -> Tensor:
+        self.order = _sort_key(y, decision).view(self.count, self.size).argsort(dim=1, stable=True)
+        even = even_noise(y, self.generator, self.count, self.size, self.model.noise_dim)
+        self.noise = self.model.rare.calmed(self.placed(even), self.generator)
+        return self.noise
+
+    def placed(self, even: Tensor) -> Tensor:
+        """Hand each group's rows to its paths in their order."""
+        index = self.order.view(*self.order.shape, *[1] * (even.ndim - 2)).expand_as(even)
+        return torch.empty_like(even).scatter_(1, index, even).flatten(0, 1)
+
+
+class _Groups(SortedNoise):
     def __init__(
         self, model: Model, count: int, size: int, branches: int, generator: torch.Generator
     ) -> None:
-        self.model, self.count, self.size, self.generator = model, count, size, generator
-        self.branches = branches
-        self.order = self.noise = self.branch_noise = model.x0
+        super().__init__(model, count, size, generator)
+        self.branches, self.branch_noise = branches, model.x0
 
     def run(self, priced_policies: Sequence[PricedPolicy], x0: Tensor) -> Tensor:
         model, full_size = self.model, self.size
@@ -185,21 +203,10 @@ class _Groups:
     def means(self, values: Tensor) -> Tensor:
         return values.double().view(self.count, self.size, *values.shape[1:]).mean(1)
 
-    def draw(self, y: Tensor, decision: Decision) -> Tensor:
-        self.order = _sort_key(y, decision).view(self.count, self.size).argsort(dim=1, stable=True)
-        even = even_noise(y, self.generator, self.count, self.size, self.model.noise_dim)
-        self.noise = self.model.rare.calmed(self.placed(even), self.generator)
-        return self.noise
-
     def draw_branches(self, values: Values, k: int, y: Tensor) -> None:
         even = branch_noise(values.noise, y, self.generator, self.count, self.size, self.branches)
         ranked = values.ranked(k, y[:, None], self.placed(even))
         self.branch_noise = self.model.rare.calmed(ranked, self.generator)
-
-    def placed(self, even: Tensor) -> Tensor:
-        """Hand each group's rows to its paths in their order."""
-        index = self.order.view(*self.order.shape, *[1] * (even.ndim - 2)).expand_as(even)
-        return torch.empty_like(even).scatter_(1, index, even).flatten(0, 1)
 
     def may_halve(self, deserved: float) -> bool:
         """Over long horizons, paths are spent in proportion to the discount factor."""

@@ -123,6 +123,7 @@ class Backward:
             pace=1 - plan.damping,
             good_enough=self.recipe.pilot_loss * self.rough,
             fine=plan.fine,
+            parametric=hints.parametric and not self.rough,
             epochs=hints.epochs * self.sampler.diligence,
         )
 

@@ -193,9 +193,10 @@ def _too_wide(recipe: Recipe, rules: list[Rule], rollouts: Rollouts) -> bool:
 
 
 def _nothing_new(recipe: Recipe, state: State, rollouts: Rollouts, plan: Plan) -> bool:
-    """Whether the next pass would train on no state that this one did not."""
+    """Whether this pass held the paths of the next, and half their margin. The ends of so few paths
+    vary by about the other half."""
     regions, reach = [rule.q.region for rule in state.rules], recipe.model.x0.new_tensor(plan.reach)
-    return recipe.footprint(rollouts).lies_within(regions, reach)
+    return recipe.footprint(rollouts).lies_within(regions, reach / 2)
 
 
 def require_bounded(plan: Plan, sides: Tensor, rule: Rule) -> None:

@@ -46,8 +46,9 @@ _FEWEST_LABELLED = 5000  # sites, where the targets of moves rest on their gradi
 _SITES_FOR_KINKS = 4096
 _LATTICE_EPOCHS = 8
 _MOST_COMPACT_INPUTS = 9
+_COMPACT_SIZES = Sizes(5120, 32, 2304, site_power=0.6)  # about all that a second-order fit takes
 _PATHS_FOR_STARTS = 4096
-_WARM_SHARE = 0.25  # of the effort, for a pass that starts from a similar policy
+_WARM_SHARE = 0.125  # of the effort, for a pass that starts from a similar policy
 _VALUING_SITES = 10_000  # where no move rests on Q-hat
 _RATE = 8e-3  # of a warm-started fit by Adam
 _PROGRESS = 5e-4
@@ -99,7 +100,9 @@ class Recipe:
         # A search over many coordinates, repeated over many steps, adds up the network's noise.
         cautious = compounding and max(int(coords.sum()) for coords in searched) > FEW_DIMENSIONS
         pipeline = not few and not cautious and bool(structure.carried.any())
+        compact = not few and _mostly_passive(settings, structure)
         sizes = _few_sizes(structure) if few else _many_sizes(settings, structure)
+        sizes = _COMPACT_SIZES if compact else sizes
         outcomes = _outcomes(settings) if few else None
         if outcomes:  # nothing rounds the kinks, so more sites must find them
             sizes = replace(sizes, sites=max(sizes.sites, 1024))
@@ -113,7 +116,8 @@ class Recipe:
             precise=quiet and not cautious,
             noiseless=not model.noise_dim or outcomes is not None,
             eventful=bool(model.rare),
-            compact=_mostly_parameters(model, structure),
+            compact=compact,
+            parametric=compact and not structure.carried.any(),
             epochs=_LATTICE_EPOCHS if workload else _epochs(structure),
             rate=_RATE * (2 if workload else 0.6 if pipeline else 1),
             processes=settings.processes,
@@ -285,11 +289,14 @@ def _breadth(structure: Structure) -> int:
     return structure.encoding.size + levels + bool(structure.carried.any())
 
 
-def _mostly_parameters(model: Model, structure: Structure) -> bool:
-    """Whether few inputs are left without the parameters of the starts."""
-    if model.starts is None or structure.encoding.size > _MOST_COMPACT_INPUTS:
-        return False
-    return _breadth(structure) - int(model.fixed.sum()) < FEW_DIMENSIONS
+def _mostly_passive(settings: Settings, structure: Structure) -> bool:
+    """Whether few inputs are left without the parameters of the starts and a pipeline's slots."""
+    model, slots = settings.model, int(structure.carried.sum()) * (not settings.stationary)
+    passive = slots + (0 if model.starts is None else int(model.fixed.sum()))
+    left = _breadth(structure) - bool(slots) - passive
+    return (
+        bool(passive) and left < FEW_DIMENSIONS and structure.encoding.size <= _MOST_COMPACT_INPUTS
+    )
 
 
 def _reaching(few: bool, stationary: bool, cautious: bool, pipeline: bool) -> Reaching:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._model.arguments import function, store, whole
 from .._runtime.errors import unknown
 from .._runtime.memory import require_memory
-from .base import Fitted, HintedSample, Sample, Surrogate, Tensors
+from .base import Fitted, HintedSample, Hints, Sample, Surrogate, Tensors
 from .damping import Aim
 from .detail import BRANCHES, FINE_BRANCHES
 from .layers import Layers
@@ -34,6 +34,7 @@ from .warp import Warp
 
 _COLD_START_FACTOR, _COLD_RATE = 8, 1.6e-2
 _MOST_ROUNDS = 16
+_WIDEST_DEEP = 20  # which keeps the fit second order
 # How far Q-hat may go below and above its targets, in their ranges. Hope is the danger: the
 # maximum in V-hat seeks out an error that is too high, and hands it to the step before.
 _CAPS = (8, 1)
@@ -70,7 +71,7 @@ class MLP(Surrogate):
         return Perceptron.restore(tensors)
 
     def check(self, dim: int, sites: int) -> None:
-        layers = self._layers(dim, 1, 1, small=False, wide=dim > FEW_DIMENSIONS)
+        layers = self._layers(dim, 1, 1, dim > FEW_DIMENSIONS, Hints())
         size = 24 * sites * (layers.size if second_order(layers) else dim)
         require_memory(f"a network fit to {sites:,} sites", size, "Use fewer sites")
 
@@ -84,7 +85,7 @@ class MLP(Surrogate):
         sample = replace(sample, y=link(y))
         dim = x.shape[1] - hints.hinted
         wide = (dim > FEW_DIMENSIONS or hints.wide) and not hints.compact
-        layers = self._layers(dim, y.shape[1], sample.effort, hints.auxiliary, wide, hints.fine)
+        layers = self._layers(dim, y.shape[1], sample.effort, wide, hints)
         layers = replace(layers, inputs=x.shape[1])
         warm = warm_start(previous, layers, features, link, sample) if self.warm_start else None
         # Adam's noise is far above float32's, and float32 is twice as fast.
@@ -103,16 +104,16 @@ class MLP(Surrogate):
         network.iterations = iterations
         return network
 
-    def _layers(
-        self, dim: int, outputs: int, effort: float, small: bool, wide: bool, fine: bool = False
-    ) -> Layers:
-        """A `small` network is for Z-hat, as an error in the impulse costs only its square."""
-        growth = min(max(effort, 1), 27) ** (1 / 3)
+    def _layers(self, dim: int, outputs: int, effort: float, wide: bool, hints: Hints) -> Layers:
+        """Z-hat's is small, as an error in the impulse costs only its square."""
+        growth, small = min(max(effort, 1), 27) ** (1 / 3), hints.auxiliary
         if wide:
             width, depth = (32, 1) if small else (16 * round(3 * growth**0.5), 2)
-            branches = FINE_BRANCHES if fine else BRANCHES
+            branches = FINE_BRANCHES if hints.fine else BRANCHES
         elif small or dim == 1:
             width, depth, branches = round((max(12, 4 * dim) if small else 16) * growth), 1, 0
+        elif hints.parametric:  # depth lets a kink move with the parameters
+            width, depth, branches = min(round(18 * growth**0.5), _WIDEST_DEEP), 3, 0
         else:
             width, depth, branches = round((10 + 2 * dim) * growth**0.5), 2, 0
         if not small:

@@ -130,8 +130,8 @@ def _affordable(layers: Layers, sample: Sample, u: Tensor, v: Tensor) -> tuple[T
 
 
 def _weighted(u: Tensor, v: Tensor, expected: Tensor, sample: HintedSample) -> Data:
-    auxiliary = sample.hints.auxiliary
-    return Data(u, v, torch.ones_like(v[:, :1]) if auxiliary else root_weights(expected))
+    even = sample.hints.auxiliary or sample.hints.parametric
+    return Data(u, v, torch.ones_like(v[:, :1]) if even else root_weights(expected))
 
 
 def root_weights(expected: Tensor) -> Tensor:

@@ -65,7 +65,9 @@ def normal_equations(
     """The lower triangle of `JᵀJ`, and `Jᵀ·residual`, for the Jacobian with rows times `scale`."""
     if layers.depth > 1 or layers.outputs == 1:
         jacobian = layers.jacobian(weights, activations, scale).flatten(1)
-        return _lower_gram(jacobian), jacobian.mv(residual.T.flatten())
+        # Fits to more inputs are far from exact, and their damping dwarfs float32's rounding.
+        rows = jacobian.float() if layers.inputs > FEW_DIMENSIONS else jacobian
+        return _lower_gram(rows).to(jacobian), jacobian.mv(residual.T.flatten())
     # The outputs share one hidden layer, so the sums over sites are made once for them all.
     inputs = torch.cat([activations[0], torch.ones_like(scale)], 1) * scale
     slopes = (inputs[:, :, None] * layers.slope(activations[1])[:, None]).flatten(1)

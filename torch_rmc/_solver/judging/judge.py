@@ -19,6 +19,8 @@ _CLEARLY_BEHIND = 3  # standard errors; the later of two passes wins anything cl
 _CLEARLY_AHEAD = 4  # for a challenger, as there are several and each would cost a pass
 _NEGLIGIBLE = 1e-3  # a lead between passes, as a share of the spread of the paths' rewards
 
+_SMALLEST_START = 0.1  # of the median value: one that is worth nothing must not count for all
+
 
 class Challenger(NamedTuple):
     """A rule or a change that earns `gain ± stderr` more than the policy."""
@@ -93,13 +95,15 @@ class Judge:
         theirs, ours = (self.course.closed(p.ending, rules) for p in (earlier, price))
         floor = _NEGLIGIBLE * float(ours.std()) + _rounding(ours)
 
+        weights = self._proportions(earlier.by_path)
+
         def clear(lead: Tensor) -> bool:
-            gain, stderr = mean_and_stderr(lead)
+            gain, stderr = mean_and_stderr(weights * lead)
             return gain > _CLEARLY_BEHIND * stderr + floor
 
         lead = earlier.by_path - price.by_path
         poorer = clear(earlier.ending.earned - price.ending.earned)
-        lower = settled and float(lead.mean()) > floor
+        lower = settled and float((weights * lead).mean()) > floor
         if price.miss > 2 * earlier.miss and (lower or (poorer and not clear(-lead))):
             return True
         doubted = not settled or price.by_path.std() > 2 * earlier.by_path.std()
@@ -112,7 +116,9 @@ class Judge:
         stake = max(abs(float(unchanged.mean())), float(course.closed(ending, rules).std()))
         # A policy that earns exactly nothing is measured by what it has passed up.
         stake = stake or float(rules[0].q(rules[0].q.region.diagonal(9)).abs().max())
-        challenger = _best(dict(zip(nearby.CHANGES, changed, strict=True)), unchanged)
+        weights = self._proportions(unchanged)
+        rivals = dict(zip(nearby.CHANGES, (weights * each for each in changed), strict=True))
+        challenger = _best(rivals, weights * unchanged)
         gain, detour = self._best_detour(rules), None
         if gain and gain.amount > max(_NEGLIGIBLE * stake, challenger.gain if challenger else 0):
             detour, challenger = (
@@ -120,6 +126,13 @@ class Judge:
                 Challenger(gain.detour.in_words(course.model), *gain[1:]),
             )
         return Verdict(*mean_and_stderr(total), stake, challenger, detour)
+
+    def _proportions(self, prices: Tensor) -> Tensor | float:
+        """Weights that make each of many starts count in proportion to its own value."""
+        if self.course.model.starts is None:
+            return 1
+        sizes = prices.abs()
+        return (sizes.mean() / sizes.maximum(_SMALLEST_START * sizes.median())).nan_to_num(1, 1)
 
     def _best_detour(self, rules: list[Rule]) -> Gain | None:
         if self._detoured is None or self._detoured[0] is not rules:
