@@ -96,10 +96,24 @@ def test_a_stationary_pass_cannot_win_by_what_it_says_of_its_own_end(monkeypatch
     assert rmc.evaluate(policy.problem, policy, paths=256).value > -5  # the wild ones get -200
 
 
+def plain_judge(starts):
+    model = SimpleNamespace(starts=starts)
+    return Judge(None, SimpleNamespace(model=model, closed=lambda end, _: end.earned), None, [])
+
+
+@pytest.mark.parametrize(("starts", "loses"), [(None, False), (torch.ones(2, 1), True)])
+def test_small_starts_count_as_much_as_large_ones(starts, loses):
+    """The later pass gains 1% on the large products, and loses 10% on the small."""
+    values = torch.tensor([100.0, 5.0]).double().repeat(256)
+    changed = values * values.new_tensor([1.01, 0.9]).repeat(256)
+    earlier, later = (Price(v, SimpleNamespace(earned=v), 1, None) for v in (values, changed))
+    assert plain_judge(starts).behind([], later, earlier, settled=True) is loses
+
+
 @pytest.mark.parametrize(("shift", "loses"), [(-0.1, True), (0.1, False)])
 def test_a_noisy_pass_cannot_hide_a_lower_price_in_its_own_noise(shift, loses):
     noise = torch.linspace(-1, 1, 64).double()
-    judge = Judge(None, SimpleNamespace(closed=lambda ending, rules: ending.earned), None, [])
+    judge = plain_judge(starts=None)
     ending = SimpleNamespace(earned=10 * noise)
     earlier, later = Price(0.1 * noise, ending, 0.1, None), Price(noise + shift, ending, 1, None)
     assert judge.behind([], later, earlier, settled=True) is loses

@@ -55,6 +55,11 @@ class CheckedProblem:
         """`(n, d)`, from what a user hands in."""
         return as_states(name, value, self.x0, self.names.given)
 
+    def table_of_starts(self, value: Any) -> Tensor:
+        if not len(starts := self.states("starts", value)):
+            raise ValueError("starts is empty, expected one state or more")
+        return starts
+
     def impulse_in(self, z: Tensor) -> Tensor:
         """Moves, without what they do to the controls."""
         return z * self.control.others if self.control else z

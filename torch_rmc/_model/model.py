@@ -36,9 +36,7 @@ class Model(CheckedProblem):
     ) -> None:
         super().__init__(problem, device, dtype)
         if starts is not None:
-            self.starts = self.states("starts", starts)
-            if not len(self.starts):
-                raise ValueError("starts is empty, expected one state or more")
+            self.starts = self.table_of_starts(starts)
         if self.paths:
             self._path_law = path_law(self.replaying(), fitted_paths(self.paths))
         if not self.noise_dim and self.rough and "dynamics" in self.random_parts:

@@ -41,7 +41,7 @@ class PathLaw:
     ends: Tensor  # (2, m)
 
     def __call__(self, k: int, y: Tensor, noise: Tensor) -> Tensor:
-        k = min(round(k * 1.0), len(self.rows) - 1)
+        k = min(round(k * 1.0), len(self.rows) - 1)  # a product, for a stand-in for time to see
         mean = _features(y.index_select(1, self.factors), self.scale, self.knots) @ self.weights[k]
         cell = torch.bucketize(mean.detach()[:, 0].contiguous(), self.edges[k])
         first, last = self.starts[k, cell], self.starts[k, cell + 1]

@@ -179,9 +179,7 @@ def _evaluated(
     usual = default_paths(model) if starts is None else _PATHS_A_START
     count = usual if paths is None else whole("paths", paths, least=2)
     keys = whole("seed", seed, least=0), "evaluate"
-    table = start_of(model, x0)[None] if starts is None else model.states("starts", starts)
-    if not len(table):
-        raise ValueError("starts is empty, expected one state or more")
+    table = start_of(model, x0)[None] if starts is None else model.table_of_starts(starts)
     if model.paths or starts is not None:
         return _plain(model, policies, table, count, keys, measures, starts is not None)
     sharp = _sharp(model, policies, table[0], count, keys, processes)

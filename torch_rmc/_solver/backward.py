@@ -142,8 +142,12 @@ class Backward:
         return HintedSample(encoding.inputs(k, x), y, generator, self.budget.effort, hints)
 
     def _hints_for(self, encoding: Encoding, region: Region) -> Hints:
-        low, high = self.sampler.absorbing
-        jumps = torch.stack([encoding.columns(low, -math.inf), encoding.columns(high, math.inf)])
+        jumps = None
+        if self.sampler.absorbing is not None:
+            low, high = self.sampler.absorbing
+            jumps = torch.stack(
+                [encoding.columns(low, -math.inf), encoding.columns(high, math.inf)]
+            )
         return replace(
             self._hints, warp=encoding.warp(region.warp), jumps=jumps, hinted=encoding.hints
         )

@@ -41,7 +41,7 @@ class Regression(NamedTuple):
 class Sampler(ABC):
     """Says where each pass of a run trains, and on what targets."""
 
-    absorbing: Tensor  # (2, d): the levels at which the targets of this pass may jump
+    absorbing: Tensor | None = None  # (2, d): the levels at which this pass's targets may jump
     diligence: float = 1  # a factor for the iterations of this pass's fits
 
     @abstractmethod

@@ -39,7 +39,7 @@ class Features(NamedTuple):
             same_jumps = self.jumps is other.jumps
         else:
             same_jumps = torch.equal(self.jumps[:2], other.jumps[:2])
-        return same_jumps and torch.equal(self.warp.logged, other.warp.logged)
+        return same_jumps and self.warp.flags == other.warp.flags
 
 
 class Scaling(NamedTuple):

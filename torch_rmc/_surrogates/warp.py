@@ -17,8 +17,8 @@ class Warp:
     def __init__(self, knee: Tensor) -> None:
         self.knee = knee
         self.logged = knee > 0
-        flags = self.logged.tolist()
-        self.bends, self._all = any(flags), all(flags)
+        self.flags = self.logged.tolist()  # on the host
+        self.bends, self._all = any(self.flags), all(self.flags)
         self._scale = torch.where(self.logged, knee, 1)
 
     @staticmethod
@@ -56,7 +56,8 @@ class Warp:
         return torch.where(self.logged, 1 / (x.abs() + self._scale), 1)
 
     def select(self, index: Tensor) -> "Warp":
-        """The warp of some coordinates, made without a read from the device."""
+        """The warp of some coordinates, made without a read from the device. Its `flags` are
+        still those of all."""
         part = copy(self)
         part.knee, part.logged, part._scale = (
             self.knee[index],

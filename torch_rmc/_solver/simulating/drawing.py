@@ -42,7 +42,7 @@ class Sites:
         if kind == "auto":
             sites = candidates.draw(count, generator)
             # No neighbour tells the value past a jump.
-            if self.decisive and self.absorbing.isfinite().any():
+            if self.decisive and self.absorbing is not None:
                 rare = candidates.at_jumps(
                     self.absorbing, _SITES_AT_A_JUMP * candidates.encoding.size, generator
                 )
@@ -57,9 +57,12 @@ class Sites:
         return self.placement.count("replicates", k, default)
 
     @cached_property
-    def absorbing(self) -> Tensor:
-        """`(2, d)`: the levels at which the value may jump."""
+    def absorbing(self) -> Tensor | None:
+        """`(2, d)`: the levels at which the value may jump, if there are any."""
         model = self.structure.simple.model
         if self.candidate_sites is not None:
-            return absorbing_levels(model, self.candidate_sites.footprint.states)
-        return absorbing_levels(model, self.at(0, 512, stream(model.device, "absorption"))[0])
+            states = self.candidate_sites.footprint.states
+        else:
+            states = self.at(0, 512, stream(model.device, "absorption"))[0]
+        levels = absorbing_levels(model, states)
+        return levels if levels.isfinite().any() else None

@@ -1,6 +1,5 @@
 """Passes on a lattice: each sums its targets at the sites that the last one's policy suggests."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -49,9 +48,6 @@ class Summing(Sampler):
     def __init__(self, recipe: Recipe, workload: Workload) -> None:
         self.recipe, self.workload, self.lattice = recipe, workload, workload.lattice
         self.graph = self._graph(self.lattice.first_box())
-        self.absorbing = (
-            torch.tensor([[-math.inf], [math.inf]], device=recipe.model.device) + recipe.model.x0
-        )
         self._surveyed: tuple[Pass | None, float, Survey] | None = None
         self.detouring: Tensor | None = None
 
