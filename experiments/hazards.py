@@ -22,7 +22,9 @@ class Hazard(NamedTuple):
 
     def exact(self, fineness=1):
         with warnings.catch_warnings(action="ignore"):
-            nodes = {} if "whole" in self.words else {"nodes": round(61 * fineness)}
+            # The value jumps at a prize, where a maximum would feed on the error of few nodes.
+            count = round((601 if "prize" in self.words else 61) * fineness)
+            nodes = {} if "whole" in self.words else {"nodes": count}
             return rmc.solve_grid(self.reference, axes=self.axes(fineness), **nodes)
 
 
