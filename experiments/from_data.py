@@ -112,7 +112,8 @@ def regrets(problem, policy, starts):
         q = cost + best @ chances.T
         best = q.minimum(fee + q.flip(1).cummin(1).values.flip(1))
         z = torch.zeros_like(q)
-        z[:, asked] = policy.action(k, states)[:, 0].view(len(q), -1) / mean
+        with warnings.catch_warnings(action="ignore"):  # of stocks that no path reaches
+            z[:, asked] = policy.action(k, states)[:, 0].view(len(q), -1) / mean
         z[:, :60] = (z[:, 60:61] + nodes[60] - nodes[:60]) * (z[:, 60:61] > 0)
         place = ((nodes + z - nodes[0]) / 0.05).clamp(0, len(nodes) - 2.001)
         q = cost + ours @ chances.T
@@ -132,8 +133,7 @@ def products(seed, count=300, steps=12):
     problem, starts, began = shop(steps), product_table(seed, count), time.process_time()
     policy = rmc.solve(problem, starts=starts, seed=seed)
     seconds = time.process_time() - began
-    with warnings.catch_warnings(action="ignore"):
-        lost = regrets(problem, policy, starts[:300])
+    lost = regrets(problem, policy, starts[:300])
     passes = policy.diagnostics.passes
     return f"mean {lost.mean():.2%} lost, worst {lost.max():.2%}; {seconds:.0f} s, {passes} passes"
 

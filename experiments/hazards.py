@@ -79,6 +79,8 @@ def drawn(seed):
         prize, place, shown = prize_of(rng, steps, whole)
         marks, unit_cost = [place], unit_cost * 10 / place[0]
         most = rng.choice([None, None, round(1.5 * place[0]), round(place[0] / 2 + 2)])
+        # The value also jumps where the prize comes within reach.
+        marks += [(place[0] - most, place[1] + 1)] if most and most < place[0] else []
         words += [shown, f"moves up to {most}"]
     if harm:
         words += [f"{harm} of chance {chance:.0e} by {way}"]
