@@ -9,7 +9,9 @@ the whole table takes minutes.
 
 import signal
 import sys
+import warnings
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from unittest.mock import patch
@@ -66,9 +68,56 @@ def shop():
     return others.Case(problem, lambda policy: from_data.regrets(problem, policy, PRODUCTS).mean())
 
 
+def accounts():
+    """Cash that is moved either way. After it come an account's volatility and its fee."""
+
+    def step(t, x, noise):
+        return x + x[:, 1:2] * noise * x.new_tensor([1, 0, 0])
+
+    def cost(t, x):
+        return -torch.maximum(x[:, 0], -4 * x[:, 0])
+
+    move = rmc.GeneralImpulse(lambda t, x, z: -x[:, 2], coords=[0])
+    problem, x = rmc.Problem(rmc.Transition(step, 1), [move], [0, 9, 30], 5, 5, 0, cost), ACCOUNTS
+    twins = [
+        rmc.solve_grid(
+            replace(
+                problem,
+                dynamics=rmc.BrownianMotion(0, spread),
+                impulses=[rmc.LinearImpulse("both", fee)],
+                x0=[0],
+            ),
+            axes=[spread * np.linspace(-12, 12, 241)],
+        )
+        for _, spread, fee in x[:12].tolist()
+    ]
+
+    def regret(policy):
+        def alone(row):
+            return lambda k, y: policy.action(k, torch.cat([y, row.expand(len(y), -1)], 1))[:, :1]
+
+        return np.mean(
+            [twin.regret(alone(row)) for twin, row in zip(twins, x[:, 1:], strict=False)]
+        )
+
+    return others.Case(problem, regret)
+
+
+def driven_stock():
+    """Three factors move the demand, the cost of a shortage and that of an order."""
+
+    def step(t, x, noise):
+        left = x[:, 0] - 5 * x[:, 1].exp() - noise[:, 0]
+        later = torch.column_stack([left, 0.8 * x[:, 1:] + 0.2 * noise[:, 1:]])
+        return later, -torch.maximum(left, -9 * x[:, 2].exp() * left)
+
+    order = rmc.GeneralImpulse(lambda t, x, z: -10 * x[:, 3].exp(), 0, coords=[0])
+    return rmc.Problem(rmc.Transition(step, 4), [order], [0, 0, 0, 0], 5, 5)
+
+
 def four_items():
-    demand = [520, 1040, 1560, 2080]
-    return problems.replenishment(yearly_demand=demand, demand_cv=0.3, fixed_cost=200, steps=200)
+    costs = {"fixed_cost": 200, "unit_cost": 0.1, "holding_cost": 2, "backlog_cost": 20}
+    return problems.replenishment(yearly_demand=[520, 1040, 1560, 2080], steps=200, **costs)
 
 
 def hazard(seed):
@@ -83,6 +132,7 @@ def copies(name, d, steps):
 
 problems = rmc.problems
 PRODUCTS = from_data.product_table(0, 100)
+ACCOUNTS = PRODUCTS[:, :3] * torch.tensor([1, 1, 0.3])
 CASES = {
     "investment": lambda: on_a_grid(problems.investment(), np.geomspace(0.5, 2e4, 1301)),
     "capacity": lambda: on_a_grid(
@@ -106,6 +156,8 @@ CASES = {
     "tandem": lambda: lattices.tandem(room=16),
     "depot": lambda: against_the_rule(problems.depot(steps=8)),
     "products": shop,
+    "accounts": accounts,
+    "driven stock": lambda: against_the_default(driven_stock()),
     "lead time": lambda: others.long_lead(3, 8),
     "four items": lambda: against_the_default(four_items(), stationary=True),
     "rare loss": lambda: hazard(5069),
@@ -127,7 +179,7 @@ MECHANISMS = {
     "Stratified replicates": (["investment", "capacity"], {"variance_reduction": False}),
     "Z-hat": (["capacity", "harvest"], {"z_hat": False}),
     "Polishing Z-hat": (
-        ["products", "lead time"],
+        ["products", "driven stock"],
         {"_decision.z_hat_training._WORTH_POLISHING": 9},
     ),
     "A common target": (["four items"], {"_decision.z_hat_training.has_common_target": nothing}),
@@ -136,7 +188,7 @@ MECHANISMS = {
         {"_solver.recipe._mostly_passive": nothing},
     ),
     "Each start's own spread": (
-        ["products"],
+        ["products", "accounts"],
         {"_solver.simulating.layouts._own_spread": lambda _, x, common: common.expand_as(x[-1])},
     ),
     "Excursions": (
@@ -229,7 +281,7 @@ def case_of(name):
 
 def outcome(name, change):
     options = {key: value for key, value in change.items() if "." not in key}
-    options |= {"products": {"starts": PRODUCTS}}.get(name, {})
+    options |= {"products": {"starts": PRODUCTS}, "accounts": {"starts": ACCOUNTS}}.get(name, {})
     case, seeds = case_of(name), range(3 if name in SPARSE_CASES else 1)
     effort = 0.05 if name in SPARSE_CASES else 1
     with ExitStack() as patches:
@@ -251,6 +303,7 @@ def outcome(name, change):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
     signal.signal(signal.SIGPROF, stop)
     usual, rows = cache(lambda name: outcome(name, {})), []
     for mechanism, (names, change) in MECHANISMS.items():

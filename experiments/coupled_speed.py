@@ -17,7 +17,7 @@ HERE = Path(__file__).parent
 CASES = [
     *("maintenance", "dual_sourcing", "one_machine", "warehouse", "late_demand"),
     *("lot_sizing:noise=0.01", "minimum_total", "final_level", "trading", "serial"),
-    *("repricing:products=4", "repricing:products=10"),
+    "repricing:products=4",
     *("problems.lost_sales:lead_time=4", "problems.replenishment:instance='2D_CaseMMM'"),
 ]
 TIMED = """
