@@ -11,7 +11,6 @@ import signal
 import sys
 import warnings
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from unittest.mock import patch
@@ -68,41 +67,6 @@ def shop():
     return others.Case(problem, lambda policy: from_data.regrets(problem, policy, PRODUCTS).mean())
 
 
-def accounts():
-    """Cash that is moved either way. After it come an account's volatility and its fee."""
-
-    def step(t, x, noise):
-        return x + x[:, 1:2] * noise * x.new_tensor([1, 0, 0])
-
-    def cost(t, x):
-        return -torch.maximum(x[:, 0], -4 * x[:, 0])
-
-    move = rmc.GeneralImpulse(lambda t, x, z: -x[:, 2], coords=[0])
-    problem, x = rmc.Problem(rmc.Transition(step, 1), [move], [0, 9, 30], 5, 5, 0, cost), ACCOUNTS
-    twins = [
-        rmc.solve_grid(
-            replace(
-                problem,
-                dynamics=rmc.BrownianMotion(0, spread),
-                impulses=[rmc.LinearImpulse("both", fee)],
-                x0=[0],
-            ),
-            axes=[spread * np.linspace(-12, 12, 241)],
-        )
-        for _, spread, fee in x[:12].tolist()
-    ]
-
-    def regret(policy):
-        def alone(row):
-            return lambda k, y: policy.action(k, torch.cat([y, row.expand(len(y), -1)], 1))[:, :1]
-
-        return np.mean(
-            [twin.regret(alone(row)) for twin, row in zip(twins, x[:, 1:], strict=False)]
-        )
-
-    return others.Case(problem, regret)
-
-
 def driven_stock():
     """Three factors move the demand, the cost of a shortage and that of an order."""
 
@@ -132,7 +96,6 @@ def copies(name, d, steps):
 
 problems = rmc.problems
 PRODUCTS = from_data.product_table(0, 100)
-ACCOUNTS = PRODUCTS[:, :3] * torch.tensor([1, 1, 0.3])
 CASES = {
     "investment": lambda: on_a_grid(problems.investment(), np.geomspace(0.5, 2e4, 1301)),
     "capacity": lambda: on_a_grid(
@@ -156,7 +119,6 @@ CASES = {
     "tandem": lambda: lattices.tandem(room=16),
     "depot": lambda: against_the_rule(problems.depot(steps=8)),
     "products": shop,
-    "accounts": accounts,
     "driven stock": lambda: against_the_default(driven_stock()),
     "lead time": lambda: others.long_lead(3, 8),
     "four items": lambda: against_the_default(four_items(), stationary=True),
@@ -186,10 +148,6 @@ MECHANISMS = {
     "Tiny networks for passive inputs": (
         ["products", "lead time"],
         {"_solver.recipe._mostly_passive": nothing},
-    ),
-    "Each start's own spread": (
-        ["products", "accounts"],
-        {"_solver.simulating.layouts._own_spread": lambda _, x, common: common.expand_as(x[-1])},
     ),
     "Excursions": (
         ["lead time"],
@@ -253,16 +211,17 @@ MECHANISMS = {
 PAGE = """# What each mechanism is worth
 
 Written by `experiments/ablation.py`: regret and CPU seconds on one thread, with seed 0. The cases
-are small. The lattices are solved at `effort=0.05`, so that they have more states than sites.
-`put`, `switching`, `max_call` and `harvesting` are priced by simulation, which leaves up to 0.03%
-of noise. `depot` is set against a tuned rule, which it can beat.
+are small. The lattices are solved at `effort=0.05`, so that they have more states than sites, and
+give the mean of three seeds. `put`, `switching`, `max_call` and `harvesting` are priced by
+simulation, which leaves up to 0.03% of noise. `depot` is set against a tuned rule, and the driven
+stock and the four items against another seed's policy, which they can beat.
 [The method](method.md) describes each mechanism.
 
 {}
 
-Not in the table, as their cases take many minutes each: the common target and its tuning by
-simulation, excursions and the other settings for pipelines, those for many items and many starts,
-finer networks, and borrowed moves.
+Two cases take too long for the table. On 50 items, tuning the common target by simulation gains
+0.13% ± 0.02%, for 29 s. On four kinked items, a finer network took a loss from 2.5% to 0.33%. The
+settings for pipelines and for many items have no switch, and so no row.
 """
 
 
@@ -281,7 +240,7 @@ def case_of(name):
 
 def outcome(name, change):
     options = {key: value for key, value in change.items() if "." not in key}
-    options |= {"products": {"starts": PRODUCTS}, "accounts": {"starts": ACCOUNTS}}.get(name, {})
+    options |= {"starts": PRODUCTS} if name == "products" else {}
     case, seeds = case_of(name), range(3 if name in SPARSE_CASES else 1)
     effort = 0.05 if name in SPARSE_CASES else 1
     with ExitStack() as patches:

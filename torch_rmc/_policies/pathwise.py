@@ -146,11 +146,10 @@ class _Changes:
             self.sizes[name] = self.sizes.get(name, 0) + sizes
 
     def slopes(self) -> dict[str, Tensor]:
-        """A parameter that has changed nothing may yet cause a jump that no path has met."""
         slopes = {}
         for name, shifted in self.shifted.items():
             first, second = self.sizes[name]
-            if (second <= _BENT * first).all() and 0 < first[0] < math.inf:
+            if (second <= _BENT * first).all() and first[0] < math.inf:
                 slopes[name] = _means(self.changes[name]) / (2 * shifted.size)
         return slopes
 

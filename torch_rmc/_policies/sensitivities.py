@@ -101,8 +101,10 @@ def sensitivities(
         if smooth and name in smooth.parameters:
             lower, upper, size = both[name]
             moved = (upper.x0 - lower.x0).double() / (2 * size)
-            if not moved[stepwise].any():
-                return Estimate(*mean_and_stderr(smooth.parameters[name] + smooth.x0 @ moved))
+            slopes = smooth.parameters[name] + smooth.x0 @ moved
+            # One that has changed nothing may yet cause a jump that no path has met.
+            if slopes.any() and not moved[stepwise].any():
+                return Estimate(*mean_and_stderr(slopes))
         if (found := priced(near[name], _ROUGH)).stderr < _ROUGH * abs(found.value):
             return found
         wide = priced(sides(name, _SHIFT))

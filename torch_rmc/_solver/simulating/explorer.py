@@ -56,7 +56,7 @@ def explore(
                 (role >= PROMPT - 1)[:, None], _halfway(model, guides, x, z, generator), z
             )
         z *= ((role < PROMPT) | layout.wakes(model, x, role, chance[0] < _LATE_RATE))[:, None]
-        goal, also = layout.stray_goals(model, [*states, x], z, role, bool(guides), generator)
+        goal, also = layout.stray_goals(model, x, z, role, bool(guides), generator)
         strays = chance[1] < stray_rate.maximum(also)
         z = torch.where(strays[:, None], towards(model, k, x, goal, generator), z)
         return Decision(z, x.new_zeros(len(x)), None)

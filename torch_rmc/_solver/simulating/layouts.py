@@ -1,7 +1,7 @@
 """Ways to spread the sites: evenly over a small box, or around the paths in a large one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -15,7 +15,6 @@ from .rollouts import PLAIN, PROMPT, ROLES
 
 _CELLS = (64, 20, 8)  # along each axis, by dimension
 _MOST_REPEATS = 24
-_RECENT = 64  # states of a path
 _SCATTERED_IMPULSES = 0.7  # the share of a straying path's impulses that miss their target
 
 
@@ -42,17 +41,9 @@ class Layout(ABC):
         return due
 
     def stray_goals(
-        self,
-        model: Model,
-        past: list[Tensor],
-        z: Tensor,
-        role: Tensor,
-        led: bool,
-        rng: torch.Generator,
+        self, model: Model, x: Tensor, z: Tensor, role: Tensor, led: bool, rng: torch.Generator
     ) -> tuple[Tensor, Tensor]:
-        """Where each path would stray to, and the least chance that it does. The last of its `past`
-        states is the one in which it would move by `z`."""
-        x = past[-1]
+        """Where each path would stray to, and the least chance that it does."""
         low, high = (x + z)[: _first(PLAIN, role)].aminmax(dim=0)
         return low + uniform(x, rng, *x.shape) * (high - low), x.new_zeros(len(x))
 
@@ -121,20 +112,12 @@ class Scattered(Layout):
     widening, candidates_per_site, aiming = 0.2, 3, PLAIN
 
     def stray_goals(
-        self,
-        model: Model,
-        past: list[Tensor],
-        z: Tensor,
-        role: Tensor,
-        led: bool,
-        rng: torch.Generator,
+        self, model: Model, x: Tensor, z: Tensor, role: Tensor, led: bool, rng: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         if not led:
-            return super().stray_goals(model, past, z, role, led, rng)
-        x, plain = past[-1], _first(PLAIN, role)
-        y = x + z
-        spread = _own_spread(model, [*past, y], torch.cat([x[:plain], y[:plain]]).std(0))
-        near = _scatter(y, spread, rng)
+            return super().stray_goals(model, x, z, role, led, rng)
+        y, plain = x + z, _first(PLAIN, role)
+        near = _scatter(y, torch.cat([x[:plain], y[:plain]]).std(0), rng)
         chance = ((z != 0).any(1) & (role >= PLAIN)) * _SCATTERED_IMPULSES
         return torch.where(model.positive & (near <= 0), y, near), chance
 
@@ -145,10 +128,7 @@ class Scattered(Layout):
         rows, acted = torch.arange(len(before), device=before.device), (before != after).any(1)
         rows = torch.cat([pick(r, half, rng) for r in (rows, rows[acted] if acted.any() else rows)])
         x, y = before[rows], warp(after[rows])
-        spread = _own_spread(
-            model, warp(torch.cat([around.before, around.after]).flatten(1, 2)).unbind(), y.std(0)
-        )
-        goal = warp.inverse(_scatter(y, spread[rows % len(spread)], rng))
+        goal = warp.inverse(_scatter(y, y.std(0), rng))
         share = uniform(x, rng, len(x), 1) ** 3
         goal = torch.where(uniform(x, rng, *x.shape) < share, _anywhere(box, x, rng), goal)
         states = x + towards(model, around.k, x, goal.clamp(box.low, box.high), rng)
@@ -174,14 +154,6 @@ def _one_in_each_cell(places: Tensor) -> Tensor:
     rows = torch.arange(len(cell), device=cell.device)
     last = cell.new_full((cells,), -1).scatter_reduce(0, cell, rows, "amax")
     return last[last >= 0]
-
-
-def _own_spread(model: Model, states: Sequence[Tensor], common: Tensor) -> Tensor:
-    """`(paths, d)`. Many starts may differ in size, so each path then has that of its `states`."""
-    if model.starts is None:
-        return common.expand_as(states[-1])
-    own = torch.stack(list(states[-_RECENT:])).std(0)
-    return own.where(own > 0, common)
 
 
 def _scatter(y: Tensor, spread: Tensor, rng: torch.Generator) -> Tensor:
