@@ -27,7 +27,7 @@ from .tracks import Tracks
 
 _AT_ONCE = 2**17  # states
 _CLIFF = 1e3  # times what the searches may miss
-_SEARCHED = 8  # states at cliffs, for each node; any more are read smoothly
+_SEARCHED = 8  # states at cliffs, for each node
 
 
 @dataclass(frozen=True)
@@ -174,14 +174,14 @@ class Hindsight:
         model, (noise, weights) = self.draws.model, self._branches(k)
         following = branch(model, k, y, noise)[0].flatten(1, 2)
         places, tables = self.mesh.locate(following), Tables(self.mesh, best)
-        read = tables.read(places)
-        excess = read - tables.read(places, smooth=True)
-        excess *= (doubted := excess > _CLIFF * self.unresolved)
+        jumps = tables.jumps(places)
+        doubted = jumps > _CLIFF * self.unresolved
         if not (count := int(doubted.sum(1).max())):
             return 0
-        worst = excess.topk(min(count, _SEARCHED * len(self.mesh))).indices
+        # Beyond the budget, half a jump is what the reading errs by on average.
+        excess, worst = doubted * jumps / 2, jumps.topk(min(count, _SEARCHED * len(self.mesh))).indices
         exact = ahead.best(following.take_along_dim(worst[..., None], 1)).value
-        excess.scatter_(1, worst, read.gather(1, worst) - exact)
+        excess.scatter_(1, worst, tables.read(places).gather(1, worst) - exact).mul_(doubted)
         return model.discount * (excess.view(*y.shape[:2], -1) * weights[:, None]).mean(2)
 
     def _mean(

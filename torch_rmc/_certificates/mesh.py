@@ -12,6 +12,7 @@ from torch.nn.functional import max_pool1d, pad
 
 SAME = 1e-9  # values closer than this share of their size differ by rounding alone
 _SHEER = 100  # how much steeper a cliff is than its cell's chord
+_ISOLATED = 8  # how much more the values bend at a jump than one node away
 
 
 class Misfit(Exception):
@@ -98,6 +99,7 @@ class _Shape(NamedTuple):
     bend: Tensor
     rise: Tensor
     fall: Tensor
+    jump: Tensor  # its height, where a cliff cannot be a smooth change of curvature
 
 
 class Tables:
@@ -117,21 +119,34 @@ class Tables:
         """At states `(rows, …, d)`."""
         return self.read(self.mesh.locate(x))
 
-    def read(self, places: Sequence[Place], smooth: bool = False) -> Tensor:
-        """At a place on each axis. Their shapes broadcast, and start with the rows. A `smooth`
-        reading leaves out corners and cliffs."""
-        first = places[-1].node
-        for place, stride in zip(places[:-1], self._strides, strict=False):
-            first = first + place.node * stride
-        shares = {i: place.share for i, place in enumerate(places) if place.share is not None}
+    def read(self, places: Sequence[Place]) -> Tensor:
+        """At a place on each axis. Their shapes broadcast, and start with the rows."""
+        first, shares = self._cells(places)
         result = self._straight(self.values, first, shares)
         for i, share in () if self.linear else shares.items():
             across, rest = {j: other for j, other in shares.items() if j != i}, 1 - share
-            bend, *sharp = (self._straight(part, first, across) for part in self._shape(i))
-            result.addcmul_(bend, share * rest, value=-1)
-            if not smooth:
-                result += sharp[0].mul_(share).minimum(sharp[1].mul_(rest))
+            parts = self._shape(i)[:3]
+            bend, rise, fall = (self._straight(part, first, across) for part in parts)
+            result += (
+                rise.mul_(share).minimum(fall.mul_(rest)).addcmul_(bend, share * rest, value=-1)
+            )
         return result
+
+    def jumps(self, places: Sequence[Place]) -> Tensor:
+        """The height of any jump in the cells of these places."""
+        first, shares = self._cells(places)
+        heights = self.values.new_zeros(first.shape)
+        for i in shares:
+            across = {j: other for j, other in shares.items() if j != i}
+            heights += self._straight(self._shape(i).jump, first, across)
+        return heights
+
+    def _cells(self, places: Sequence[Place]) -> tuple[Tensor, dict[int, Tensor]]:
+        """Their first nodes, and the shares along each axis that has any."""
+        first = places[-1].node
+        for place, stride in zip(places[:-1], self._strides, strict=False):
+            first = first + place.node * stride
+        return first, {i: place.share for i, place in enumerate(places) if place.share is not None}
 
     def _straight(self, table: Tensor, first: Tensor, shares: dict[int, Tensor]) -> Tensor:
         if not shares:
@@ -162,8 +177,10 @@ def _cell_shapes(values: Tensor, cells: Tensor) -> _Shape:
     rise, fall = (bend - left) * pairs[:-1] * cells, (bend - right) * pairs[1:] * cells
     # At a cliff the high side goes on across the cell.
     cliff = rise.abs().minimum(fall.abs()) * (left.sign() * right < 0)
+    isolated = left.abs().minimum(right.abs()) > _ISOLATED * far_left.abs().maximum(far_right.abs())
     return _Shape(
         bend * cells**2,
         torch.where(corner, rise, cliff.where(left < 0, _SHEER * cliff)),
         torch.where(corner, fall, cliff.where(right < 0, _SHEER * cliff)),
+        cliff * isolated,
     )
