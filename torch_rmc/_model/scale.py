@@ -41,59 +41,78 @@ def still_scale(model: CheckedProblem) -> StillScale:
     If an impulse does not pay at that size, or does best far from it, its best."""
     scale, openings = torch.where(model.x0 == 0, 1, model.x0.abs()), []
     for move in model.moves:
-        lower, upper = (limit[0].tolist() for limit in move.limits(0, model.x0[None]))
-        if any(low > high for low, high in zip(lower, upper, strict=True)):
+        lower, upper = (limit[0] for limit in move.limits(0, model.x0[None]))
+        if (lower > upper).any():
             continue
-        for j, i in enumerate(move.coords):
-            for way, limit in ((-1, lower[j]), (1, upper[j])) if lower[j] < upper[j] else ():
-                guess = way * float(scale[i])
-                if way * limit > 0 and (opening := _better_size(model, move, j, guess, limit)):
-                    scale[i] = abs(opening.size)
-                    openings.append(opening)
+        unknown = (move.part(model.x0) == 0) & (lower < upper)
+        for j, (i, low, high) in enumerate(
+            zip(move.coords, lower.tolist(), upper.tolist(), strict=True)
+        ):
+            for way, limit in ((-1, low), (1, high)) if low < high else ():
+                guess = torch.zeros_like(lower)
+                guess[j] = way * scale[i]
+                if way * limit > 0 and (best := _better_size(model, move, guess, limit, _NEAR)):
+                    scale[i], unknown[j] = abs(best[0]), False
+                    openings.append(Opening(move, i, *best))
+        # Parts may pay only together, as an order does with the shipment that takes it on.
+        if move.shares and unknown.any():
+            ways = torch.where(upper > 0, 1, -1) * unknown
+            if best := _better_size(model, move, ways.to(scale), math.inf, -1, repeated=True):
+                scale[move.index[unknown]] = abs(best[0])
     return StillScale(scale, openings)
 
 
 def _better_size(
-    model: CheckedProblem, move: Move, j: int, guess: float, limit: float
-) -> Opening | None:
+    model: CheckedProblem,
+    move: Move,
+    guess: Tensor,
+    limit: float,
+    near: int,
+    repeated: bool = False,
+) -> tuple[float, float] | None:
+    """The best multiple of the move `guess`, by its largest column, and its gain on waiting. There
+    is none if the guess pays, and is `near` enough."""
     for count in _RUNGS:
-        sizes = guess * 4 ** torch.arange(-count, count + 1, device=model.device, dtype=model.dtype)
+        factors = 4 ** torch.arange(-count, count + 1, device=model.device, dtype=model.dtype)
+        sizes = factors * guess[guess.abs().argmax()]
         with suppress(Exception):
-            totals, waiting = _earnings(model, move, j, sizes)
+            totals, waiting = _earnings(model, move, factors[:, None] * guess, repeated)
             best, rounding = int(totals.argmax()), 1e-6 * float(totals.abs().min())
-            if totals[count] > waiting and abs(best - count) <= _NEAR:
+            if totals[count] > waiting and abs(best - count) <= near:
                 return None
             # Ever smaller or ever larger sizes that do best tell nothing, unless a limit ends them.
             ends = [0] if sizes[-1].abs() >= abs(limit) else [0, -1]
             if not totals[best] > totals[ends].max() + rounding:
                 return None
-            size = min(float(sizes[best]), limit, key=abs)
-            return Opening(move, move.coords[j], size, float(totals[best] - waiting))
+            return min(float(sizes[best]), limit, key=abs), float(totals[best] - waiting)
     return None
 
 
-def _earnings(model: CheckedProblem, move: Move, j: int, sizes: Tensor) -> tuple[Tensor, Tensor]:
+def _earnings(
+    model: CheckedProblem, move: Move, sizes: Tensor, repeated: bool
+) -> tuple[Tensor, Tensor]:
     """Those of each size and of waiting, over a few steps. If some size pays only later, as after
     a long lead time, they are counted until then."""
     sizes, steps = torch.cat([sizes, 0 * sizes[:1]]), _STEPS
-    totals = later = _totals(model, move, j, sizes, steps)
+    totals = later = _totals(model, move, sizes, steps, repeated)
     with suppress(Exception):
         while later.max() <= later[-1] and steps < min(model.steps, _MOST_STEPS):
             steps *= 2
-            later = _totals(model, move, j, sizes, steps)
+            later = _totals(model, move, sizes, steps, repeated)
     totals = later if later.max() > later[-1] else totals
     return totals[:-1], totals[-1]
 
 
 @checks_deferred(apart=True)  # a failure must show here, where it only rules out these sizes
-def _totals(model: CheckedProblem, move: Move, j: int, sizes: Tensor, steps: int) -> Tensor:
-    """What one impulse of each size earns, with `steps` of waiting after it."""
+def _totals(model: CheckedProblem, move: Move, sizes: Tensor, steps: int, repeated: bool) -> Tensor:
+    """What a move of each size earns over `steps`, if it is made at the first or at all of them."""
     x, generator = model.x0.repeat(len(sizes) * _PATHS, 1), stream(model.device, "still scale")
-    z = torch.zeros_like(move.part(x))
-    z[:, j] = sizes.repeat_interleave(_PATHS)
-    z = move.kept(0, x, move.allowed(z, *move.limits(0, x)))
-    total, x = move.reward(0, x, z) * (z != 0).any(1), move.apply(0, x, z)
+    wanted, total = sizes.repeat_interleave(_PATHS, 0), torch.zeros_like(x[:, 0])
     for k in range(min(model.steps, steps)):
+        if repeated or not k:
+            z = move.kept(k, x, move.allowed(wanted, *move.limits(k, x)))
+            total = total + model.discount**k * move.reward(k, x, z) * (z != 0).any(1)
+            x = move.apply(k, x, z)
         noise = normal(x, generator, _PATHS, model.noise_dim).repeat(len(sizes), 1)
         following, earned = model.transition(k, x, noise)
         total, x = total + model.discount**k * (model.running(k, x) + earned), following

@@ -40,7 +40,7 @@ def steps_after(recipe: Recipe, plan: Plan) -> int:
     """How many are expected in the passes after this one."""
     if recipe.workload:
         return plan.length * max(0, 1 + recipe.settings.stationary - plan.calm_passes)
-    return 0 if plan.steered else recipe.schedule.steps_after(plan)
+    return plan.length * recipe.scouts if plan.steered else recipe.schedule.steps_after(plan)
 
 
 def run(

@@ -25,6 +25,7 @@ _MOST_IMPROVING = 24  # passes in all, of a run that keeps gaining
 _MOST_DOUBLINGS = 10  # towards a tolerance or a time limit
 _MOST_DROPPED = 3
 _WORTH_A_PASS = 1e-3  # a challenger's gain, as a share of the sums at stake
+_ROUGH_VALUES = 5e-3  # V-hat's error at the start, likewise
 _WORTH_REFINING = 0.01  # the rms of the missed detail, as a share of the targets' spread
 _CLEAR_OF_NOISE = 0.05  # its share of the whole loss
 _KINKS = 0.25  # likewise, for a table, which unlike a network would follow the noise
@@ -152,6 +153,9 @@ def _retried(recipe: Recipe, judge: Judge, state: State) -> Plan | None:
     improving = recipe.still_improving(plan, verdict.stake)
     doubles = plan.retries < _MOST_RETRIES
     earned = (beaten or improving) if doubles else (improving and plan.index < _MOST_IMPROVING)
+    # A scout's price says little of what one pass after it leaves to gain. V-hat's error says more.
+    if recipe.scouts and not (plan.retries or recipe.settings.stationary):
+        earned |= abs(verdict.residual) - 3 * verdict.stderr > _ROUGH_VALUES * verdict.stake
     retried = replace(plan, retries=plan.retries + doubles)
     if plan.steered:  # gradients have missed something, which Q-hat may see
         # But where gates were needed, its own choices are too rough to mend a small blemish.

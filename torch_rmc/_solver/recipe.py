@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._decision.rule import needs_search
+from .._decision.search import FEW_ITEMS
 from .._decision.z_hat_training import Standards
 from .._exact.graph import TooLarge
 from .._exact.table import exact_outcomes
@@ -51,7 +52,7 @@ _PATHS_FOR_STARTS = 4096
 _WARM_SHARE = 0.125  # of the effort, for a pass that starts from a similar policy
 _VALUING_SITES = 10_000  # where no move rests on Q-hat
 _RATE = 8e-3  # of a warm-started fit by Adam
-_PROGRESS = 5e-4
+_PROGRESS = (2e-3, 5e-4)  # in a finite run, and in a stationary one, whose passes are damped
 _TRIED_STEPS = 32  # of a stationary problem, to find its structure
 _LARGEST_ROLLOUTS = 2**24  # numbers
 
@@ -94,7 +95,7 @@ class Recipe:
         structure = (
             undiscovered(workload.lattice.trial.simple) if workload else _structure(settings)
         )
-        few = _breadth(structure) <= FEW_DIMENSIONS and not workload
+        few = _breadth(settings, structure) <= FEW_DIMENSIONS and not workload
         compounding = stationary or model.steps > _FEW_STEPS
         searched = (~structure.on_levels[move.index] for move in model.moves)
         # A search over many coordinates, repeated over many steps, adds up the network's noise.
@@ -127,7 +128,7 @@ class Recipe:
             structure,
             Even() if few else Scattered(),
             _reaching(few, stationary, cautious, pipeline),
-            _standards(few),
+            _standards(few, model),
             _tolerances(few, cautious, summed=workload is not None),
             schedule,
             sizes,
@@ -137,11 +138,11 @@ class Recipe:
             trusted=model.pushed & cautious,
             paths_per_site=4 if stationary and not few else 16,
             least_paths=256 * min(model.dim, 2),
-            priced_paths=_priced_paths(structure, len(schedule.priced()), settings.effort),
+            priced_paths=_priced_paths(settings, structure, len(schedule.priced())),
             gradient_labels=_gradient_labels(settings, structure),
             tunes_target=stationary and not few and not workload,
             tries_merging=few and not stationary and not settings.placement.fixed,
-            progress=_PROGRESS if pipeline else math.inf,
+            progress=_PROGRESS[stationary] if pipeline else math.inf,
             outcomes=outcomes,
             workload=workload,
         )
@@ -152,10 +153,18 @@ class Recipe:
         settings = self.settings
         return (
             self.structure.steerable
-            and self.hints.wide
+            and (self.hints.wide or self.scouts)
             and settings.z_hat
             and not (self.model.random_parts or self.model.rare)
+            and not (self.scouts and settings.initial)
         )
+
+    @property
+    def scouts(self) -> bool:
+        """Whether an ascent only shows the next pass where good paths go. A search of Q-hat places
+        a few fixed costs better than gates do, but is slow to find how to fill a pipeline."""
+        few_parts = self.model.moves[0].size <= FEW_ITEMS
+        return self.structure.gated and few_parts and self.structure.encoding.size >= FEW_DIMENSIONS
 
     def rough(self, plan: Plan) -> bool:
         return plan.pilot and not self.full_pilots
@@ -282,18 +291,27 @@ def _structure(settings: Settings) -> Structure:
     return structure if built_in and not settings.placement.fixed else structure.unsimplified()
 
 
-def _breadth(structure: Structure) -> int:
-    """How many dimensions the fit is worth. Levels add outputs. The states of a pipeline fill no
-    box, and an exact fit would be wild in the gaps."""
+def _breadth(settings: Settings, structure: Structure) -> int:
+    """How many dimensions the fit is worth. Levels add outputs."""
     levels = (structure.level_count > 1) + (structure.level_count > _FEW_LEVELS)
-    return structure.encoding.size + levels + bool(structure.carried.any())
+    return structure.encoding.size + levels + _gaps_tell(settings, structure)
+
+
+def _gaps_tell(settings: Settings, structure: Structure) -> bool:
+    """The states of a pipeline fill no box, and an exact fit is wild in the gaps. A search over
+    several columns finds those errors, and a stationary run hands them round for ever."""
+    several = any(move.size > 1 for move in settings.model.moves)
+    return bool(structure.carried.any()) and (settings.stationary or several)
 
 
 def _mostly_passive(settings: Settings, structure: Structure) -> bool:
     """Whether few inputs are left without the parameters of the starts and a pipeline's slots."""
-    model, slots = settings.model, int(structure.carried.sum()) * (not settings.stationary)
+    model, slots = (
+        settings.model,
+        int(structure.carried.sum()) * (not _gaps_tell(settings, structure)),
+    )
     passive = slots + (0 if model.starts is None else int(model.fixed.sum()))
-    left = _breadth(structure) - bool(slots) - passive
+    left = _breadth(settings, structure) - passive
     return (
         bool(passive) and left < FEW_DIMENSIONS and structure.encoding.size <= _MOST_COMPACT_INPUTS
     )
@@ -308,11 +326,12 @@ def _reaching(few: bool, stationary: bool, cautious: bool, pipeline: bool) -> Re
     return Reaching(first=0.5, pilot=0.1, usual=0.1, least=0.5, most=1 if pipeline else 2)
 
 
-def _standards(few: bool) -> Standards:
+def _standards(few: bool, model: Model) -> Standards:
     """With many inputs, much of what a search finds beyond a simpler maximiser is noise."""
     if few:
         return Standards(common_target=2e-4, checked_sites=128, smooth_fit=2e-4)
-    return Standards(common_target=0.01, checked_sites=24, smooth_fit=math.inf)
+    few_parts = all(move.size <= FEW_ITEMS for move in model.moves)  # else no example is near
+    return Standards(0.01, checked_sites=24, smooth_fit=0.005 if few_parts else math.inf)
 
 
 def _tolerances(few: bool, cautious: bool, summed: bool) -> Tolerances:
@@ -419,8 +438,9 @@ def _fitted_to(sizes: Sizes, settings: Settings) -> Sizes:
     )
 
 
-def _priced_paths(structure: Structure, steps: int, effort: float) -> int:
-    """More where they are short, where there are several noises, and most along a pipeline, whose
-    passes differ by little."""
-    factor = 4 if structure.carried.any() else min(2, max(1, structure.noise.rank))
-    return max(64, round(min(512, max(64, 2**13 / steps)) * factor * math.sqrt(effort)))
+def _priced_paths(settings: Settings, structure: Structure, steps: int) -> int:
+    """More where they are short, where there are several noises, and most along a stationary
+    pipeline, whose passes differ by little."""
+    close = settings.stationary and structure.carried.any()
+    factor = 4 if close else min(2, max(1, structure.noise.rank))
+    return max(64, round(min(512, max(64, 2**13 / steps)) * factor * math.sqrt(settings.effort)))

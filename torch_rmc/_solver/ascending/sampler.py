@@ -10,6 +10,7 @@ from ..._decision.q_function import QFunction
 from ..._decision.steering import Steering
 from ..._model.impulses.base import Move
 from ..._runtime.errors import DivergedError, ModelError
+from ..planning import unsteered
 from ..recipe import Recipe
 from ..simulating.coverage import survey
 from ..simulating.rollouts import Rollouts
@@ -17,6 +18,7 @@ from ..simulating.sampler import Simulating, explored
 from ..state import Findings, Pass, Plan, State, StepRecord
 from .ascent import Ascent, Ticking
 
+_SCOUTING = 0.4  # of the effort
 _VALUING = 32  # iterations, for the values of a stationary policy that is given
 
 
@@ -31,11 +33,11 @@ class Ascending(Simulating):
         return replace(plan, pilot=False, steered=True, length=length)
 
     def may_end(self, plan: Plan) -> bool:
-        return True
+        return not self.recipe.scouts
 
     def rollouts(self, state: State) -> Rollouts:
         recipe, plan, structure = self.recipe, state.plan, self.recipe.structure
-        effort = recipe.settings.effort * 2**plan.retries
+        effort = recipe.settings.effort * 2**plan.retries * (_SCOUTING if recipe.scouts else 1)
         self.ascent = Ascent(recipe.settings, structure.simple, effort, structure.gated)
         try:
             self.ascent.run(self.ticking)
@@ -56,7 +58,10 @@ class Ascending(Simulating):
         outside = survey(ended.rules, Rollouts.of_plain(priced)).outside
         latest.findings = settings.processes.agree(Findings(outside, settled=settled))
         value = latest.price.value if latest.price else math.nan
-        return replace(ended.plan.followed(value, 0), finished=True)
+        plan = ended.plan.followed(value, 0)
+        if self.recipe.scouts:  # it has done the work of a finite run's pilots
+            return replace(unsteered(self.recipe, plan), pilot=settings.stationary)
+        return replace(plan, finished=True)
 
     def _with_simulated_drift(self, whole: Pass) -> list[StepRecord]:
         """The few iterations give Q-hat its shape, and the paths tell what a period earns."""

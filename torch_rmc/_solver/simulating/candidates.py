@@ -108,13 +108,11 @@ class CandidateSites:
         local, ends = local[~box.outside(local)], seen[torch.cat([seen.argmin(0), seen.argmax(0)])]
         places = partial(self._places, footprint.structure.encoding, start)
         pairs = rollouts.before[window], rollouts.after[window]
-        around = Surroundings(start, torch.cat([local, wide, ends]), wide, *pairs, box, places)
-        others = [
-            self.layout.fill(self.model, around, generator),
-            excursions(footprint.structure, rollouts.guide, start, wide, box, generator),
-            ends,
-        ]
-        return local, torch.cat(others)
+        # A pipeline's excursions stretch the region, so impulses must start from their states too.
+        strayed = excursions(footprint.structure, rollouts.guide, start, wide, box, generator)
+        holds = torch.cat([local, wide, ends, strayed])
+        around = Surroundings(start, holds, wide, *pairs, box, places)
+        return local, torch.cat([self.layout.fill(self.model, around, generator), strayed, ends])
 
     def _places(self, encoding: Encoding, k: int, states: Tensor) -> Tensor:
         return encoding.warp(self.warp)(encoding.inputs(k, states))
