@@ -121,6 +121,7 @@ CASES = {
     "products": shop,
     "driven stock": lambda: against_the_default(driven_stock()),
     "lead time": lambda: others.long_lead(3, 8),
+    "two stages": lambda: against_the_default(others.two_stages(0, 10)),
     "four items": lambda: against_the_default(four_items(), stationary=True),
     "rare loss": lambda: hazard(5069),
     "rare jump": lambda: hazard(5005),
@@ -145,10 +146,12 @@ MECHANISMS = {
         {"_decision.z_hat_training._WORTH_POLISHING": 9},
     ),
     "A common target": (["four items"], {"_decision.z_hat_training.has_common_target": nothing}),
-    "Tiny networks for passive inputs": (
-        ["products", "lead time"],
-        {"_solver.recipe._mostly_passive": nothing},
+    "Z-hat's nearest example": (
+        ["products", "two stages"],
+        {"_decision.z_hat.ZHat._recalled": lambda *_: []},
     ),
+    "Tiny networks for parameters": (["products"], {"_solver.recipe._mostly_parameters": nothing}),
+    "Scouting": (["lead time", "two stages"], {"_structure.discovery.gated": nothing}),
     "Excursions": (
         ["lead time"],
         {"_solver.simulating.candidates.excursions": lambda *given: given[3][:0]},
@@ -214,7 +217,7 @@ Written by `experiments/ablation.py`: regret and CPU seconds on one thread, with
 are small. The lattices are solved at `effort=0.05`, so that they have more states than sites, and
 give the mean of three seeds. `put`, `switching`, `max_call` and `harvesting` are priced by
 simulation, which leaves up to 0.03% of noise. `depot` is set against a tuned rule, and the driven
-stock and the four items against another seed's policy, which they can beat.
+stock, the two stages and the four items against another seed's policy, which they can beat.
 [The method](method.md) describes each mechanism.
 
 {}

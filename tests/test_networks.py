@@ -7,6 +7,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import torch
+from coupled import others
 from depots import Echelon
 from scipy import stats
 
@@ -14,6 +15,7 @@ import torch_rmc as rmc
 from torch_rmc._command.main import _parser
 from torch_rmc._command.networks import network, table_settings
 from torch_rmc._command.sources import parse_settings
+from torch_rmc._runs.solve import checked_recipe
 
 STOCKS = (
     "name,start,holding,demand,shortage,lost,capacity\ndepot,4,0.25,,,,8\nshop,1,0.5,{},9,yes,5\n"
@@ -164,3 +166,17 @@ SELLS = rmc.Stock(demand=[1, 2])
 def test_a_bad_network_is_named(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e4])
+def test_the_size_of_parts_that_pay_only_together_is_found_in_any_units(unit):
+    model = checked_recipe(others.two_stages(steps=8, unit=unit), z_hat=False).model
+    sizes = model.still_scale.sizes[model.x0 == 0][1:] / unit
+    assert ((sizes > 5) & (sizes < 50)).all()  # a period's demand is 10
+
+
+@pytest.mark.slow
+def test_an_ascent_scouts_a_lead_time_and_q_hat_has_the_last_word():
+    case = others.long_lead(lead=2, steps=6)
+    policy = rmc.solve(case.problem, effort=0.3)
+    assert policy.diagnostics.passes <= 3 and abs(case.regret(policy)) < 3e-3

@@ -45,6 +45,7 @@ for name, problem, options in [
     found = policy.certificate or rmc.certify(problem, policy, effort=0.02, fabric=fabric)
     report[name].append([found.kind, found.lower, found.upper])
 json.dump(report, open(f"{fabric.global_rank}.json", "w"))
+fabric.barrier()  # gloo can abort a rank that exits straight after an exchange
 """
 
 

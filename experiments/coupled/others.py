@@ -208,3 +208,13 @@ def long_lead(lead=3, steps=12):
     best = rmc.solve_grid(position).optimum - sum(float(cost(x0, n + 1)) for n in range(lead))
     problem = rmc.delayed(plain, {0: lead})
     return Case(problem, lambda policy: rmc.evaluate(problem, policy).value / best - 1)
+
+
+def two_stages(lead=1, steps=20, unit=1):
+    """A depot's order pays only if a shipment takes it on. No optimum is known."""
+    stocks = {
+        "depot": rmc.Stock(holding=0.3),
+        "shop": rmc.Stock(30 * unit, 1, stats.norm(10 * unit, 3 * unit), 9),
+    }
+    routes = [rmc.Route(None, "depot", lead, 40 * unit), rmc.Route("depot", "shop", 1, 5 * unit)]
+    return rmc.supply_chain(stocks, routes, steps)

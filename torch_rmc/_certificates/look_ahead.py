@@ -47,7 +47,9 @@ def look_ahead(task: Task, improved: int, reason: str) -> Headroom:
     replicates = replicates if model.noise_dim else 1
     weights = _sampled_steps(task, depth)
     tries = sum(move.size for move in model.moves) * len(_CHANGES) / 2 + 4
-    paths = _BUDGET * task.effort / (len(weights) * tries * replicates * depth)
+    paths = (
+        _BUDGET * task.effort / (len(weights) * tries * replicates * depth * task.values.slowdown)
+    )
     paths = max(_FEWEST_PATHS, processes.size, min(round(paths), round(_MOST_PATHS * task.effort)))
     tracks = _tracks(task, decide, processes.share(paths), max(weights) + 1)
     moved = (tracks.after - tracks.before).abs().flatten(0, 1)

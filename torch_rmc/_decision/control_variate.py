@@ -21,6 +21,7 @@ from .switch import Switch
 from .z_hat import ZHat
 
 _MAXIMISER_COSTS = {Switch: 0.4, ZHat: 1.5, DirectSearch: 30}
+_POLISHING = 4
 _FEW_NOISES = 3  # which Sobol points stratify equally well
 _RANKED_STATES = 4  # of each row
 
@@ -46,7 +47,17 @@ class Values:
         maximisers = sum(
             _MAXIMISER_COSTS.get(type(maximiser), 0.1) for maximiser in rule.maximisers
         )
-        return (0.2 + maximisers) * (1 + rule.q.encoding.size / 4) + self.model.dim / 40
+        usual = (0.2 + maximisers) * (1 + rule.q.encoding.size / 4) + self.model.dim / 40
+        return usual * self.slowdown
+
+    @property
+    def slowdown(self) -> float:
+        """How much longer decisions take for being polished."""
+        polished = sum(
+            any(isinstance(each, ZHat) and each.polishes for each in rule.maximisers)
+            for rule in self.rules
+        )
+        return 1 + (_POLISHING - 1) * polished / len(self.rules)
 
     @cached_property
     def ranks(self) -> bool:

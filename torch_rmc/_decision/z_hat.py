@@ -14,7 +14,7 @@ from .._surrogates.base import Tensors, nested, within
 from .._surrogates.network import Perceptron
 from .maximisers import Maximiser, Offer, better_offer
 from .q_function import QFunction
-from .search import FEW_ITEMS, polished, reach, search
+from .search import FEW_ITEMS, polished, search
 
 _DISTANCES = 128  # to examples, that are held at once for each row of a chunk
 _TRUSTED_EXCESS = 0.25  # of the region's width
@@ -122,9 +122,10 @@ class ZHat(Maximiser):
         return [_gated(*self.wanted(x)), *self._recalled(x)]
 
     def allowed(self, x: Tensor, moves: list[Tensor]) -> list[Tensor]:
-        lower, upper = reach(self.q, self.move, x)
+        limits = self.move.limits(self.q.k, x)
+        lower, upper = self.move.limits_near(self.q.k, x, *self.q.region.corners, limits)
         # A coordinate that is to stay does so even outside the region, if its limits let it.
-        rest = self.move.allowed(torch.zeros_like(lower), *self.move.limits(self.q.k, x))
+        rest = self.move.allowed(torch.zeros_like(lower), *limits)
         return [
             self.move.allowed(z, lower.where(z != 0, rest), upper.where(z != 0, rest))
             for z in moves

@@ -56,6 +56,12 @@ def unsteered(recipe: Recipe, plan: Plan) -> Plan:
     return replace(first_plan(recipe), index=plan.index)
 
 
+def scouted(recipe: Recipe, plan: Plan) -> Plan:
+    """After an ascent that has done the work of a finite run's pilots."""
+    reach = [[recipe.reaching.usual] * recipe.model.dim] * 2
+    return replace(unsteered(recipe, plan), pilot=recipe.settings.stationary, reach=reach)
+
+
 def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, rollouts: Rollouts) -> Plan:
     """After the pass that `state` has completed. Its findings are noted in `latest`.
 

@@ -101,7 +101,7 @@ class Recipe:
         # A search over many coordinates, repeated over many steps, adds up the network's noise.
         cautious = compounding and max(int(coords.sum()) for coords in searched) > FEW_DIMENSIONS
         pipeline = not few and not cautious and bool(structure.carried.any())
-        compact = not few and _mostly_passive(settings, structure)
+        compact = not (few or workload) and _mostly_parameters(settings, structure)
         sizes = _few_sizes(structure) if few else _many_sizes(settings, structure)
         sizes = _COMPACT_SIZES if compact else sizes
         outcomes = _outcomes(settings) if few else None
@@ -118,7 +118,7 @@ class Recipe:
             noiseless=not model.noise_dim or outcomes is not None,
             eventful=bool(model.rare),
             compact=compact,
-            parametric=compact and not structure.carried.any(),
+            parametric=compact,
             epochs=_LATTICE_EPOCHS if workload else _epochs(structure),
             rate=_RATE * (2 if workload else 0.6 if pipeline else 1),
             processes=settings.processes,
@@ -153,7 +153,7 @@ class Recipe:
         settings = self.settings
         return (
             self.structure.steerable
-            and (self.hints.wide or self.scouts)
+            and self.hints.wide
             and settings.z_hat
             and not (self.model.random_parts or self.model.rare)
             and not (self.scouts and settings.initial)
@@ -163,8 +163,7 @@ class Recipe:
     def scouts(self) -> bool:
         """Whether an ascent only shows the next pass where good paths go. A search of Q-hat places
         a few fixed costs better than gates do, but is slow to find how to fill a pipeline."""
-        few_parts = self.model.moves[0].size <= FEW_ITEMS
-        return self.structure.gated and few_parts and self.structure.encoding.size >= FEW_DIMENSIONS
+        return self.structure.gated and self.hints.wide and self.model.moves[0].size <= FEW_ITEMS
 
     def rough(self, plan: Plan) -> bool:
         return plan.pilot and not self.full_pilots
@@ -292,29 +291,19 @@ def _structure(settings: Settings) -> Structure:
 
 
 def _breadth(settings: Settings, structure: Structure) -> int:
-    """How many dimensions the fit is worth. Levels add outputs."""
+    """How many dimensions the fit is worth. Levels add outputs. The states of a pipeline fill no
+    box, and an exact fit is wild in the gaps, unless there are only two inputs and one sweep."""
+    inputs = structure.encoding.size
     levels = (structure.level_count > 1) + (structure.level_count > _FEW_LEVELS)
-    return structure.encoding.size + levels + _gaps_tell(settings, structure)
+    gaps = bool(structure.carried.any()) and (settings.stationary or inputs >= FEW_DIMENSIONS)
+    return inputs + levels + gaps
 
 
-def _gaps_tell(settings: Settings, structure: Structure) -> bool:
-    """The states of a pipeline fill no box, and an exact fit is wild in the gaps. A search over
-    several columns finds those errors, and a stationary run hands them round for ever."""
-    several = any(move.size > 1 for move in settings.model.moves)
-    return bool(structure.carried.any()) and (settings.stationary or several)
-
-
-def _mostly_passive(settings: Settings, structure: Structure) -> bool:
-    """Whether few inputs are left without the parameters of the starts and a pipeline's slots."""
-    model, slots = (
-        settings.model,
-        int(structure.carried.sum()) * (not _gaps_tell(settings, structure)),
-    )
-    passive = slots + (0 if model.starts is None else int(model.fixed.sum()))
-    left = _breadth(settings, structure) - passive
-    return (
-        bool(passive) and left < FEW_DIMENSIONS and structure.encoding.size <= _MOST_COMPACT_INPUTS
-    )
+def _mostly_parameters(settings: Settings, structure: Structure) -> bool:
+    """Whether few inputs are left without the parameters of the starts."""
+    parameters = 0 if settings.model.starts is None else int(settings.model.fixed.sum())
+    left = _breadth(settings, structure) - parameters
+    return left < FEW_DIMENSIONS and structure.encoding.size <= _MOST_COMPACT_INPUTS
 
 
 def _reaching(few: bool, stationary: bool, cautious: bool, pipeline: bool) -> Reaching:

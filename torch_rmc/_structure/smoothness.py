@@ -48,7 +48,7 @@ def differentiable(trial: Trial, encoding: Encoding, impulses: bool = True) -> b
 
 def gated(trial: Trial) -> bool:
     """Whether they do so once fixed costs have gates and sizes any amount. That is less exact than
-    a choice by Q-hat, so it is kept for many parts that compete, and for moves that arrive later."""
+    a choice by Q-hat, so it is kept for many parts that compete, or moves that arrive later."""
     model = trial.simple.model
     move, carried = model.moves[0], (trial.influenced & ~model.controlled).any()
     if len(model.moves) > 1 or not (carried or move.shares and move.size > FEW_ITEMS):

@@ -45,8 +45,8 @@ class Hints:
     precise: bool = False  # whether y has little noise
     noiseless: bool = False
     eventful: bool = False  # whether the model has rare events
-    compact: bool = False  # no impulse moves most inputs, so a tiny network can follow them
-    parametric: bool = False  # whether that is for parameters, whose every value counts alike
+    compact: bool = False  # most inputs are parameters, which a tiny network can follow
+    parametric: bool = False  # and it is to be deep, with every value of them counting alike
     epochs: float = 4  # of a warm-started first-order fit
     rate: float = 8e-3  # of that fit
     pace: float = 1  # the share of y that is new since the last fit

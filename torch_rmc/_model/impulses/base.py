@@ -237,9 +237,11 @@ class Move(ABC):
             return low, high
         return crossed_where((box.broken(k, x) & self.others).any(1), low, high)
 
-    def limits_near(self, k: int, x: Tensor, low: Tensor, high: Tensor) -> Corners:
-        """The limits, narrowed as far as they can be to targets between two corners."""
-        return self.sizes.narrowed(*self.limits(k, x), *self.aims(k, x, low, high))
+    def limits_near(
+        self, k: int, x: Tensor, low: Tensor, high: Tensor, limits: Corners | None = None
+    ) -> Corners:
+        """The `limits`, narrowed as far as they can be to targets between two corners."""
+        return self.sizes.narrowed(*(limits or self.limits(k, x)), *self.aims(k, x, low, high))
 
     def aims(self, k: int, x: Tensor, low: Tensor, high: Tensor) -> Corners:
         """The sizes that can end between two corners, whatever the limits."""

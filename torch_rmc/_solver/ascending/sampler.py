@@ -10,7 +10,7 @@ from ..._decision.q_function import QFunction
 from ..._decision.steering import Steering
 from ..._model.impulses.base import Move
 from ..._runtime.errors import DivergedError, ModelError
-from ..planning import unsteered
+from ..planning import scouted
 from ..recipe import Recipe
 from ..simulating.coverage import survey
 from ..simulating.rollouts import Rollouts
@@ -59,9 +59,7 @@ class Ascending(Simulating):
         latest.findings = settings.processes.agree(Findings(outside, settled=settled))
         value = latest.price.value if latest.price else math.nan
         plan = ended.plan.followed(value, 0)
-        if self.recipe.scouts:  # it has done the work of a finite run's pilots
-            return replace(unsteered(self.recipe, plan), pilot=settings.stationary)
-        return replace(plan, finished=True)
+        return scouted(self.recipe, plan) if self.recipe.scouts else replace(plan, finished=True)
 
     def _with_simulated_drift(self, whole: Pass) -> list[StepRecord]:
         """The few iterations give Q-hat its shape, and the paths tell what a period earns."""
