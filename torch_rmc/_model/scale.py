@@ -44,7 +44,7 @@ def still_scale(model: CheckedProblem) -> StillScale:
         lower, upper = (limit[0] for limit in move.limits(0, model.x0[None]))
         if (lower > upper).any():
             continue
-        unknown = (move.part(model.x0) == 0) & (lower < upper)
+        unknown = move.part(model.x0) == 0
         for j, (i, low, high) in enumerate(
             zip(move.coords, lower.tolist(), upper.tolist(), strict=True)
         ):
@@ -55,9 +55,10 @@ def still_scale(model: CheckedProblem) -> StillScale:
                     scale[i], unknown[j] = abs(best[0]), False
                     openings.append(Opening(move, i, *best))
         # Parts may pay only together, as an order does with the shipment that takes it on.
-        if move.shares and unknown.any():
-            ways = torch.where(upper > 0, 1, -1) * unknown
-            if best := _better_size(model, move, ways.to(scale), math.inf, -1, repeated=True):
+        if move.spills and move.size > 1 and unknown.any():
+            ways = lower.new_tensor([sign or 1 for sign in move.signs]) * unknown
+            best = _better_size(model, move, ways, math.inf, -1, repeated=True)
+            if best and best[1] > 0:
                 scale[move.index[unknown]] = abs(best[0])
     return StillScale(scale, openings)
 
