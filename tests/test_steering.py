@@ -53,8 +53,8 @@ def test_lot_sizes_with_little_noise(noise):
 
 @pytest.mark.slow
 def test_a_contract_with_a_minimum_total():
-    case = others.minimum_total()
-    assert case.regret(rmc.solve(case.problem)) < 2e-3
+    case = others.minimum_total(prices=101)
+    assert abs(case.regret(rmc.solve(case.problem))) < 2e-3
 
 
 @pytest.mark.slow

@@ -157,11 +157,11 @@ def lot_sizing(seed=0, noise=None, steps=12):
     )
 
 
-def _on_a_grid(problem, levels):
+def _on_a_grid(problem, levels, prices=401):
     @cache
     def grid():
         with warnings.catch_warnings(action="ignore"):
-            return rmc.solve_grid(problem, axes=[np.linspace(-1.4, 1.4, 401), levels])
+            return rmc.solve_grid(problem, axes=[np.linspace(-1.4, 1.4, prices), levels])
 
     def regret(policy):
         return regret_along_paths(policy, grid(), lambda x: x)[0] / abs(grid().optimum)
@@ -169,12 +169,12 @@ def _on_a_grid(problem, levels):
     return Case(problem, regret)
 
 
-def minimum_total(least=8):
+def minimum_total(least=8, prices=401):
     """A swing contract under which `least` must have been bought by the last day."""
     swing = rmc.problems.swing()
     last = swing.horizon - 1.5 * swing.dt
     return _on_a_grid(
-        replace(swing, bounds=([None, lambda t: least * (t > last)], None)), range(11)
+        replace(swing, bounds=([None, lambda t: least * (t > last)], None)), range(11), prices
     )
 
 
