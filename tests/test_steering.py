@@ -9,6 +9,9 @@ from models import assert_same_actions
 
 import torch_rmc as rmc
 from torch_rmc._runs.solve import checked_recipe
+from torch_rmc._runtime.processes import ALONE
+from torch_rmc._solver.ascending.ascent import Ascent
+from torch_rmc._surrogates.training import Data, solve_output_layer
 
 TRADING = others.trading(assets=2, steps=5)
 
@@ -63,3 +66,19 @@ def test_an_ascent_goes_on_from_a_similar_policy():
     earlier = rmc.solve(TRADING.problem, effort=0.3)
     warm, cold = (rmc.solve(TRADING.problem, effort=0.01, initial=i) for i in (earlier, None))
     assert TRADING.regret(warm) < TRADING.regret(earlier) + 3e-3 < TRADING.regret(cold)
+
+
+def test_a_rule_that_swings_on_its_own_is_seen_and_steadied():
+    """A shop that makes up each shortfall in full, and forgets what is on its way."""
+    problem = rmc.problems.serial(lead_times=[3], holding_costs=[1])
+    recipe = checked_recipe(problem, stationary=True)
+    ascent = Ascent(recipe.settings, recipe.structure.simple, effort=1)
+    network = ascent.network
+    stock = torch.linspace(-60, 60, 512, dtype=torch.float64)[:, None]
+    x = torch.cat([stock, 20 * torch.rand(512, 3, generator=torch.Generator().manual_seed(0))], 1)
+    wanted = (5 - stock - network.scaling.y_mean) / network.scaling.y_scale
+    data = Data(network.inputs(x, network.clock(0)), wanted.float(), torch.ones(512, 1))
+    network.flat = solve_output_layer(network.layers, network.flat, data, ALONE)
+    assert not ascent.forgets
+    ascent._steady()
+    assert ascent.forgets and ascent.pace < 1

@@ -43,6 +43,7 @@ _SETBACK, _RECOVERY = 0.25, 1.03  # steps that lose this share are undone, and t
 _SLOWEST = 1 / 8
 _WARM_STAGE = 9  # where a run goes on from a similar policy
 _FORGOTTEN, _LEAST_MEMORY, _MOST_MEMORY = 0.05, 8, 128
+_UNSTABLE, _MOST_CALMINGS = 10, 4  # a rule that makes a small change grow so much swings on its own
 _PROBED_STEPS = 32
 _SPIKE = 3  # times the usual size of a gradient
 
@@ -71,7 +72,7 @@ class Ascent:
         self.move = relaxed.move if relaxed else self.move
         self.generator = self.settings.private_stream("ascent")
         self.x = model.begun(max(8, self.settings.processes.share(_PATHS // 2))).repeat(2, 1)
-        self.pace = 1.0
+        self.pace = self.top_pace = 1.0
         self.memory = _SHORT_MEMORY if stationary else 0  # periods that feel a move
         logits = self.gates.first_logits() if self.gates else model.x0[:0]
         clocks, earlier = clocks_of(model, stationary), self._earlier(self.move.size + len(logits))
@@ -108,7 +109,7 @@ class Ascent:
         tick = ticking(len(self.stages))
         for stage in self.stages:
             if self.settings.stationary and stage >= _SHORT_STAGES:
-                self.memory = self._memory()
+                self._steady()
             tick(self._stage(stage))
 
     def _stage(self, stage: int) -> float:
@@ -134,7 +135,7 @@ class Ascent:
             if good is None or value > good.value:
                 good = _Kept(value, spread, *before)
             self.pace, gradient = (
-                min(1, self.pace * _RECOVERY),
+                min(self.top_pace, self.pace * _RECOVERY),
                 gradient.double().nan_to_num(0, 0, 0),
             )
             size = gradient.norm().clamp(min=1e-30)
@@ -154,7 +155,7 @@ class Ascent:
     @property
     def forgets(self) -> bool:
         """Whether the windows were long enough to show all that a move leads to."""
-        return self.memory < _MOST_MEMORY
+        return self.memory < _MOST_MEMORY and not self._swings(self._echo())
 
     def sees_everything(self) -> bool:
         """Whether the model is smooth over moves as large as the policy's have become, too."""
@@ -267,8 +268,24 @@ class Ascent:
         self.network.rescale(x, z)
         return self.network.inputs(x, clocks)
 
-    def _memory(self) -> int:
-        """The periods until paths that made slightly different moves have all but met again."""
+    def _steady(self) -> None:
+        """Gradients through a rule that swings are noise, and would never lead out. So its feedback
+        is halved until it is stable. Then the memory is how long its paths stay apart."""
+        for _ in range(_MOST_CALMINGS):
+            if not self._swings(apart := self._echo()):
+                break
+            self.network.layers.unpack(self.network.flat).output.mul_(0.5)
+            self.pace = self.top_pace = max(self.top_pace * 0.7, _SLOWEST)
+        felt = int((apart > _FORGOTTEN * apart.max()).sum())
+        self.memory = self.settings.processes.agree(
+            min(max(felt, _LEAST_MEMORY), 2 * self.memory, _MOST_MEMORY)
+        )
+
+    def _swings(self, apart: Tensor) -> bool:
+        return self.settings.processes.agree(bool(apart.max() > _UNSTABLE * apart[0]))
+
+    def _echo(self) -> Tensor:
+        """How far apart paths are at each period after they made slightly different moves."""
         x, model = thin(self.x, 32), self.model
         scale = 0.01 * self.network.scaling.y_scale[: self.move.size]
         nudge = self.move.widen(0, x, scale * normal(x, self.generator, len(x), self.move.size))
@@ -284,7 +301,7 @@ class Ascent:
             return Decision(z + torch.cat([0 * x, next(nudges, 0 * x)]), reward, None)
 
         periods = walk(model, decide, [0] * _MOST_MEMORY, x.repeat(2, 1), draw)
-        apart = torch.stack(
+        return torch.stack(
             [
                 (p.after.view(2, *x.shape).diff(dim=0) / self.network.scaling.x_scale)
                 .norm(dim=2)
@@ -292,10 +309,6 @@ class Ascent:
                 * model.discount**i
                 for i, p in enumerate(periods)
             ]
-        )
-        felt = int((apart > _FORGOTTEN * apart.max()).sum())
-        return self.settings.processes.agree(
-            min(max(felt, _LEAST_MEMORY), 2 * self.memory, _MOST_MEMORY)
         )
 
 
