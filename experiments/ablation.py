@@ -117,11 +117,12 @@ CASES = {
     "one machine": lambda: lattices.one_machine(steps=10),
     "warehouse": lambda: lattices.warehouse(room=6, top=14, steps=8),
     "tandem": lambda: lattices.tandem(room=16),
+    "large warehouse": lattices.warehouse,
     "depot": lambda: against_the_rule(problems.depot(steps=8)),
     "products": shop,
     "driven stock": lambda: against_the_default(driven_stock()),
     "lead time": lambda: others.long_lead(3, 8),
-    "two stages": lambda: against_the_default(others.two_stages(0, 10)),
+    "two stages": lambda: against_the_default(others.two_stages(0, 6)),
     "four items": lambda: against_the_default(four_items(), stationary=True),
     "rare loss": lambda: hazard(5069),
     "rare jump": lambda: hazard(5005),
@@ -207,7 +208,7 @@ MECHANISMS = {
         SPARSE_CASES,
         {"_solver.summing.survey._RANKED": (0.93, 0)},
     ),
-    "Borrowed moves": (["warehouse"], {"_solver.summing.options.BORROWING": 1e9}),
+    "Borrowed moves": (["large warehouse"], {"_solver.summing.options.BORROWING": 1e9}),
     "Several iterations for one fit": (["tandem"], {"_solver.summing.sampler._MOST_SWEEPS": 1}),
 }
 
@@ -245,7 +246,7 @@ def outcome(name, change):
     options = {key: value for key, value in change.items() if "." not in key}
     options |= {"starts": PRODUCTS} if name == "products" else {}
     case, seeds = case_of(name), range(3 if name in SPARSE_CASES else 1)
-    effort = 0.05 if name in SPARSE_CASES else 1
+    effort = 0.05 if name in (*SPARSE_CASES, "large warehouse") else 1
     with ExitStack() as patches:
         for target in change.keys() - options.keys():
             inside = "torch_rmc." * target.startswith("_")
