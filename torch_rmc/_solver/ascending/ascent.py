@@ -72,11 +72,12 @@ class Ascent:
         self.move = relaxed.move if relaxed else self.move
         self.generator = self.settings.private_stream("ascent")
         self.x = model.begun(max(8, self.settings.processes.share(_PATHS // 2))).repeat(2, 1)
-        self.pace = self.top_pace = 1.0
         self.memory = _SHORT_MEMORY if stationary else 0  # periods that feel a move
         logits = self.gates.first_logits() if self.gates else model.x0[:0]
         clocks, earlier = clocks_of(model, stationary), self._earlier(self.move.size + len(logits))
         self.stages = range(_WARM_STAGE if earlier else 0, _STAGES)
+        # Full steps from random weights can lead to a rule that runs away.
+        self.pace, self.top_pace = 1.0 if earlier else _SLOWEST, 1.0
         self.network = (
             TimedNetwork.joining(earlier, clocks)
             if earlier
