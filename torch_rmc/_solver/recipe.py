@@ -187,7 +187,8 @@ class Recipe:
         ):
             return False
         if self.hints.wide and not self.hints.compact:
-            return not plan.pilot and self.structure.encoding.size <= _MOST_FINE_INPUTS
+            gaps = self.structure.carried.any()  # in which a finer network diverges
+            return not (plan.pilot or gaps) and self.structure.encoding.size <= _MOST_FINE_INPUTS
         return self.one_noisy_input
 
     @property
