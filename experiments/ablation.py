@@ -122,7 +122,6 @@ CASES = {
     "products": shop,
     "driven stock": lambda: against_the_default(driven_stock()),
     "lead time": lambda: others.long_lead(3, 8),
-    "two stages": lambda: against_the_default(others.two_stages(0, 6)),
     "four items": lambda: against_the_default(four_items(), stationary=True),
     "rare loss": lambda: hazard(5069),
     "rare jump": lambda: hazard(5005),
@@ -148,11 +147,11 @@ MECHANISMS = {
     ),
     "A common target": (["four items"], {"_decision.z_hat_training.has_common_target": nothing}),
     "Z-hat's nearest example": (
-        ["products", "two stages"],
+        ["products"],
         {"_decision.z_hat.ZHat._recalled": lambda *_: []},
     ),
     "Tiny networks for parameters": (["products"], {"_solver.recipe._mostly_parameters": nothing}),
-    "Scouting": (["lead time", "two stages"], {"_structure.discovery.gated": nothing}),
+    "Scouting": (["lead time"], {"_structure.discovery.gated": nothing}),
     "Excursions": (
         ["lead time"],
         {"_solver.simulating.candidates.excursions": lambda *given: given[3][:0]},
@@ -214,18 +213,21 @@ MECHANISMS = {
 
 PAGE = """# What each mechanism is worth
 
-Written by `experiments/ablation.py`: regret and CPU seconds on one thread, with seed 0. The cases
+From `experiments/ablation.py`: regret and CPU seconds on one thread, with seed 0. The cases
 are small. The lattices are solved at `effort=0.05`, so that they have more states than sites, and
 give the mean of three seeds. `put`, `switching`, `max_call` and `harvesting` are priced by
 simulation, which leaves up to 0.03% of noise. `depot` is set against a tuned rule, and the driven
-stock, the two stages and the four items against another seed's policy, which they can beat.
+stock and the four items against another seed's policy, which they can beat.
 [The method](method.md) describes each mechanism.
 
 {}
 
-Two cases take too long for the table. On 50 items, tuning the common target by simulation gains
-0.13% ± 0.02%, for 29 s. On four kinked items, a finer network took a loss from 2.5% to 0.33%. The
-settings for pipelines and for many items have no switch, and so no row.
+Borrowed moves buy time alone, and at this low effort they cost value. Some cases take too long for
+the table. On 50 items, tuning the common target by simulation gains 0.13% ± 0.02%, for 29 s. On
+four kinked items, a finer network took a loss from 2.5% to 0.33%. A depot with one shop costs 6%
+more without Z-hat's nearest example, and several times as much after five passes without a scout.
+The settings for pipelines and for many items have no switch, and so no row. Nor has the steadying
+of an ascent, which few seeds need.
 """
 
 
