@@ -225,7 +225,8 @@ stock and the four items against another seed's policy, which they can beat.
 Borrowed moves buy time alone, and at this low effort they cost value. Some cases take too long for
 the table. On 50 items, tuning the common target by simulation gains 0.13% ± 0.02%, for 29 s. On
 four kinked items, a finer network took a loss from 2.5% to 0.33%. A depot with one shop costs 6%
-more without Z-hat's nearest example, and several times as much after five passes without a scout.
+more without Z-hat's nearest example. With no scout, and no joint trial of its parts' sizes, it
+still costs several times as much after five passes.
 The settings for pipelines and for many items have no switch, and so no row. Nor has the steadying
 of an ascent, which few seeds need.
 """
