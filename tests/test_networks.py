@@ -178,5 +178,5 @@ def test_the_size_of_parts_that_pay_only_together_is_found_in_any_units(unit):
 @pytest.mark.slow
 def test_an_ascent_scouts_a_lead_time_and_q_hat_has_the_last_word():
     case = others.long_lead(lead=2, steps=6)
-    policy = rmc.solve(case.problem, effort=0.1)
+    policy = rmc.solve(case.problem)
     assert policy.diagnostics.passes <= 3 and abs(case.regret(policy)) < 3e-3
