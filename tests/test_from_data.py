@@ -150,6 +150,7 @@ def test_delta_and_vega_against_black_and_scholes():
     )
 
 
+@pytest.mark.slow
 def test_a_chance_that_only_flips_a_flag_has_its_slope():
     """Ruin ends an income of one a period, and no gradient sees that."""
 
@@ -169,6 +170,7 @@ def test_a_chance_that_only_flips_a_flag_has_its_slope():
     )
 
 
+@pytest.mark.slow
 def test_sensitivities_to_costs_and_to_a_limit_against_the_grid():
     def stock(fee=2.0, drift=-1.0, most=2.5):
         order = rmc.LinearImpulse("up", fee, 0.1, max_size=most)

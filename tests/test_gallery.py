@@ -125,6 +125,7 @@ def test_a_generated_pipeline_with_no_limit_on_the_order():
     assert generated("--seeds", 4573, "--effort", 0.1)["pipeline"] < 0.01  # the effort is low
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
 def test_a_pipeline_finds_that_only_a_large_order_pays():
     shop = problems.lost_sales(mean_demand=3, penalty=9, max_order=12, steps=5)

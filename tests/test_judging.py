@@ -155,6 +155,7 @@ def test_a_rival_that_stays_ahead_is_named(spoil, rival):
     assert any(re.match(f"({rival}) would earn", str(warning.message)) for warning in said)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lead", "most"), [(3, 14), (9, None)])
 def test_never_ordering_is_exposed_where_only_a_large_order_pays(lead, most):
     order = rmc.LinearImpulse("up", 8, coords=[lead], bounds=(0, most), integer=True)

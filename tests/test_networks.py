@@ -40,6 +40,7 @@ def test_a_period_ships_then_sells_then_pays():
         rmc.simulate(problem, lambda k, x: x.new_tensor([[-6, 0, 0, 6]]), paths=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lead", "optimum"), [(2, 23.0714), (3, 24.3356)])
 def test_dual_sourcing(lead, optimum):
     policy = rmc.solve(rmc.problems.dual_sourcing(lead_time=lead), stationary=True)

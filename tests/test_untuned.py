@@ -225,6 +225,7 @@ def test_the_thin_layer_beside_an_absorbing_level_is_fitted():
     assert (rmc.solve(problem).q(1, x) - grid.q(1, x)).abs().max() < 0.025
 
 
+@pytest.mark.slow
 def test_polishing_mends_a_z_hat_that_is_off_and_is_stored():
     problem = rmc.Problem(
         rmc.BrownianMotion(0, 1),
