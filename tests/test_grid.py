@@ -97,3 +97,10 @@ def test_nodes_that_differ_by_rounding_count_as_one():
     assert len(np.unique(twice)) > len(axis)
     plain, doubled = (rmc.solve_grid(problem, axes=[nodes]) for nodes in (axis, twice))
     assert doubled.optimum == pytest.approx(plain.optimum, rel=1e-9)
+
+
+@pytest.mark.parametrize("place", [20, 21, 22])
+def test_a_prize_on_one_whole_number_of_many_is_found(place):
+    order, still = rmc.LinearImpulse("up", 1, integer=True), rmc.BrownianMotion(0, 0)
+    problem = rmc.Problem(still, [order], [0], 1, 1, 0, lambda t, x: 5.0 * (x[:, 0] == place))
+    assert rmc.solve_grid(problem, axes=[range(-40, 600)]).optimum == pytest.approx(4)

@@ -14,6 +14,7 @@ from ..._runtime.tensors import thin
 from .interpolation import Grid
 
 _ZOOMS = 11
+_MOST_WHOLE_TARGETS = 1024
 _MOST_LISTED = 256  # moves in packs
 
 
@@ -98,6 +99,8 @@ class _Search:
         """The best move that changes `items` alone."""
         move, grid = self.move, self.step.grid
         most = 160 if len(grid.axes) == 1 else 48 if len(items) == 1 else 20
+        if move.integer and len(grid.axes) == 1:  # a peak can be one unit wide
+            most = _MOST_WHOLE_TARGETS
         axes = [thin(grid.axes[move.coords[item]], most) for item in items]
         self.consider(self.best_node(items, torch.cartesian_prod(*axes).view(-1, len(items))))
         chosen = torch.zeros_like(self.rest[0], dtype=torch.bool)
