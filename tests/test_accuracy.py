@@ -102,5 +102,6 @@ def test_far_beyond_the_trained_region_the_policy_is_sensible(investment_policy)
         assert not forest.action(0, [-30, -1e6]).any()
 
 
+@pytest.mark.slow
 def test_the_policy_serves_other_starts(investment_policy):
     assert case("investment")[1].regret(investment_policy, x0=[10]) <= 1e-4

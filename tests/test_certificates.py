@@ -95,6 +95,7 @@ def test_a_target_that_the_policy_never_saw_is_in_the_bound():
     assert found.lower < 0 < optimum
 
 
+@pytest.mark.slow
 def test_levels_with_many_factors():
     problem = rmc.problems.put(steps=4, factors=6)
     good = rmc.solve(problem)
@@ -123,6 +124,7 @@ def test_three_wide_coordinates_get_an_estimate_that_says_so():
     assert 0.5 < (found.upper - found.lower) / (optimum - found.lower) < 3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 def test_an_estimate_sees_a_loss_at_the_last_step_alone():
     problem = level(

@@ -39,6 +39,7 @@ def test_a_whole_run(run):
     assert run(f"evaluate {folder}")[1].splitlines()[0] == out.splitlines()[0]
 
 
+@pytest.mark.slow
 def test_a_stored_run_is_certified(run):
     assert run("solve model.py:problem --out mine --no-figures --paths 512")[0] == 0
     code, out, err = run("certify mine --effort 0.05")
@@ -55,6 +56,7 @@ def test_a_stored_run_is_certified(run):
     assert Path("mine/summary.json").read_text() == summary
 
 
+@pytest.mark.slow
 def test_a_run_is_taken_further_to_a_tolerance(run):
     assert run(f"solve model.py:problem --out mine {QUICK}")[0] == 0
     code, out, _ = run(f"solve model.py:problem --out mine --resume --tolerance 1% {QUICK}")

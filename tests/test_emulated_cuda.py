@@ -73,6 +73,7 @@ def test_each_kind_is_solved_stored_and_priced(name, gpu, tmp_path):
     assert rmc.compare(problem, loaded, policy, paths=64).difference == 0
 
 
+@pytest.mark.slow
 def test_a_policy_is_as_good_and_is_certified(tmp_path):
     problem, grid = small("linear")
     with emulated_cuda() as gpu:
@@ -111,6 +112,7 @@ def test_chunks_follow_the_size_of_the_memory():
     assert sizes[1] == 8 * sizes[0]
 
 
+@pytest.mark.slow
 def test_the_command(gpu, run):
     assert run("solve model.py:problem --device cuda --effort 0.002 --paths 64 --out run")[0] == 0
     assert json.loads(Path("run/summary.json").read_text())["device"].startswith("cuda")

@@ -19,6 +19,7 @@ def test_the_default_standard_error(investment, investment_policy):
     assert "±" in str(result)
 
 
+@pytest.mark.slow
 def test_estimates_are_unbiased_and_their_errors_honest():
     problem, grid = small("linear")
     results = [rmc.evaluate(problem, order_up, paths=1024, seed=seed) for seed in range(100)]

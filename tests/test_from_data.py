@@ -69,6 +69,7 @@ def test_whole_numbers_stay_whole_and_keep_their_chain():
     assert policy.q(3, [[1, 1]]).item() == pytest.approx(0.8, abs=0.06)
 
 
+@pytest.mark.slow
 def test_the_error_allows_for_windows_that_overlap():
     scores = []
     for seed in range(40):

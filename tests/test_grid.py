@@ -32,6 +32,7 @@ def test_reference_rules():
     assert [triggers[k] for k in (0, 40, 48, 49)] == pytest.approx([1.66, 1.61, 1.369, 1], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_value_of_a_given_policy():
     assert case("capacity")[1].policy_value(lambda k, x: 0 * x) == pytest.approx(43.906, abs=1e-3)
     grid = small("general")[1]

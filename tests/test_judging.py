@@ -46,6 +46,7 @@ def test_a_worse_pass_is_not_returned(two_passes):
     assert len(spoilt.seen) > 6
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 def test_a_stationary_run_is_judged_too():
     problem = level(horizon=10, steps=20, discount_rate=0.4)

@@ -168,6 +168,7 @@ def test_gradients_of_the_papers_surrogates_are_exact(surrogate):
         assert torch.allclose(policy.q_gradient(0, x)[:, 0], slope, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides_and_global_state_is_untouched():
     problem, before = small("general")[0], torch.get_rng_state()
     again, other = rmc.solve(problem), rmc.solve(problem, seed=1)
@@ -176,6 +177,7 @@ def test_the_seed_alone_decides_and_global_state_is_untouched():
     assert not torch.equal(again.q(0, [0.5]), other.q(0, [0.5]))
 
 
+@pytest.mark.slow
 def test_more_effort_brings_q_hat_closer():
     problem, grid = case("forest")
     x = torch.linspace(-2, 2, 50)[:, None]

@@ -160,6 +160,7 @@ def test_every_action_is_allowed(items, way, least, most, pack, total, floor, ce
         assert ((x[able] + z >= low) & (x[able] + z <= high)).all()
 
 
+@pytest.mark.slow
 def test_a_transfer_stops_at_the_other_accounts_bound():
     problem = rmc.problems.two_accounts(steps=2, x0=(1, 1))
     policy = rmc.solve(problem, effort=0.2)

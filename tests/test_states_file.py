@@ -220,6 +220,7 @@ def test_a_large_workbook_reads_as_a_small_one(tmp_path, monkeypatch):
     assert reading([]) == small[0]
 
 
+@pytest.mark.slow
 def test_act_carries_other_columns_as_text(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert (

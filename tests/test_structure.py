@@ -187,6 +187,7 @@ def test_a_pipeline_is_carried():
     assert not structure(problems.capacity()).carried.any()
 
 
+@pytest.mark.slow
 def test_two_level_coordinates_are_trained_at_every_pair():
     one = problems.switching(steps=8)
     copies = [replace(impulse, coords=[i]) for impulse in one.impulses for i in (1, 2)]

@@ -91,6 +91,7 @@ def test_a_time_limit_alone_spends_its_time_on_the_policy(clock):
     assert policy.diagnostics.solve_seconds < 220
 
 
+@pytest.mark.slow
 def test_a_tolerance_out_of_reach_ends_with_a_warning():
     with pytest.warns(rmc.SolverWarning) as caught:
         policy = rmc.solve(level(), tolerance=0.01, design=rmc.Design("sobol", region=(2, 3)))
