@@ -7,14 +7,6 @@ from models import assert_same_actions, random_states
 from scipy import stats
 
 import torch_rmc as rmc
-from torch_rmc._decision.common_target import CommonTarget
-from torch_rmc._decision.inputs import Encoding
-from torch_rmc._decision.q_function import QFunction
-from torch_rmc._decision.region import Region
-from torch_rmc._decision.rule import Rule
-from torch_rmc._runs.solve import checked_recipe
-from torch_rmc._solver.judging.tuning import tuned
-from torch_rmc._surrogates.warp import Warp
 
 SHORT = {"horizon": 3, "steps": 3}
 
@@ -109,27 +101,6 @@ def test_replenishment_beats_every_periodic_review_rule(device):
     rules = [periodic(weeks, share) for weeks in (2, 3, 4) for share in (0.7, 0.8)]
     best = max(rmc.evaluate(problem, rule, paths=512, device=device).value for rule in rules)
     assert rmc.evaluate(problem, policy, paths=2048).value > best
-
-
-def test_simulation_brings_a_misplaced_target_to_the_exact_one():
-    """Orders are free, so each stock's best level is the newsvendor's quantile."""
-    means, ratios = np.array([20, 20, 30, 30]), np.array([0.9, 0.75, 0.75, 0.9])
-    short = ratios / (1 - ratios)
-    problem = rmc.problems.replenishment(
-        yearly_demand=52 * means,
-        demand_cv=0,
-        fixed_cost=0,
-        unit_cost=0,
-        holding_cost=1,
-        backlog_cost=short,
-        steps=16,
-    )
-    recipe, exact = checked_recipe(problem, stationary=True), stats.poisson.ppf(ratios, means)
-    region = Region.around(torch.tensor([[-20.0] * 4, [60.0] * 4]).double(), Warp(recipe.model.x0))
-    q = QFunction(recipe.model, 0, lambda y: 0 * y[:, 0], region, Encoding(recipe.model))
-    maximiser = CommonTarget(q, recipe.model.moves[0], torch.tensor(exact + [3, -2, 0, -3]))
-    (found,) = tuned(Rule(q, [maximiser]), recipe.course("tune", 4)).maximisers
-    assert np.abs(found.target.numpy() - exact).max() <= 1
 
 
 @pytest.mark.parametrize(

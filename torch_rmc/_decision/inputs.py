@@ -147,7 +147,10 @@ class Encoding:
 
     def warp(self, warp: Warp) -> Warp:
         """The scale of the inputs, from that of the states."""
-        return warp if self.kept is None else Warp(self.columns(warp.knee, 0))
+        if self.kept is None:
+            return warp
+        knee = self.columns(warp.knee, 0)
+        return Warp(knee) if warp.bends else Warp.straight(knee)
 
     def columns(self, table: Tensor, rest: float) -> Tensor:
         """A table with a column for each coordinate, as one with a column for each input."""

@@ -20,6 +20,11 @@ class Levels:
         return len(self.values)
 
     @cached_property
+    def listed(self) -> list[int]:
+        """The coordinates, on the host."""
+        return self.coords.tolist()
+
+    @cached_property
     def tolerance(self) -> Tensor:
         """Under half of the least step between levels, in each coordinate."""
         gaps = self.values.sort(0).values.diff(dim=0)

@@ -16,7 +16,7 @@ _FEWEST_FOR_A_BAND = 6
 
 def switches(q: QFunction, move: Move) -> bool:
     levels = q.encoding.levels
-    return levels is not None and set(move.coords) <= set(levels.coords.tolist())
+    return levels is not None and set(move.coords) <= set(levels.listed)
 
 
 class Switch(Maximiser):
@@ -25,7 +25,7 @@ class Switch(Maximiser):
     def __init__(self, q: QFunction, move: Move) -> None:
         super().__init__(q, move)
         assert q.encoding.levels is not None
-        self.levels, coords = q.encoding.levels, q.encoding.levels.coords.tolist()
+        self.levels, coords = q.encoding.levels, q.encoding.levels.listed
         self._moved = torch.tensor([coords.index(i) for i in move.coords], device=q.model.device)
         self._goals = self.levels.values[:, self._moved]
         others = self.levels.values[

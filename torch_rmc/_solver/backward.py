@@ -74,11 +74,10 @@ class Backward:
         sample = self._sample(encoding, k, region, sites, targets, generator)
         if gradients is not None:
             sample = replace(sample, slopes=_slopes(encoding, k, sites, gradients))
-        fitted, (q_loss, held_out_loss, detail, usual_miss) = self._regress(sample, start)
+        fitted, (q_loss, held_out_loss, detail, usual_miss, spread) = self._regress(sample, start)
 
         # Q_k(y) = π(t_k, y)·dt + C_k(y)
-        spread, remembered = float(targets.std()), data.remembered
-        if remembered:
+        if remembered := data.remembered:
             doubts = [_DOUBT * usual_miss, _DOUBT_BEYOND * spread]
             remembered = remembered._replace(doubts=sites.new_tensor(doubts))
         q = QFunction(model, k, fitted, region, encoding, remembered)
@@ -123,7 +122,6 @@ class Backward:
             pace=1 - plan.damping,
             good_enough=self.recipe.pilot_loss * self.rough,
             fine=plan.fine,
-            parametric=hints.parametric and not self.rough,
             epochs=hints.epochs * self.sampler.diligence,
         )
 
@@ -155,8 +153,8 @@ class Backward:
     def _regress(
         self, sample: HintedSample, start: Fitted | None
     ) -> tuple[Fitted, tuple[float, ...]]:
-        """The fit, its losses on the training sites and on held-out ones, the detail missed, and
-        the median miss."""
+        """The fit, its losses on the training sites and on held-out ones, the detail missed, the
+        median miss, and the spread of the targets."""
         surrogate, x, y = self.recipe.settings.surrogate, sample.x, sample.y
         trained, held_out = trained_and_held_out(len(x))
         with torch.enable_grad():
@@ -182,9 +180,10 @@ class Backward:
                 f"{name} gave no finite fit to values between {float(y.min()):.3g} and "
                 f"{float(y.max()):.3g}"
             )
-        rounding = 100 * torch.finfo(y.dtype).eps * size
+        rounding, spread = 100 * torch.finfo(y.dtype).eps * size, math.sqrt(variance)
         variance += rounding * rounding + 1e-300
-        return fitted, (seen / variance, unseen / variance, missed / variance, math.sqrt(usual))
+        shares = (loss / variance for loss in (seen, unseen, missed))
+        return fitted, (*shares, math.sqrt(usual), spread)
 
     def _maximiser(
         self,

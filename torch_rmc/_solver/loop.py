@@ -10,7 +10,6 @@ from .ascending.ascent import Ticking
 from .ascending.sampler import Ascending
 from .backward import Backward
 from .judging.judge import Judge
-from .judging.tuning import tuned
 from .planning import after_dropping, reopened, unsteered, warmed
 from .recipe import Recipe
 from .sample import Sampler
@@ -18,7 +17,6 @@ from .simulating.sampler import Simulating
 from .state import Pass, Plan, State
 from .summing.sampler import Summing
 
-_TUNING_PATHS = 8  # for each path that prices a pass
 _DIVERGED = 10  # how many times all that is at stake V-hat must be off by
 
 
@@ -54,9 +52,6 @@ def run(
         try:
             sampler.begin(state)
             state = _backward(recipe, state, sampler, on_step)
-            if final and recipe.tunes_target:
-                course = recipe.course("tune", _TUNING_PATHS)
-                state = replace(state, rules=[tuned(state.rules[0], course)])
             price, priced = judge.price(state.rules, final or recipe.may_suffice(state))
             latest = Pass(state.rules, state.records, price)
             standings = State(plan, _better(recipe, judge, state.best, latest), latest)

@@ -34,15 +34,18 @@ _RUNAWAY = 100  # the growth of both the region and the reward that shows there 
 
 
 def first_plan(recipe: Recipe) -> Plan:
-    reach = [[recipe.reaching.first] * recipe.model.dim] * 2
-    return replace(recipe.schedule.first_plan(), reach=reach)
+    return replace(recipe.schedule.first_plan(), reach=_all_round(recipe, recipe.reaching.first))
+
+
+def _all_round(recipe: Recipe, reach: float) -> list[list[float]]:
+    return [[reach] * recipe.model.dim] * 2
 
 
 def warmed(recipe: Recipe, plan: Plan) -> Plan:
     """The first plan, for a run that has the policy of a similar problem in place of pilots."""
     if recipe.workload or plan.steered:
         return plan
-    reach = [[recipe.reaching.usual] * recipe.model.dim] * 2
+    reach = _all_round(recipe, recipe.reaching.usual)
     if not recipe.settings.stationary:
         return replace(plan, pilot=False, warm=True, reach=reach)
     # As if it had made the passes that a rule needs to settle.
@@ -58,7 +61,7 @@ def unsteered(recipe: Recipe, plan: Plan) -> Plan:
 
 def scouted(recipe: Recipe, plan: Plan) -> Plan:
     """After an ascent that has done the work of a finite run's pilots."""
-    reach = [[recipe.reaching.usual] * recipe.model.dim] * 2
+    reach = _all_round(recipe, recipe.reaching.usual)
     return replace(unsteered(recipe, plan), pilot=recipe.settings.stationary, reach=reach)
 
 
@@ -76,13 +79,7 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, rollouts:
     if recipe.tries_merging and leads:
         merged = merged_sides(state.rules, rollouts)
     held = coverage.edge < _HELD_EDGE and coverage.outside < _HELD_OUTSIDE and not merged.any()
-    if reaching.pressed_share:
-        ready = bool(
-            coverage.pressed.sum() < reaching.pressed_share * recipe.model.controlled.sum()
-        )
-    else:
-        ready = held and not tempted.any() and not _too_wide(recipe, state.rules, rollouts)
-    ready = ready and not (rollouts.idle and tempted.any())
+    ready = held and not tempted.any() and not _too_wide(recipe, state.rules, rollouts)
     recipe.schedule.advance(state, plan, Progress(rollouts, held, ready))
     if old.warm:
         plan.warm, plan.finished = False, held and _alike(recipe, state.rules)

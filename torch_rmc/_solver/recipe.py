@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from statistics import median
 
 import torch
-from torch import Tensor
 
 from .._decision.rule import needs_search
 from .._decision.search import FEW_ITEMS
@@ -70,12 +69,10 @@ class Recipe:
     hints: Hints
     pilot_loss: float
     full_pilots: bool  # whether they get the whole effort, so that one may end the run
-    trusted: Tensor  # (2, d): the sides on which targets stay close to the last policy's
     paths_per_site: int  # the explored states for each site of a step
     least_paths: int
     priced_paths: int
     gradient_labels: bool
-    tunes_target: bool  # by simulation, where one rule rests on a fit that is not exact
     tries_merging: bool  # where the sites fill a box that can grow, step by step
     progress: float  # a last pass that gains this share on the one before earns another
     outcomes: Outcomes | None  # of the noise, if they are few enough to sum over
@@ -97,10 +94,7 @@ class Recipe:
         )
         few = _breadth(settings, structure) <= FEW_DIMENSIONS and not workload
         compounding = stationary or model.steps > _FEW_STEPS
-        searched = (~structure.on_levels[move.index] for move in model.moves)
-        # A search over many coordinates, repeated over many steps, adds up the network's noise.
-        cautious = compounding and max(int(coords.sum()) for coords in searched) > FEW_DIMENSIONS
-        pipeline = not few and not cautious and bool(structure.carried.any())
+        pipeline = not few and structure.pipeline > 0
         compact = not (few or workload) and _mostly_parameters(settings, structure)
         sizes = _few_sizes(structure) if few else _many_sizes(settings, structure)
         sizes = _COMPACT_SIZES if compact else sizes
@@ -114,11 +108,10 @@ class Recipe:
         hints = Hints(
             exact_output=not compounding or structure.known,
             wide=not few,
-            precise=quiet and not cautious,
+            precise=quiet,
             noiseless=not model.noise_dim or outcomes is not None,
             eventful=bool(model.rare),
             compact=compact,
-            parametric=compact,
             epochs=_LATTICE_EPOCHS if workload else _epochs(structure),
             rate=_RATE * (2 if workload else 0.6 if pipeline else 1),
             processes=settings.processes,
@@ -127,20 +120,18 @@ class Recipe:
             settings,
             structure,
             Even() if few else Scattered(),
-            _reaching(few, stationary, cautious, pipeline),
+            _reaching(few, stationary, pipeline),
             _standards(few, model),
-            _tolerances(few, cautious, summed=workload is not None),
+            _tolerances(few, summed=workload is not None),
             schedule,
             sizes,
             hints=hints,
             pilot_loss=0 if stationary else _PILOT_LOSS,
             full_pilots=few and _steps_are_cheap(settings, structure),
-            trusted=model.pushed & cautious,
             paths_per_site=4 if stationary and not few else 16,
             least_paths=256 * min(model.dim, 2),
             priced_paths=_priced_paths(settings, structure, len(schedule.priced())),
             gradient_labels=_gradient_labels(settings, structure),
-            tunes_target=stationary and not few and not workload,
             tries_merging=few and not stationary and not settings.placement.fixed,
             progress=_PROGRESS[stationary] if pipeline else math.inf,
             outcomes=outcomes,
@@ -187,7 +178,7 @@ class Recipe:
         ):
             return False
         if self.hints.wide and not self.hints.compact:
-            gaps = self.structure.carried.any()  # in which a finer network diverges
+            gaps = self.structure.pipeline  # in which a finer network diverges
             return not (plan.pilot or gaps) and self.structure.encoding.size <= _MOST_FINE_INPUTS
         return self.one_noisy_input
 
@@ -233,19 +224,18 @@ class Recipe:
                 self.model, self.model.x0, self.settings.effort, self.settings.stationary
             ).prizes
         )
-        return Judge(self.structure.simple, self.course("price"), self.schedule.worth, prizes)
+        return Judge(self.structure.simple, self.course(), self.schedule.worth, prizes)
 
-    def course(self, purpose: str, factor: int = 1) -> Course:
-        """Each `purpose` has noise of its own. `factor` multiplies the paths."""
+    def course(self) -> Course:
         settings, schedule = self.settings, self.schedule
         return Course(
             self.model,
             schedule.priced(),
             schedule.close,
-            max(factor * self.priced_paths, settings.processes.size),
+            max(self.priced_paths, settings.processes.size),
             self.structure.noise,
             settings.processes,
-            lambda: settings.private_stream(purpose),
+            lambda: settings.private_stream("price"),
         )
 
 
@@ -296,7 +286,7 @@ def _breadth(settings: Settings, structure: Structure) -> int:
     box, and an exact fit is wild in the gaps, unless there are only two inputs and one sweep."""
     inputs = structure.encoding.size
     levels = (structure.level_count > 1) + (structure.level_count > _FEW_LEVELS)
-    gaps = bool(structure.carried.any()) and (settings.stationary or inputs >= FEW_DIMENSIONS)
+    gaps = structure.pipeline > 0 and (settings.stationary or inputs >= FEW_DIMENSIONS)
     return inputs + levels + gaps
 
 
@@ -307,12 +297,10 @@ def _mostly_parameters(settings: Settings, structure: Structure) -> bool:
     return left < FEW_DIMENSIONS and structure.encoding.size <= _MOST_COMPACT_INPUTS
 
 
-def _reaching(few: bool, stationary: bool, cautious: bool, pipeline: bool) -> Reaching:
+def _reaching(few: bool, stationary: bool, pipeline: bool) -> Reaching:
     if few:  # no first pass over the whole horizon shows a stationary run distant peaks
         margin = 1 if stationary else 0.5
         return Reaching(first=0.5, pilot=margin, usual=0.25, least=margin, most=FURTHEST)
-    if cautious:
-        return Reaching(0.1, 0.1, 0.1, least=0.15, most=2, growth=(1.5, 1.5), pressed_share=0.25)
     return Reaching(first=0.5, pilot=0.1, usual=0.1, least=0.5, most=1 if pipeline else 2)
 
 
@@ -324,11 +312,9 @@ def _standards(few: bool, model: Model) -> Standards:
     return Standards(0.01, checked_sites=24, smooth_fit=0.005 if few_parts else math.inf)
 
 
-def _tolerances(few: bool, cautious: bool, summed: bool) -> Tolerances:
-    """Where the region grows slowly, noise alone presses a few targets against its edge. The fit
-    of sums counts sites that no path nears, and there the value gap shows what matters."""
+def _tolerances(few: bool, summed: bool) -> Tolerances:
+    """The fit of sums counts sites that no path nears, so there the value gap must tell."""
     return Tolerances(
-        edge=0.25 if cautious else 0.02,
         outside=0.03 if few else 0.1,
         fit_error=math.inf if summed else 0.05 if few else 0.5,
         value_gap=0.005 if few else 0.02,
@@ -383,7 +369,7 @@ def _many_sizes(settings: Settings, structure: Structure) -> Sizes:
         plenty, inputs = max(1, plenty * min(1, _CHEAP_INPUTS / inputs)), min(inputs, _CHEAP_INPUTS)
     sites = 2048 * max(math.sqrt(inputs), 2.5 * plenty)
     replicates = (16 if settings.stationary else 8) * plenty * bool(structure.noise.dim)
-    if structure.carried.any():  # the fit limits the accuracy, not the noise
+    if structure.pipeline:  # the fit limits the accuracy, not the noise
         sites, replicates = max(sites, 1280 * structure.encoding.size), replicates / 4
     elif levels > 1:  # likewise
         replicates /= 2
@@ -416,7 +402,7 @@ def _plenty(settings: Settings) -> float:
 
 def _epochs(structure: Structure) -> float:
     """What levels and pipelines save on replicates goes to the fit."""
-    return 16 if structure.level_count > 1 or structure.carried.any() else 4
+    return 16 if structure.level_count > 1 or structure.pipeline else 4
 
 
 def _fitted_to(sizes: Sizes, settings: Settings) -> Sizes:
@@ -431,6 +417,6 @@ def _fitted_to(sizes: Sizes, settings: Settings) -> Sizes:
 def _priced_paths(settings: Settings, structure: Structure, steps: int) -> int:
     """More where they are short, where there are several noises, and most along a stationary
     pipeline, whose passes differ by little."""
-    close = settings.stationary and structure.carried.any()
+    close = settings.stationary and structure.pipeline
     factor = 4 if close else min(2, max(1, structure.noise.rank))
     return max(64, round(min(512, max(64, 2**13 / steps)) * factor * math.sqrt(settings.effort)))

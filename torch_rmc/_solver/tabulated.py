@@ -56,7 +56,7 @@ def _rules(table: ExactTable, surrogate: Table) -> list[Rule]:
             last, x, y = layer, graph.states.states[layer.states], graph.posts.states[layer.posts]
             (sites, order), region = (
                 keys(y).sort(),
-                Region.around(torch.cat([y, x[model.barred(k, x)]]), Warp(torch.zeros_like(y[0]))),
+                Region.around(torch.cat([y, x[model.barred(k, x)]]), Warp.straight(y[0])),
             )
         targets = continuation[order].to(y)
         floor = surrogate.fit(Sample(y, targets, torch.Generator(y.device)), None)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -44,6 +45,11 @@ class Structure:
     steerable: bool = False  # whether Z-hat can learn from gradients through the simulator
     gated: bool = False  # and whether its fixed costs need gates for that
 
+    @cached_property
+    def pipeline(self) -> int:
+        """How many coordinates are carried."""
+        return int(self.carried.sum())
+
     @property
     def level_count(self) -> int:
         return len(self.encoding.levels) if self.encoding.levels else 1
@@ -54,14 +60,14 @@ class Structure:
         mask, levels = torch.zeros_like(self.carried), self.encoding.levels
         return mask.index_fill(0, levels.coords, True) if levels else mask
 
-    @property
+    @cached_property
     def known(self) -> bool:
         """Whether the states that matter are the same under every policy."""
         return not ((self.encoding.model.controlled & ~self.on_levels) | self.carried).any()
 
     def fenced(self, region: Region) -> Encoding:
         """The encoding for training on a region."""
-        if not self.carried.any():
+        if not self.pipeline:
             return self.encoding
         low, high = region.low.where(self.carried, -math.inf), region.high
         return replace(self.encoding, fence=torch.stack([low, high.where(self.carried, math.inf)]))

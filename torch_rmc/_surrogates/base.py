@@ -46,7 +46,6 @@ class Hints:
     noiseless: bool = False
     eventful: bool = False  # whether the model has rare events
     compact: bool = False  # most inputs are parameters, which a tiny network can follow
-    parametric: bool = False  # and it is to be deep, with every value of them counting alike
     epochs: float = 4  # of a warm-started first-order fit
     rate: float = 8e-3  # of that fit
     pace: float = 1  # the share of y that is new since the last fit
@@ -56,6 +55,11 @@ class Hints:
     @property
     def auxiliary(self) -> bool:
         return self.least_scale is not None
+
+    @property
+    def parametric(self) -> bool:
+        """Whether the network is to be deep, with every value of the parameters counting alike."""
+        return self.compact and not self.good_enough
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,7 @@ def choose_link(previous: Fitted | None, features: Features, sample: HintedSampl
             bent, straight = skew(torch.cat([logged(y), y], 1)).tolist()
             if bent < straight - lead:
                 return logged
-    return Warp(torch.zeros_like(sample.y[0]))
+    return Warp.straight(sample.y[0])
 
 
 def cold_start(

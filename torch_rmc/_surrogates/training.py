@@ -113,11 +113,13 @@ class Adam:
         self._haste, self._count = haste, 0
         activations, ones = layers.activations(layers.unpack(flat), u), torch.ones_like(u[:, :1])
         inputs = [torch.cat([seen, ones], 1) for seen in activations[:-1]]
-        self._axes, self._back = list[Tensor](), list[Tensor]()
-        for seen in (*inputs, layers.output_features(activations)):
-            variances, axes = torch.linalg.eigh(
-                (seen.T @ seen / len(u)).double().nan_to_num(0, 0, 0)
-            )
+        inputs.append(layers.output_features(activations))
+        # One transfer serves all layers, where a device's own eigh would wait once for each.
+        moments = torch.block_diag(*(seen.T @ seen / len(u) for seen in inputs)).cpu().double()
+        self._axes, self._back, start = list[Tensor](), list[Tensor](), 0
+        for seen in inputs:
+            block, start = slice(start, start + seen.shape[1]), start + seen.shape[1]
+            variances, axes = torch.linalg.eigh(moments[block, block].nan_to_num(0, 0, 0))
             self._axes.append(axes.T.to(u))
             self._back.append((axes * (variances.abs() + _LEAST_VARIANCE) ** -whitening).to(u))
 
@@ -211,5 +213,5 @@ def solve_output_layer(layers: Layers, flat: Tensor, data: Data, processes: Proc
         moments += table[:, :count].T @ table
     gram, pull = (processes.total(moments) / len(data.u)).split([count, layers.outputs], 1)
     damping = torch.diag(1e-5 * gram.diagonal() + 1e-4 * max(1, 16 * count / len(data.u)) ** 2)
-    weights.output.add_(torch.linalg.solve(gram + damping, pull).to(flat))
+    weights.output.add_(torch.linalg.solve_ex(gram + damping, pull)[0].to(flat))
     return flat

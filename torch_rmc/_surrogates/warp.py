@@ -14,12 +14,17 @@ OUTLYING = 100  # times the usual size
 class Warp:
     """`sign(x)·log(1 + |x|/knee)` in each coordinate, or `x` itself where the knee is zero."""
 
-    def __init__(self, knee: Tensor) -> None:
+    def __init__(self, knee: Tensor, flags: list[bool] | None = None) -> None:
+        """`flags` say which knees are above zero. Giving them spares a read from the device."""
         self.knee = knee
         self.logged = knee > 0
-        self.flags = self.logged.tolist()  # on the host
+        self.flags = self.logged.tolist() if flags is None else flags
         self.bends, self._all = any(self.flags), all(self.flags)
         self._scale = torch.where(self.logged, knee, 1)
+
+    @staticmethod
+    def straight(like: Tensor) -> "Warp":
+        return Warp(torch.zeros_like(like), [False] * len(like))
 
     @staticmethod
     def suited_to(x: Tensor, positive: Tensor | None = None) -> "Warp":

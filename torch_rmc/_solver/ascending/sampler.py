@@ -67,6 +67,6 @@ class Ascending(Simulating):
         discount, value = self.recipe.model.discount, whole.price.value
         drift = value / len(self.recipe.schedule.priced())
         if discount != 1:
-            fitted = self.recipe.course("price").first_values(whole.rules).mean()
+            fitted = self.recipe.course().first_values(whole.rules).mean()
             drift = (value - float(fitted)) * (1 - discount)
         return [replace(record, drift=drift, rise=0) for record in whole.records]

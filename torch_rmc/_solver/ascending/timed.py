@@ -65,8 +65,8 @@ class TimedNetwork:
             timed = len(whole) - len(part)
             part.copy_(torch.cat([whole[:dim], whole[dim + timed :]]))
             part[-1] += self.clock(k)[:timed].float() @ whole[dim : dim + timed]
-        plain = Features(Warp(0 * self.scaling.x_mean), None)
-        return Perceptron(layers, flat, plain, self.scaling, Warp(0 * self.scaling.y_mean))
+        plain = Features(Warp.straight(self.scaling.x_mean), None)
+        return Perceptron(layers, flat, plain, self.scaling, Warp.straight(self.scaling.y_mean))
 
     def clock(self, k: int) -> Tensor:
         return self.clocks[min(k, len(self.clocks) - 1)]

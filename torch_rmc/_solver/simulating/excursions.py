@@ -23,7 +23,7 @@ def excursions(
     structure: Structure, guide: Decider, k: int, starts: Tensor, box: Region, rng: torch.Generator
 ) -> Tensor:
     """States after the decision. The coordinates that impulses move stay within `box`."""
-    model, carried = structure.simple.model, int(structure.carried.sum())
+    model, carried = structure.simple.model, structure.pipeline
     if not carried:
         return starts[:0]
     length = min(2 * carried + 1, _LONGEST, model.steps)

@@ -1,7 +1,8 @@
 """The states of explored paths, sorted by the role that each path played."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,7 +14,8 @@ PLAIN = 3  # the first roles follow the policy and the true noise
 PROMPT = 6  # up to here wider noise and stray impulses are added; the rest also act late
 
 
-class Rollouts(NamedTuple):
+@dataclass(frozen=True)
+class Rollouts:
     """States before and after each decision, `(steps, roles, paths, d)`, and the last ones.
 
     The paths take turns among the `guides` that steered them.
@@ -28,7 +30,7 @@ class Rollouts(NamedTuple):
     def guide(self) -> Decider:
         return self.guides[0] if self.guides else never_act
 
-    @property
+    @cached_property
     def idle(self) -> bool:
         """Whether the policy never acted."""
         return torch.equal(self.before[:, :PLAIN], self.after[:, :PLAIN])
@@ -40,7 +42,8 @@ class Rollouts(NamedTuple):
         return Rollouts(before, after, after[-1:])
 
     def of_first_guide(self) -> "Rollouts":
-        before, after, last = (table[:, :, :: len(self.guides) or 1] for table in self[:3])
+        tables = self.before, self.after, self.last
+        before, after, last = (table[:, :, :: len(self.guides) or 1] for table in tables)
         return Rollouts(before, after, last, self.guides[:1])
 
 

@@ -126,7 +126,7 @@ class Summing(Sampler):
             y[rows],
             y[rows],
             targets[rows, None],
-            Region.around(torch.cat([y[rows], self.forced[k]]), Warp(torch.zeros_like(y[0]))),
+            Region.around(torch.cat([y[rows], self.forced[k]]), Warp.straight(y[0])),
             Encoding(model),
             remembered=Remembered.of(self.lattice.keys, y, targets),
             drift=drift,
