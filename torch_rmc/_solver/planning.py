@@ -79,7 +79,12 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, rollouts:
     if recipe.tries_merging and leads:
         merged = merged_sides(state.rules, rollouts)
     held = coverage.edge < _HELD_EDGE and coverage.outside < _HELD_OUTSIDE and not merged.any()
-    ready = held and not tempted.any() and not _too_wide(recipe, state.rules, rollouts)
+    if reaching.pressed_share:
+        share = coverage.pressed.sum() / recipe.model.controlled.sum()
+        ready = bool(share < reaching.pressed_share)
+    else:
+        ready = held and not tempted.any() and not _too_wide(recipe, state.rules, rollouts)
+    ready = ready and not (rollouts.idle and tempted.any())
     recipe.schedule.advance(state, plan, Progress(rollouts, held, ready))
     if old.warm:
         plan.warm, plan.finished = False, held and _alike(recipe, state.rules)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from statistics import median
 
 import torch
+from torch import Tensor
 
 from .._decision.rule import needs_search
 from .._decision.search import FEW_ITEMS
@@ -69,6 +70,7 @@ class Recipe:
     hints: Hints
     pilot_loss: float
     full_pilots: bool  # whether they get the whole effort, so that one may end the run
+    trusted: Tensor  # (2, d): the sides on which targets stay close to the last policy's
     paths_per_site: int  # the explored states for each site of a step
     least_paths: int
     priced_paths: int
@@ -94,7 +96,8 @@ class Recipe:
         )
         few = _breadth(settings, structure) <= FEW_DIMENSIONS and not workload
         compounding = stationary or model.steps > _FEW_STEPS
-        pipeline = not few and structure.pipeline > 0
+        cautious = compounding and _most_searched(model, structure) > FEW_DIMENSIONS
+        pipeline = not few and not cautious and structure.pipeline > 0
         compact = not (few or workload) and _mostly_parameters(settings, structure)
         sizes = _few_sizes(structure) if few else _many_sizes(settings, structure)
         sizes = _COMPACT_SIZES if compact else sizes
@@ -108,7 +111,7 @@ class Recipe:
         hints = Hints(
             exact_output=not compounding or structure.known,
             wide=not few,
-            precise=quiet,
+            precise=quiet and not cautious,
             noiseless=not model.noise_dim or outcomes is not None,
             eventful=bool(model.rare),
             compact=compact,
@@ -120,14 +123,15 @@ class Recipe:
             settings,
             structure,
             Even() if few else Scattered(),
-            _reaching(few, stationary, pipeline),
+            _reaching(few, stationary, cautious, pipeline),
             _standards(few, model),
-            _tolerances(few, summed=workload is not None),
+            _tolerances(few, cautious, summed=workload is not None),
             schedule,
             sizes,
             hints=hints,
             pilot_loss=0 if stationary else _PILOT_LOSS,
             full_pilots=few and _steps_are_cheap(settings, structure),
+            trusted=model.pushed & cautious,
             paths_per_site=4 if stationary and not few else 16,
             least_paths=256 * min(model.dim, 2),
             priced_paths=_priced_paths(settings, structure, len(schedule.priced())),
@@ -290,6 +294,11 @@ def _breadth(settings: Settings, structure: Structure) -> int:
     return inputs + levels + gaps
 
 
+def _most_searched(model: Model, structure: Structure) -> int:
+    """A search over many coordinates, repeated over many steps, adds up the network's noise."""
+    return max(int((~structure.on_levels[move.index]).sum()) for move in model.moves)
+
+
 def _mostly_parameters(settings: Settings, structure: Structure) -> bool:
     """Whether few inputs are left without the parameters of the starts."""
     parameters = 0 if settings.model.starts is None else int(settings.model.fixed.sum())
@@ -297,10 +306,12 @@ def _mostly_parameters(settings: Settings, structure: Structure) -> bool:
     return left < FEW_DIMENSIONS and structure.encoding.size <= _MOST_COMPACT_INPUTS
 
 
-def _reaching(few: bool, stationary: bool, pipeline: bool) -> Reaching:
+def _reaching(few: bool, stationary: bool, cautious: bool, pipeline: bool) -> Reaching:
     if few:  # no first pass over the whole horizon shows a stationary run distant peaks
         margin = 1 if stationary else 0.5
         return Reaching(first=0.5, pilot=margin, usual=0.25, least=margin, most=FURTHEST)
+    if cautious:
+        return Reaching(0.1, 0.1, 0.1, least=0.15, most=2, growth=(1.5, 1.5), pressed_share=0.25)
     return Reaching(first=0.5, pilot=0.1, usual=0.1, least=0.5, most=1 if pipeline else 2)
 
 
@@ -312,9 +323,11 @@ def _standards(few: bool, model: Model) -> Standards:
     return Standards(0.01, checked_sites=24, smooth_fit=0.005 if few_parts else math.inf)
 
 
-def _tolerances(few: bool, summed: bool) -> Tolerances:
-    """The fit of sums counts sites that no path nears, so there the value gap must tell."""
+def _tolerances(few: bool, cautious: bool, summed: bool) -> Tolerances:
+    """Where the region grows slowly, noise alone presses a few targets against its edge. The fit
+    of sums counts sites that no path nears, and there the value gap shows what matters."""
     return Tolerances(
+        edge=0.25 if cautious else 0.02,
         outside=0.03 if few else 0.1,
         fit_error=math.inf if summed else 0.05 if few else 0.5,
         value_gap=0.005 if few else 0.02,

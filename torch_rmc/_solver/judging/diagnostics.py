@@ -10,12 +10,12 @@ from ..._model.result import Result
 from ..._runtime.tensors import normal
 
 _MORE_EFFORT = "Raise effort"
-_MOST_AT_THE_EDGE = 0.02  # of the impulses
 
 
 class Tolerances(NamedTuple):
     """The figures above which a policy is in doubt."""
 
+    edge: float
     outside: float
     fit_error: float
     value_gap: float  # as a share of the sums at stake
@@ -59,7 +59,7 @@ def doubts(
     """A message for each figure that is too large. `placed` says that the user chose the region."""
     wider = "Widen the design, or use the automatic one" if placed else None
     messages = []
-    if figures.edge_share > _MOST_AT_THE_EDGE:
+    if figures.edge_share > most.edge:
         advice = wider or "If larger impulses always pay, the reward is unbounded: add bounds"
         messages.append(
             f"{figures.edge_share:.0%} of the impulses end at the edge of the trained region, "

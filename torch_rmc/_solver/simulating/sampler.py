@@ -51,6 +51,7 @@ class Simulating(Sampler):
                 recipe.layout,
                 recipe.model.x0.new_tensor(plan.reach),
                 self.budget.sites,
+                recipe.trusted,
                 lambda start: settings.shared_stream("pool", plan.index, start),
             )
         placement = Placement(Design()) if rough else settings.placement
