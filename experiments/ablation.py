@@ -67,18 +67,6 @@ def shop():
     return others.Case(problem, lambda policy: from_data.regrets(problem, policy, PRODUCTS).mean())
 
 
-def driven_stock():
-    """Three factors move the demand, the cost of a shortage and that of an order."""
-
-    def step(t, x, noise):
-        left = x[:, 0] - 5 * x[:, 1].exp() - noise[:, 0]
-        later = torch.column_stack([left, 0.8 * x[:, 1:] + 0.2 * noise[:, 1:]])
-        return later, -torch.maximum(left, -9 * x[:, 2].exp() * left)
-
-    order = rmc.GeneralImpulse(lambda t, x, z: -10 * x[:, 3].exp(), 0, coords=[0])
-    return rmc.Problem(rmc.Transition(step, 4), [order], [0, 0, 0, 0], 5, 5)
-
-
 def four_items():
     costs = {"fixed_cost": 200, "unit_cost": 0.1, "holding_cost": 2, "backlog_cost": 20}
     return problems.replenishment(yearly_demand=[520, 1040, 1560, 2080], steps=200, **costs)
@@ -117,11 +105,13 @@ CASES = {
     "one machine": lambda: lattices.one_machine(steps=10),
     "warehouse": lambda: lattices.warehouse(room=6, top=14, steps=8),
     "tandem": lambda: lattices.tandem(room=16),
-    "large warehouse": lattices.warehouse,
+    "assembly": lambda: lattices.assembly(room=18),
     "depot": lambda: against_the_rule(problems.depot(steps=8)),
     "products": shop,
-    "driven stock": lambda: against_the_default(driven_stock()),
     "lead time": lambda: others.long_lead(3, 8),
+    "long lead time": lambda: others.long_lead(5),
+    "kinked stocks": lambda: generated(19019),
+    "changing fees": lambda: generated(30011),
     "four items": lambda: against_the_default(four_items(), stationary=True),
     "rare loss": lambda: hazard(5069),
     "rare jump": lambda: hazard(5005),
@@ -141,17 +131,23 @@ MECHANISMS = {
     "Warm starts": (["investment", "capacity"], {"surrogate": rmc.MLP(warm_start=False)}),
     "Stratified replicates": (["investment", "capacity"], {"variance_reduction": False}),
     "Z-hat": (["capacity", "harvest"], {"z_hat": False}),
+    "Scanning each item": (
+        ["kinked stocks", "changing fees"],
+        {"_decision.search._Search.may_have_peaks": nothing},
+    ),
     "Polishing Z-hat": (
-        ["products", "driven stock"],
+        ["products", "long lead time"],
         {"_decision.z_hat_training._WORTH_POLISHING": 9},
     ),
     "A common target": (["four items"], {"_decision.z_hat_training.has_common_target": nothing}),
     "Z-hat's nearest example": (
-        ["products"],
+        ["products", "changing fees"],
         {"_decision.z_hat.ZHat._recalled": lambda *_: []},
     ),
     "Tiny networks for parameters": (["products"], {"_solver.recipe._mostly_parameters": nothing}),
     "Scouting": (["lead time"], {"_structure.discovery.gated": nothing}),
+    "Settings for pipelines": (["long lead time"], {"_structure.discovery.Structure.pipeline": 0}),
+    "A trust region": (["four items"], {"_solver.recipe._most_searched": lambda *_: 0}),
     "Excursions": (
         ["lead time"],
         {"_solver.simulating.candidates.excursions": lambda *given: given[3][:0]},
@@ -184,6 +180,10 @@ MECHANISMS = {
         ["harvesting, 4", "repricing, 4", "one machine"],
         {"torch.linalg.eigh": lambda moments: (1 + 0 * moments[0], torch.eye(len(moments)))},
     ),
+    "A rate that follows the miss": (
+        ["lead time", "one machine"],
+        {"_surrogates.mlp._SLOWEST": 8e-3, "_surrogates.mlp._FASTEST": 8e-3},
+    ),
     "Gradients through the simulator": (["trading"], {"_structure.discovery.steerable": nothing}),
     "Gates for fixed costs": (["depot"], {"_structure.discovery.gated": nothing}),
     "Strata of rare events": (
@@ -207,7 +207,7 @@ MECHANISMS = {
         SPARSE_CASES,
         {"_solver.summing.survey._RANKED": (0.93, 0)},
     ),
-    "Borrowed moves": (["large warehouse"], {"_solver.summing.options.BORROWING": 1e9}),
+    "Borrowed moves": (["assembly"], {"_solver.summing.options.BORROWING": 1e9}),
     "Several iterations for one fit": (["tandem"], {"_solver.summing.sampler._MOST_SWEEPS": 1}),
 }
 
@@ -216,19 +216,16 @@ PAGE = """# What each mechanism is worth
 From `experiments/ablation.py`: regret and CPU seconds on one thread, with seed 0. The cases
 are small. The lattices are solved at `effort=0.05`, so that they have more states than sites, and
 give the mean of three seeds. `put`, `switching`, `max_call` and `harvesting` are priced by
-simulation, which leaves up to 0.03% of noise. `depot` is set against a tuned rule, and the driven
-stock and the four items against another seed's policy, which they can beat.
+simulation, which leaves up to 0.03% of noise. `depot` is set against a tuned rule, and the four
+items against another seed's policy, which they can beat.
 [The method](method.md) describes each mechanism.
 
 {}
 
-Borrowed moves buy time alone, and at this low effort they cost value. Some cases take too long for
-the table. On 50 items, tuning the common target by simulation gains 0.13% ± 0.02%, for 29 s. On
-four kinked items, a finer network took a loss from 2.5% to 0.33%. A depot with one shop costs 6%
-more without Z-hat's nearest example. With no scout, and no joint trial of its parts' sizes, it
-still costs several times as much after five passes.
-The settings for pipelines and for many items have no switch, and so no row. Nor has the steadying
-of an ascent, which few seeds need.
+Borrowed moves buy time and memory alone. Some cases take too long for the table. Without the trust
+region, 50 items run away. A depot with one shop costs 6% more without Z-hat's nearest example. With
+no scout, and no joint trial of its parts' sizes, it still costs several times as much after five
+passes. The steadying of an ascent, which few seeds need, has no switch, and so no row.
 """
 
 
@@ -249,7 +246,7 @@ def outcome(name, change):
     options = {key: value for key, value in change.items() if "." not in key}
     options |= {"starts": PRODUCTS} if name == "products" else {}
     case, seeds = case_of(name), range(3 if name in SPARSE_CASES else 1)
-    effort = 0.05 if name in (*SPARSE_CASES, "large warehouse") else 1
+    effort = 0.05 if name in SPARSE_CASES else 1
     with ExitStack() as patches:
         for target in change.keys() - options.keys():
             inside = "torch_rmc." * target.startswith("_")

@@ -240,3 +240,21 @@ def test_polishing_mends_a_z_hat_that_is_off_and_is_stored():
     restored = ZHat.restore(rough.q, rough.move, replace(rough, polishes=True).tensors())
     best = search(rough.q, rough.move, x).value
     assert ((best - restored.offer(x).value) < (best - rough.offer(x).value) / 5).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("items", "linear"), [(4, False), (6, True)])
+def test_each_item_with_a_cost_of_its_own_ends_on_its_highest_peak(items, linear):
+    best = torch.tensor([1.0, 5, 3, 7, 3, 1], dtype=torch.float64)[:items]
+
+    def peaks(t, x):
+        return (-2 * torch.cos(torch.pi * x) - 0.3 * (x - best).abs()).sum(1)
+
+    order = rmc.GeneralImpulse(lambda t, x, z: -0.1 * (z != 0).sum(1).double(), 0, 8)
+    order = rmc.LinearImpulse("up", item_cost=0.1, bounds=(0, 8)) if linear else order
+    problem = rmc.Problem(
+        rmc.BrownianMotion([0] * items, 0.1), [order], [0] * items, 1, 1, 0, peaks
+    )
+    design = rmc.Design("sobol", region=([0] * items, [8] * items))
+    policy = rmc.solve(problem, design=design, effort=0.02, z_hat=False)
+    assert (policy.action(0, [[0.0] * items])[0] - best).abs().max() < 0.2

@@ -16,23 +16,28 @@ from .._model.calls import checks_deferred
 from .._model.impulses.base import Move
 from .._model.model import chunk_rows
 from .._model.rows import Rows, recorder, seen_now
+from .._runtime.tensors import thin
 from .._simulation.noise import sobol_points
 from .loading import best_loads
 from .q_function import QFunction
 
 _SCAN = [0, 1 / 1024, 1 / 256, 1 / 96, 1 / 48, *(i / 24 for i in range(1, 25))]
+_COLUMN_SCAN, _TRIED_STATES = _SCAN[6::2], 128
 FEW_ITEMS = 3
+_WORTH_A_SCAN = 1e-3  # its gain, as a share of what the moves cost
 
 
 class Care(NamedTuple):
-    """How closely a size is settled, where there is only one."""
+    """How closely a size is settled. The first two count only where there is one column."""
 
     climbs: int
     rounds: int  # of probes, each of which narrows it to a third
-    sifts: bool  # whether to spend a read from the device on leaving out repeated tries
+    sifts: bool  # whether to spend a read from the device on leaving out idle tries
+    scanned_items: int = 12  # with more, Q-hat is too coarse to show a second peak
 
 
 FINAL = Care(4, 5, False)
+FOR_FAR_STATES = Care(4, 5, False, 0)
 FOR_LABELS = Care(0, 5, True)  # a fit smooths what the probes leave
 FOR_A_PILOT = Care(0, 3, True)
 
@@ -60,7 +65,7 @@ def search(
     for start in range(0, len(x), rows):
         batch = _Search(q, move, x[start : start + rows])
         hint = None if guess is None else guess[start : start + rows]
-        best = batch.scalar(care) if move.size == 1 else batch.vector(hint)
+        best = batch.scalar(care) if move.size == 1 else batch.vector(hint, care)
         z = move.kept(q.k, batch.x, best.z, q.region.corners)
         # What parts want before they share is smoother than what they get.
         wanted = (
@@ -89,6 +94,25 @@ class _Search:
         sizes = (self.allowed(self.lower.lerp(self.upper, share)) for share in (0.13, 0.58, 0.97))
         first, *others = (self.move.reward(self.q.k, self.x, z) for z in sizes)
         return seen_now((torch.stack(others) == first).all())
+
+    def may_have_peaks(self, care: Care) -> bool:
+        """Whether a column may have peaks that the starts pass by. A free-form cost can, and with
+        item costs Q-hat has one for each number of periods that an order may cover."""
+        if self.move.size <= FEW_ITEMS:
+            return False
+        if not self.plain_reward:
+            return True
+        return self.move.size <= care.scanned_items and self.charges_items()
+
+    def charges_items(self) -> bool:
+        if self.move.linear:
+            return self.move.selective
+        z = self.allowed(self.lower.lerp(self.upper, 0.58))
+        odd = torch.arange(self.move.size, device=z.device) % 2 == 1
+        limits = self.move.limits(self.q.k, self.x)  # as the region's may rule out a zero
+        halves = (self.move.allowed(z * half, *limits) for half in (odd, ~odd))
+        whole, *parts = (self.move.reward(self.q.k, self.x, each) for each in (z, *halves))
+        return seen_now((torch.stack(parts) != whole).any())
 
     def allowed(self, z: Tensor) -> Tensor:
         if z.ndim == 2:
@@ -147,7 +171,7 @@ class _Search:
             z, value = each.better(z, value, each.climb(z, step / 2, care.climbs))
         return each.polish(z, value, step, [-2 / 3, -1 / 3, 1 / 3, 2 / 3], care.rounds, 1 / 3)
 
-    def vector(self, guess: Tensor | None) -> BestMove:
+    def vector(self, guess: Tensor | None, care: Care) -> BestMove:
         size, span = self.move.size, self.upper - self.lower
         few = size <= FEW_ITEMS
         fractions = sobol_points(16 * size if few else 4, size, self.x)
@@ -158,25 +182,22 @@ class _Search:
         start, value = _best(starts, self.values(starts))
         z = self.climb(start, span / 16, 14 if guess is not None else 28)
         if not self.move.selective:
-            z, value = self.refine(*self.better(start, value, z), span)
+            z, value = self.refine(*self.better(start, value, z), span, care)
             return BestMove(z, value, z, torch.zeros_like(z))
         chosen, chosen_value = self.choose_items(z)
         moved = chosen != self.rest
         again = self.climb(chosen, span / 32 * moved, 8)
         chosen, value = self.better(*self.better(chosen, chosen_value, again), start)
-        chosen, value = self.refine(chosen, value, span)
+        chosen, value = self.refine(chosen, value, span, care)
         moved = chosen != self.rest
         wanted = torch.where(moved, chosen, z)
         change = self.changes(chosen, value, torch.where(moved, self.rest, wanted)[:, None])[:, 0]
         return BestMove(chosen, value, wanted, torch.where(moved, -change, change))
 
-    def refine(self, z: Tensor, value: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+    def refine(self, z: Tensor, value: Tensor, span: Tensor, care: Care) -> tuple[Tensor, Tensor]:
         """Probes cost an evaluation for each coordinate, so many coordinates get them sparingly."""
-        if self.move.size > FEW_ITEMS and not self.plain_reward:
-            # So few starts can leave any coordinate on the wrong one of a free-form cost's peaks.
-            fractions = z.new_tensor(_SCAN[6::2])[:, None]
-            z, value = self.improve(z, value, self.spread(self.lower, self.upper, fractions))
-            z, value = self.better(z, value, self.climb(z, span / 48 * (z != self.rest), 8))
+        if self.may_have_peaks(care) and (not care.sifts or self.shows_peaks(z, value, span)):
+            z, value = self.other_peaks(z, value, span)
         if self.move.size <= FEW_ITEMS or not self.has_gradient(z):
             return self.polish(z, value, span / 6, [-1, -0.5, 0.5, 1], 7, 0.45)
         if self.move.ruled:  # which the ascent knows nothing of
@@ -184,6 +205,24 @@ class _Search:
         if self.move.sizes.coarse:
             return self.polish(z, value, 0 * z, [-1, 1], 1, 1)
         return z, value
+
+    def shows_peaks(self, z: Tensor, value: Tensor, span: Tensor) -> bool:
+        """Whether the scan pays, by a trial on a few of the states."""
+        x, z, value, span = (thin(part, _TRIED_STATES) for part in (self.x, z, value, span))
+        gains = _Search(self.q, self.move, x).other_peaks(z, value, span)[1] - value
+        costs = self.move.reward(self.q.k, x, z).abs()
+        return bool(gains.nan_to_num(0, 0, 0).sum() > _WORTH_A_SCAN * costs.nan_to_num(0, 0).sum())
+
+    def other_peaks(self, z: Tensor, value: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+        scan = self.spread(self.lower, self.upper, z.new_tensor(_COLUMN_SCAN)[:, None])
+        gains = self.changes(z, value, scan)
+        # The scan falls beside a peak, so the best one elsewhere is climbed before it is judged.
+        here = (scan - z[:, None]).abs() <= span[:, None] / len(_COLUMN_SCAN)
+        start = scan.gather(1, gains.masked_fill(here, -math.inf).argmax(1, keepdim=True))[:, 0]
+        rival = self.climb(start, span / 48, 8)[:, None]
+        gains = torch.cat([gains, self.changes(z, value, rival)], 1)
+        z, value = self.take(z, value, torch.cat([scan, rival], 1), gains)
+        return self.better(z, value, self.climb(z, span / 48 * (z != self.rest), 8))
 
     def climb(self, z: Tensor, step: Tensor, iterations: int) -> Tensor:
         """Resilient ascent. It uses the gradient's signs alone, so the units do not matter."""
@@ -233,9 +272,13 @@ class _Search:
         return self.values(trials.flatten(1, 2)).view(options.shape) - value[:, None, None]
 
     def improve(self, z: Tensor, value: Tensor, options: Tensor) -> tuple[Tensor, Tensor]:
+        return self.take(z, value, options, self.changes(z, value, options))
+
+    def take(
+        self, z: Tensor, value: Tensor, options: Tensor, gains: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Make every change that helps, or only the best one if together they do worse."""
-        gains, total = self.changes(z, value, options), self.move.sizes.total
-        if total is not None:
+        if (total := self.move.sizes.total) is not None:
             options = torch.cat([z[:, None], options], 1)
             for load in best_loads(options, torch.nn.functional.pad(gains, (0, 0, 1, 0)), total):
                 z, value = self.better(z, value, self.allowed(load))

@@ -14,7 +14,7 @@ from .._surrogates.base import Tensors, nested, within
 from .._surrogates.network import Perceptron
 from .maximisers import Maximiser, Offer, better_offer
 from .q_function import QFunction
-from .search import FEW_ITEMS, polished, search
+from .search import FEW_ITEMS, FOR_FAR_STATES, polished, search
 
 _DISTANCES = 128  # to examples, that are held at once for each row of a chunk
 _TRUSTED_EXCESS = 0.25  # of the region's width
@@ -58,7 +58,8 @@ class ZHat(Maximiser):
         # Far from its data the network's guess is worthless, and such states are few.
         start = self.move.part(x)
         if far := Rows((start.clamp(*self._trusted) != start).any(1)):
-            moves[0] = far.into(moves[0], search(self.q, self.move, far.of(x), far.of(moves[0])).z)
+            best = search(self.q, self.move, far.of(x), far.of(moves[0]), FOR_FAR_STATES)
+            moves[0] = far.into(moves[0], best.z)
         offer = self._hedged(x, self.assess(x, *moves))
         if not self.polishes:
             return offer

@@ -20,11 +20,11 @@ from .inputs import Encoding
 from .maximisers import Idle, Maximiser
 from .q_function import QFunction
 from .region import Region
-from .search import FEW_ITEMS, FOR_LABELS, BestMove, Care, search
+from .search import FOR_LABELS, BestMove, Care, search
 from .z_hat import ZHat
 
 _MOST_EXAMPLES = 384
-_WORTH_POLISHING = 1e-3  # a shortfall
+_WORTH_POLISHING = 1e-3  # a shortfall, with one column. Each column takes probes of its own.
 
 
 class Standards(NamedTuple):
@@ -82,7 +82,7 @@ def learn_z_hat(
             trial = replace(maximiser, examples=known[::2])
             x, best, wait = x[unseen], BestMove(*(part[unseen] for part in best)), wait[unseen]
             shortfall = _shortfall(trial, x, best, wait)
-    if shortfall > _WORTH_POLISHING and move.size <= FEW_ITEMS and standards.care == FOR_LABELS:
+    if shortfall > _WORTH_POLISHING * math.sqrt(move.size) and standards.care == FOR_LABELS:
         maximiser = replace(maximiser, polishes=True)
         shortfall = _shortfall(replace(trial, polishes=True), x, best, wait)
     return maximiser, ZHatReport(loss, shortfall)

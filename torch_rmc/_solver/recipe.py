@@ -122,7 +122,7 @@ class Recipe:
             structure,
             Even() if few else Scattered(),
             _reaching(few, stationary, cautious, pipeline),
-            _standards(few, model),
+            _standards(few),
             _tolerances(few, cautious, summed=workload is not None),
             schedule,
             sizes,
@@ -313,12 +313,11 @@ def _reaching(few: bool, stationary: bool, cautious: bool, pipeline: bool) -> Re
     return Reaching(first=0.5, pilot=0.1, usual=0.1, least=0.5, most=1 if pipeline else 2)
 
 
-def _standards(few: bool, model: Model) -> Standards:
+def _standards(few: bool) -> Standards:
     """With many inputs, much of what a search finds beyond a simpler maximiser is noise."""
     if few:
         return Standards(common_target=2e-4, checked_sites=128, smooth_fit=2e-4)
-    few_parts = all(move.size <= FEW_ITEMS for move in model.moves)  # else no example is near
-    return Standards(0.01, checked_sites=24, smooth_fit=0.005 if few_parts else math.inf)
+    return Standards(0.01, checked_sites=24, smooth_fit=0.005)
 
 
 def _tolerances(few: bool, cautious: bool, summed: bool) -> Tolerances:

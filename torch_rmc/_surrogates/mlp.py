@@ -33,7 +33,8 @@ from .training import (
 from .warp import Warp
 
 _COLD_START_FACTOR = 8
-_RATE, _SLOWEST, _FASTEST = 0.06, 4.8e-3, 2.4e-2  # times the root of the start's miss, within limits
+_RATE = 0.06  # times the root of the start's miss
+_SLOWEST, _FASTEST = 4.8e-3, 2.4e-2
 _MOST_ROUNDS = 16
 _WIDEST_DEEP = 20  # which keeps the fit second order
 # How far Q-hat may go below and above its targets, in their ranges. Hope is the danger: the
