@@ -1,3 +1,5 @@
+import compileall
+import gc
 import inspect
 import os
 import re
@@ -53,6 +55,11 @@ def investment():
 @pytest.fixture(scope="session")
 def investment_policy(investment):
     return rmc.solve(investment)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # else every full collection walks all that torch and pandas have imported
+    compileall.compile_dir(Path(rmc.__file__).parent, quiet=2)  # once, for all child processes
 
 
 @pytest.hookimpl(tryfirst=True)
