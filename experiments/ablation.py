@@ -119,7 +119,7 @@ CASES = {
     "far bump": lambda: hazard(5199),
 }
 SPARSE_CASES = ["one machine", "warehouse", "tandem"]
-LONGEST = 90  # seconds
+LONGEST, LONGER = 90, {"changing fees": 300}  # seconds
 
 
 def nothing(*arguments):
@@ -251,13 +251,13 @@ def outcome(name, change):
         for target in change.keys() - options.keys():
             inside = "torch_rmc." * target.startswith("_")
             patches.enter_context(patch(inside + target, change[target]))
-        signal.setitimer(signal.ITIMER_PROF, LONGEST)
+        signal.setitimer(signal.ITIMER_PROF, longest := LONGER.get(name, LONGEST))
         try:
             runs = [measure(case, effort=effort, seed=seed, **options)[:2] for seed in seeds]
         except rmc.ModelError as error:
             return type(error).__name__
         except Stopped:
-            return f"Stopped after {LONGEST / len(seeds):.0f} s"
+            return f"Stopped after {longest / len(seeds):.0f} s"
         finally:
             signal.setitimer(signal.ITIMER_PROF, 0)
     regret, seconds = np.mean(runs, 0)

@@ -122,7 +122,7 @@ class Recipe:
             structure,
             Even() if few else Scattered(),
             _reaching(few, stationary, cautious, pipeline),
-            _standards(few),
+            _standards(few, cautious),
             _tolerances(few, cautious, summed=workload is not None),
             schedule,
             sizes,
@@ -313,10 +313,12 @@ def _reaching(few: bool, stationary: bool, cautious: bool, pipeline: bool) -> Re
     return Reaching(first=0.5, pilot=0.1, usual=0.1, least=0.5, most=1 if pipeline else 2)
 
 
-def _standards(few: bool) -> Standards:
+def _standards(few: bool, cautious: bool) -> Standards:
     """With many inputs, much of what a search finds beyond a simpler maximiser is noise."""
     if few:
         return Standards(common_target=2e-4, checked_sites=128, smooth_fit=2e-4)
+    if cautious:  # and it would add up
+        return Standards(0.01, checked_sites=24, smooth_fit=math.inf, may_polish=False)
     return Standards(0.01, checked_sites=24, smooth_fit=0.005)
 
 
