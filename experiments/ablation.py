@@ -141,7 +141,7 @@ MECHANISMS = {
     ),
     "A common target": (["four items"], {"_decision.z_hat_training.has_common_target": nothing}),
     "Z-hat's nearest example": (
-        ["products", "changing fees"],
+        ["products"],
         {"_decision.z_hat.ZHat._recalled": lambda *_: []},
     ),
     "Tiny networks for parameters": (["products"], {"_solver.recipe._mostly_parameters": nothing}),
@@ -179,10 +179,6 @@ MECHANISMS = {
     "Adam in principal axes": (
         ["harvesting, 4", "repricing, 4", "one machine"],
         {"torch.linalg.eigh": lambda moments: (1 + 0 * moments[0], torch.eye(len(moments)))},
-    ),
-    "A rate that follows the miss": (
-        ["lead time", "one machine"],
-        {"_surrogates.mlp._SLOWEST": 8e-3, "_surrogates.mlp._FASTEST": 8e-3},
     ),
     "Gradients through the simulator": (["trading"], {"_structure.discovery.steerable": nothing}),
     "Gates for fixed costs": (["depot"], {"_structure.discovery.gated": nothing}),

@@ -51,6 +51,7 @@ _COMPACT_SIZES = Sizes(5120, 32, 2304, site_power=0.6)  # about all that a secon
 _PATHS_FOR_STARTS = 4096
 _WARM_SHARE = 0.125  # of the effort, for a pass that starts from a similar policy
 _VALUING_SITES = 10_000  # where no move rests on Q-hat
+_RATE = 8e-3  # of a warm-started fit by Adam
 _PROGRESS = (2e-3, 5e-4)  # in a finite run, and in a stationary one, whose passes are damped
 _TRIED_STEPS = 32  # of a stationary problem, to find its structure
 _LARGEST_ROLLOUTS = 2**24  # numbers
@@ -115,6 +116,7 @@ class Recipe:
             eventful=bool(model.rare),
             compact=compact,
             epochs=_LATTICE_EPOCHS if workload else _epochs(structure),
+            rate=_RATE * (2 if workload else 0.6 if pipeline else 1),
             processes=settings.processes,
         )
         return Recipe(

@@ -47,6 +47,7 @@ class Hints:
     eventful: bool = False  # whether the model has rare events
     compact: bool = False  # most inputs are parameters, which a tiny network can follow
     epochs: float = 4  # of a warm-started first-order fit
+    rate: float = 8e-3  # of that fit
     pace: float = 1  # the share of y that is new since the last fit
     good_enough: float = 0  # a loss at which the fit may stop
     processes: Processes = ALONE

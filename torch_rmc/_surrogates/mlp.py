@@ -32,9 +32,7 @@ from .training import (
 )
 from .warp import Warp
 
-_COLD_START_FACTOR = 8
-_RATE = 0.06  # times the root of the start's miss
-_SLOWEST, _FASTEST = 4.8e-3, 2.4e-2
+_COLD_START_FACTOR, _COLD_RATE = 8, 1.6e-2
 _MOST_ROUNDS = 16
 _WIDEST_DEEP = 20  # which keeps the fit second order
 # How far Q-hat may go below and above its targets, in their ranges. Hope is the danger: the
@@ -133,8 +131,9 @@ class MLP(Surrogate):
             return _fit_in_rounds(start, data, budget, rounds, sample)
         budget *= _COLD_START_FACTOR if patient else 1
         flat, processes, slopes = start.flat, hints.processes, _slope_loss(start, sample)
-        rate = min(max(_RATE * start.miss**0.5, _SLOWEST), _FASTEST)
-        rate *= (min(1, 12 / layers.inputs) * hints.pace) ** 0.5
+        rate = (hints.rate if warm else max(hints.rate, _COLD_RATE)) * (
+            min(1, 12 / layers.inputs) * hints.pace
+        ) ** 0.5
         if hints.exact_output and not warm:
             flat = solve_output_layer(layers, flat, data, processes)
         if warm:

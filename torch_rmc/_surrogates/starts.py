@@ -27,7 +27,6 @@ class Start:
     scaling: Scaling
     link: Warp
     loss: float = 0
-    miss: float = 1  # before any training, as a share of the targets' spread
 
     @staticmethod
     def of(network: Perceptron) -> "Start":
@@ -108,10 +107,10 @@ def warm_start(
     expected = sample.hints.processes.mapped(start, u)
     misses = v - expected
     # A function that is far off, as one fitted to a constant may be, is a poor start.
-    if not (error := float(misses.var(0, correction=0).mean())) < WORST_USEFUL_START:
+    if not misses.var(0, correction=0).mean() < WORST_USEFUL_START:
         return None
     start.layers.unpack(start.flat).output[-1] += misses.mean(0)  # values mostly shift
-    return replace(start, miss=error**0.5), _weighted(u, v, expected, sample)
+    return start, _weighted(u, v, expected, sample)
 
 
 def _standardised(
