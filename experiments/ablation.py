@@ -218,8 +218,8 @@ items against another seed's policy, which they can beat.
 
 {}
 
-Borrowed moves buy time and memory alone. Some cases take too long for the table. The trust region does
-nothing for four items, but without it 50 run away. A depot with one shop costs 6% more without
+Borrowed moves buy time and memory alone. Some cases take too long for the table. The trust region
+does nothing for four items, but without it 50 run away. A depot with one shop costs 6% more without
 Z-hat's nearest example. With no scout, and no joint trial of its parts' sizes, it still costs
 several times as much after five passes. The steadying of an ascent, which few seeds need, has no
 switch, and so no row.
