@@ -1,11 +1,15 @@
 """Rare events and far prizes, on models whose right values can be worked out by hand."""
 
+import math
+
 import pytest
 import torch
 from hazards import drawn, stated_event
 from scipy import stats
 
 import torch_rmc as rmc
+from torch_rmc._model.model import Model
+from torch_rmc._simulation.tilt import with_rare
 
 WAYS = ["bernoulli", "normal", "uniform", "both", "middle"]
 
@@ -59,6 +63,41 @@ def test_a_tolerance_is_met_with_the_catastrophe_in_it():
     found = policy.certificate
     assert found.upper == pytest.approx(13.5, abs=4 * found.upper_stderr + 0.05)
     assert found.upper + 3 * found.upper_stderr >= 13.5
+
+
+def test_many_kinds_of_event_share_a_few_branches():
+    """Thirty ways to harm the tank, which together do as much as the one above."""
+    chances = torch.logspace(-8, -4, 30, dtype=torch.float64)
+    harms = torch.linspace(1, 3, 30, dtype=torch.float64) / 60 / chances
+
+    def step(t, x, noise):
+        harm = noise[:, 1:] @ harms.to(x)
+        return 0.1 * noise[:, :1] - 1, 6.75 - (x[:, 0] - 2) ** 2 - x[:, 0] * harm
+
+    laws = [stats.norm(), *map(stats.bernoulli, chances.tolist())]
+    problem = rmc.Problem(
+        rmc.Transition(step, noise=laws), [rmc.LinearImpulse("up", 0.5)], [-1], 3, 3
+    )
+    model = Model(problem)
+    noise, _ = with_rare(model, torch.zeros(1, 8, 31, dtype=torch.float64), torch.Generator())
+    assert noise.shape[1] < len(model.rare) == 30
+    policy = rmc.solve(problem, effort=0.2)
+    assert rmc.evaluate(tank(lambda hit: 1), policy).value == pytest.approx(13.5, rel=2e-3)
+    assert policy.value(0, [[-1]]).item() == pytest.approx(13.5, rel=0.02)
+
+
+def test_a_long_horizon_counts_its_common_events_and_its_rare_ones():
+    """Each costs 1 a step in the mean. Most paths meet the first kind, and hardly any the other."""
+
+    def step(t, x, noise):
+        return x, -noise[:, 0] / 1.5e-3 - noise[:, 1] / 1e-8
+
+    dynamics = rmc.Transition(step, noise=[stats.bernoulli(1.5e-3), stats.bernoulli(1e-8)])
+    problem = rmc.Problem(dynamics, [rmc.LinearImpulse("up", 1)], [0], 600, 600, 0.004)
+    found = rmc.evaluate(problem, None, paths=2048)
+    exact = -2 * sum(math.exp(-0.004 * k) for k in range(600))
+    assert found.value == pytest.approx(exact, abs=4 * found.stderr)
+    assert found.stderr < 0.02 * -exact
 
 
 def test_an_event_that_builds_up_is_not_certified():

@@ -52,7 +52,7 @@ class Draws:
 
     @property
     def all_branches(self) -> int:
-        return self.branches + rare_branches(self.model)
+        return self.branches + rare_branches(self.model, self.branches)
 
     def branch_noise(self, k: int, y: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """And its weights. It is ranked for the states `y`, if they are given."""

@@ -32,9 +32,8 @@ class Standards(NamedTuple):
 
     common_target: float
     checked_sites: int  # where the common target is put to that test
-    smooth_fit: float
+    smooth_fit: float  # if infinite, Z-hat stays a plain network
     care: Care = FOR_LABELS  # of that search
-    may_polish: bool = True
 
 
 class ZHatReport(NamedTuple):
@@ -83,7 +82,7 @@ def learn_z_hat(
             trial = replace(maximiser, examples=known[::2])
             x, best, wait = x[unseen], BestMove(*(part[unseen] for part in best)), wait[unseen]
             shortfall = _shortfall(trial, x, best, wait)
-    may_polish = standards.may_polish and standards.care == FOR_LABELS
+    may_polish = math.isfinite(standards.smooth_fit) and standards.care == FOR_LABELS
     if may_polish and shortfall > _WORTH_POLISHING * math.sqrt(move.size):
         maximiser = replace(maximiser, polishes=True)
         shortfall = _shortfall(replace(trial, polishes=True), x, best, wait)

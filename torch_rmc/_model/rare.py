@@ -50,6 +50,19 @@ class RareEvents:
         these."""
         return float((self.chances / self.shares).min().clamp(max=1)) if self else 1
 
+    def drawn(self, places: Tensor) -> Tensor:
+        """The slab at each of the `places` from zero to one, where each takes up its share."""
+        return torch.bucketize(places, self.shares.cumsum(0)[:-1])
+
+    def rarest(self, chance: float) -> "RareEvents":
+        """As many of the rarest as have at most that `chance` together."""
+        ranked, order = self.chances.sort(stable=True)
+        kept = order[ranked.cumsum(0) <= chance].sort().values
+        shares = self.shares[kept]
+        return RareEvents(
+            self.directions[kept], self.low[kept], self.high[kept], shares / shares.sum()
+        )
+
     def holding(self, noise: Tensor) -> Tensor:
         """Which of the slabs hold each noise, on a last axis."""
         along = (noise.double() @ self.directions.flatten(0, 1).T).unflatten(-1, self.low.shape)

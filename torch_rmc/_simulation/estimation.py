@@ -2,12 +2,13 @@
 
 Paths run in independent groups, whose spread gives the standard error. At each step a group is
 sorted by state and handed stratified noise in that order (array-RQMC). The noise is drawn afresh
-and is normal whatever the order, so each path has exactly the right law. Rare events are kept out
-of it, and what they add is found apart.
+and is normal whatever the order, so each path has exactly the right law. Events that few paths
+would meet are kept out of it, and what they add is found apart.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import NamedTuple, Protocol
 
 import torch
@@ -30,6 +31,7 @@ _SMALLEST_BRANCHED_GROUP = 64
 # Of a group's size. Ranked branches are stratified across its paths too, so fewer are needed.
 _BRANCH_POWER, _RANKED_BRANCH_POWER = 2 / 3, 1 / 2
 _CLEARLY_SHARPER = 2  # in variance
+_SELDOM = 0.25  # events a path: more are met often enough with no help
 
 
 class Estimates(NamedTuple):
@@ -98,7 +100,9 @@ def estimate(
     `aim` makes of the groups' values. Each of its branches then counts as a path.
     """
     groups = max(min(paths, _GROUPS), math.ceil(paths / _LARGEST_GROUP), processes.size)
-    size = math.ceil(paths / groups)
+    size, lifetime = math.ceil(paths / groups), _lifetime(model)
+    seldom, model = model.rare.rarest(_SELDOM / lifetime), copy(model)
+    model.rare = seldom
 
     def run(count: int, branches: int, *purpose: str) -> Tensor:
         rows = 2**18 // max(model.dim, model.noise_dim, 4)
@@ -119,10 +123,12 @@ def estimate(
             [p.decide for p in priced_policies],
             stream(model.device, *keys, "rare", processes.rank),
         )
-        mine, at_once = processes.share(groups), max(1, 4 * chunk_rows(model) // size)
+        # Pairs are never thinned out, so over a long horizon there are fewer from the start.
+        pairs = math.ceil(size * lifetime / model.steps) if model.steps > _LONG_HORIZON else size
+        mine, at_once = processes.share(groups), max(1, 4 * chunk_rows(model) // pairs)
         counts = (min(at_once, mine - start) for start in range(0, mine, at_once))
         return processes.gather(
-            torch.cat([added_by_events(model, deciders, x0, n, size, generator) for n in counts])
+            torch.cat([added_by_events(model, deciders, x0, n, pairs, generator) for n in counts])
         )
 
     branches, tried = _branches(model, priced_policies, size), max(_TRIAL_GROUPS, processes.size)
@@ -136,6 +142,13 @@ def estimate(
             return Estimates(totals[..., 0], counts[..., 1], counts[..., 2:], groups * size)
     totals = run(groups, 0) + rare_part()
     return Estimates(totals[..., 0], totals[..., 1], totals[..., 2:], groups * size)
+
+
+def _lifetime(model: Model) -> float:
+    """The number of steps, each counted by its discount factor."""
+    if model.discount >= 1:
+        return model.steps
+    return (1 - model.discount**model.steps) / (1 - model.discount)
 
 
 def _branches(model: Model, priced_policies: Sequence[PricedPolicy], size: int) -> int:

@@ -7,30 +7,41 @@ from .._model.model import Model
 from .._runtime.tensors import normal, uniform
 from .noise import even_noise
 
-_BRANCHES, _FEWEST_EACH = 32, 2
+_BRANCHES, _FEWEST_EACH, _FEWEST_DRAWN = 32, 2, 4
 _AGAIN = 0.02  # the share of the paths that meet a second event
 
 
-def rare_branches(model: Model) -> int:
-    """How many `with_rare` adds."""
+def rare_branches(model: Model, ordinary: int) -> int:
+    """How many `with_rare` adds to that many. Many slabs would cost more than all the rest."""
     slabs = len(model.rare)
+    if slabs * _FEWEST_EACH > max(_BRANCHES, ordinary):
+        return max(_FEWEST_DRAWN, ordinary)
     return slabs and slabs * max(_FEWEST_EACH, _BRANCHES // slabs)
 
 
 def with_rare(
     model: Model, noise: Tensor, generator: torch.Generator, weights: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Branches `(n, m, dim)`, followed by some in each slab, and weights of mean one for them
-    all."""
-    rare, count = model.rare, rare_branches(model)
+    """Branches `(n, m, dim)`, followed by some in the slabs, and weights of mean one for them
+    all. If they are too few to go round, each row draws its own slabs by their shares."""
+    rare, count = model.rare, rare_branches(model, noise.shape[1])
     weights = noise.new_ones(noise.shape[:2]) if weights is None else weights
     if not rare:
         return noise, weights
-    each, slabs = count // len(rare), torch.arange(count, device=noise.device) % len(rare)
-    even = even_noise(noise, generator, len(noise), each, model.noise_dim)
-    more, chances = rare.within(slabs, even.repeat_interleave(len(rare), 1))
-    ordinary = weights / weights.shape[1] * (1 - chances.sum(1, keepdim=True) / each)
-    weights = torch.cat([ordinary, chances / each], 1) * (weights.shape[1] + count)
+    turns = torch.arange(count, device=noise.device)
+    if count >= _FEWEST_EACH * len(rare):
+        each = count // len(rare)
+        slabs, expected = turns % len(rare), rare.shares.new_full((count,), each)
+        even = even_noise(noise, generator, len(noise), each, model.noise_dim)
+        even = even.repeat_interleave(len(rare), 1)
+    else:
+        slabs = rare.drawn((turns + uniform(rare.shares, generator, len(noise), 1)) / count)
+        expected = count * rare.shares[slabs]
+        even = normal(noise, generator, len(noise), count, model.noise_dim)
+    more, chances = rare.within(slabs, even)
+    chances = chances / expected
+    ordinary = weights / weights.shape[1] * (1 - chances.sum(1, keepdim=True))
+    weights = torch.cat([ordinary, chances], 1) * (weights.shape[1] + count)
     return torch.cat([rare.calmed(noise, generator), more], 1), weights.to(noise)
 
 
@@ -71,7 +82,7 @@ class Tilt:
             return noise
         luck, pick = uniform(self.weights, self.generator, 2, len(noise))
         hit = torch.where(self.met, luck < self.again, self.first == self.k)
-        slabs = torch.bucketize(pick, rare.shares.cumsum(0)[:-1]).where(self.met, self.slabs)
+        slabs = rare.drawn(pick).where(self.met, self.slabs)
         forced, chances = rare.within(slabs, normal(noise, self.generator, *noise.shape))
         hazard = torch.where(self.met, self.again, self.hazards[self.k])
         self.ratio = torch.where(

@@ -320,7 +320,7 @@ def _standards(few: bool, cautious: bool) -> Standards:
     if few:
         return Standards(common_target=2e-4, checked_sites=128, smooth_fit=2e-4)
     if cautious:  # and it would add up
-        return Standards(0.01, checked_sites=24, smooth_fit=math.inf, may_polish=False)
+        return Standards(0.01, checked_sites=24, smooth_fit=math.inf)
     return Standards(0.01, checked_sites=24, smooth_fit=0.005)
 
 

@@ -51,7 +51,7 @@ class Targets:
         return torch.cat(parts)
 
     def _parts(self, sites: Tensor, replicates: int) -> tuple[Tensor, ...]:
-        replicates += rare_branches(self.recipe.model)
+        replicates += rare_branches(self.recipe.model, replicates)
         runs = max(1, 4 * chunk_rows(self.recipe.model) // (replicates * self.alike))
         return sites.split(runs * self.alike)
 
