@@ -4,7 +4,7 @@
     python experiments/ablation.py levels doubt     # prints the rows whose names hold these words
 
 Most have no public switch, so this script reaches into the solver. The cases are small, so that
-the whole table takes minutes.
+the whole table takes under an hour.
 """
 
 import signal
@@ -109,7 +109,6 @@ CASES = {
     "depot": lambda: against_the_rule(problems.depot(steps=8)),
     "products": shop,
     "lead time": lambda: others.long_lead(3, 8),
-    "long lead time": lambda: others.long_lead(5),
     "kinked stocks": lambda: generated(19019),
     "changing fees": lambda: generated(30011),
     "four items": lambda: against_the_default(four_items(), stationary=True),
@@ -119,7 +118,8 @@ CASES = {
     "far bump": lambda: hazard(5199),
 }
 SPARSE_CASES = ["one machine", "warehouse", "tandem"]
-LONGEST, LONGER = 90, {"changing fees": 300}  # seconds
+THREE_SEEDS = [*SPARSE_CASES, "lot sizes", "known demand", "lead time", "products"]
+LONGEST, LONGER = 90, {"changing fees": 300, "lead time": 240, "products": 240}  # seconds in all
 
 
 def nothing(*arguments):
@@ -136,7 +136,7 @@ MECHANISMS = {
         {"_decision.search._Search.may_have_peaks": nothing},
     ),
     "Polishing Z-hat": (
-        ["products", "long lead time"],
+        ["products", "lead time"],
         {"_decision.z_hat_training._WORTH_POLISHING": 9},
     ),
     "A common target": (["four items"], {"_decision.z_hat_training.has_common_target": nothing}),
@@ -146,7 +146,7 @@ MECHANISMS = {
     ),
     "Tiny networks for parameters": (["products"], {"_solver.recipe._mostly_parameters": nothing}),
     "Scouting": (["lead time"], {"_structure.discovery.gated": nothing}),
-    "Settings for pipelines": (["long lead time"], {"_structure.discovery.Structure.pipeline": 0}),
+    "Settings for pipelines": (["lead time"], {"_structure.discovery.Structure.pipeline": 0}),
     "A trust region": (["four items"], {"_solver.recipe._most_searched": lambda *_: 0}),
     "Excursions": (
         ["lead time"],
@@ -242,7 +242,7 @@ def case_of(name):
 def outcome(name, change):
     options = {key: value for key, value in change.items() if "." not in key}
     options |= {"starts": PRODUCTS} if name == "products" else {}
-    case, seeds = case_of(name), range(3 if name in SPARSE_CASES else 1)
+    case, seeds = case_of(name), range(3 if name in THREE_SEEDS else 1)
     effort = 0.05 if name in SPARSE_CASES else 1
     with ExitStack() as patches:
         for target in change.keys() - options.keys():
