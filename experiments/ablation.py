@@ -210,8 +210,9 @@ MECHANISMS = {
 PAGE = """# What each mechanism is worth
 
 From `experiments/ablation.py`: regret and CPU seconds on one thread, with seed 0. The cases
-are small. The lattices are solved at `effort=0.05`, so that they have more states than sites, and
-give the mean of three seeds. `put`, `switching`, `max_call` and `harvesting` are priced by
+are small. One machine, warehouse and tandem are solved at `effort=0.05`, so that they have more
+states than sites. They give the mean of three seeds, as do lot sizes, known demand, lead time and
+products, whose runs vary much. `put`, `switching`, `max_call` and `harvesting` are priced by
 simulation, which leaves up to 0.03% of noise. `depot` is set against a tuned rule, and the four
 items against another seed's policy, which they can beat.
 [The method](method.md) describes each mechanism.
