@@ -220,10 +220,10 @@ items against another seed's policy, which they can beat.
 {}
 
 Borrowed moves buy time and memory alone. Some cases take too long for the table. The trust region
-does nothing for four items, but without it 50 run away. Z-hat's nearest example does little, but
-stored policies of format version 2 decide by it. With no scout, and no joint trial of its parts'
-sizes, a depot with one shop still costs several times as much after five passes. The steadying of
-an ascent, which few seeds need, has no switch, and so no row.
+does nothing for four items, but without it 50 run away. Z-hat's nearest example helps known
+demand alone, but stored policies of format version 2 decide by it. With no scout, and no joint
+trial of its parts' sizes, a depot with one shop still costs several times as much after five
+passes. The steadying of an ascent, which few seeds need, has no switch, and so no row.
 """
 
 
