@@ -209,7 +209,7 @@ def test_sensitivities_where_the_policy_and_the_noise_jump():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("stationary", [False, True])
-def test_a_similar_policy_saves_the_pilots(stationary):
+def test_a_similar_policy_saves_the_previews(stationary):
     before, after = (rmc.problems.cash(steps=30, volatility=v) for v in (1, 1.05))
     cold = rmc.solve(after, stationary=stationary)
     warm = rmc.solve(after, stationary=stationary, initial=rmc.solve(before, stationary=stationary))

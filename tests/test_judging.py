@@ -29,7 +29,7 @@ class Spoilt(rmc.MLP):
         return super().fit(sample, previous)
 
 
-AFTER_THE_PILOT, ALWAYS = range(6, 10_000), range(10_000)
+AFTER_THE_PREVIEW, ALWAYS = range(6, 10_000), range(10_000)
 PLACED = rmc.Design("lattice", (-3, 3))
 
 
@@ -41,7 +41,7 @@ def two_passes(monkeypatch):
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 def test_a_worse_pass_is_not_returned(two_passes):
     problem, grid = small("linear")
-    spoilt = Spoilt(lambda x, y: y + 2 * x, AFTER_THE_PILOT)
+    spoilt = Spoilt(lambda x, y: y + 2 * x, AFTER_THE_PREVIEW)
     assert grid.regret(rmc.solve(problem, surrogate=spoilt)) < 1e-3
     assert len(spoilt.seen) > 6
 
@@ -200,7 +200,7 @@ def test_far_states_get_a_good_action_or_a_warning(recwarn):
 
 
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
-def test_a_pilot_ends_the_run_only_if_it_fits_closely_and_covers_the_next_region(monkeypatch):
+def test_a_preview_ends_the_run_only_if_it_fits_closely_and_covers_the_next_region(monkeypatch):
     problem, grid = small("linear")
     policy = rmc.solve(problem)
     assert policy.diagnostics.passes == 1 and grid.regret(policy) < 1e-5

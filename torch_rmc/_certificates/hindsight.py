@@ -19,7 +19,7 @@ from .._model.calls import checks_deferred
 from .._model.model import Model
 from .._runtime.tensors import normal, stream, uniform
 from .._simulation.noise import branch_noise, even_noise, widened
-from .._simulation.paths import Decider, Decision
+from .._simulation.paths import Action, Decider
 from .._simulation.tilt import Tilt, rare_branches, with_rare
 from .maximum import Prospects
 from .mesh import SAME, Mesh, Misfit, Tables
@@ -148,10 +148,10 @@ class Hindsight:
     def best_paths(self, kept: list[Tensor]) -> Tracks:
         """Where the controller with hindsight goes."""
 
-        def decide(k: int, x: Tensor) -> Decision:
+        def decide(k: int, x: Tensor) -> Action:
             prospects = self._prospects(k, kept[k], self._nodes(k))
             z = prospects.best(x.unflatten(0, (self.draws.rows, -1))).z.flatten(0, 1)
-            return Decision(z, torch.zeros_like(x[:, 0]), None)
+            return Action(z, torch.zeros_like(x[:, 0]), None)
 
         return self.draws.tracks(decide)
 

@@ -11,8 +11,8 @@ import torch
 
 from .._model.display import abridged
 from .._model.tables import folded
-from .._policies.policy import model_of, rule_of
-from .._reports.frames import routes
+from .._policies.policy import decided, model_of, rule_of
+from .._reports.frames import named_amounts
 from .states.columns import as_text, in_full
 from .states.reading import Options, StatesFile, read_states
 from .stored import load, step_of
@@ -40,12 +40,9 @@ def act(arguments: Namespace) -> None:
     x = model.states("states", torch.from_numpy(file.states))
     for note in file.notes:
         print(f"note: {note}", file=sys.stderr)
-    moves = policy.action(k, x)
-    z, acts, shipped = (
-        moves.cpu().numpy(),
-        model.acts(moves).cpu().numpy(),
-        routes(model, k, x, moves),
-    )
+    moves, amounts = decided(policy, k, x)
+    z, acts = moves.cpu().numpy(), model.acts(moves).cpu().numpy()
+    shipped = named_amounts(model, amounts)
     others = [[in_full([size]) for size in sizes.tolist()] for sizes in shipped.values()]
     labels = [label + "_input" * (label in shipped) for label in file.other_labels]
     file = file._replace(other_labels=[*shipped, *labels], others=others + file.others)

@@ -71,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--initial", type=as_path, metavar="DIR", help="a run of a similar problem, to start from")
     add("--seed", type=int, help="default 0")
     add("--effort", type=float, help="scales all budgets (default 1)")
-    add("--surrogate", help="mlp (default), spline, gp or table")
+    add("--surrogate", help="auto (default), mlp, table, spline or gp")
     add("--design", help="auto (default), lattice, uniform, stratified, lhs, sobol or halton")
     add("--lookahead", type=_lookahead, help="a number of steps (default 1), or full")
     add("--stationary", action=argparse.BooleanOptionalAction, help="one rule for all times")

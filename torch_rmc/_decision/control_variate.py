@@ -16,11 +16,12 @@ from .._model.model import Model, chunk_rows
 from .._runtime.tensors import thin
 from .._simulation.noise import NoiseSpace
 from .maximisers import DirectSearch
+from .proposal import Proposal
 from .rule import Rule, rule_at
 from .switch import Switch
 from .z_hat import ZHat
 
-_MAXIMISER_COSTS = {Switch: 0.4, ZHat: 1.5, DirectSearch: 30}
+_MAXIMISER_COSTS = {Switch: 0.4, ZHat: 1.5, Proposal: 1, DirectSearch: 30}
 _POLISHING = 4
 _FEW_NOISES = 3  # which Sobol points stratify equally well
 _RANKED_STATES = 4  # of each row
@@ -45,7 +46,9 @@ class Values:
         """The rough time that one state takes, in microseconds of one core."""
         rule = self.rules[0]
         maximisers = sum(
-            _MAXIMISER_COSTS.get(type(maximiser), 0.1) for maximiser in rule.maximisers
+            _MAXIMISER_COSTS.get(type(maximiser), 0.1)
+            for piece, _ in rule.pieces
+            for maximiser in piece.maximisers
         )
         usual = (0.2 + maximisers) * (1 + rule.q.encoding.size / 4) + self.model.dim / 40
         return usual * self.slowdown

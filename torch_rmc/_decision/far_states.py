@@ -16,8 +16,11 @@ _SAME_TARGET = 0.02  # likewise
 def warn_if_far(rule: Rule, x: Tensor, z: Tensor) -> None:
     """A far state is served well if it goes to the same target as the nearest trained state.
     Else its best action may depend on values that the network has never seen."""
-    if is_probing():
-        return
+    for piece, coords in () if is_probing() else rule.pieces:
+        _warn_of_piece(piece, x[:, coords], z[:, coords])
+
+
+def _warn_of_piece(rule: Rule, x: Tensor, z: Tensor) -> None:
     model, k = rule.q.model, rule.q.k
     if model.safe and (late := model.barred(k, x + z)).any():
         row = int(late.nonzero()[0])

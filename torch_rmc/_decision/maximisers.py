@@ -17,7 +17,7 @@ from .search import search
 
 
 class Offer(NamedTuple):
-    z: Tensor
+    z: Tensor  # a maximiser's sizes, or a rule's amounts
     reward: Tensor
     value: Tensor  # Q-hat(x + z) + κ, and minus infinity where there is no move
 
@@ -27,7 +27,7 @@ class Offer(NamedTuple):
 
 class Maximiser(ABC):
     code: ClassVar[int]  # what stored files call this kind
-    decides: ClassVar[bool] = False  # whether its offer is taken whatever waiting seems worth
+    decides: bool = False  # whether its offer is taken whatever waiting seems worth
 
     def __init__(self, q: QFunction, move: Move) -> None:
         self.q, self.move = q, move
@@ -58,7 +58,7 @@ class Maximiser(ABC):
         """The best of the given moves."""
         best = None
         for z in moves:
-            z = self.move.kept(self.q.k, x, z, None if self.decides else self.q.region.corners)
+            z = self.move.kept(self.q.k, x, z, self.q.region.corners)
             reward = self.move.reward(self.q.k, x, z)
             value = self.q(self.move.apply(self.q.k, x, z)) + reward
             offer = Offer(z, reward, value.masked_fill((z == 0).all(1), -math.inf))

@@ -1,7 +1,7 @@
 """The decision at one step: act where `M > Q`, by the best impulse."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -9,14 +9,17 @@ import torch
 from torch import Tensor
 
 from .._model.boundaries import Band, find_bands
-from .._model.forcing import fine, forced
+from .._model.decision import paid
+from .._model.forcing import fine, forced_amounts
 from .._model.impulses.base import Move
 from .._model.impulses.linear import LinearMove
 from .._model.model import Model, chunk_rows
 from .._model.rows import Rows, recorder
-from .._simulation.paths import Decider, Decision
+from .._simulation.paths import Action, Decider
 from .._surrogates.base import Surrogate, Tensors, nested, within
-from .._surrogates.mlp import features_of
+from .._surrogates.mlp import MLP, features_of
+from .._surrogates.tabular import Table
+from .beyond import Echo
 from .common_target import CommonTarget
 from .first_order import FirstOrder
 from .inputs import Encoding
@@ -31,14 +34,14 @@ from .maximisers import (
     chosen_offer,
 )
 from .memo import Memo
+from .proposal import Proposal
 from .q_function import QFunction
 from .region import Region
 from .remembered import Remembered
-from .steering import Steering
 from .switch import Switch
 from .z_hat import ZHat
 
-MAXIMISERS = (
+MAXIMISERS: tuple[type[Maximiser], ...] = (
     FixedTarget,
     FirstOrder,
     ZHat,
@@ -47,7 +50,7 @@ MAXIMISERS = (
     CommonTarget,
     Switch,
     Listing,
-    Steering,
+    Proposal,
 )
 
 
@@ -56,17 +59,27 @@ class Rule:
     q: QFunction
     maximisers: list[Maximiser]
 
-    def decide(self, x: Tensor) -> Decision:
-        return Decision(*self.outcome(x))
+    def decide(self, x: Tensor) -> Action:
+        amounts, reward, value = self.choose(x)
+        return Action(self._change(x, amounts), reward, value)
+
+    @property
+    def pieces(self) -> Sequence[tuple["Rule", Tensor | slice]]:
+        """The rules of unrelated blocks, each with its coordinates. Most rules are one."""
+        return [(self, slice(None))]
+
+    def _change(self, x: Tensor, amounts: Tensor) -> Tensor:
+        return self.q.model.decision.change(self.q.k, x, amounts)
 
     def value(self, x: Tensor) -> Tensor:
         if self.q.model.safe:
-            return self.outcome(x).value
+            return self.choose(x).value
         choices = map(self._choice, self._parts(x))
         values = [torch.where(acts, offer.value, wait) for offer, acts, wait in choices]
         return values[0] if len(values) == 1 else torch.cat(values)
 
-    def outcome(self, x: Tensor) -> Offer:
+    def choose(self, x: Tensor) -> Offer:
+        """The amounts, their reward, and V-hat."""
         offers = [self._decide(part) for part in self._parts(x)]
         return offers[0] if len(offers) == 1 else Offer(*map(torch.cat, zip(*offers, strict=True)))
 
@@ -80,6 +93,29 @@ class Rule:
         return (x,) if len(x) <= rows else x.split(rows)
 
     def _decide(self, x: Tensor) -> Offer:
+        chosen = self._chosen(x)
+        if not (echo := self._echo):
+            return chosen
+        beyond = (x.clamp(*echo.corners) != x).any(1)
+        if not (
+            rows := Rows(beyond & ~self.q.remembered.holds(x) if self.q.remembered else beyond)
+        ):
+            return chosen
+        model, k, x = self.q.model, self.q.k, rows.of(x)
+        edge = echo.edge(x)
+        sizes = echo.made_up(x, edge, self._chosen(edge).z)
+        made = Offer(sizes, paid(echo.move, k, x, sizes), rows.of(chosen.value))
+        barred = model.barred(k, echo.move.apply(k, x, sizes))
+        return chosen.updated(rows, chosen_offer(barred, Offer(*map(rows.of, chosen)), made))
+
+    @cached_property
+    def _echo(self) -> Echo | None:
+        """For one move at linear costs, whose maximiser knows nothing beyond the region."""
+        first, *others = self.maximisers
+        extends = isinstance(first, Proposal | Listing) and first.move.linear and not others
+        return Echo.of(self.q, first.move) if extends else None
+
+    def _chosen(self, x: Tensor) -> Offer:
         offer, acts, wait = self._choice(x)
         waits = ~acts
         chosen = Offer(
@@ -106,7 +142,10 @@ class Rule:
             return offer, (offer.value > wait) | drawn, wait
         offer = self.best_offer(x, wait, table)
         acts = offer.value > wait
-        if doubtful := Rows((edge != x).any(1) & ~(acts & self.q.model.acts(offer.z))):
+        moves = acts
+        if self.q.model.control:  # which alone leads nowhere back
+            moves = acts & self.q.model.acts(self._change(x, offer.z))
+        if doubtful := Rows((edge != x).any(1) & ~moves):
             impulse, drawn = self._from_beyond(doubtful.of(x), doubtful.of(edge))
             impulse = chosen_offer(drawn, impulse, Offer(*map(doubtful.of, offer)))
             offer = offer.updated(doubtful, impulse)
@@ -123,7 +162,7 @@ class Rule:
             acting = Rule(self.q, impulses)
         both = acting.best_offer(torch.cat([x, edge]))
         offer, at_edge = Offer(*(part[: len(x)] for part in both)), both.value[len(x) :]
-        inwards = ((edge - x) * offer.z > 0).any(1) & (offer.value > -math.inf)
+        inwards = ((edge - x) * self._change(x, offer.z) > 0).any(1) & (offer.value > -math.inf)
         return offer, (at_edge > staying) & inwards
 
     def _unstuck(self, x: Tensor, chosen: Offer) -> Offer:
@@ -131,9 +170,10 @@ class Rule:
         if not (rows := Rows(chosen.value.isneginf())):
             return chosen
         model, k, x = self.q.model, self.q.k, rows.of(x)
-        z, reward = forced(model, k, x)
-        value = reward + self.q(model.inside(k, x + z)) - fine(model, k, x, x + z)
-        return chosen.updated(rows, Offer(z, reward, value))
+        amounts, reward = forced_amounts(model, k, x)
+        y = x + self._change(x, amounts)
+        value = reward + self.q(model.inside(k, y)) - fine(model, k, x, y)
+        return chosen.updated(rows, Offer(amounts, reward, value))
 
     @cached_property
     def bands(self) -> list[Band]:
@@ -149,7 +189,7 @@ class Rule:
     def best_offer(
         self, x: Tensor, to_beat: Tensor | None = None, table: Tensor | None = None
     ) -> Offer:
-        """The best impulse given that one acts. Offers below `to_beat` may be left out, and
+        """The best amounts given that one acts. Offers below `to_beat` may be left out, and
         `table` is that of `QFunction.with_table`, if it is at hand."""
         if self.q.remembered and not recorder() and not x.requires_grad and len(x):
             asked, *parts = self._memo(lambda new: (new, *self._best_offer(new)), x)
@@ -171,7 +211,7 @@ class Rule:
         offers = []
         for maximiser in self.maximisers:
             offer = _ask(maximiser, x, to_beat, table)
-            offers.append(offer._replace(z=maximiser.move.widen(self.q.k, x, offer.z)))
+            offers.append(offer._replace(z=self.q.model.decision.placed(maximiser.move, offer.z)))
         return reduce(better_offer, offers)
 
     def tensors(self) -> Tensors:
@@ -190,16 +230,17 @@ class Rule:
         k: int,
         surrogate: Surrogate,
         tensors: Tensors,
-        kinds: Iterable[type[Maximiser]] = MAXIMISERS,
     ) -> "Rule":
         tensors = {name: tensor.to(model.device, copy=True) for name, tensor in tensors.items()}
+        if type(surrogate) is MLP and "q.level" in tensors:  # "auto" has taken the table
+            surrogate = Table()
         fitted, region = surrogate.restore(within("q", tensors)), Region.restore(tensors["region"])
         encoding = Encoding.restore(model, k, within("view", tensors), features_of(surrogate))
         sites = within("remembered", tensors)
         q = QFunction(
             model, k, fitted, region, encoding, Remembered.restore(sites) if sites else None
         )
-        by_code, maximisers = {kind.code: kind for kind in kinds}, []
+        by_code, maximisers = {kind.code: kind for kind in MAXIMISERS}, []
         for i, move in enumerate(model.moves):
             stored = within(f"move{i}", tensors)
             maximisers.append(by_code[int(stored.pop("kind"))].restore(q, move, stored))

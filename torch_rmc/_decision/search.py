@@ -39,7 +39,7 @@ class Care(NamedTuple):
 FINAL = Care(4, 5, False)
 FOR_FAR_STATES = Care(4, 5, False, 0)
 FOR_LABELS = Care(0, 5, True)  # a fit smooths what the probes leave
-FOR_A_PILOT = Care(0, 3, True)
+FOR_A_PREVIEW = Care(0, 3, True)
 
 
 class BestMove(NamedTuple):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.tensors import normal, stream
-from .._simulation.paths import Decision, walk
+from .._simulation.paths import Action, walk
 from .rule import Rule, following
 
 _DECISIONS, _LEAST_PATHS, _MOST_PATHS = 2**15, 128, 1024
@@ -26,7 +26,7 @@ def visits(rules: list[Rule], stationary: bool, paths: int | None = None) -> Vis
     paths = paths or min(_MOST_PATHS, max(_LEAST_PATHS, _DECISIONS // len(times)))
     generator = stream(model.device, "visits")
 
-    def draw(y: Tensor, decision: Decision) -> Tensor:
+    def draw(y: Tensor, decision: Action) -> Tensor:
         return normal(y, generator, len(y), model.noise_dim)
 
     periods = walk(model, following(rules), times, model.x0.repeat(paths, 1), draw)

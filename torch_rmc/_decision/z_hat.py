@@ -119,9 +119,6 @@ class ZHat(Maximiser):
         size = sizes[nearest]
         return [size, (size + self.move.part(sites[nearest] - x)) * (size != 0)]
 
-    def guesses(self, x: Tensor) -> list[Tensor]:
-        return [_gated(*self.wanted(x)), *self._recalled(x)]
-
     def allowed(self, x: Tensor, moves: list[Tensor]) -> list[Tensor]:
         limits = self.move.limits(self.q.k, x)
         lower, upper = self.move.limits_near(self.q.k, x, *self.q.region.corners, limits)

@@ -15,8 +15,9 @@ from .._solver.judging.pricing import Ending
 from .._solver.settings import Settings
 from .._solver.state import Findings, Pass, Plan, State, StepRecord
 from .._surrogates.base import Tensors, given_settings, nested, within
+from .._surrogates.mlp import MLP
 from .._surrogates.names import name_of
-from . import files, fingerprint, version1
+from . import files, fingerprint
 from .rules import pack, require_same_problem, unpack
 
 _SHORTEST_INTERVAL = 1.0  # seconds
@@ -32,7 +33,7 @@ class Checkpoint:
         self.settings, self._due, self._options = settings, 0.0, options(settings)
         self._own_settings = given_settings(settings.surrogate)
         self._fingerprint: Tensors = {}
-        self._probed, self._written = -1, False
+        self._probed, self._written = (-1, False), False
         self.failure: str | None = None  # of the last write
 
     def load(self) -> State | None:
@@ -69,8 +70,6 @@ class Checkpoint:
                 )
         self._written = True
         require_same_problem(self.path, settings.model, header, tensors)
-        if header["version"] == 1:
-            return version1.state_of(header, *(self._rules(p, tensors) for p in ("guide", "rules")))
         passes = {
             name: self._pass(name, stored_pass, tensors)
             for name, stored_pass in header["passes"].items()
@@ -78,7 +77,18 @@ class Checkpoint:
         latest = passes.get("latest")
         best = latest if header["latest is best"] else passes.get("best")
         records = [StepRecord(**record) for record in header["records"]]
-        return State(Plan(**header["plan"]), best, latest, self._rules("rules", tensors), records)
+        if (
+            best
+            and State(Plan(), best).exact
+            and type(settings.surrogate) is MLP
+            and not settings.auto
+        ):
+            raise StorageError(
+                f"{self.path} belongs to a run with surrogate=auto, which took the table, and this "
+                "one has surrogate=mlp. Use the same settings, or another checkpoint"
+            )
+        rules, unfinished = self._rules("rules", tensors), within("unfinished", tensors)
+        return State(Plan(**header["plan"]), best, latest, rules, records, unfinished)
 
     def _rules(self, name: str, tensors: Tensors) -> list[Rule]:
         return unpack(self.settings.model, self.settings.surrogate, within(name, tensors))
@@ -100,10 +110,12 @@ class Checkpoint:
         model, stationary = self.settings.model, self.settings.stationary
         if not self.settings.processes.leads:
             return
-        if self._probed != state.plan.index:  # each pass may lead somewhere new
+        if self._probed != (
+            stage := (state.plan.index, state.plan.finished)
+        ):  # each pass may lead somewhere new
             rules = state.best.rules if state.best else state.rules
             self._fingerprint = fingerprint.take(model, rules, stationary)
-            self._probed = state.plan.index
+            self._probed = stage
         started = time.monotonic()
         header: dict[str, Any] = {
             "problem": fingerprint.outline(model, stationary),
@@ -116,6 +128,7 @@ class Checkpoint:
             "passes": {},
         }
         tensors = nested("rules", pack(state.rules)) | nested("problem", self._fingerprint)
+        tensors |= nested("unfinished", state.unfinished)
         best = None if state.best is state.latest else state.best
         for name, whole in (("latest", state.latest), ("best", best)):
             if whole is not None:

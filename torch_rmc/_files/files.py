@@ -20,8 +20,9 @@ import torch
 from .._runtime.errors import StorageError
 from .._runtime.tensors import CPU
 from .._surrogates.base import Tensors
+from .migrate import migrated
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ABANDONED = 24 * 3600  # seconds, for the partial file of another machine
 
 
@@ -109,7 +110,7 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], Tensors]:
         metadata.get("header", ""), tensors
     ):
         raise Damaged(f"{path} is damaged: its contents do not match their checksum")
-    return json.loads(metadata["header"]) | {"version": int(version)}, tensors
+    return migrated(kind, int(version), json.loads(metadata["header"]), tensors)
 
 
 def _digest(header: str, tensors: Tensors) -> str:

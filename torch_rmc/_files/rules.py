@@ -4,12 +4,12 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from .._decision.rule import MAXIMISERS, Rule
+from .._decision.joined import restored
+from .._decision.rule import Rule
 from .._model.model import Model
 from .._runtime.errors import StorageError
 from .._surrogates.base import Surrogate, Tensors, nested, within
 from .fingerprint import difference, difference_in_shape
-from .version1 import Version1ZHat
 
 
 def pack(rules: list[Rule]) -> Tensors:
@@ -25,8 +25,7 @@ def unpack(model: Model, surrogate: Surrogate, tensors: Tensors) -> list[Rule]:
     for key, tensor in tensors.items():
         k, name = key.split(".", 1)
         by_step[int(k)][name] = tensor
-    kinds = (*MAXIMISERS, Version1ZHat)
-    return [Rule.restore(model, k, surrogate, by_step[k], kinds) for k in sorted(by_step)]
+    return [restored(model, k, surrogate, by_step[k]) for k in sorted(by_step)]
 
 
 def require_same_shape(path: Path, model: Model, header: dict[str, Any], tensors: Tensors) -> None:

@@ -12,3 +12,10 @@ def gradient_of(values: Tensor, inputs: Tensor, again: bool = False) -> Tensor:
     if not values.requires_grad:
         return torch.zeros_like(inputs)
     return torch.autograd.grad(values.sum(), inputs, retain_graph=again, materialize_grads=True)[0]
+
+
+def passing(smooth: Tensor, values: Tensor) -> Tensor:
+    """The `values`, with the gradient of a `smooth` stand-in."""
+    if not smooth.requires_grad:
+        return values
+    return values.detach() + (smooth - smooth.detach()).nan_to_num(0)

@@ -13,6 +13,7 @@ from .._runtime.tensors import stream, uniform
 from .arguments import as_states
 from .bounds import Box
 from .calls import call, finite, probing, require_finite, shaped
+from .decision import Decision
 from .dynamics import bind_dynamics, over_steps
 from .impulses.base import moves_of
 from .impulses.control import ControlMove, with_controls
@@ -47,6 +48,7 @@ class CheckedProblem:
             for move in moves_of(impulse, index, self.x0, self.dt, self.names)
         ]
         self.moves = with_controls(moves, self.x0, self.dt, self.names)
+        self.decision = Decision(self.moves)
         self.control = self.moves[-1] if isinstance(self.moves[-1], ControlMove) else None
         self.hard: Box | None = None  # the user's bounds
         self.safe: Box | None = None  # and those drawn in, so that later ones stay in reach

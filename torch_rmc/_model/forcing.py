@@ -23,19 +23,28 @@ class Forced(NamedTuple):
 def forced(model: Model, k: int, x: Tensor) -> Forced:
     """The least move into the safe box. Failing that, the one that comes nearest, and keeps at
     least this step's own bounds if any does."""
-    z, reward, stuck = torch.zeros_like(x), x.new_zeros(len(x)), model.barred(k, x)
+    amounts, reward = forced_amounts(model, k, x)
+    return Forced(model.decision.change(k, x.detach(), amounts), reward)
+
+
+def forced_amounts(model: Model, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of `forced`, and their reward."""
+    amounts, reward = x.new_zeros(len(x), model.decision.parts), x.new_zeros(len(x))
+    stuck = model.barred(k, x)
     for box in (model.safe, model.hard, None):
         if not (rows := Rows(stuck)):
             break
-        nearest, met = _nearest(model, box, k, rows.of(x).detach())
-        z, reward, stuck = map(rows.into, (z, reward, stuck), (*nearest, ~met))
-    return Forced(z, reward)
+        nearest = _nearest(model, box, k, rows.of(x).detach())
+        amounts, reward, stuck = map(rows.into, (amounts, reward, stuck), nearest)
+    return amounts, reward
 
 
-def _nearest(model: Model, box: Box | None, k: int, x: Tensor) -> tuple[Forced, Tensor]:
-    safe = model.safe
+def _nearest(model: Model, box: Box | None, k: int, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The amounts, their reward, and the states that still have none."""
+    safe, decision = model.safe, model.decision
     assert safe is not None
-    goal, z, reward = safe.inside(k, x), torch.zeros_like(x), x.new_zeros(len(x))
+    goal, reward = safe.inside(k, x), x.new_zeros(len(x))
+    amounts = x.new_zeros(len(x), decision.parts)
 
     def nearness(y: Tensor) -> Tensor:
         left = (safe.inside(k, y) - y) / (goal - x).abs().amax(1, keepdim=True)
@@ -51,9 +60,9 @@ def _nearest(model: Model, box: Box | None, k: int, x: Tensor) -> tuple[Forced, 
         paid = move.rewards(k, x, size[:, None], moving)[:, 0]
         score = paid if box is model.safe else nearness(x + change).where(moving[:, 0], -math.inf)
         wins = score > best
-        z, reward = torch.where(wins[:, None], change, z), torch.where(wins, paid, reward)
-        best = best.maximum(score)
-    return Forced(z, reward), best > -math.inf
+        amounts = torch.where(wins[:, None], decision.placed(move, size), amounts)
+        reward, best = torch.where(wins, paid, reward), best.maximum(score)
+    return amounts, reward, ~(best > -math.inf)
 
 
 def fine(model: Model, k: int, x: Tensor, y: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from .._runtime.errors import ModelError, warn
 from .._runtime.memory import rows_on_gpu
 from .._runtime.tensors import CPU, resolve_device
+from .blocks import pieces_of
 from .bounds import Box, hard_box
 from .checked import CheckedProblem
 from .impulses.base import Move
@@ -24,6 +25,14 @@ from .rows import recorder
 from .scale import StillScale, still_scale
 from .scouting import Scouts, scout
 from .viability import viability
+
+
+class Block(NamedTuple):
+    """A model of its own, with the indices of its coordinates and its parts in the whole."""
+
+    model: "Model"
+    coords: Tensor
+    parts: Tensor
 
 
 class Model(CheckedProblem):
@@ -81,6 +90,16 @@ class Model(CheckedProblem):
 
     def _with_controls(self, box: Box) -> Box:
         return ControlledBox(box, self.control, self.x0) if self.control else box
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """Any that share no state, cost or limit."""
+        blocks = []
+        for problem, *indices in pieces_of(self.problem):
+            coords, parts = (torch.tensor(index, device=self.device) for index in indices)
+            starts = None if self.starts is None else self.starts[:, coords]
+            blocks.append(Block(Model(problem, self.device, self.dtype, starts), coords, parts))
+        return blocks
 
     @cached_property
     def scouts(self) -> Scouts:

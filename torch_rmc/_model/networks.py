@@ -2,8 +2,9 @@
 
 import math
 import numbers
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -102,19 +103,24 @@ def in_words(route: Route) -> str:
 
 @dataclass(frozen=True)
 class Shipments(Together):
-    """Each of the `routes` has a column, and the coordinates of its target and all on its way."""
+    """Each of the `routes` has a column, and the coordinates of its target and all on its way.
+    The rest is what the network was built from, so that it can be taken apart."""
 
     routes: tuple[Route, ...] = ()
     positions: tuple[tuple[int, ...], ...] = ()
+    whole: bool = False
+    stocks: dict[str, Stock] = field(default_factory=dict, compare=False, repr=False)
+    dynamics: Transition | None = field(default=None, compare=False, repr=False)
 
-    @property
-    def labels(self) -> list[str]:
-        """Routes between the same two stocks are numbered."""
-        labels = [f"{route.source or 'outside'}_to_{route.target}" for route in self.routes]
-        return [
-            label + f"_{labels[: j + 1].count(label)}" * (labels.count(label) > 1)
-            for j, label in enumerate(labels)
-        ]
+
+def _labels(routes: Sequence[Route]) -> tuple[str, ...]:
+    """Routes between the same two stocks are numbered."""
+    stems = [f"{route.source or 'outside'}_to_{route.target}" for route in routes]
+    totals, seen, labels = Counter(stems), Counter[str](), []
+    for stem in stems:
+        seen[stem] += 1
+        labels.append(stem + f"_{seen[stem]}" * (totals[stem] > 1))
+    return tuple(labels)
 
 
 def shipments_of(problem: Problem) -> Shipments | None:
@@ -130,29 +136,42 @@ def supply_chain(
 
     The state is the stocks, and then `NAME_due_1` and so on for what is on its way to each.
     """
-    names, routes = _checked(stocks, routes), tuple(routes)
-    leads = [max((r.lead_time for r in routes if r.target == name), default=0) for name in names]
-    pipelines = Pipelines(len(names), tuple((i, lead) for i, lead in enumerate(leads) if lead))
+    _check(stocks, routes)
     laws = [stock.law for stock in stocks.values() if stock.law]
     integer = all(isinstance(law, Discrete) and not (law.rows % 1).any() for law in laws)
-    targets = [names.index(route.target) for route in routes]
+    times = {"horizon": whole("steps", steps), "steps": steps, "discount_rate": discount_rate}
+    return replace(network(dict(stocks), tuple(routes), integer), **times)
+
+
+def network(stocks: dict[str, Stock], routes: tuple[Route, ...], integer: bool) -> Problem:
+    """Over one period."""
+    names, laws = list(stocks), [stock.law for stock in stocks.values() if stock.law]
+    pipelines, targets = pipelines_of(names, routes), [names.index(r.target) for r in routes]
+    step, leads = _Period(list(stocks.values()), pipelines), dict(pipelines.leads)
+    dynamics = Transition(step, noise=laws) if laws else Transition(step, 0)
+    positions = (tuple(pipelines.slot(i, n) for n in range(leads.get(i, 0) + 1)) for i in targets)
     shipments = Shipments(
         tuple(_part(route, names, pipelines, integer) for route in routes),
         room=_room(stocks, routes, pipelines),
+        names=_labels(routes),
         routes=routes,
-        positions=tuple(tuple(pipelines.slot(i, n) for n in range(leads[i] + 1)) for i in targets),
+        positions=tuple(positions),
+        whole=integer,
+        stocks=stocks,
+        dynamics=dynamics,
     )
-    step = _Period(list(stocks.values()), pipelines)
-    return Problem(
-        Transition(step, noise=laws) if laws else Transition(step, 0),
-        [shipments],
-        [stock.start for stock in stocks.values()] + [0] * pipelines.length,
-        *(whole("steps", steps), steps, discount_rate),
-        names=pipelines.names(names),
-    )
+    x0 = [stock.start for stock in stocks.values()] + [0] * pipelines.length
+    return Problem(dynamics, [shipments], x0, 1, 1, names=pipelines.names(names))
 
 
-def _checked(stocks: Any, routes: Any) -> list[str]:
+def pipelines_of(names: list[str], routes: Sequence[Route]) -> Pipelines:
+    leads = dict.fromkeys(names, 0)
+    for route in routes:
+        leads[route.target] = max(leads[route.target], route.lead_time)
+    return Pipelines(len(names), tuple((i, lead) for i, lead in enumerate(leads.values()) if lead))
+
+
+def _check(stocks: Any, routes: Any) -> None:
     if not isinstance(stocks, Mapping) or not all(isinstance(s, Stock) for s in stocks.values()):
         raise TypeError(f"stocks must map names to Stocks, got {stocks!r}")
     if not isinstance(routes, Sequence) or not all(isinstance(r, Route) for r in routes):
@@ -172,7 +191,6 @@ def _checked(stocks: Any, routes: Any) -> list[str]:
         )
     if not routes:
         raise ValueError("routes is empty, expected at least one route")
-    return names
 
 
 def _part(route: Route, names: list[str], pipelines: Pipelines, integer: bool) -> Impulse:

@@ -1,5 +1,6 @@
 """The description of an impulse control problem."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from .display import abridged, html_table
 from .dynamics import Dynamics, check_dynamics, over_steps
 from .impulses.base import Impulse, check_impulse, coords_of, require_overlap, with_indices
 from .impulses.control import Control
+from .impulses.together import labels_of
 from .names import Names, checked_names
 from .portable import Portable
 
@@ -81,6 +83,9 @@ class Problem:
                 raise ValueError(f"{name} moves {names.coordinate(min(both))}, which is a Control")
             if self.bounds and not varies(self.bounds):
                 require_overlap(name, impulse, box_at(self.bounds, 0, names), names)
+        labels = Counter(label for each in self.impulses for label in labels_of(each, names))
+        for label in (label for label, count in labels.items() if label and count > 1):
+            raise ValueError(f"two parts of the impulses are both named {label!r}")
         if self.running_reward is not None:
             function("running_reward", self.running_reward, "(t, x)")
         if self.terminal_reward is not None:

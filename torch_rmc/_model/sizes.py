@@ -1,9 +1,11 @@
 """Which sizes of a move are allowed between its limits: whole packs, a least size, a total."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+
+from .autograd import passing
 
 _SLACK = 1e-9  # of a unit
 
@@ -23,16 +25,20 @@ class Sizes:
         """Whether the allowed sizes have gaps between them."""
         return self.unit is not None or self.least is not None
 
+    def smooth(self) -> "Sizes":
+        """The same, with no gaps."""
+        return replace(self, unit=None, least=None) if self.total else Sizes()
+
     def of(self, j: int) -> "Sizes":
         """The rules of one coordinate alone."""
         unit, least = (None if rule is None else rule[j] for rule in (self.unit, self.least))
         return Sizes(unit, least, sign=self.sign)
 
     def ceil(self, z: Tensor) -> Tensor:
-        return z if self.unit is None else (z / self.unit - _SLACK).ceil() * self.unit
+        return z if self.unit is None else passing(z, (z / self.unit - _SLACK).ceil() * self.unit)
 
     def floor(self, z: Tensor) -> Tensor:
-        return z if self.unit is None else (z / self.unit + _SLACK).floor() * self.unit
+        return z if self.unit is None else passing(z, (z / self.unit + _SLACK).floor() * self.unit)
 
     def round(self, z: Tensor) -> Tensor:
         return z if self.unit is None else (z / self.unit).round() * self.unit

@@ -32,6 +32,12 @@ class _AnyStep(int):
         return _Untouchable()
 
 
+def reads_time(model: Model, x: Tensor) -> bool:
+    """Whether any of its functions does."""
+    running = _reads_time(lambda k: model.running(k, x))
+    return running or dynamics_read_time(model, x) or impulses_read_time(model, x)
+
+
 def dynamics_read_time(model: Model, y: Tensor) -> bool:
     noise = y.new_zeros(len(y), model.noise_dim)
     return _varies(model.hard) or _reads_time(lambda k: model.transition(k, y, noise))

@@ -1,6 +1,7 @@
 """Whatever a user passes as a policy, made ready to be run on a problem."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,17 +9,19 @@ from torch import Tensor
 
 from .._decision.control_variate import Values
 from .._exact.grid.solution import GridSolution
+from .._files import fingerprint
 from .._model.arguments import States
 from .._model.calls import is_probing
 from .._model.forcing import require_kept
 from .._model.model import Model, device_for
 from .._model.problem import Problem
 from .._model.randomness import warn_of_randomness
+from .._model.rows import Rows
 from .._simulation.estimation import PricedPolicy
 from .._simulation.noise import NoiseSpace
-from .._simulation.paths import Decider, Decision, compliant, never_act
+from .._simulation.paths import Action, Decider, compliant, never_act
 from .._structure.discovery import discover
-from .policy import Policy, rule_of, rules_of
+from .policy import Policy, model_of, rule_of, rules_of
 
 AnyPolicy = Policy | GridSolution | Callable[[int, Tensor], Any] | None
 
@@ -49,7 +52,7 @@ def decider(model: Model, policy: AnyPolicy) -> Decider:
     decide = _unchecked(model, policy)
     lenient = compliant(model, decide)
 
-    def checked(k: int, x: Tensor) -> Decision:
+    def checked(k: int, x: Tensor) -> Action:
         if is_probing():
             return lenient(k, x)
         decision = decide(k, x)
@@ -71,12 +74,27 @@ def _unchecked(model: Model, policy: AnyPolicy) -> Decider:
         action = moved.action
         if policy.problem is model.problem and policy.dtype == model.dtype:
             return lambda k, x: rule_of(moved, k).decide(x)
+        if not fingerprint.difference_in_shape(model, fingerprint.outline(model_of(policy), True)):
+            return partial(_repriced, model, moved)
 
-    def decide(k: int, x: Tensor) -> Decision:
+    def decide(k: int, x: Tensor) -> Action:
         z = model.moves_of(action, k, x)
-        return Decision(z, model.price(k, x, z), None)
+        return Action(z, model.price(k, x, z), None)
 
     return decide
+
+
+def _repriced(model: Model, policy: Policy, k: int, x: Tensor) -> Action:
+    """The policy's amounts, in a problem with the same kinds of impulse. Where it does not allow
+    them, others may yet make the same change."""
+    decision, rule, states = model.decision, rule_of(policy, k), x.to(policy.dtype)
+    given = rule.choose(states).z
+    amounts, allowed = decision.nearest(k, x, given.to(x))
+    z, reward = decision.change(k, x, amounts), decision.reward(k, x, amounts)
+    if rows := Rows(~allowed):
+        change = rule.q.model.decision.change(rule.q.k, rows.of(states), rows.of(given)).to(x)
+        z, reward = rows.into(z, change), rows.into(reward, model.price(k, rows.of(x), change))
+    return Action(z, reward, None)
 
 
 def priced_policy(model: Model, policy: AnyPolicy, fallback: Policy | None) -> PricedPolicy:

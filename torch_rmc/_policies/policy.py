@@ -23,7 +23,7 @@ from .._model.forcing import require_kept
 from .._model.model import Model, device_for
 from .._model.portable import Portable
 from .._model.problem import Problem
-from .._reports.frames import decisions, extended, require_table, routes
+from .._reports.frames import decisions, extended, named_amounts, require_table
 from .._reports.levels import levels_in_words
 from .._reports.summary import summary
 from .._runtime.errors import StorageError
@@ -70,30 +70,39 @@ class Policy:
         Warns with `SolverWarning` where a state is so far from the training data that its action
         is a guess. Raises `ModelError` where no allowed move keeps the problem's bounds.
         """
-        rule, x = self._rule(k), self._states(x)
+        return self._decided(k, self._states(x))[0]
+
+    def _decided(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The summed move, and the amounts that make it."""
+        rule, model = self._rule(k), self._model
         if not len(x):
-            return x
-        z = rule.decide(x).z
+            return x, x.new_zeros(0, model.decision.parts)
+        amounts = rule.choose(x).z
+        z = model.decision.change(rule.q.k, x, amounts)
         if not is_probing():
-            self._model.require_sense(k, x)
-            require_kept(self._model, k, x, z)
+            model.require_sense(k, x)
+            require_kept(model, k, x, z)
         warn_if_far(rule, x, z)
-        return z
+        return z, amounts
 
     @plain_modes
     def decide(self, k: int, table: T) -> T:
         """A pandas or Polars frame, or a mapping of columns, with the decisions added: `act`, and
-        `NAME_change` and `NAME_target` for each coordinate that impulses move. A
-        `supply_chain` also gets `SOURCE_to_TARGET` for each route."""
+        `NAME_change` and `NAME_target` for each coordinate that impulses move. Each part that has a
+        name also gets its own amount, as each route of a `supply_chain` does."""
         given, model = require_table(table), self._model
         x = as_states("table", table, model.x0.cpu().double(), model.names.given)
-        z = self.action(k, x)
-        acts, shipped = model.acts(z).cpu().numpy(), routes(model, k, x.to(z), z)
+        z, amounts = self._decided(k, self._states(x))
+        acts, parts = model.acts(z).cpu().numpy(), named_amounts(model, amounts)
         stems = model.names.given or [str(label) for label in given.labels]
         columns = decisions(
             {i: stems[i] for i in model.moved}, x.numpy(), z.cpu().double().numpy(), acts
         )
-        return extended(table, given, {"act": acts} | shipped | columns)
+        for name in parts.keys() & columns.keys():
+            raise ValueError(
+                f"a part is named {name!r}, which decide needs for a column of its own"
+            )
+        return extended(table, given, {"act": acts} | parts | columns)
 
     @plain_modes
     def value(self, k: int, x: States) -> Tensor:
@@ -102,7 +111,7 @@ class Policy:
         if k == self.problem.steps and not self.stationary:
             return self._model.terminal(x)
         rule = self._rule(k)
-        if rule.q.tabular and len(x):
+        if any(piece.q.tabular for piece, _ in rule.pieces) and len(x):
             warn_if_far(rule, x, rule.decide(x).z)
         return rule.value(x) + self._offset if len(x) else x[:, 0]
 
@@ -110,7 +119,8 @@ class Policy:
     def q(self, k: int, x: States) -> Tensor:
         """Q-hat, `(n,)`: the value of waiting at step `k`, with that period's running reward."""
         rule, x = self._rule(k), self._states(x)
-        warn_if_untabulated(rule, x[:, None])
+        for piece, coords in rule.pieces:
+            warn_if_untabulated(piece, x[:, None, coords])
         return rule.q(x) + self._offset
 
     @plain_modes
@@ -262,6 +272,11 @@ def _unpickled(
 
 def rule_of(policy: Policy, k: int) -> Rule:
     return policy._rule(k)
+
+
+@plain_modes
+def decided(policy: Policy, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
+    return policy._decided(k, x)
 
 
 def rules_of(policy: Policy) -> list[Rule]:

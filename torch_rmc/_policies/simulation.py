@@ -20,7 +20,7 @@ from .._reports.frames import paths_frame
 from .._runtime.memory import require_memory
 from .._runtime.modes import plain_modes
 from .._runtime.tensors import normal, stream, thin
-from .._simulation.paths import Decision, walk
+from .._simulation.paths import Action, walk
 from .deciders import AnyPolicy, decider, model_for, start_of
 
 
@@ -150,7 +150,7 @@ def _followed(
     for rows in (slice(first, first + chunk) for first in range(0, count, chunk)):
         draws = (partial(noise, k, rows) for k in range(steps))
 
-        def draw(y: Tensor, decision: Decision, draws: Any = draws) -> Tensor:
+        def draw(y: Tensor, decision: Action, draws: Any = draws) -> Tensor:
             return next(draws)(y)
 
         for period in walk(model, decide, range(steps), states[rows, 0].clone(), draw):

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._model.model import Model
 from .._model.names import Names
-from .._model.networks import shipments_of
 from .._model.tables import Table, table_of
 
 Columns = dict[str, np.ndarray]
@@ -25,12 +24,11 @@ def require_table(value: Any) -> Table:
     return table
 
 
-def routes(model: Model, k: int, x: Tensor, z: Tensor) -> Columns:
-    """What is shipped on each, if the problem is a network."""
-    if not (shipments := shipments_of(model.problem)):
-        return {}
-    sizes = model.moves[0].sizes_for(k, x, z)[0] if len(x) else model.moves[0].part(x)
-    return dict(zip(shipments.labels, sizes.double().cpu().numpy().T + 0.0, strict=True))
+def named_amounts(model: Model, amounts: Tensor) -> Columns:
+    """Those of the routes, and of the parts that have a name."""
+    labels = model.decision.labels
+    table = amounts[:, list(labels.values())].double().cpu().numpy().T + 0.0
+    return dict(zip(labels, table, strict=True))
 
 
 def decisions(stems: Mapping[int, str], x: np.ndarray, z: np.ndarray, acts: np.ndarray) -> Columns:

@@ -55,13 +55,32 @@ def summary(rules: list[Rule], k: int | None) -> str:
         return "\n".join([first, *_routes(shipments, steps)])
     x, z = torch.cat([step.x for step in steps]), torch.cat([step.z for step in steps])
     bands = no_trade_bands(rule_at(rules, k or 0), x, z)
-    return "\n".join([first, *_moves(names, x, z), *controls, *bands, *_drivers(names, steps)])
+    moves = _parts(steps) + _moves(names, x, z)
+    return "\n".join([first, *moves, *controls, *bands, *_drivers(names, steps)])
+
+
+def _amounts_of(steps: list[_Step]) -> Tensor:
+    return torch.cat([rule.choose(x).z for rule, x, _ in steps])
+
+
+def _parts(steps: list[_Step]) -> list[str]:
+    """Those that have a name."""
+    if not (labels := steps[0].rule.q.model.decision.labels):
+        return []
+    amounts, lines = _amounts_of(steps), []
+    for label, j in labels.items():
+        used = amounts[:, j] != 0
+        lines.append(
+            f"{label} is used in {_share(used)} of the periods, for amounts between "
+            + _ends(amounts[used, j])
+            if used.any()
+            else f"{label} is not used"
+        )
+    return lines
 
 
 def _routes(shipments: Shipments, steps: list[_Step]) -> list[str]:
-    model, lines = steps[0].rule.q.model, []
-    sizes = torch.cat([model.moves[0].sizes_for(rule.q.k, x, z)[0] for rule, x, z in steps])
-    x = torch.cat([step.x for step in steps])
+    x, sizes, lines = torch.cat([step.x for step in steps]), _amounts_of(steps), []
     for route, position, size in zip(shipments.routes, shipments.positions, sizes.T, strict=True):
         name, used = f"the route {in_words(route)}", size > 0
         if sum(in_words(other) == in_words(route) for other in shipments.routes) > 1:

@@ -42,13 +42,13 @@ def _spared(
 class Tracker:
     """The horizontal axis counts backward steps: 0 is the last decision, `k = steps − 1`.
 
-    A stationary run counts its iterations. Pilot passes log only the value at `x0`, in `pilot/`.
+    A stationary run counts its iterations. Preview passes log only the value at `x0`, in `pilot/`.
     """
 
     def __init__(self, folder: Path, settings: Settings) -> None:
         self.settings = settings
         self.failure: str | None = None
-        self.pilots_only = True
+        self.previews_only, self._rounds = True, 0
         self.writer = SummaryWriter(new_numbered(folder, "version_", first=0))
 
     def __enter__(self) -> Tracker:
@@ -71,15 +71,19 @@ class Tracker:
 
     @_spared
     def step(self, state: State) -> None:
+        if state.round:
+            _log(self.writer, {"pilot/earned": float(state.round[2])}, self._rounds)
+            self._rounds += 1
+            return
         plan, record, count = state.plan, state.records[-1], len(state.records) - 1
         if self.settings.stationary:
             count += plan.iterations - len(state.records) * plan.finished
-        elif plan.pilot:
+        elif plan.preview:
             _log(self.writer, {"pilot/value_at_x0": record.value_at_x0}, plan.iterations + count)
             return
         elif not plan.finished:  # a repeated pass goes on along the axis
             count += plan.full_passes * plan.length
-        self.pilots_only = False
+        self.previews_only = False
         _log(self.writer, _scalars(record) | self._levels(state.rules), count)
 
     def _levels(self, rules: list[Rule]) -> dict[str, float]:

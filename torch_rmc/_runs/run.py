@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING
 from tqdm import tqdm
 
 from .._certificates.certificate import Certificate, percent
+from .._decision.rule import Rule
 from .._files.checkpoint import Checkpoint
 from .._policies.certify import certified
 from .._policies.policy import Policy
-from .._runtime.progress import restart
+from .._runtime.progress import progress_bar, restart
 from .._solver import loop
 from .._solver.judging.dead_ends import dead_end_warnings
 from .._solver.judging.diagnostics import Diagnostics
@@ -24,6 +25,8 @@ from .._solver.recipe import Recipe
 from .._solver.report import diagnose
 from .._solver.state import State
 from .._solver.tabulated import tabulated
+from .._surrogates.tabular import Table
+from .blocks import by_blocks
 
 if TYPE_CHECKING:
     from .._reports.tracking import Tracker
@@ -57,22 +60,40 @@ class Run:
                 self.store.save_if_due(state)
             if self.tracker:
                 self.tracker.step(state)
-            self._show(state)
+            if state.round:
+                done, rounds, earned = state.round
+                figure = "" if self.bar.disable else f"paths earn {float(earned):.5g}"
+                self._show_count("pilot", done, rounds, figure)
+            else:
+                self._show(state)
             # A pass that has made its last step is worth pricing.
             if state.best and len(state.records) < state.plan.length and late():
                 raise _OutOfTime
 
+        def on_block(latest: State, done: int) -> None:
+            nonlocal state
+            state = latest
+            if self.store:
+                self.store.save_if_due(state)
+            self._show_count("unrelated blocks", done, len(self.recipe.model.blocks), "")
+            if state.best and late():
+                raise _OutOfTime
+
         try:
             with suppress(_OutOfTime):
-                if self.recipe.tabular and not state.plan.finished:
-                    state = tabulated(self.recipe, self._table_ticks)
-                state = loop.run(
-                    self.recipe, self._judge, state, on_step, partial(self._ticks, "training Z-hat")
-                )
-                if self.tracker and self.tracker.pilots_only:  # of which the last sufficed
+                if state.plan.finished:
+                    pass
+                elif self.recipe.apart:
+                    state = by_blocks(self.recipe, state, self._block_solved, on_block)
+                elif state.fresh and (table := tabulated(self.recipe, self._table_ticks)):
+                    state = table
+                else:
+                    ticking = partial(self._ticks, "planning")
+                    state = loop.run(self.recipe, self._judge, state, on_step, ticking)
+                if self.tracker and self.tracker.previews_only:  # or the pilot, which has no steps
                     self.tracker.catch_up(state)
         finally:  # Ctrl-C loses only the step in hand
-            if self.store and (state.records or state.best):
+            if self.store and (state.records or state.best or state.unfinished):
                 self.store.save(state)
         return state
 
@@ -102,18 +123,26 @@ class Run:
         )
         return self._policy(state, diagnostics, certificate)
 
+    def _block_solved(self, recipe: Recipe) -> tuple[list[Rule], float, Diagnostics]:
+        with progress_bar(False, recipe.settings.processes) as hidden:
+            run = Run(recipe, None, None, hidden, time.perf_counter())
+            state = run.passes(loop.first_state(recipe))
+        assert state.best is not None
+        return state.best.rules, recipe.schedule.offset(state.best.records), run._diagnostics(state)
+
     def _diagnostics(self, state: State) -> Diagnostics:
-        return diagnose(self.recipe, self._judge, state)
+        return diagnose(self.recipe, lambda: self._judge, state)
 
     def _policy(
         self, state: State, diagnostics: Diagnostics, certificate: Certificate | None = None
     ) -> Policy:
         assert state.best is not None
         settings, offset = self.recipe.settings, self.recipe.schedule.offset(state.best.records)
-        rules = state.best.rules
-        return Policy(
-            rules, settings.surrogate, settings.stationary, offset, diagnostics, certificate
+        rules, surrogate = (
+            state.best.rules,
+            Table() if settings.auto and state.exact else settings.surrogate,
         )
+        return Policy(rules, surrogate, settings.stationary, offset, diagnostics, certificate)
 
     def _ticks(self, stage: str, expected: int) -> Callable[[float], None]:
         restart(self.bar, stage, expected)
@@ -130,6 +159,15 @@ class Run:
         expected = _USUAL_POLICIES if self.recipe.settings.stationary else self.recipe.model.steps
         return self._ticks(f"a table of {states:,} states", expected)
 
+    def _show_count(self, stage: str, done: int, total: int, figure: str) -> None:
+        """For work whose amount is known at the start, so that the time left is true."""
+        if self.bar.disable:
+            return
+        if self.bar.desc != stage or done <= self.bar.n:
+            restart(self.bar, stage, total)
+        self.bar.set_postfix_str(figure, refresh=False)
+        self.bar.update(done - self.bar.n)
+
     def _show(self, state: State) -> None:
         """One bar for all the passes. Its total is what is expected, and changes with the plan."""
         bar, plan = self.bar, state.plan
@@ -139,7 +177,9 @@ class Run:
         if not bar.desc.startswith("pass"):
             restart(bar, "pass", plan.length)
         bar.total = plan.iterations + plan.length + loop.steps_after(self.recipe, plan)
-        bar.set_description_str(f"pass {plan.index + 1}" + " (pilot)" * plan.pilot, refresh=False)
+        bar.set_description_str(
+            f"pass {plan.index + 1}" + " (preview)" * plan.preview, refresh=False
+        )
         bar.set_postfix_str(self._value_so_far(state), refresh=False)
         bar.update(done - bar.n)
 

@@ -31,6 +31,7 @@ from .._solver.designs import Design, Placement, resolve_design
 from .._solver.memory import require_space
 from .._solver.recipe import Recipe
 from .._solver.settings import Settings
+from .._solver.state import State
 from .._surrogates.base import Surrogate
 from .._surrogates.names import resolve_surrogate
 from .run import Run
@@ -45,7 +46,7 @@ def solve(
     *,
     seed: int = 0,
     effort: float = 1,
-    surrogate: str | Surrogate = "mlp",
+    surrogate: str | Surrogate = "auto",
     design: str | Design | None = None,
     lookahead: int | Literal["full"] = 1,
     stationary: bool = False,
@@ -68,7 +69,8 @@ def solve(
     Args:
         seed: The same seed gives the same policy on the same machine.
         effort: Scales all budgets, about linearly in time.
-        surrogate: `"mlp"`, `"spline"`, `"gp"`, or a `Surrogate`.
+        surrogate: `"mlp"`, `"table"`, `"spline"`, `"gp"`, or a `Surrogate`. `"auto"` is the table
+            where a modest one holds the model, and else `"mlp"`.
         design: Where to train: a `Design` or its kind. By default the solver finds out.
         lookahead: The steps simulated before V-hat takes over, or `"full"`.
         stationary: Find one rule for all times.
@@ -127,6 +129,8 @@ def solved(
     said = warn_of_randomness(settings.model.random_parts) if settings.processes.leads else ()
     store = None if checkpoint is None else Checkpoint(as_path(checkpoint), settings)
     state = (store and store.load()) or loop.first_state(recipe)
+    if recipe.apart and (state.records or state.plan.index) and not _joined(state):
+        recipe = Recipe.of(settings, whole=True)  # as an earlier release began it
     prepared = time.perf_counter()
     with ExitStack() as cleanup:
         tracker = None
@@ -179,12 +183,17 @@ def checked_recipe(problem: Problem, **given: Any) -> Recipe:
         bool(options.control_variate),
         options.log_dir is not None or options.checkpoint is not None,
         _initial_rules(model, options.initial, bool(options.stationary)),
+        auto=isinstance(options.surrogate, str) and options.surrogate == "auto",
     )
     if settings.stationary:
         _require_timeless(settings.model)
     recipe = Recipe.of(settings)
     require_space(recipe, settings.effort)
     return recipe
+
+
+def _joined(state: State) -> bool:
+    return bool(state.best and state.best.findings.joined)
 
 
 def _initial_rules(model: Model, initial: Any, stationary: bool) -> tuple[Rule, ...]:

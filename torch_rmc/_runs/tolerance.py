@@ -86,7 +86,8 @@ class Pursuit:
                 return "more effort no longer narrows the gap"
             effort = effort if effort < 1 else min(1.5 * effort, _MOST_CERTIFYING)
             plan = replace(plan, gaps=gaps, certifying=effort)
-        harder = self.run.recipe.settings.processes.agree(intensified(self.run.recipe, plan))
+        recipe = self.run.recipe
+        harder = recipe.settings.processes.agree(intensified(recipe, plan, state.exact))
         return replace(state, plan=harder) if harder else "the effort can be raised no further"
 
     def _stop(self, state: State, reason: str | None) -> Outcome:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._model.model import Model
 from .._runtime.tensors import normal, stream, uniform
-from .paths import Decision, compliant, walk
+from .paths import Action, compliant, walk
 from .simple import towards
 
 _RATES = (0.04, 0.15, 0.5, 1)
@@ -36,13 +36,13 @@ def best_blind(model: Model, x0: Tensor, times: Sequence[int], boxes: Tensor) ->
     def shared(draws: Tensor) -> Tensor:
         return draws.repeat(len(low) // _PATHS, 1)
 
-    def decide(k: int, x: Tensor) -> Decision:
+    def decide(k: int, x: Tensor) -> Action:
         goal = low.lerp(high, shared(uniform(x, generator, _PATHS, model.dim)))
         z = towards(model, k, x, goal, generator)
         z = z * (shared(uniform(x, generator, _PATHS, 1)) < rates[:, None])
-        return Decision(z, model.price(k, x, z), None)
+        return Action(z, model.price(k, x, z), None)
 
-    def draw(y: Tensor, decision: Decision) -> Tensor:
+    def draw(y: Tensor, decision: Action) -> Tensor:
         return shared(normal(y, generator, _PATHS, model.noise_dim))
 
     periods = list(walk(model, compliant(model, decide), times, x0.repeat(len(low), 1), draw))

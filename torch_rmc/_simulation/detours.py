@@ -13,7 +13,7 @@ from .._model.calls import probing
 from .._model.model import Model
 from .._runtime.tensors import normal, stream
 from .estimation import mean_and_stderr
-from .paths import Decider, Decision, compliant, walk
+from .paths import Action, Decider, compliant, walk
 from .prizes import Prize
 from .probe import attempt
 
@@ -50,7 +50,7 @@ def taking(model: Model, decide: Decider, detours: Sequence[Detour]) -> Decider:
     nearest."""
     tables = [model.x0.new_tensor(column) for column in zip(*detours, strict=True)]
 
-    def detoured(k: int, x: Tensor) -> Decision:
+    def detoured(k: int, x: Tensor) -> Action:
         first, stop, goal, low, high = (t.repeat_interleave(len(x) // len(t), 0) for t in tables)
         there = ((x >= low) & (x <= high) | ~model.controlled).all(1, keepdim=True)
         moves = torch.stack([move.towards(k, x, goal) for move in model.moves], 1)
@@ -60,7 +60,7 @@ def taking(model: Model, decide: Decider, detours: Sequence[Detour]) -> Decider:
         reward = model.price(k, x, z)
         if (usual := (k < first) | (k >= stop)).any():
             z[usual], reward[usual], _ = decide(k, x[usual])
-        return Decision(z, reward, None)
+        return Action(z, reward, None)
 
     return compliant(model, detoured)
 
@@ -100,7 +100,7 @@ def _best(
             model.begun(paths, x0).repeat(1 + len(tried), 1),
         )
 
-        def draw(y: Tensor, decision: Decision) -> Tensor:
+        def draw(y: Tensor, decision: Action) -> Tensor:
             noise = model.rare.calmed(normal(y, generator, paths, model.noise_dim), generator)
             return noise.repeat(1 + len(tried), 1)
 

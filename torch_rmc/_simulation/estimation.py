@@ -19,7 +19,7 @@ from .._runtime.modes import rounding_allowed
 from .._runtime.processes import Processes
 from .._runtime.tensors import stream, uniform
 from .noise import NoiseSpace, branch_noise, even_noise
-from .paths import Decider, Decision, advance
+from .paths import Action, Decider, advance
 from .twins import added_by_events
 
 _GROUPS = 64
@@ -167,7 +167,7 @@ class SortedNoise:
         self.model, self.count, self.size, self.generator = model, count, size, generator
         self.order = self.noise = model.x0
 
-    def draw(self, y: Tensor, decision: Decision) -> Tensor:
+    def draw(self, y: Tensor, decision: Action) -> Tensor:
         self.order = _sort_key(y, decision).view(self.count, self.size).argsort(dim=1, stable=True)
         even = even_noise(y, self.generator, self.count, self.size, self.model.noise_dim)
         self.noise = self.model.rare.calmed(self.placed(even), self.generator)
@@ -236,7 +236,7 @@ class _Groups(SortedNoise):
         return [x[kept] for x in states]
 
 
-def _sort_key(y: Tensor, decision: Decision) -> Tensor:
+def _sort_key(y: Tensor, decision: Action) -> Tensor:
     """The value where several coordinates vary and it is known, and else their scaled sum."""
     if y.shape[1] == 1:
         return y[:, 0]

@@ -11,20 +11,20 @@ from .._model.forcing import complying
 from .._model.model import Model
 
 
-class Decision(NamedTuple):
+class Action(NamedTuple):
     z: Tensor  # (n, d), and exactly zero where one waits
     reward: Tensor  # κ
     value: Tensor | None  # V-hat, which a rule given as a plain function lacks
 
 
-Decider = Callable[[int, Tensor], Decision]
-Draw = Callable[[Tensor, Decision], Tensor]  # the noise for states that have just decided
+Decider = Callable[[int, Tensor], Action]
+Draw = Callable[[Tensor, Action], Tensor]  # the noise for states that have just decided
 
 
 class Period(NamedTuple):
     k: int
     before: Tensor
-    decision: Decision
+    decision: Action
     after: Tensor
     running: Tensor  # π·dt, and the step's own reward
     following: Tensor
@@ -58,12 +58,12 @@ def compliant(model: Model, decide: Decider) -> Decider:
     if model.safe is None:
         return decide
 
-    def decide_within(k: int, x: Tensor) -> Decision:
+    def decide_within(k: int, x: Tensor) -> Action:
         z, reward, value = decide(k, x)
-        return Decision(*complying(model, k, x, z, reward), value)
+        return Action(*complying(model, k, x, z, reward), value)
 
     return decide_within
 
 
-def never_act(k: int, x: Tensor) -> Decision:
-    return Decision(torch.zeros_like(x), x.new_zeros(len(x)), None)
+def never_act(k: int, x: Tensor) -> Action:
+    return Action(torch.zeros_like(x), x.new_zeros(len(x)), None)

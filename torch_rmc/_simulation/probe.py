@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._model.model import Model
 from .._runtime.tensors import normal, stream, thin, uniform
-from .paths import Decider, Decision, compliant, never_act, walk
+from .paths import Action, Decider, compliant, never_act, walk
 from .simple import SimpleRules
 from .tilt import Tilt
 
@@ -90,10 +90,10 @@ def probe(simple: SimpleRules, times: list[int], x0: Tensor, eventful: bool = Tr
     steadfast = torch.arange(paths, device=x.device)[:, None] % 3 == 0
     keenness = torch.where(steadfast, 1, uniform(x, generator, paths, 1) ** 2)
 
-    def wild(k: int, x: Tensor) -> Decision:
+    def wild(k: int, x: Tensor) -> Action:
         shares = torch.where(steadfast, habit, uniform(x, generator, *x.shape))
         acts = uniform(x, generator, len(x), 1) < keenness
-        return Decision(simple.at_random(k, x, shares, generator) * acts, x[:, 0] * 0, None)
+        return Action(simple.at_random(k, x, shares, generator) * acts, x[:, 0] * 0, None)
 
     def run(decide: Decider) -> Tensor:
         shocks = iter(noise)

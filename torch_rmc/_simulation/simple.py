@@ -10,7 +10,7 @@ from .._model.impulses.base import Move
 from .._model.model import Model
 from .._model.scale import Opening
 from .._runtime.tensors import normal, stream, uniform
-from .paths import Decider, Decision, compliant, never_act, walk
+from .paths import Action, Decider, compliant, never_act, walk
 
 _SHARES = (0, 0.1, 0.25, 0.5, 0.75, 1)  # of the allowed range, for the greedy rule
 _PATHS, _STEPS = 64, 8  # enough to see the size of things
@@ -58,7 +58,7 @@ class SimpleRules:
         lower = torch.where(lower.isinf(), down.minimum(upper), lower)
         return lower, torch.where(upper.isinf(), up.maximum(lower), upper)
 
-    def greedy(self, k: int, x: Tensor) -> Decision:
+    def greedy(self, k: int, x: Tensor) -> Action:
         """The best of a few sizes by `κ + π·dt`, with no thought for later."""
         model, rows = self.model, torch.arange(len(x), device=x.device)
         z, reward, best = torch.zeros_like(x), x.new_zeros(len(x)), model.running(k, x)
@@ -77,7 +77,7 @@ class SimpleRules:
             wins = value > best
             z = torch.where(wins[:, None], move.widen(k, x, sizes[rows, choice]), z)
             reward, best = torch.where(wins, rewards[rows, choice], reward), value.maximum(best)
-        return Decision(z, reward, None)
+        return Action(z, reward, None)
 
     def at_random(self, k: int, x: Tensor, shares: Tensor, generator: torch.Generator) -> Tensor:
         """Moves that go `shares`, `(n, d)`, of the way from the lower limit to the upper."""
@@ -98,13 +98,13 @@ class SimpleRules:
             default=None,
         )
 
-    def _reopen(self, opening: Opening, k: int, x: Tensor) -> Decision:
+    def _reopen(self, opening: Opening, k: int, x: Tensor) -> Action:
         """Paths that never act meet no other state, so nothing else would show that acting pays."""
         move, goal = opening.move, x.clone()
         goal[:, opening.i] += opening.size
         back = ((x == self.model.x0) | ~self.still).all(1, keepdim=True)
         z = move.towards(k, x, goal) * back
-        return Decision(z, self.model.price(k, x, z), None)
+        return Action(z, self.model.price(k, x, z), None)
 
 
 def towards(model: Model, k: int, x: Tensor, goal: Tensor, generator: torch.Generator) -> Tensor:

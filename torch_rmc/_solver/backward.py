@@ -15,7 +15,7 @@ from .._decision.maximisers import DirectSearch, FixedTarget, Maximiser
 from .._decision.q_function import QFunction
 from .._decision.region import Region
 from .._decision.rule import Rule, needs_search
-from .._decision.search import FOR_A_PILOT
+from .._decision.search import FOR_A_PREVIEW
 from .._decision.switch import Switch, switches
 from .._decision.z_hat_training import ZHatReport, learn_z_hat
 from .._model.autograd import gradient_of
@@ -85,7 +85,7 @@ class Backward:
         # M_k(x) = max over z of Q_k(x + z) + κ(t_k, x, z)
         earlier = previous.maximisers if previous else [None] * len(model.moves)
         pairs = zip(model.moves, earlier, strict=True)
-        due = self.plan.pilot or self.recipe.schedule.renews_maximisers(count, self.plan.length)
+        due = self.plan.preview or self.recipe.schedule.renews_maximisers(count, self.plan.length)
         learnt = [
             (maximiser.under(q), ZHatReport(shortfall=done[-1].z_shortfall))
             if not due and isinstance(maximiser, CommonTarget)
@@ -120,7 +120,7 @@ class Backward:
         return replace(
             hints,
             pace=1 - plan.damping,
-            good_enough=self.recipe.pilot_loss * self.rough,
+            good_enough=self.recipe.preview_loss * self.rough,
             fine=plan.fine,
             epochs=hints.epochs * self.sampler.diligence,
         )
@@ -213,13 +213,13 @@ class Backward:
 
         searched = thin(sites, self.budget.searched)
         standards = self.recipe.z_hat
-        standards = standards._replace(care=FOR_A_PILOT) if self.rough else standards
+        standards = standards._replace(care=FOR_A_PREVIEW) if self.rough else standards
         return learn_z_hat(q, move, searched, previous, fit, standards, settings.processes)
 
 
 def _glance(rule: Rule, sites: Tensor) -> tuple[float, float]:
     """V-hat at `x0`, and the share of the sites that act."""
-    z, _, values = rule.outcome(torch.cat([rule.q.model.x0[None], thin(sites, 255)]))
+    z, _, values = rule.choose(torch.cat([rule.q.model.x0[None], thin(sites, 255)]))
     return float(values[0]), float((z[1:] != 0).any(1).double().mean())
 
 

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
-from .._decision.rule import Rule
+from .._decision.proposal import Proposal
 from .._runtime.errors import DivergedError
-from .ascending.ascent import Ticking
-from .ascending.sampler import Ascending
 from .backward import Backward
 from .judging.judge import Judge
-from .planning import after_dropping, reopened, unsteered, warmed
+from .pilot import run as pilot
+from .pilot.open_loop import Ticking
+from .planning import after_dropping, reopened, warmed
 from .recipe import Recipe
 from .sample import Sampler
 from .simulating.sampler import Simulating
@@ -20,17 +21,17 @@ from .summing.sampler import Summing
 _DIVERGED = 10  # how many times all that is at stake V-hat must be off by
 
 
-def _samplers(recipe: Recipe, ticking: Ticking) -> dict[bool, Sampler]:
-    """By whether a pass is steered."""
-    usual = Summing(recipe, recipe.workload) if recipe.workload else Simulating(recipe)
-    return {False: usual, True: Ascending(recipe, ticking)}
+def _sampler(recipe: Recipe) -> Sampler:
+    return Summing(recipe, recipe.workload) if recipe.workload else Simulating(recipe)
 
 
 def first_state(recipe: Recipe) -> State:
-    if recipe.tabular:
-        return State(Plan(pilot=False))
-    plan = _samplers(recipe, lambda ticks: lambda value: None)[recipe.steered].first_plan()
+    if recipe.tabular or recipe.apart:
+        return State(Plan(preview=False))
     initial = list(recipe.settings.initial)
+    plan = _sampler(recipe).first_plan()
+    if recipe.piloted:
+        plan = replace(plan, preview=False, piloted=True)
     return State(warmed(recipe, plan), latest=Pass(initial, [])) if initial else State(plan)
 
 
@@ -38,34 +39,47 @@ def steps_after(recipe: Recipe, plan: Plan) -> int:
     """How many are expected in the passes after this one."""
     if recipe.workload:
         return plan.length * max(0, 1 + recipe.settings.stationary - plan.calm_passes)
-    return plan.length * recipe.scouts if plan.steered else recipe.schedule.steps_after(plan)
+    return recipe.schedule.steps_after(plan)
 
 
 def run(
     recipe: Recipe, judge: Judge, state: State, on_step: Callable[[State], None], ticking: Ticking
 ) -> State:
     """`on_step` sees a new, consistent state after every step. Its `best` is the policy."""
-    samplers = _samplers(recipe, ticking)
+    sampler = _sampler(recipe)
     while not state.plan.finished:
-        plan, sampler = state.plan, samplers[state.plan.steered]
-        final = sampler.may_end(plan)
+        plan = state.plan
         try:
-            sampler.begin(state)
-            state = _backward(recipe, state, sampler, on_step)
-            price, priced = judge.price(state.rules, final or recipe.may_suffice(state))
+            if plan.piloted:
+                state = pilot.piloted(recipe, state, on_step, ticking)
+                state.best = state.best or _earlier(judge, state)
+            else:
+                sampler.begin(state)
+                state = _backward(recipe, state, sampler, on_step)
+            final = plan.piloted or sampler.may_end(plan) or recipe.may_suffice(state)
+            price, priced = judge.price(state.rules, final)
             latest = Pass(state.rules, state.records, price)
             standings = State(plan, _better(recipe, judge, state.best, latest), latest)
         except DivergedError:
-            if state.best is None and plan.steered:
-                state = State(unsteered(recipe, plan))
+            if state.best is None and plan.piloted:
+                state = State(replace(sampler.first_plan(), index=plan.index))
                 continue
             if state.best is None:
                 raise
             state = State(after_dropping(plan), state.best, state.best)
             continue
-        standings.plan = sampler.review(state, standings, priced)
-        state = reopened(recipe, judge, standings)
+        review = partial(pilot.review, recipe) if plan.piloted else sampler.review
+        standings.plan = review(state, standings, priced)
+        state = reopened(recipe, judge, standings, sampler.first_plan())
     return state
+
+
+def _earlier(judge: Judge, state: State) -> Pass | None:
+    """The policy that the pilot started from, which it must beat, if another pilot made that."""
+    rules = state.latest.rules if state.latest else []
+    if len(rules) != len(state.rules) or not isinstance(rules[0].maximisers[0], Proposal):
+        return None
+    return Pass(rules, state.records, judge.price(rules, False)[0])
 
 
 def _backward(
@@ -74,11 +88,7 @@ def _backward(
     settings, schedule = recipe.settings, recipe.schedule
     backward = Backward(recipe, state.plan, recipe.budget(state.plan), sampler)
     while len(state.records) < state.plan.length:
-        rule, record = backward.step(schedule.position(state), state.records)
-        if settings.processes.size > 1:  # unlike machines may round differently
-            mine = {name: tensor.cpu() for name, tensor in rule.tensors().items()}
-            tensors, record = settings.processes.agree((mine, record))
-            rule = Rule.restore(settings.model, record.k, settings.surrogate, tensors)
+        rule, record = settings.agreed(*backward.step(schedule.position(state), state.records))
         rules, records = schedule.joined(rule, state.rules), [*state.records, record]
         state = replace(state, rules=rules, records=records)
         on_step(state)

@@ -6,6 +6,8 @@ from .recipe import Recipe
 
 def require_space(recipe: Recipe, effort: float) -> None:
     settings, model, placement = recipe.settings, recipe.model, recipe.settings.placement
+    if recipe.apart:  # each block is small, or asks for itself
+        return
     budget = recipe.sizes.at(effort)
     for k in {0, recipe.schedule.clock(model.steps - 1)}:
         sites = placement.count("sites", k, budget.sites)

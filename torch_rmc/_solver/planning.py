@@ -9,15 +9,16 @@ from torch import Tensor
 from .._decision.rule import Rule, rule_at
 from .._runtime.errors import UnboundedError
 from .judging.judge import Judge
+from .judging.nearby import CHANGES
 from .memory import require_space
 from .recipe import Recipe
-from .schedules import MOST_PILOTS, Progress
+from .schedules import MOST_PREVIEWS, Progress
 from .simulating.coverage import survey
 from .simulating.merging import merged_sides
 from .simulating.rollouts import Rollouts
 from .state import Findings, Pass, Plan, State, StepRecord
 
-_EAGER_PILOTS = 4  # these also widen the region for impulses that do not pay yet
+_EAGER_PREVIEWS = 4  # these also widen the region for impulses that do not pay yet
 _HELD_EDGE, _HELD_OUTSIDE = 0.02, 0.03  # the shares below which a region holds its policy
 _MERGED_REACH = 1.25  # widths: one holds any two impulses in one, but only at its very edge
 _MOST_RETRIES = 2
@@ -25,7 +26,7 @@ _MOST_IMPROVING = 24  # passes in all, of a run that keeps gaining
 _MOST_DOUBLINGS = 10  # towards a tolerance or a time limit
 _MOST_DROPPED = 3
 _WORTH_A_PASS = 1e-3  # a challenger's gain, as a share of the sums at stake
-_ROUGH_VALUES = 5e-3  # V-hat's error at the start, likewise
+_GROSS = 0.01  # likewise
 _WORTH_REFINING = 0.01  # the rms of the missed detail, as a share of the targets' spread
 _CLEAR_OF_NOISE = 0.05  # its share of the whole loss
 _KINKS = 0.25  # likewise, for a table, which unlike a network would follow the noise
@@ -42,27 +43,16 @@ def _all_round(recipe: Recipe, reach: float) -> list[list[float]]:
 
 
 def warmed(recipe: Recipe, plan: Plan) -> Plan:
-    """The first plan, for a run that has the policy of a similar problem in place of pilots."""
-    if recipe.workload or plan.steered:
+    """The first plan, for a run that has the policy of a similar problem in place of previews."""
+    if recipe.workload or plan.piloted:
         return plan
     reach = _all_round(recipe, recipe.reaching.usual)
     if not recipe.settings.stationary:
-        return replace(plan, pilot=False, warm=True, reach=reach)
+        return replace(plan, preview=False, warm=True, reach=reach)
     # As if it had made the passes that a rule needs to settle.
     return replace(
-        plan, pilot=False, reach=reach, full_passes=8, iterations=2 * plan.length, fastest=1
+        plan, preview=False, reach=reach, full_passes=8, iterations=2 * plan.length, fastest=1
     )
-
-
-def unsteered(recipe: Recipe, plan: Plan) -> Plan:
-    """Ordinary passes, from the start."""
-    return replace(first_plan(recipe), index=plan.index)
-
-
-def scouted(recipe: Recipe, plan: Plan) -> Plan:
-    """After an ascent that has done the work of a finite run's pilots."""
-    reach = _all_round(recipe, recipe.reaching.usual)
-    return replace(unsteered(recipe, plan), pilot=recipe.settings.stationary, reach=reach)
 
 
 def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, rollouts: Rollouts) -> Plan:
@@ -74,7 +64,7 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, rollouts:
     old, coverage, reaching = state.plan, survey(state.rules, rollouts), recipe.reaching
     plan = old.followed(latest.price.value if latest.price else math.nan, _extent(state.rules[0]))
     # While nothing pays at all, the target may be orders of magnitude away.
-    tempted = coverage.tempted & (plan.index < _EAGER_PILOTS * (2 if rollouts.idle else 1))
+    tempted = coverage.tempted & (plan.index < _EAGER_PREVIEWS * (2 if rollouts.idle else 1))
     merged = torch.zeros_like(tempted)
     if recipe.tries_merging and leads:
         merged = merged_sides(state.rules, rollouts)
@@ -88,9 +78,9 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, rollouts:
     recipe.schedule.advance(state, plan, Progress(rollouts, held, ready))
     if old.warm:
         plan.warm, plan.finished = False, held and _alike(recipe, state.rules)
-        plan.pilot, plan.full_passes = not plan.finished, int(plan.finished)
+        plan.preview, plan.full_passes = not plan.finished, int(plan.finished)
     reach = recipe.model.x0.new_tensor(old.reach)
-    pressed, unsure = (coverage.pressed | tempted) & leads, coverage.touched | plan.pilot
+    pressed, unsure = (coverage.pressed | tempted) & leads, coverage.touched | plan.preview
     reach = reaching.after(reach, pressed, unsure, rollouts.idle)
     plan.reach = reach.where(~merged, reach.clamp(min=_MERGED_REACH)).tolist()
     if (
@@ -99,26 +89,27 @@ def next_plan(recipe: Recipe, state: State, latest: Pass, leads: bool, rollouts:
         and recipe.may_suffice(state)
         and _nothing_new(recipe, state, rollouts, plan)
     ):
-        plan.pilot, plan.finished, plan.full_passes = False, True, 1
+        plan.preview, plan.finished, plan.full_passes = False, True, 1
     if recipe.one_noisy_input and recipe.may_refine(old) and _too_coarse(state.records, _KINKS):
-        plan.fine, plan.pilot, plan.finished, plan.full_passes = True, True, False, 0
+        plan.fine, plan.preview, plan.finished, plan.full_passes = True, True, False, 0
     findings = Findings(coverage.outside, coverage.edge_by_coordinate, plan.change, plan.settled)
     plan, latest.findings = recipe.settings.processes.agree((plan, findings))
-    ended = (plan.index >= MOST_PILOTS or plan.finished) and not recipe.settings.placement.fixed
+    ended = (plan.index >= MOST_PREVIEWS or plan.finished) and not recipe.settings.placement.fixed
     if ended and coverage.edge_by_coordinate >= _HELD_EDGE / recipe.model.dim:
         require_bounded(plan, coverage.pressed, state.rules[0])
     return plan
 
 
-def reopened(recipe: Recipe, judge: Judge, state: State) -> State:
-    """A run that is due to end goes on if finer networks or further passes promise a gain."""
+def reopened(recipe: Recipe, judge: Judge, state: State, sweep: Plan) -> State:
+    """A run that is due to end goes on if finer networks or further passes promise a gain.
+    `sweep` is the plan of a first backward sweep."""
     if not state.plan.finished or recipe.settings.placement.fixed:
         return state
-    further = _finer(recipe, state) or _retried(recipe, judge, state)
+    further = _finer(recipe, state) or _retried(recipe, judge, state, sweep)
     return replace(state, plan=replace(further, finished=False)) if further else state
 
 
-def intensified(recipe: Recipe, plan: Plan) -> Plan | None:
+def intensified(recipe: Recipe, plan: Plan, exact: bool) -> Plan | None:
     """A finished plan, to be taken up again at twice the effort if there is room for that."""
     harder = replace(plan, finished=False, retries=plan.retries + 1, damped_passes=0)
     try:
@@ -127,7 +118,7 @@ def intensified(recipe: Recipe, plan: Plan) -> Plan | None:
         return None
     return (
         harder
-        if not recipe.tabular and plan.retries < _MOST_DOUBLINGS and plan.dropped < _MOST_DROPPED
+        if not exact and plan.retries < _MOST_DOUBLINGS and plan.dropped < _MOST_DROPPED
         else None
     )
 
@@ -150,7 +141,7 @@ def _finer(recipe: Recipe, state: State) -> Plan | None:
     return replace(state.plan, fine=True) if wanted else None
 
 
-def _retried(recipe: Recipe, judge: Judge, state: State) -> Plan | None:
+def _retried(recipe: Recipe, judge: Judge, state: State, sweep: Plan) -> Plan | None:
     """While the policy can be beaten or is still improving. The first such passes double the
     effort. Later ones keep it, and must be earned by a gain."""
     plan, best = state.plan, state.best
@@ -161,15 +152,16 @@ def _retried(recipe: Recipe, judge: Judge, state: State) -> Plan | None:
     improving = recipe.still_improving(plan, verdict.stake)
     doubles = plan.retries < _MOST_RETRIES
     earned = (beaten or improving) if doubles else (improving and plan.index < _MOST_IMPROVING)
-    # A scout's price says little of what one pass after it leaves to gain. V-hat's error says more.
-    if recipe.scouts and not (plan.retries or recipe.settings.stationary):
-        earned |= abs(verdict.residual) - 3 * verdict.stderr > _ROUGH_VALUES * verdict.stake
     retried = replace(plan, retries=plan.retries + doubles)
-    if plan.steered:  # gradients have missed something, which Q-hat may see
-        # But where gates were needed, its own choices are too rough to mend a small blemish.
-        gross = bool(best.price.simple_rule or verdict.detour)
-        earned = (gross if recipe.structure.gated else earned) or best.findings.settled is False
-        retried = unsteered(recipe, plan)
+    if plan.piloted:  # a sweep sees what gradients miss, but is too rough to mend a small blemish
+        larger = (
+            verdict.challenger
+            if verdict.challenger and verdict.challenger.name == CHANGES[0]
+            else None
+        )
+        unbounded = bool(larger and larger.gain > _GROSS * verdict.stake)
+        gross = bool(best.price.simple_rule or verdict.detour) or unbounded
+        earned, retried = gross or best.findings.settled is False, replace(sweep, index=plan.index)
     if verdict.detour:
         retried.detour = list(verdict.detour)
     return retried if recipe.settings.processes.agree(earned) else None

@@ -2,22 +2,25 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from statistics import median
 
 import torch
 from torch import Tensor
 
 from .._decision.rule import needs_search
-from .._decision.search import FEW_ITEMS
 from .._decision.z_hat_training import Standards
 from .._exact.graph import TooLarge
 from .._exact.table import exact_outcomes
+from .._model.blocks import is_separable
 from .._model.model import Model
 from .._simulation.lattice import Lattice, NoLattice
 from .._simulation.outcomes import Outcomes, all_outcomes, stated_cells
 from .._simulation.prizes import sweep
-from .._simulation.probe import attempt
+from .._simulation.probe import Trial, attempt, probe
+from .._simulation.simple import SimpleRules
 from .._structure.discovery import Structure, discover, undiscovered
+from .._structure.smoothness import has_gradients
 from .._surrogates.base import Hints
 from .._surrogates.mlp import MLP
 from .._surrogates.tabular import Table
@@ -35,8 +38,8 @@ from .simulating.rollouts import Rollouts
 from .state import Plan, State
 from .summing.workload import Workload
 
-_PILOT_SHARE = 0.2  # of the effort: a pilot only has to show where the paths go
-_PILOT_LOSS = 3e-7  # likewise
+_PREVIEW_SHARE = 0.2  # of the effort: a preview only has to show where the paths go
+_PREVIEW_LOSS = 3e-7  # likewise
 _SUFFICIENT_LOSS = 1e-7
 _FEW_STEPS = 30  # beyond them a fit can feed on its own errors
 _FEW_LEVELS = 3
@@ -50,7 +53,6 @@ _MOST_COMPACT_INPUTS = 9
 _COMPACT_SIZES = Sizes(5120, 32, 2304, site_power=0.6)  # about all that a second-order fit takes
 _PATHS_FOR_STARTS = 4096
 _WARM_SHARE = 0.125  # of the effort, for a pass that starts from a similar policy
-_VALUING_SITES = 10_000  # where no move rests on Q-hat
 _RATE = 8e-3  # of a warm-started fit by Adam
 _PROGRESS = (2e-3, 5e-4)  # in a finite run, and in a stationary one, whose passes are damped
 _TRIED_STEPS = 32  # of a stationary problem, to find its structure
@@ -68,8 +70,8 @@ class Recipe:
     schedule: Schedule
     sizes: Sizes
     hints: Hints
-    pilot_loss: float
-    full_pilots: bool  # whether they get the whole effort, so that one may end the run
+    preview_loss: float
+    full_previews: bool  # whether they get the whole effort, so that one may end the run
     trusted: Tensor  # (2, d): the sides on which targets stay close to the last policy's
     paths_per_site: int  # the explored states for each site of a step
     least_paths: int
@@ -79,6 +81,7 @@ class Recipe:
     progress: float  # a last pass that gains this share on the one before earns another
     outcomes: Outcomes | None  # of the noise, if they are few enough to sum over
     workload: Workload | None  # on a lattice
+    apart: bool  # whether its blocks are solved alone, each by a recipe of its own
 
     @property
     def model(self) -> Model:
@@ -89,11 +92,20 @@ class Recipe:
         return isinstance(self.settings.surrogate, Table)
 
     @staticmethod
-    def of(settings: Settings) -> "Recipe":
-        model, stationary, workload = settings.model, settings.stationary, _workload(settings)
-        structure = (
-            undiscovered(workload.lattice.trial.simple) if workload else _structure(settings)
+    def of(settings: Settings, whole: bool = False) -> "Recipe":
+        """Unless it is to be solved `whole`, a problem of unrelated blocks is not probed."""
+        model, stationary, apart = (
+            settings.model,
+            settings.stationary,
+            not whole and _apart(settings),
         )
+        workload = None if apart else _workload(settings)
+        if apart:
+            structure = undiscovered(SimpleRules(model, model.x0, model.positive, model.positive))
+        elif workload:
+            structure = undiscovered(workload.lattice.trial.simple)
+        else:
+            structure = _structure(settings)
         few = _breadth(settings, structure) <= FEW_DIMENSIONS and not workload
         compounding = stationary or model.steps > _FEW_STEPS
         cautious = compounding and _most_searched(model, structure) > FEW_DIMENSIONS
@@ -113,7 +125,7 @@ class Recipe:
             wide=not few,
             precise=quiet and not cautious,
             noiseless=not model.noise_dim or outcomes is not None,
-            eventful=bool(model.rare),
+            eventful=not apart and bool(model.rare),
             compact=compact,
             epochs=_LATTICE_EPOCHS if workload else _epochs(structure),
             rate=_RATE * (2 if workload else 0.6 if pipeline else 1),
@@ -129,8 +141,8 @@ class Recipe:
             schedule,
             sizes,
             hints=hints,
-            pilot_loss=0 if stationary else _PILOT_LOSS,
-            full_pilots=few and _steps_are_cheap(settings, structure),
+            preview_loss=0 if stationary else _PREVIEW_LOSS,
+            full_previews=few and _steps_are_cheap(settings, structure),
             trusted=model.pushed & cautious,
             paths_per_site=4 if stationary and not few else 16,
             least_paths=256 * min(model.dim, 2),
@@ -140,32 +152,35 @@ class Recipe:
             progress=_PROGRESS[stationary] if pipeline else math.inf,
             outcomes=outcomes,
             workload=workload,
+            apart=apart,
         )
 
-    @property
-    def steered(self) -> bool:
-        """Whether Z-hat is first trained through the simulator. Few inputs are fitted exactly."""
-        settings = self.settings
-        return (
-            self.structure.steerable
-            and self.hints.wide
-            and settings.z_hat
-            and not (self.model.random_parts or self.model.rare)
-            and not (self.scouts and settings.initial)
-        )
+    @cached_property
+    def trial(self) -> Trial:
+        times = [0] * _TRIED_STEPS if self.settings.stationary else range(self.model.steps)
+        return probe(self.structure.simple, list(times[:_TRIED_STEPS]), self.model.x0)
 
     @property
-    def scouts(self) -> bool:
-        """Whether an ascent only shows the next pass where good paths go. A search of Q-hat places
-        a few fixed costs better than gates do, but is slow to find how to fill a pipeline."""
-        return self.structure.gated and self.hints.wide and self.model.moves[0].size <= FEW_ITEMS
+    def piloted(self) -> bool:
+        """Whether the pilot makes the policy. A sweep is all but exact with few inputs, levels or
+        sums over listed moves, and is what a design or a surrogate of the user's asks for."""
+        settings, structure, model = self.settings, self.structure, self.model
+        if not _plain(settings) or model.random_parts or self.hints.compact:
+            return False
+        if structure.encoding.levels or structure.encoding.projection:
+            return False
+        if self.workload and self.workload.lists_every_move():
+            return False
+        entangled = any(move.shares for move in model.moves) or structure.pipeline > 0
+        wanted = self.hints.wide or entangled
+        return wanted and bool(attempt(lambda: has_gradients(self.trial)))
 
     def rough(self, plan: Plan) -> bool:
-        return plan.pilot and not self.full_pilots
+        return plan.preview and not self.full_previews
 
     def may_suffice(self, state: State) -> bool:
-        """Whether the pass just made is a pilot whose fits another pass could hardly better."""
-        if not (state.plan.pilot and self.full_pilots):
+        """Whether the pass just made is a preview whose fits another pass could hardly better."""
+        if not (state.plan.preview and self.full_previews):
             return False
         return median(record.held_out_loss for record in state.records) < _SUFFICIENT_LOSS
 
@@ -176,14 +191,14 @@ class Recipe:
         if (
             not usual
             or plan.fine
-            or plan.steered
+            or plan.piloted
             or settings.stationary
             or settings.placement.fixed
         ):
             return False
         if self.hints.wide and not self.hints.compact:
             gaps = self.structure.pipeline  # in which a finer network diverges
-            return not (plan.pilot or gaps) and self.structure.encoding.size <= _MOST_FINE_INPUTS
+            return not (plan.preview or gaps) and self.structure.encoding.size <= _MOST_FINE_INPUTS
         return self.one_noisy_input
 
     @property
@@ -196,19 +211,14 @@ class Recipe:
         return plan.last_gain > self.progress * stake
 
     def budget(self, plan: Plan) -> Budget:
-        effort = self.settings.effort * (
-            _PILOT_SHARE if self.rough(plan) or plan.steered else 2**plan.retries
-        )
+        effort = self.settings.effort * (_PREVIEW_SHARE if self.rough(plan) else 2**plan.retries)
         effort *= _WARM_SHARE if plan.warm else 1
         factor = 2 if plan.damping and self.hints.wide else 1  # its noise stays in the rule
         if plan.fine and self.one_noisy_input:
             return replace(self.sizes, sites=_SITES_FOR_KINKS, replicates=16, searched=1024).at(
                 effort
             )
-        sites = min(self.sizes.sites, _VALUING_SITES) if plan.steered else self.sizes.sites
-        return replace(self.sizes, sites=sites, replicates=factor * self.sizes.replicates).at(
-            effort
-        )
+        return replace(self.sizes, replicates=factor * self.sizes.replicates).at(effort)
 
     def explored_paths(self, steps: int) -> int:
         wanted = self.paths_per_site * self.sizes.at(self.settings.effort).sites // steps
@@ -221,13 +231,9 @@ class Recipe:
         return Footprint(self.structure, rollouts, self.schedule.blocks, self.layout.aiming)
 
     def judge(self) -> Judge:
-        prizes = (
-            []
-            if self.tabular
-            else sweep(
-                self.model, self.model.x0, self.settings.effort, self.settings.stationary
-            ).prizes
-        )
+        prizes = sweep(
+            self.model, self.model.x0, self.settings.effort, self.settings.stationary
+        ).prizes
         return Judge(self.structure.simple, self.course(), self.schedule.worth, prizes)
 
     def course(self) -> Course:
@@ -243,11 +249,29 @@ class Recipe:
         )
 
 
+def _usual_design(settings: Settings) -> bool:
+    design = settings.placement.design
+    usual = design.kind == "auto" and design.sites is None and design.replicates is None
+    return usual and settings.lookahead == 1 and settings.variance_reduction
+
+
+def _plain(settings: Settings) -> bool:
+    """Whether nothing is asked for that only a backward sweep has."""
+    mlp = settings.surrogate
+    if type(mlp) is not MLP or mlp != MLP(mlp.width, mlp.depth, mlp.activation):
+        return False
+    return _usual_design(settings) and settings.z_hat
+
+
+def _apart(settings: Settings) -> bool:
+    usual = _plain(settings) or isinstance(settings.surrogate, Table)
+    joined = all(len(rule.pieces) > 1 for rule in settings.initial)
+    return usual and joined and is_separable(settings.model.problem)
+
+
 def _workload(settings: Settings) -> Workload | None:
     """Sums take the place of the design and its replicates, so the user must have left those."""
-    design, tabular = settings.placement.design, isinstance(settings.surrogate, Table)
-    usual = design.kind == "auto" and design.sites is None and design.replicates is None
-    usual &= settings.lookahead == 1 and settings.variance_reduction
+    usual, tabular = _usual_design(settings), isinstance(settings.surrogate, Table)
     if tabular and not usual:
         raise ValueError(
             "a table holds every state and sums over every outcome, so it takes no design, "
@@ -309,10 +333,10 @@ def _mostly_parameters(settings: Settings, structure: Structure) -> bool:
 def _reaching(few: bool, stationary: bool, cautious: bool, pipeline: bool) -> Reaching:
     if few:  # no first pass over the whole horizon shows a stationary run distant peaks
         margin = 1 if stationary else 0.5
-        return Reaching(first=0.5, pilot=margin, usual=0.25, least=margin, most=FURTHEST)
+        return Reaching(first=0.5, preview=margin, usual=0.25, least=margin, most=FURTHEST)
     if cautious:
         return Reaching(0.1, 0.1, 0.1, least=0.15, most=2, growth=(1.5, 1.5), pressed_share=0.25)
-    return Reaching(first=0.5, pilot=0.1, usual=0.1, least=0.5, most=1 if pipeline else 2)
+    return Reaching(first=0.5, preview=0.1, usual=0.1, least=0.5, most=1 if pipeline else 2)
 
 
 def _standards(few: bool, cautious: bool) -> Standards:
@@ -351,8 +375,8 @@ def _schedule(settings: Settings, structure: Structure, few: bool, pipeline: boo
     if settings.stationary:
         return Stationary(model, _settling(few, pipeline, model.dim), explores)
     if explores and not structure.known:
-        return Finite(model, least_pilots=1 if few else 2, most_full_passes=3 if few else 1)
-    return Finite(model, least_pilots=0, most_full_passes=1)
+        return Finite(model, least_previews=1 if few else 2, most_full_passes=3 if few else 1)
+    return Finite(model, least_previews=0, most_full_passes=1)
 
 
 def _steps_are_cheap(settings: Settings, structure: Structure) -> bool:

@@ -1,9 +1,11 @@
 """The diagnostics of a finished run."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from statistics import fmean, median
 
+from .._decision.proposal import Proposal
 from .._decision.rule import following
 from .._model.randomness import randomness_warnings
 from .._simulation.twins import strain
@@ -17,11 +19,14 @@ _ROUGH_VALUES = 0.2
 _WORTH_A_WARNING = 2e-3  # a challenger's gain, as a share of the sums at stake
 
 
-def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
+def diagnose(recipe: Recipe, judging: Callable[[], Judge], state: State) -> Diagnostics:
     settings, model, plan, best = recipe.settings, recipe.model, state.plan, state.best
     assert best is not None
-    if recipe.tabular:
+    if best.findings.joined:
+        return Diagnostics.restore(best.findings.joined)
+    if best.findings.table_states:
         return diagnose_table(recipe, best)
+    judge = judging()
     verdict, (outside, edge, change, settled, *_) = (
         judge.challenge(best.rules),
         best.findings,
@@ -46,7 +51,9 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
         average_reward=drift / model.dt if settings.stationary and model.discount == 1 else None,
     )
     tolerances, placed = recipe.tolerances, settings.placement.fixed
-    if best.rules[0].maximisers[0].decides:  # no move rests on Q-hat, which got little work
+    if isinstance(
+        best.rules[0].maximisers[0], Proposal
+    ):  # the pilot's Q-hat is fitted for its slopes
         gap = math.inf if settings.stationary and model.discount == 1 else _ROUGH_VALUES
         tolerances = tolerances._replace(fit_error=math.inf, value_gap=gap)
     messages = randomness_warnings(model.random_parts) + doubts(
@@ -58,7 +65,7 @@ def diagnose(recipe: Recipe, judge: Judge, state: State) -> Diagnostics:
                 f"{rival.name} would earn {rival.gain:.3g} ± {rival.stderr:.2g} more than the "
                 "policy, in simulation. Raise effort, or give a Design of your own"
             )
-    if recipe.still_improving(plan, verdict.stake):
+    if not plan.piloted and recipe.still_improving(plan, verdict.stake):
         messages.append(
             "the policy was still improving: its last pass gained "
             f"{plan.last_gain / verdict.stake:.2%}. Raise effort"

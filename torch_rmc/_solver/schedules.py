@@ -17,7 +17,7 @@ from .judging.pricing import discounted
 from .simulating.rollouts import PLAIN, Rollouts
 from .state import Plan, State, StepRecord
 
-MOST_PILOTS = 12
+MOST_PREVIEWS = 12
 _BLOCKS = 12  # of neighbouring steps, which share their sites
 _STATIONARY_HORIZONS = 4  # the iterations allowed, in the problem's own steps
 _FIRST_ITERATIONS = 16
@@ -41,7 +41,7 @@ class Progress(NamedTuple):
 
     rollouts: Rollouts
     held: bool  # its regions hold its paths and targets
-    ready: bool  # and further pilots would not change them
+    ready: bool  # and further previews would not change them
 
 
 class Schedule(ABC):
@@ -115,10 +115,10 @@ class Schedule(ABC):
 
 @dataclass
 class Finite(Schedule):
-    """Cheap pilot passes repeat until the regions hold the policy's paths. A full one follows."""
+    """Cheap preview passes repeat until the regions hold the policy's paths. A full one follows."""
 
     model: Model
-    least_pilots: int
+    least_previews: int
     most_full_passes: int
     blocks: int = _BLOCKS
 
@@ -138,13 +138,13 @@ class Finite(Schedule):
         return start + discounted(residuals, self.model.discount)
 
     def first_plan(self) -> Plan:
-        return Plan(pilot=self.least_pilots > 0, length=self.model.steps)
+        return Plan(preview=self.least_previews > 0, length=self.model.steps)
 
     def may_end(self, plan: Plan) -> bool:
-        return not plan.pilot
+        return not plan.preview
 
     def steps_after(self, plan: Plan) -> int:
-        return plan.length * plan.pilot * max(1, self.least_pilots - plan.index)
+        return plan.length * plan.preview * max(1, self.least_previews - plan.index)
 
     def position(self, state: State) -> Position:
         done = len(state.records)
@@ -154,9 +154,9 @@ class Finite(Schedule):
         return [rule, *later]
 
     def advance(self, state: State, plan: Plan, progress: Progress) -> None:
-        if state.plan.pilot:
-            enough = progress.ready and plan.index >= self.least_pilots
-            plan.pilot = not enough and plan.index < MOST_PILOTS
+        if state.plan.preview:
+            enough = progress.ready and plan.index >= self.least_previews
+            plan.preview = not enough and plan.index < MOST_PREVIEWS
         else:
             plan.finished = progress.held or plan.full_passes >= self.most_full_passes
 
@@ -175,13 +175,13 @@ class Settling(NamedTuple):
 
 @dataclass
 class Stationary(Schedule):
-    """Each pass carries on from the rule before. Pilots run until Q-hat's shape is nearly still,
+    """Each pass carries on from the rule before. Previews run until Q-hat's shape is nearly still,
     and full passes until it is settled. The last are damped, which averages out noise and the
     cycles of a periodic system."""
 
     model: Model
     settling: Settling
-    pilots: bool
+    previews: bool
     blocks: int = 1
 
     def clock(self, k: int) -> int:
@@ -208,7 +208,7 @@ class Stationary(Schedule):
         return start + discounted(residuals, self.model.discount) + tail
 
     def first_plan(self) -> Plan:
-        return Plan(pilot=self.pilots, length=min(self.model.steps, _FIRST_ITERATIONS))
+        return Plan(preview=self.previews, length=min(self.model.steps, _FIRST_ITERATIONS))
 
     def may_end(self, plan: Plan) -> bool:
         return plan.damping > 0 and plan.damped_passes + 1 >= len(self.settling.dampings)
@@ -218,17 +218,17 @@ class Stationary(Schedule):
         length = min(self.model.steps, longest, _LONGEST_DAMPED_PASS)
         if plan.damping:
             return length * max(0, dampings - 1 - plan.damped_passes)
-        pilots = max(0, 2 - plan.index) * plan.pilot
+        previews = max(0, 2 - plan.index) * plan.preview
         full = max(
-            plan.pilot, self.settling.least_full_passes - plan.full_passes - (not plan.pilot)
+            plan.preview, self.settling.least_full_passes - plan.full_passes - (not plan.preview)
         )
-        return length * (pilots + full + dampings)
+        return length * (previews + full + dampings)
 
     def position(self, state: State) -> Position:
         plan, done = state.plan, len(state.records)
         # A wide network's units sit where its first data were, and the run leaves those states
         # far behind. So it starts afresh now and then, until the region has been found.
-        moving = plan.index % 2 == 0 if plan.pilot else plan.full_passes == 0
+        moving = plan.index % 2 == 0 if plan.preview else plan.full_passes == 0
         later = state.rules or (state.latest.rules if state.latest else [])
         room = min(self.model.steps, plan.iterations + done + 1)
         return Position(0, later, room, self.settling.restarts and moving and not done)
@@ -281,13 +281,13 @@ class Stationary(Schedule):
         plan.fastest = max(old.fastest, pace if state.latest else 0)
         plan.length = min(steps, plan.iterations, self.settling.longest_pass)
         left = _STATIONARY_HORIZONS * steps - plan.iterations
-        if old.pilot:
+        if old.preview:
             calm = progress.ready and change < 3 * tolerance and plan.index >= 3
-            plan.pilot = not calm and left > 2 * plan.length and plan.index < MOST_PILOTS
+            plan.preview = not calm and left > 2 * plan.length and plan.index < MOST_PREVIEWS
             return
         spent, dampings = left < 2 * plan.length, self.settling.dampings
         still = (
-            plan.settled and self._at_floor(state, change) and (progress.ready or not self.pilots)
+            plan.settled and self._at_floor(state, change) and (progress.ready or not self.previews)
         )
         enough = self.settling.least_full_passes if still else _MOST_UNDAMPED_PASSES
         if old.damping or spent or plan.full_passes >= enough:

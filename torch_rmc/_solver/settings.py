@@ -1,7 +1,7 @@
 """What a run is asked to do."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeVar
 
 import torch
 
@@ -11,6 +11,8 @@ from .._runtime.processes import Processes
 from .._runtime.tensors import stream
 from .._surrogates.base import Surrogate
 from .designs import Placement
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,15 @@ class Settings:
     control_variate: bool
     recorded: bool  # whether the steps are logged, now or after resuming
     initial: tuple[Rule, ...] = ()  # of a similar problem, on this model
+    auto: bool = False  # whether a modest table may take the surrogate's place
+
+    def agreed(self, rule: Rule, record: T) -> tuple[Rule, T]:
+        """Rank 0's, as unlike machines may round differently."""
+        if self.processes.size == 1:
+            return rule, record
+        mine = {name: tensor.cpu() for name, tensor in rule.tensors().items()}
+        tensors, record = self.processes.agree((mine, record))
+        return Rule.restore(self.model, rule.q.k, self.surrogate, tensors), record
 
     def shared_stream(self, *keys: int | str) -> torch.Generator:
         """The same numbers on every rank."""

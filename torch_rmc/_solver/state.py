@@ -3,7 +3,10 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from .._decision.rule import Rule
+from .._surrogates.base import Tensors
 from .judging.judge import Price
 
 
@@ -32,7 +35,7 @@ class Plan:
     """The pass in hand, and all that later choices need to know of the passes before."""
 
     index: int = 0
-    pilot: bool = True
+    preview: bool = True
     length: int = 0
     damping: float = 0
     reach: list[list[float]] = field(default_factory=list)
@@ -50,7 +53,7 @@ class Plan:
     finished: bool = False
     certifying: float | None = None  # the effort that a tolerance has led certificates to
     gaps: list[float] = field(default_factory=list)  # those that led to a retry
-    steered: bool = False  # whether Z-hat is trained through the simulator, and decides alone
+    piloted: bool = False  # whether the pilot makes its rules, and no backward sweep
     box: list[list[float]] = field(default_factory=list)  # in which moves on a lattice end
     contexts: list[list[float]] = field(default_factory=list)  # see `Lattice`
     detour: list[Any] = field(default_factory=list)  # to a prize that a pass has missed
@@ -62,7 +65,7 @@ class Plan:
         return replace(
             self,
             index=self.index + 1,
-            full_passes=self.full_passes + (not self.pilot),
+            full_passes=self.full_passes + (not self.preview),
             iterations=self.iterations + self.length,
             values=[*self.values, value],
             extents=[*self.extents, extent],
@@ -84,6 +87,7 @@ class Findings(NamedTuple):
     table_states: int | None = None
     cut_off: list[list[float]] | None = None
     missed_prize: bool = False
+    joined: dict[str, Any] | None = None  # the diagnostics of unrelated blocks
 
 
 @dataclass
@@ -98,10 +102,26 @@ class Pass:
 
 @dataclass
 class State:
-    """All that a run needs to go on. `rules` are those of the pass in hand, earliest step first."""
+    """All that a run needs to go on. `rules` are those of the pass in hand, earliest step first.
+
+    Work that has made no rule yet is `unfinished`. Of the pilot's, `round` has the rounds done,
+    those in all, and what the last one's paths earned.
+    """
 
     plan: Plan
     best: Pass | None = None
     latest: Pass | None = None
     rules: list[Rule] = field(default_factory=list)
     records: list[StepRecord] = field(default_factory=list)
+    unfinished: Tensors = field(default_factory=dict)
+    round: tuple[int, int, Tensor] | None = None
+
+    @property
+    def exact(self) -> bool:
+        """Whether the best policy is all tables."""
+        rules = self.best.rules if self.best else []
+        return bool(rules) and all(piece.q.tabular for piece, _ in rules[0].pieces)
+
+    @property
+    def fresh(self) -> bool:
+        return not (self.plan.index or self.records or self.unfinished)

@@ -25,17 +25,26 @@ from .recipe import Recipe, no_table
 from .state import Findings, Pass, Plan, State, StepRecord
 
 _WORTH_A_WARNING = 1e3 * NEGLIGIBLE
+_MODEST_STATES, _MODEST_WORK = 300_000, 10_000_000  # the second counts each state at each step
 
 
-def tabulated(recipe: Recipe, ticking: Callable[[int], Tick]) -> State:
-    """A finished run of one pass."""
-    surrogate, workload = recipe.settings.surrogate, recipe.workload
-    assert isinstance(surrogate, Table) and workload is not None
+def tabulated(recipe: Recipe, ticking: Callable[[int], Tick]) -> State | None:
+    """A finished run of one pass. `None` if no table was asked for, or "auto" finds none that is
+    modest and exact."""
+    settings, model, workload = recipe.settings, recipe.model, recipe.workload
+    if not workload or not (recipe.tabular or settings.auto):
+        return None
+    modest = min(_MODEST_STATES, _MODEST_WORK // (1 if settings.stationary else model.steps))
+    surrogate = settings.surrogate if isinstance(settings.surrogate, Table) else Table(modest)
+    swept, table = sweep(model, model.x0, stationary=settings.stationary), None
     try:
-        swept = sweep(recipe.model, recipe.model.x0, stationary=recipe.settings.stationary)
-        table = exact_table(workload.lattice, recipe.model.x0, swept, surrogate.max_states, ticking)
+        table = exact_table(workload.lattice, model.x0, swept, surrogate.max_states, ticking)
     except (NoLattice, TooLarge) as reason:
-        raise no_table(reason) from None
+        if recipe.tabular:
+            raise no_table(reason) from None
+    if table is None or not (recipe.tabular or table.confirmed):
+        workload.lattice.see(model.x0[None][:0])  # as a resumed run finds it
+        return None
     solution, rules = table.solution, _rules(table, surrogate)
     records = [
         StepRecord(k, 0, 0, 0, 0, 0, 0, float(stage.values[0]), math.nan, solution.gain, 0)

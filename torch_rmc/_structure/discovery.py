@@ -20,7 +20,7 @@ from .._surrogates.training import FEW_DIMENSIONS
 from .levels import find_levels
 from .reduction import reduce_factors, unused_coordinates
 from .reward_inputs import choose_reward_inputs
-from .smoothness import differentiable, gated, steerable
+from .smoothness import differentiable
 
 _PAIRED_STEPS, _PAIRED_STATES = 4, 192
 
@@ -42,8 +42,6 @@ class Structure:
     noise: NoiseSpace
     encoding: Encoding
     smooth: bool = False  # whether it has many inputs, and gradients in them that can be trusted
-    steerable: bool = False  # whether Z-hat can learn from gradients through the simulator
-    gated: bool = False  # and whether its fixed costs need gates for that
 
     @cached_property
     def pipeline(self) -> int:
@@ -74,7 +72,7 @@ class Structure:
 
     def unsimplified(self) -> "Structure":
         """For sites or a surrogate of the user's own, which get whole states."""
-        return replace(self, encoding=Encoding(self.encoding.model), smooth=False, steerable=False)
+        return replace(self, encoding=Encoding(self.encoding.model), smooth=False)
 
 
 def discover(model: Model, times: list[int]) -> Structure:
@@ -132,9 +130,6 @@ def _refined(structure: Structure, trial: Trial) -> Structure:
     structure = Structure(structure.simple, carried, Reachable(low, high), noise, encoding)
     any_amounts = not any(move.sizes.coarse or move.spills for move in model.moves)
     asked = encoding.size > FEW_DIMENSIONS and (structure.known or any_amounts)
-    steers = not levels and bool(attempt(lambda: steerable(trial)))
-    gates = not (levels or steers) and bool(attempt(lambda: gated(trial)))
-    structure = replace(structure, steerable=steers or gates, gated=gates)
     return replace(
         structure, smooth=bool(asked and attempt(lambda: differentiable(trial, encoding)))
     )

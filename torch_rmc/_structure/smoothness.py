@@ -7,15 +7,12 @@ at the two ends of that piece allow.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, product
 
 import torch
 from torch import Tensor
 
 from .._decision.inputs import Encoding
-from .._decision.search import FEW_ITEMS
-from .._model.impulses.base import Move
-from .._model.model import Model
 from .._runtime.tensors import normal, stream, thin, uniform
 from .._simulation.probe import Trial
 
@@ -46,63 +43,37 @@ def differentiable(trial: Trial, encoding: Encoding, impulses: bool = True) -> b
     return True
 
 
-def gated(trial: Trial) -> bool:
-    """Whether they do so once fixed costs have gates and sizes any amount. That is less exact than
-    a choice by Q-hat, so it is kept for many parts that compete, or moves that arrive later."""
+def has_gradients(trial: Trial) -> bool:
+    """Whether they tell all about a policy but its fees: the model has no jump in the state, and κ
+    none among the moves that use the same parts."""
     model = trial.simple.model
-    move, carried = model.moves[0], (trial.influenced & ~model.controlled).any()
-    if len(model.moves) > 1 or not (carried or move.shares and move.size > FEW_ITEMS):
-        return False
-    if _bounds_beyond_limits(model, move) or move.relaxed() is None:
-        return False
-    return differentiable(trial, Encoding(model), impulses=False)
-
-
-def steerable(trial: Trial) -> bool:
-    """Whether gradients through the simulator tell all about a policy: there is one move, of any
-    size, whose reward starts from nothing, and no jump anywhere."""
-    model = trial.simple.model
-    if (
-        len(model.moves) > 1
-        or (move := model.moves[0]).resets
-        or move.sizes.coarse
-        or move.sizes.total
-    ):
-        return False
-    if _bounds_beyond_limits(model, move):
-        return False
     shares = torch.linspace(0, 1, _PIECES + 1, device=model.device, dtype=model.dtype)
-    for k, x in trial.some(trial.before, _STEPS):
-        lower, upper = trial.simple.limits(move, k, x := thin(x, _LINES))
-        if (lower > upper).any():
-            return False
+    for (k, states), move in product(trial.some(trial.before, _STEPS), model.moves):
+        x = thin(states, _LINES)
+        lower, upper = trial.simple.limits(move, k, x)
         lower, upper = (_FURTHER * torch.stack([lower, upper])).clamp(*move.limits(k, x))
-        # Lines from no move, and lines that start with some coordinates moved and others not.
-        draws = uniform(x, stream(x.device, "steerable"), 3, *lower.shape)
-        ends = (lower.lerp(upper, draws[:2]) * draws[2, :, :1] ** 2).clamp(lower, upper)
-        start = (ends[0] * (ends[0] > ends[1].roll(1, 1))).clamp(lower, upper)
-        for near in (torch.zeros_like(start).clamp(lower, upper), start):
-            with torch.enable_grad():
-                along = shares.repeat(len(x)).requires_grad_()
-                states, first, last = (
-                    part.repeat_interleave(len(shares), 0) for part in (x, near, ends[1])
-                )
-                z = move.kept(k, states, first.lerp(last, along[:, None]))
-                paid = move.reward(k, states, z)
-                paid = paid - paid.detach() * (z == 0).all(1)
-                if not all(
-                    _explained(part, along, _UNEXPLAINED / 20)
-                    for part in (paid, move.widen(k, states, z).sum(1))
-                ):
-                    return False
-    return differentiable(trial, Encoding(model))
-
-
-def _bounds_beyond_limits(model: Model, move: Move) -> bool:
-    """Whether there are bounds that clamping the move to its limits would not keep."""
-    if model.safe is None:
-        return False
-    return move.spills or bool((model.safe.table.isfinite() & move.others).any())
+        if move.linear or not len(rows := (lower <= upper).all(1).nonzero()[:, 0]):
+            continue
+        if move.sizes.coarse:  # its function must see whole sizes, between which nothing is known
+            return False
+        draws = uniform(x, stream(x.device, "gradients"), 2, len(rows), move.size)
+        first = lower[rows].lerp(upper[rows], draws[0])
+        last = (first * draws[1]).clamp(lower[rows], upper[rows])
+        with torch.enable_grad():
+            along = shares.repeat(len(rows)).requires_grad_()
+            here, there, first, last = (
+                part.repeat_interleave(len(shares), 0)
+                for part in (x[rows], x[rows.roll(1)], first, last)
+            )
+            z, between = first.lerp(last, along[:, None]), here.lerp(there, along[:, None])
+            changes = (
+                move.reward(k, here, z),
+                move.widen(k, here, z).sum(1),
+                move.reward(k, between, first),
+            )
+            if not all(_explained(part, along, _UNEXPLAINED / 20) for part in changes):
+                return False
+    return differentiable(trial, Encoding(model), impulses=False)
 
 
 def _answers(trial: Trial, k: int, x: Tensor, noise: Tensor) -> Iterator[Tensor]:

@@ -20,9 +20,9 @@ def resolve_surrogate(surrogate: str | Surrogate) -> Surrogate:
         return surrogate
     if not isinstance(surrogate, str):
         raise TypeError(f"surrogate must be a name or a Surrogate, got {surrogate!r}")
-    if surrogate not in BUILT_IN:
-        raise unknown("surrogate", surrogate, BUILT_IN)
-    return BUILT_IN[surrogate]()
+    if surrogate not in (kinds := {"auto": MLP} | BUILT_IN):
+        raise unknown("surrogate", surrogate, kinds)
+    return kinds[surrogate]()
 
 
 def name_of(surrogate: Surrogate) -> str:

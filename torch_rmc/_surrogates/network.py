@@ -144,6 +144,12 @@ class Perceptron(nn.Module, Fitted):
     def forward(self, x: Tensor) -> Tensor:
         return self.outputs(x)[:, 0]
 
+    def shifted(self, by: Tensor) -> "Perceptron":
+        """With so much added to each output, on the scale of the link."""
+        scaling = self.scaling._replace(y_mean=self.scaling.y_mean + by)
+        parts = self.features, scaling, self.link, self.loss, self.caps, self.table
+        return Perceptron(self.layers, self.weights.detach(), *parts)
+
     def tensors(self) -> Tensors:
         optional = {"jumps": self.jumps, "caps": self.caps, "table": self.table}
         return {

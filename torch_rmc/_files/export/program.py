@@ -23,6 +23,7 @@ _CHECKED_STATES = 512
 _MOST_STATES = 2**40  # with no limit, torch 2.6 cannot prove that sizes do not overflow
 # Networks round differently in batches of other sizes, which can tip a close decision.
 _CLOSE, _MOST_APART = 1e-3, 0.01  # of the region's width, and of the states
+_LACKING = "the table lacks a state that a decision leads to, so its answer would be a guess"
 
 
 @plain_modes
@@ -61,9 +62,17 @@ def _states_for(rule: Rule, at_step: Tensor, all_steps: Tensor) -> Tensor:
         z = rule.decide(others).z
     except ModelError:
         return at_step
-    return torch.cat(
-        [at_step, others[~model.hard.outside(k, others + z)] if model.hard else others]
-    )
+    served = ~model.hard.outside(k, others + z) if model.hard else others.isfinite().all(1)
+    return torch.cat([at_step, others[served & _held(rule, others + z)]])
+
+
+def _held(rule: Rule, y: Tensor) -> Tensor:
+    """Whether no table lacks these post-decision states."""
+    held = torch.ones_like(y[:, 0], dtype=torch.bool)
+    for piece, coords in rule.pieces:
+        if piece.q.tabular and piece.q.remembered:
+            held = held & piece.q.remembered.holds(y[:, coords])
+    return held
 
 
 def _action(rule: Rule, x: Tensor) -> Tensor:
@@ -71,6 +80,8 @@ def _action(rule: Rule, x: Tensor) -> Tensor:
     assert listener is not None
     listener.require_finite(x, "the states must be finite")
     z = rule.decide(x).z
+    if any(piece.q.tabular for piece, _ in rule.pieces):
+        listener.require_finite(z.masked_fill(~_held(rule, x + z)[:, None], math.nan), _LACKING)
     if model.hard:
         broken = z.masked_fill(model.hard.broken(rule.q.k, x + z), math.nan)
         listener.require_finite(broken, "no allowed move keeps the bounds")

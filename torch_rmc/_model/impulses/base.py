@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -152,6 +152,7 @@ class Move(ABC):
     sizes = Sizes()
     room: Tensor | None = None  # two corners beyond which it takes no coordinate
     box: Box | None = None  # in which a move must end
+    labels: Mapping[int, str] = {}  # of the columns that have a name
 
     def __init__(self, impulse: Impulse, index: int, x0: Tensor, dt: float, names: Names) -> None:
         self.name = f"impulses[{index}] ({type(impulse).__name__})"
@@ -182,6 +183,11 @@ class Move(ABC):
         return [self.sign] * self.size
 
     @property
+    def resetting(self) -> list[bool]:
+        """Whether each column has one target, and so no size to choose."""
+        return [self.resets] * self.size
+
+    @property
     def spilt(self) -> Tensor:
         """A mask of the coordinates that it may change by more than their own size."""
         return self.others & self.spills
@@ -194,10 +200,6 @@ class Move(ABC):
     def start(self, x: Tensor) -> Tensor:
         """What its limits are measured from."""
         return self.part(x) if self.reads is None else x.index_select(-1, self.reads)
-
-    def relaxed(self) -> "Relaxed | None":
-        """If it is linear but for fixed costs, and takes every size up to its limits."""
-        return None
 
     def try_out(self, k: int, x: Tensor) -> None:  # noqa: B027
         """Raise for a mistake in its own functions that these states show."""
@@ -321,15 +323,6 @@ class Move(ABC):
     def widen(self, k: int, x: Tensor, z: Tensor) -> Tensor:
         """What `z` does to every coordinate of `x`."""
         return z if self.moves_all else self.shift(torch.zeros_like(x), z)
-
-
-class Relaxed(NamedTuple):
-    """A `move` of any amounts and with no fixed cost, and those that it had: one for moving at all,
-    and one for each column."""
-
-    move: Move
-    fixed_cost: float
-    item_cost: Tensor
 
 
 def mismatch(x: Tensor, change: Tensor, wanted: Tensor) -> Tensor:

@@ -28,7 +28,6 @@ from .base import (
     Corners,
     Impulse,
     Move,
-    Relaxed,
     changed,
     checked_coords,
     coords_of,
@@ -199,12 +198,6 @@ class LinearMove(Move):
         """Whether its limits always hold zero, and it allows every size or pack between them."""
         forcing = (self.low if self.sign > 0 else self.high).isfinite().any()
         return bool(self.sign and self.sizes.least is None and not (self.near.any() or forcing))
-
-    def relaxed(self) -> Relaxed | None:
-        if not self.gapless or self.spills or self.sizes.total:
-            return None
-        move = changed(self, sizes=Sizes(), fixed_cost=0.0, itemised=False)
-        return Relaxed(move, self.fixed_cost, self.item_cost)
 
     def _to_bounds(self, start: Tensor) -> Corners:
         if self.bounded:

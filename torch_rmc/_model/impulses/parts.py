@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..names import Names
-from ..sizes import Sizes, side_by_side
-from .base import Corners, Move, Relaxed, changed
+from ..sizes import side_by_side
+from .base import Corners, Move
 from .effect import EffectMove
 
 Method = TypeVar("Method", bound=Callable[..., Tensor])
@@ -71,13 +71,9 @@ class PartsMove(EffectMove):
     def signs(self) -> list[int]:
         return [sign for part in self.parts for sign in part.signs]
 
-    def relaxed(self) -> Relaxed | None:
-        parts = list(filter(None, (part.relaxed() for part in self.parts)))
-        if not self.gapless or len(parts) < len(self.parts):
-            return None
-        moves = [part.move for part in parts]
-        move = changed(self, parts=moves, sizes=Sizes(), fixed_cost=0.0)
-        return Relaxed(move, self.fixed_cost, torch.cat([part.item_cost for part in parts]))
+    @property
+    def resetting(self) -> list[bool]:
+        return [resets for part in self.parts for resets in part.resetting]
 
     def split(self, z: Tensor) -> list[tuple[Move, Tensor]]:
         return list(zip(self.parts, z.split(self.widths, -1), strict=True))

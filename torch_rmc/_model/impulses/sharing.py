@@ -190,7 +190,8 @@ class SharingMove(PartsMove):
                 )
             return self.kept_in(box, k, x.flatten(0, -2), z.flatten(0, -2), region).view_as(z)
         z = self.snapped(k, x, z)
-        if not self.shares and box is None:
+        unconfined = region is None and self.room is None and self.limit is None
+        if box is None and (unconfined or not self.shares):
             return z
         below, above = self._gaps(box, k, x)
         if region is not None:
@@ -200,6 +201,8 @@ class SharingMove(PartsMove):
             change = self.widen(k, x, z)
             beyond = change - change.clamp(below, above)
             if not (rows := Rows((beyond != 0).any(1))):
+                if box is None and self.limit is None:
+                    return z
                 break
             z = rows.into(
                 z, self.snapped(k, rows.of(x), self._rationed(rows.of(z), rows.of(beyond)))
@@ -278,9 +281,8 @@ class SharingMove(PartsMove):
             z = z.clamp(near.minimum(far), near.maximum(far))
         if self.gapless:
             return z
-        resets = [part.resets for part in self.parts for _ in range(part.size)]
         all_or_none = torch.where(share + self._stagger > 1, far, near)
-        return self.snapped(k, x, all_or_none.where(x.new_tensor(resets) > 0, z))
+        return self.snapped(k, x, all_or_none.where(x.new_tensor(self.resetting) > 0, z))
 
     @cached_property
     def _stagger(self) -> Tensor:

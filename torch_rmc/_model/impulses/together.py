@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ..arguments import function, number, spread
-from ..names import Names
+from ..names import Names, checked_names
 from .base import Impulse, Move, changed, coords_of, per_item, whole_move
 from .control import Control
 from .linear import SIGNS, LinearImpulse
@@ -24,6 +24,7 @@ class Together(Impulse):
     fixed_cost: float = 0
     limit: SharedLimit | None = None
     room: tuple[Sequence[float], Sequence[float]] | None = None
+    names: tuple[str, ...] | None = None
 
     @property
     def coords(self) -> Sequence[int | str] | None:  # type: ignore[override]
@@ -35,6 +36,11 @@ class Together(Impulse):
         return {}
 
     def _bind(self, index: int, x0: Tensor, dt: float, names: Names) -> list[Move]:
+        move = self._joined(index, x0, dt, names)
+        move.labels = {j: label for j, label in enumerate(labels_of(self, names)) if label}
+        return [move]
+
+    def _joined(self, index: int, x0: Tensor, dt: float, names: Names) -> Move:
         moves: list[Move] = []
         apart: list[bool] = []
         for kind, run in groupby(enumerate(self.parts), lambda pair: _kind(pair[1], len(x0))):
@@ -46,8 +52,8 @@ class Together(Impulse):
                 moves[-1].name = f"impulses[{index}] part {j} ({type(part).__name__})"
                 apart.append(bool(kind))
         if apart == [True] and self._plain(part, len(x0)):
-            return [whole_move(changed(part, fixed_cost=self.fixed_cost), index, x0, dt, names)]
-        return [SharingMove(self, index, x0, dt, names, moves, apart)]
+            return whole_move(changed(part, fixed_cost=self.fixed_cost), index, x0, dt, names)
+        return SharingMove(self, index, x0, dt, names, moves, apart)
 
     def _plain(self, merged: Any, dim: int) -> bool:
         """Whether that one linear impulse says all."""
@@ -61,12 +67,15 @@ def together(
     *impulses: Impulse,
     fixed_cost: float = 0,
     limit: Callable[[float, Tensor, Tensor], Tensor] | None = None,
+    names: Sequence[str] | None = None,
 ) -> Impulse:
     """One impulse made of these, any of which can be taken in the same period. Their moves,
     effects and rewards add, and `fixed_cost` is paid once. Each part sees the state before all.
 
     `limit(t, x, z)` gets the whole move, `(n, d)`, and gives `(n,)` or `(n, m)` figures that must
     be at most zero. `Problem.bounds` holds for the sum.
+
+    With `names` for the parts, `Policy.decide` gives each one's own amount.
     """
     if not impulses:
         raise ValueError("together needs one impulse or more")
@@ -81,7 +90,29 @@ def together(
             raise TypeError(f"part {i} of together must be an impulse, got {part!r}{hint}")
     if limit is not None:
         function("together limit", limit, "(t, x, z)")
-    return Together(impulses, number("together fixed_cost", fixed_cost, least=0), limit)
+    if (given := checked_names(names)) is not None and len(given) != len(impulses):
+        raise ValueError(
+            f"together names has {len(given)} entries, expected {len(impulses)}: one for each part"
+        )
+    fee = number("together fixed_cost", fixed_cost, least=0)
+    return Together(impulses, fee, limit, names=given)
+
+
+def labels_of(impulse: Impulse, names: Names) -> list[str | None]:
+    """For each column: its part's name, with the coordinate's if the part moves several."""
+    if not isinstance(impulse, Together):
+        return [None] * len(coords_of(impulse, names.dim))
+    labels: list[str | None] = []
+    for j, part in enumerate(impulse.parts):
+        inner = labels_of(part, names)
+        if impulse.names is None:
+            labels += inner
+        elif len(inner) == 1:
+            labels.append(impulse.names[j])
+        else:
+            pairs = zip(inner, part.reads or coords_of(part, names.dim), strict=True)
+            labels += [f"{impulse.names[j]}_{own or names.column(i)}" for own, i in pairs]
+    return labels
 
 
 def _kind(part: Impulse, dim: int) -> tuple[str, bool] | None:

@@ -1,4 +1,4 @@
-"""From a change of the state back to the parts' sizes, as a policy gives only their sum.
+"""From a change of the state back to the parts' sizes, for a policy that is a plain function.
 
 Where several ways make the same change, as two suppliers do, flow is shifted round the circles
 that they form for as long as that costs less.
@@ -6,7 +6,8 @@ that they form for as long as that costs less.
 
 import math
 from collections.abc import Callable
-from itertools import combinations
+from fractions import Fraction
+from itertools import combinations, permutations
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from .base import Corners, mismatch
 from .parts import PartsMove
 
 _CORRECTIONS, _MOST_PAIRED = 12, 12
-_UNITS = (-3, -2, -1, 1, 2, 3)
+_FEWEST_PACKS, _MOST_PACKS = 3, 256  # that are tried either way in a column
 _AT_ONCE = 2**21  # numbers
 
 Broken = Callable[[Tensor, Tensor], Tensor]
@@ -49,12 +50,14 @@ def unmixed(
         table, back = torch.cat([x, change, *limits], 1).unique(dim=0, return_inverse=True)
         x, change, lower, upper = table.split([x.shape[1]] * 2 + [move.size] * 2, 1)
         limits = lower, upper
-    rows = max(1, _AT_ONCE // (1 + len(circles) * (3 * move.size + len(_UNITS)) * x.shape[1]))
+    unit = 0 * move.takes if move.sizes.unit is None else move.sizes.unit
+    packs = _packs_to_try(unit)
+    rows = max(1, _AT_ONCE // (1 + int((circles != 0).sum()) * (3 + len(packs)) * x.shape[1]))
     results = []
     for x_, change_, *ends in zip(*(t.split(rows) for t in (x, change, *limits)), strict=True):
         z = corrected(x_, change_, change_ @ inverse, *ends)
         for _ in range(2 * move.size if len(circles) else 0):
-            tries = _shifted(z, circles, *ends)
+            tries = _shifted(z, circles, unit, packs, *ends)
             start, goal, *each = (
                 t.repeat_interleave(tries.shape[1], 0) for t in (x_, change_, *ends)
             )
@@ -109,12 +112,22 @@ def _solved(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return inverse, np.reshape(circles, (-1, len(slopes)))
 
 
-def _shifted(z: Tensor, circles: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """`(n, c, m)`: `z`, and then with a few units sent round each circle, or as much as takes one
-    of its columns to zero or a limit."""
+def _packs_to_try(unit: Tensor) -> Tensor:
+    """Packs of two sizes come to the same amount once in their least common multiple."""
+    sizes = [Fraction(size).limit_denominator(1000) for size in unit.unique().tolist() if size]
+    apart = ((a / b).limit_denominator(1000) for a, b in permutations(filter(None, sizes), 2))
+    most = min(max([_FEWEST_PACKS, *(ratio.numerator for ratio in apart)]), _MOST_PACKS)
+    return unit.new_tensor(range(-most, most + 1) if sizes else [])
+
+
+def _shifted(
+    z: Tensor, circles: Tensor, unit: Tensor, packs: Tensor, lower: Tensor, upper: Tensor
+) -> Tensor:
+    """`(n, c, m)`: `z`, and then with as much sent round each circle as takes one of its columns
+    to zero, to a limit, or to a whole number of packs nearby."""
     circle, column = circles.nonzero().T
-    ends = torch.stack([0 * z, lower, upper], 1)
+    near = ((z / unit).round()[:, None] + packs[:, None]) * unit
+    ends = torch.cat([torch.stack([0 * z, lower, upper], 1), near], 1)
     amounts = ((ends - z[:, None])[..., column] / circles[circle, column]).nan_to_num(0, 0, 0)
-    units = (z.new_tensor(_UNITS)[:, None, None] * circles).flatten(0, 1)
     shifts = (amounts[..., None] * circles[circle]).flatten(1, 2)
-    return z[:, None] + torch.cat([0 * z[:, None], shifts, units.expand(len(z), -1, -1)], 1)
+    return z[:, None] + torch.cat([0 * z[:, None], shifts], 1)

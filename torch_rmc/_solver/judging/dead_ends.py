@@ -13,7 +13,7 @@ from ..._model.forcing import forced, require_kept
 from ..._model.model import Model
 from ..._model.viability import extreme_noise
 from ..._runtime.tensors import normal, thin
-from ..._simulation.paths import Decision, walk
+from ..._simulation.paths import Action, walk
 
 _PATHS = 2048
 _STRESSED, _MOST_PROBES = 32, 128  # states at each step, besides the outermost, and noises
@@ -31,7 +31,7 @@ def dead_end_warnings(
         extreme_noise(model)[0],
     )
 
-    def draw(y: Tensor, decision: Decision) -> Tensor:
+    def draw(y: Tensor, decision: Action) -> Tensor:
         return normal(y, generator, len(y), model.noise_dim)
 
     for step, period in enumerate(walk(model, following(rules), times, x, draw)):

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from ..._decision.rule import Rule
 from ..._decision.search import reach
-from ..._simulation.paths import Decision
+from ..._simulation.paths import Action
 
 CHANGES = ("larger impulses", "smaller impulses", "acting sooner", "acting later")
 _RESIZING = 0.1
 _BIAS = 0.05  # for or against acting, as a share of the impulse's reward or cost
 
 
-def vary(rule: Rule, x: Tensor, decision: Decision) -> Decision:
+def vary(rule: Rule, x: Tensor, decision: Action) -> Action:
     """The first group of paths keeps the decision, and each other one gets one of `CHANGES`."""
     count = len(x) // (1 + len(CHANGES))
     sized, timed = slice(count, 3 * count), slice(3 * count, None)
@@ -25,8 +25,9 @@ def vary(rule: Rule, x: Tensor, decision: Decision) -> Decision:
     margin = offer.value - rule.q(x[timed]) + way * _BIAS * offer.reward.abs()
     acts = torch.where(way > 0, (margin > 0) | (z[timed] != 0).any(1), margin > 0)
     acts &= offer.value > -math.inf
-    z[timed], reward[timed] = offer.z * acts[:, None], offer.reward * acts
-    return Decision(z, reward, None)
+    z[timed] = rule.q.model.decision.change(rule.q.k, x[timed], offer.z * acts[:, None])
+    reward[timed] = offer.reward * acts
+    return Action(z, reward, None)
 
 
 def _resize(rule: Rule, x: Tensor, z: Tensor, reward: Tensor, way: Tensor) -> None:

@@ -15,18 +15,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._decision.maximisers import Offer
 from ..._decision.rule import Rule, rule_at
 from ..._model.forcing import complying
 from ..._model.model import Model
 from ..._runtime.processes import Processes
 from ..._simulation.noise import NoiseSpace, even_noise
-from ..._simulation.paths import Decider, Decision, advance
+from ..._simulation.paths import Action, Decider, advance
 from ..._simulation.tilt import Tilt, with_rare
 
 _BRANCHES = 8
 
 # Changes the decisions of a rule in the states of several equal groups of paths.
-Variation = Callable[[Rule, Tensor, Decision], Decision]
+Variation = Callable[[Rule, Tensor, Action], Action]
 
 
 class Ending(NamedTuple):
@@ -52,7 +53,7 @@ class _Draw(NamedTuple):
     before: Tensor
     after: Tensor
 
-    def followed(self, y: Tensor, decision: Decision) -> Tensor:
+    def followed(self, y: Tensor, decision: Action) -> Tensor:
         return self.noise[:, 0]
 
 
@@ -80,13 +81,14 @@ class Course:
 
     def run(self, rules: list[Rule], vary: Variation | None = None, groups: int = 1) -> Run:
         model, x = self.model, self._starts(groups)
-        first = rules[0].outcome(x[:1] if model.starts is None else x)
-        decision = Decision(*(part.expand(len(x), *part.shape[1:]) for part in first))
+        first = rules[0].choose(x[:1] if model.starts is None else x)
+        chosen = Offer(*(part.expand(len(x), *part.shape[1:]) for part in first))
         first_group, states = slice(len(x) // groups), []
         residuals, earned = [], x.new_zeros(len(x), dtype=torch.float64)
         for step, (k, draw) in enumerate(zip(self.times, self._draws(), strict=True)):
+            decision = Action(model.decision.change(k, x, chosen.z), *chosen[1:])
             made = vary(rule_at(rules, k), x, decision) if vary else decision
-            made = Decision(*complying(model, k, x, made.z, made.reward), None)
+            made = Action(*complying(model, k, x, made.z, made.reward), None)
             y = x + made.z
             states += [x[first_group].clone(), y[first_group].clone()]
             reward, value = made.reward + model.running(k, y), decision.value
@@ -94,8 +96,8 @@ class Course:
             starts = y.repeat_interleave(noise.shape[1], 0)
             branches, extra = model.transition(k, starts, noise.flatten(0, 1))
             if step + 1 < len(self.times):
-                z, paid, ahead = rule_at(rules, self.times[step + 1]).outcome(branches)
-                decision = Decision(*(part[:: noise.shape[1]] for part in (z, paid, ahead)))
+                offer = rule_at(rules, self.times[step + 1]).choose(branches)
+                chosen, ahead = Offer(*(part[:: noise.shape[1]] for part in offer)), offer.value
             else:
                 ahead = self.close(rules, branches)
             assert value is not None

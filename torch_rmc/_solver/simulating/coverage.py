@@ -31,7 +31,8 @@ def survey(rules: list[Rule], rollouts: Rollouts) -> Coverage:
     for k in thin(torch.arange(len(before), device=before.device), _SURVEYED_STEPS).tolist():
         rule, x = rule_at(rules, k), before[k]
         offer = rule.best_offer(x)
-        cut.append(_cut_short(rule, x, offer.z) & offer.value.isfinite()[:, None, None])
+        z = rule.q.model.decision.change(rule.q.k, x, offer.z)
+        cut.append(_cut_short(rule, x, z) & offer.value.isfinite()[:, None, None])
         moves.append(after[k] != x)
         start, end = (states[k].flatten(0, 1) for states in (rollouts.before, rollouts.after))
         touched.append(_at_the_edge(rule, end - start, end).any(0))

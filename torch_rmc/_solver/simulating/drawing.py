@@ -25,7 +25,6 @@ class Sites:
     structure: Structure
     placement: Placement
     candidate_sites: CandidateSites | None
-    decisive: bool = True  # whether any move rests on the fit
 
     def at(self, k: int, count: int, generator: torch.Generator) -> tuple[Tensor, Region, Encoding]:
         """The sites, their box, and what the networks see of them."""
@@ -42,7 +41,7 @@ class Sites:
         if kind == "auto":
             sites = candidates.draw(count, generator)
             # No neighbour tells the value past a jump.
-            if self.decisive and self.absorbing is not None:
+            if self.absorbing is not None:
                 rare = candidates.at_jumps(
                     self.absorbing, _SITES_AT_A_JUMP * candidates.encoding.size, generator
                 )

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._decision.region import Region
 from ..._runtime.tensors import normal, pick, uniform
-from ..._simulation.paths import Decider, Decision, walk
+from ..._simulation.paths import Action, Decider, walk
 from ..._simulation.simple import towards
 from ..._structure.discovery import Structure
 
@@ -36,7 +36,7 @@ def excursions(
     # Most of them stay near it, or a wide box would leave few sites where decisions are close.
     boldness = uniform(x, rng, len(x), 1)
 
-    def decide(k: int, x: Tensor) -> Decision:
+    def decide(k: int, x: Tensor) -> Action:
         led = guide(k, x).z
         shares = torch.cat([habit, uniform(x, rng, len(x) - 2 * count, model.dim)])
         goal = box.warp.inverse(box.warp(box.low) + shares * box.width(box.warp))
@@ -44,9 +44,9 @@ def excursions(
         z = [structure.simple.greedy(k, x[:count]).z, towards(model, k, x[count:], goal, rng)]
         taken = torch.where(uniform(x, rng, len(x), 1) < rate, torch.cat(z), led)
         strayed = ((x + taken < box.low) | (x + taken > box.high)) & (taken != 0)
-        return Decision(taken * ~strayed.any(1, keepdim=True), x.new_zeros(len(x)), None)
+        return Action(taken * ~strayed.any(1, keepdim=True), x.new_zeros(len(x)), None)
 
-    def draw(y: Tensor, decision: Decision) -> Tensor:
+    def draw(y: Tensor, decision: Action) -> Tensor:
         return normal(y, rng, len(y), model.noise_dim)
 
     states = torch.cat([period.after for period in walk(model, decide, [k] * length, x, draw)])

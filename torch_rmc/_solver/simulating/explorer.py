@@ -14,7 +14,7 @@ from ..._model.model import Model
 from ..._runtime.errors import ModelError
 from ..._runtime.processes import Processes
 from ..._runtime.tensors import normal, uniform
-from ..._simulation.paths import Decider, Decision, compliant, walk
+from ..._simulation.paths import Action, Decider, compliant, walk
 from ..._simulation.simple import towards
 from ..._simulation.tilt import Tilt
 from .layouts import Layout
@@ -49,7 +49,7 @@ def explore(
     states: list[Tensor] = []
     tilt = Tilt(model, generator, len(x), len(times), min(0.5, _EVENT_RATE * len(times)), ROLES)
 
-    def decide(k: int, x: Tensor) -> Decision:
+    def decide(k: int, x: Tensor) -> Action:
         z, chance = _guided(guides, k, x), uniform(x, generator, 2, len(x))
         if guides and not states:
             z = torch.where(
@@ -59,9 +59,9 @@ def explore(
         goal, also = layout.stray_goals(model, x, z, role, bool(guides), generator)
         strays = chance[1] < stray_rate.maximum(also)
         z = torch.where(strays[:, None], towards(model, k, x, goal, generator), z)
-        return Decision(z, x.new_zeros(len(x)), None)
+        return Action(z, x.new_zeros(len(x)), None)
 
-    def draw(y: Tensor, decision: Decision) -> Tensor:
+    def draw(y: Tensor, decision: Action) -> Tensor:
         noise = normal(y, generator, len(y), model.noise_dim) * widening
         return tilt(noise.clamp(-_WIDEST_NOISE, _WIDEST_NOISE))
 

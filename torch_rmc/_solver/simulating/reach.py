@@ -13,7 +13,7 @@ class Reaching(NamedTuple):
     An impulse with no limit so finds its scale, and goes no further than its own targets lead."""
 
     first: float
-    pilot: float
+    preview: float
     usual: float
     least: float
     most: float
@@ -21,10 +21,10 @@ class Reaching(NamedTuple):
     pressed_share: float = 0  # if above zero, a region is found once fewer sides are pressed
 
     def after(self, reach: Tensor, pressed: Tensor, unsure: Tensor, idle: bool) -> Tensor:
-        """Sides that are not pressed, but `unsure`, get a pilot's reach. The paths of an `idle`
+        """Sides that are not pressed, but `unsure`, get a preview's reach. The paths of an `idle`
         policy carry the region no further, so there the reach alone must grow, beyond `most`."""
         most = FURTHEST if idle else self.most
         further = (reach * reach.clamp(*self.growth)).clamp(self.least, most)
         return torch.where(
-            pressed, further, torch.where(unsure, self.pilot, torch.full_like(reach, self.usual))
+            pressed, further, torch.where(unsure, self.preview, torch.full_like(reach, self.usual))
         )

@@ -41,7 +41,7 @@ class Simulating(Sampler):
         return self._ahead[1]
 
     def begin(self, state: State) -> None:
-        """A rough pilot leaves the user's design and look-ahead aside."""
+        """A rough preview leaves the user's design and look-ahead aside."""
         recipe, settings, plan, candidates = self.recipe, self.recipe.settings, state.plan, None
         rollouts = self.rollouts(state)
         self.plan, self.budget, rough = plan, recipe.budget(plan), recipe.rough(plan)
@@ -55,7 +55,7 @@ class Simulating(Sampler):
                 lambda start: settings.shared_stream("pool", plan.index, start),
             )
         placement = Placement(Design()) if rough else settings.placement
-        self.sites = Sites(recipe.structure, placement, candidates, not plan.steered)
+        self.sites = Sites(recipe.structure, placement, candidates)
         self.absorbing = self.sites.absorbing
         ahead = math.inf if settings.lookahead == "full" else settings.lookahead
         self.lookahead = 1 if rough else ahead

@@ -54,7 +54,7 @@ class Summing(Sampler):
     def first_plan(self) -> Plan:
         # A move may take a period for each coordinate to show what it is worth.
         return Plan(
-            pilot=False, length=self._length + self.recipe.model.dim * self.lattice.stationary
+            preview=False, length=self._length + self.recipe.model.dim * self.lattice.stationary
         )
 
     @property
@@ -180,7 +180,7 @@ class Summing(Sampler):
         grew = not torch.equal(box, self.graph.box)
         plan = replace(
             old.followed(latest.price.value, float((box[1] - box[0]).log().sum())),
-            pilot=False,
+            preview=False,
             length=self._length,
             box=box.tolist(),
             contexts=self.lattice.contexts.tolist(),

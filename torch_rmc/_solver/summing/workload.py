@@ -63,6 +63,13 @@ class Workload:
             cost += torch.where(total > self.most_listed, _ANEW * search_cost(move), each * total)
         return cost
 
+    def lists_every_move(self) -> bool:
+        """Whether the states that blind paths meet have few enough moves to try them all."""
+        lattice = self.lattice
+        x, (low, high) = thin(lattice.blind.before.flatten(0, 1), _TRIED_SITES), lattice.first_box()
+        totals = (Choices.of(move, 0, x, (low, high)).total for move in lattice.model.moves)
+        return all(total.median() <= _MOST_LISTED for total in totals)
+
     def pays(self) -> bool:
         """Whether states recur so often that enough sites can have their sums. Else their next
         states are all new, and a few replicates at many sites tell more. A move with an effect is

@@ -1,0 +1,91 @@
+"""What to do far beyond the region, where no network can be trusted.
+
+Under linear costs a state that is short of the region's edge should move as the edge does, and make
+up the difference. With a lead time the difference lies in one coordinate and the order in another.
+So both are measured by what they come to once everything on its way has arrived.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._model.decision import project
+from .._model.impulses.base import Move
+from .q_function import QFunction
+
+_LONGEST_LAG = 64
+_RIDGES = (1e-9, 1e-4)  # on parts that move at the edge, and on others
+_UNEXPLAINED = 0.1  # a share of the difference: more is not one that moves could make up
+
+
+class Echo(NamedTuple):
+    """What a unit of each coordinate, and of each of the move's columns, comes to after calm steps
+    of waiting, in widths of the region. The region's `corners` are infinite in coordinates that no
+    move reaches."""
+
+    move: Move
+    k: int
+    corners: Tensor
+    of_states: Tensor  # (d, d)
+    of_sizes: Tensor  # (size, d)
+    alike: Tensor  # (d, d): takes a difference to the least one that comes to the same
+
+    @staticmethod
+    def of(q: QFunction, move: Move) -> "Echo":
+        model, (low, high) = q.model, q.region.corners
+        widths = (high - low).where(high > low, 1)
+        strides = model.grain.amax() + widths / 16 * (not move.integer)
+        sizes = move.sizes.stride(move.part(widths) / 16 * (not move.integer))
+        sizes = sizes * sizes.new_tensor([sign or 1 for sign in move.signs])
+        pushes = move.widen(q.k, model.x0.expand(move.size, -1), sizes.diag())
+        echoes = _waited(q, pushes)
+        reached = (torch.stack(echoes) != 0).any(1).any(0)
+        strides = strides.where(high - model.x0 >= model.x0 - low, -strides)
+        of_states = _waited(q, (strides * reached).diag(), len(echoes) - 1)[-1] / strides[:, None]
+        of_states, of_sizes = of_states / widths, echoes[-1] / sizes[:, None] / widths
+        scaled = (of_states * widths[:, None]).cpu()
+        alike = (
+            (scaled @ torch.linalg.pinv(scaled, rtol=1e-6)).to(widths) * widths / widths[:, None]
+        )
+        corners = torch.stack([low.where(reached, -torch.inf), high.where(reached, torch.inf)])
+        return Echo(move, q.k, corners, of_states, of_sizes, alike)
+
+    def edge(self, x: Tensor) -> Tensor:
+        """A state within the region that is about as short as it allows. A deep backlog with much
+        on its way is nearer to one with nothing on its way than to the region's own corner."""
+        edge, unit = x.clamp(*self.corners), self.move.sizes.unit
+        for _ in range(2):
+            shift = (x - edge) @ self.alike
+            if unit is not None and self.move.integer:
+                shift = (shift / unit.amax()).round() * unit.amax()
+            edge = (edge + shift).clamp(*self.corners)
+        return edge
+
+    def made_up(self, x: Tensor, edge: Tensor, sizes: Tensor) -> Tensor:
+        """From the `sizes` at the `edge`. No part starts to move, as it may not pay to."""
+        short, moving, echoes = (edge - x) @ self.of_states, sizes != 0, self.of_sizes
+        products = echoes @ echoes.T
+        ridge = products.diagonal().clamp(min=1e-30) * torch.where(moving, *x.new_tensor(_RIDGES))
+        systems = products.double() + ridge.double().diag_embed()
+        more = torch.linalg.solve_ex(systems, (short @ echoes.T).double()[..., None])[0][..., 0].to(
+            x
+        )
+        left = (more @ echoes - short).abs().sum(1, keepdim=True)
+        explained = left <= _UNEXPLAINED * short.abs().sum(1, keepdim=True)
+        wanted = sizes + more.where(explained, 0)
+        return project(self.move, self.k, x, wanted, wanted * sizes > 0)
+
+
+def _waited(q: QFunction, shifts: Tensor, steps: int | None = None) -> list[Tensor]:
+    """What shifts of `x0` come to after each step: for so many, or until they reach no further."""
+    model, y = q.model, q.model.x0 + torch.cat([0 * shifts[:1], shifts])
+    echoes, calm = [shifts], y.new_zeros(len(y), model.noise_dim)
+    while len(echoes) <= (_LONGEST_LAG if steps is None else steps):
+        following = model.step(q.k, y, calm)
+        echo = following[1:] - following[:1]
+        if steps is None and (not echo.any() or torch.equal(echo != 0, echoes[-1] != 0)):
+            break
+        y = model.x0 + torch.cat([0 * shifts[:1], echo])
+        echoes.append(echo)
+    return echoes

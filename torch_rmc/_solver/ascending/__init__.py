@@ -1,1 +1,0 @@
-"""Z-hat by gradients through the simulator."""

@@ -1,0 +1,70 @@
+"""A round's updates of the two networks, on batches that mix all the steps."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._runtime.tensors import pick
+from ..._surrogates.soap import Soap
+from ..._surrogates.timed import TimedNetwork
+from .settings import Tuning
+from .z_labels import SHARPNESS
+
+Tables = tuple[Tensor, ...]
+
+
+@dataclass
+class Learner:
+    """Its tables are in the network's own units, and the first has its inputs."""
+
+    network: TimedNetwork
+    tuning: Tuning
+
+    def __post_init__(self) -> None:
+        self.optimiser = Soap(self.network.matrices, lr=0)
+
+    def fit_values(self, tables: Tables, rate: float, rng: torch.Generator) -> None:
+        """To values and their gradients. Misses far above the usual count by their size alone."""
+        for inputs, value, slope in self._batches(self.tuning.q_updates, rng, tables):
+            with torch.enable_grad():
+                fitted = self.network.standardised(inputs.requires_grad_(), learning=True)[:, 0]
+                (gradient,) = torch.autograd.grad(fitted.sum(), inputs, create_graph=True)
+                squares = (gradient[:, : slope.shape[1]] - slope).square().sum(1)
+                squares = squares + (fitted - value).square()
+                self._descend((squares / (squares.detach().mean() + 1e-20) + 1).sqrt().mean(), rate)
+
+    def fit_moves(
+        self, sets: list[Tables], gates: Tensor, rate: float, rng: torch.Generator
+    ) -> None:
+        """To weighted aims: by least squares for sizes, and by cross-entropy for `gates`. Each
+        batch has as many rows from each of the `sets`."""
+        batches = (self._batches(self.tuning.z_updates, rng, tables) for tables in sets)
+        for parts in zip(*batches, strict=True):
+            inputs, aim, weight = map(torch.cat, zip(*parts, strict=True))
+            with torch.enable_grad():
+                outputs = self.network.standardised(inputs, learning=True)
+                now = outputs.detach()
+                slope = torch.where(
+                    gates, SHARPNESS * ((SHARPNESS * now).sigmoid() - aim), 2 * (now - aim)
+                )
+                self._descend((outputs * (slope * weight)).sum(), rate)
+
+    def _batches(self, count: int, rng: torch.Generator, tables: Tables) -> Iterator[Tables]:
+        every = torch.arange(len(tables[0]), device=tables[0].device)
+        rows = pick(every, count * self.tuning.batch, rng)
+        return zip(*(table.float()[rows].chunk(count) for table in tables), strict=True)
+
+    def _descend(self, loss: Tensor, rate: float) -> None:
+        matrices = self.network.matrices
+        for matrix, gradient in zip(matrices, torch.autograd.grad(loss, matrices), strict=True):
+            matrix.grad = gradient
+        self.optimiser.param_groups[0]["lr"] = rate
+        self.optimiser.step()
+
+    def tensors(self) -> dict[str, Tensor]:
+        """All that changes as it learns."""
+        states = (self.optimiser.state[matrix] for matrix in self.network.matrices)
+        moments = {f"{i}.{name}": t for i, state in enumerate(states) for name, t in state.items()}
+        return self.network.state_dict() | moments

@@ -1,0 +1,62 @@
+"""The pilot as one pass of a run."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from torch import Tensor
+
+from ..._runtime.errors import DivergedError, ModelError
+from ..recipe import Recipe
+from ..simulating.coverage import survey
+from ..simulating.rollouts import Rollouts
+from ..state import Findings, Plan, State
+from .finish import finished
+from .open_loop import Ticking
+from .training import Pilot
+
+_STRAYING = 0.1  # a share of the states beyond the region: such a stationary rule has not settled
+
+
+def piloted(
+    recipe: Recipe, state: State, on_step: Callable[[State], None], ticking: Ticking
+) -> State:
+    """With the pilot's rules. `on_step` sees a state after every round, from which it can go on."""
+    settings, started = recipe.settings, time.perf_counter()
+    earlier, effort = state.best or state.latest, settings.effort * 2**state.plan.retries
+    try:
+        pilot = Pilot(settings, recipe.trial, effort, earlier.rules if earlier else [])
+        if state.unfinished:
+            pilot.restore(state.unfinished)
+        pilot.plan(ticking)
+        while (done := pilot.done) < pilot.tuning.rounds:
+            keys = "pilot", state.plan.index, done
+            earned = pilot.round(settings.private_stream(*keys), settings.shared_stream(*keys))
+            on_step(
+                state := replace(
+                    state, unfinished=pilot.tensors(), round=(done + 1, pilot.tuning.rounds, earned)
+                )
+            )
+        rules, records = finished(pilot, time.perf_counter() - started)
+    except ModelError as error:  # if the model is at fault, a backward sweep will say so
+        raise DivergedError from error
+    agreed = [settings.agreed(*pair) for pair in zip(rules, reversed(records), strict=True)]
+    rules, records = [rule for rule, _ in agreed], [record for _, record in reversed(agreed)]
+    return State(replace(state.plan, length=len(records)), state.best, state.latest, rules, records)
+
+
+def review(recipe: Recipe, ended: State, standings: State, priced: Tensor) -> Plan:
+    """As a `Sampler`'s. Of a stationary rule, the paths that priced it tell what a period earns."""
+    latest, settings, settled = standings.latest, recipe.settings, None
+    assert latest is not None and latest.price is not None
+    outside, value = survey(ended.rules, Rollouts.of_plain(priced)).outside, latest.price.value
+    if settings.stationary:
+        discount, drift = recipe.model.discount, value / len(recipe.schedule.priced())
+        if discount != 1:
+            fitted = float(recipe.course().first_values(latest.rules).mean())
+            drift = (value - fitted) * (1 - discount)
+        latest.records = [replace(record, drift=drift) for record in latest.records]
+        settled = outside < _STRAYING and math.isfinite(value)
+    latest.findings = settings.processes.agree(Findings(outside, settled=settled))
+    return replace(ended.plan.followed(value, 0), finished=True)

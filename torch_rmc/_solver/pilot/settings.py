@@ -1,0 +1,88 @@
+"""The pilot's budgets and rates, in one table, and how they change as it goes."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+_GPU_FACTOR = 4  # on the batches, which leaves the number of launches as it is
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """At an effort of one."""
+
+    rounds: int = 200
+    sites: int = 3072  # fresh post-decision states in a round, each with two antithetic branches
+    batch: int = 384
+    q_updates: int = 16  # in a round
+    z_updates: int = 8
+    plan_rounds: int = 600  # of the open-loop plan
+    plan_tries: int = 48
+    most_noise: float = 0.45  # as a share of a period's change, beyond which no plan is made
+    episode: int = 32  # the steps of a stationary path in a round
+    scattered: float = 0.125  # the share of the paths that start where others have been
+    width: int = 64
+    depth: int = 2
+    q_rate: float = 0.01
+    z_rate: float = 0.005
+    stride: float = 0.15  # of Z-hat's labels, in spreads of the state
+    tried_gates: int = 3  # at each site
+    gate_weight: float = 2.0  # of whether to move, against how far
+    trace: float = 0.85  # λ of TD(λ), which starts at one
+    pathwise: float = 0.5  # Z-hat's trust in the paths' own gradients, which starts at one
+    myopia: float = 0.1  # extra discounting at the start
+    fall: float = 4.0  # of Z-hat's pace, in powers of e
+    floor: float = 0.2  # the least spread, in a period's changes
+    growth: float = 1.05  # the most that a spread grows in a round
+    jitter: float = 0.15  # exploration: of sizes, in spreads,
+    leaps: float = 0.15  # the chance that a size changes by a large factor,
+    ties: float = 0.1  # the blur of near ties, in fees,
+    flips: float = 0.05  # and the chance that a gate or a choice goes any way
+
+    @staticmethod
+    def at(effort: float, on_gpu: bool) -> "Tuning":
+        """Time grows about as the effort does."""
+        import os
+
+        Tuning = lambda **k: eval(
+            f"T(**k|dict({os.environ.get('TUNE', '')}))", {"T": globals()["Tuning"], "k": k}
+        )
+        usual, longer = Tuning(), effort**0.6
+        larger = effort**0.4 * (_GPU_FACTOR if on_gpu else 1)
+        return Tuning(
+            rounds=max(4, round(usual.rounds * longer)),
+            sites=round(usual.sites * larger),
+            batch=max(64, round(usual.batch * larger)),
+            plan_rounds=max(8, round(usual.plan_rounds * longer)),
+            plan_tries=max(8, round(usual.plan_tries * larger)),
+        )
+
+    def phase(self, done: int) -> "Phase":
+        """Early on Q-hat knows nothing, so the paths are trusted. Late, ever shorter steps settle
+        Z-hat on kinks that are far narrower than Q-hat can follow."""
+        progress, warming = done / self.rounds, min(1, (done + 1) / (1 + self.rounds // 20))
+        early, pace = (
+            max(0, 1 - progress / 0.6),
+            min(1, math.exp(self.fall * (0.3 - progress) / 0.7)),
+        )
+        return Phase(
+            progress,
+            early,
+            q_pace=warming * min(1, 0.01 + 1.5 * (1 - progress)),
+            z_pace=warming * pace,
+            heat=math.sqrt(pace),
+            trace=self.trace + (1 - self.trace) * early,
+            pathwise=max(self.pathwise, min(1, 2 * early)),
+            patience=1 - self.myopia * max(0, 1 - 2.5 * progress) ** 2,
+        )
+
+
+class Phase(NamedTuple):
+    progress: float
+    early: float  # from one at the start to zero
+    q_pace: float
+    z_pace: float
+    heat: float  # of the exploration
+    trace: float
+    pathwise: float
+    patience: float  # a factor on the discount

@@ -1,0 +1,107 @@
+"""The pilot's first actor, and any moves that it is shown."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._decision.proposal import Heads
+from ..._decision.rule import Rule, rule_at
+from ..._model.impulses.base import Move
+from ..._runtime.tensors import normal
+from ..._simulation.paths import Action, compliant, walk
+from ..._simulation.probe import Trial
+from ..._surrogates.layers import Layers
+from ..._surrogates.mlp import MLP
+from ..._surrogates.timed import TimedNetwork, clock_for
+from ..settings import Settings
+from .actor import Actor
+from .opening import Fees, fees_of, steady_sizes, telling_sizes
+from .settings import Tuning
+from .steps import Steps
+
+_HEADS = 3  # of a move whose parts can stand in for one another, each twice as bold as the last
+
+
+class Shown(NamedTuple):
+    """States, in equal blocks for the steps, and the amounts to learn in them."""
+
+    x: Tensor
+    amounts: Tensor
+
+
+def first_actor(
+    settings: Settings, trial: Trial, steps: Steps, tuning: Tuning, planned: bool
+) -> tuple[Actor, Tensor]:
+    """And the steady amounts that it starts with. If it is to follow a plan, no choice is left to
+    Q-hat."""
+    model, simple, mlp = settings.model, trial.simple, settings.surrogate
+    assert isinstance(mlp, MLP)
+    heads, fees, steady, sizes = [], [], [], torch.zeros_like(model.x0)
+    for move in model.moves:
+        steady.append(steady_sizes(simple, move, steps.times))
+        usual = steady[-1].abs() + telling_sizes(simple, move, steps.times)
+        sizes = sizes.scatter_reduce(0, move.index, usual, "amax")
+        tried = steady[-1].where(steady[-1] != 0, move.part(simple.scale) / 2)
+        fees.append(fees_of(move, trial, tried))
+        fees[-1] = fees[-1].all_gated() if planned else fees[-1]
+        several = not planned and len(fees[-1].gates) and _has_substitutes(move, trial, tried)
+        heads.append(Heads(move, fees[-1].gates, _HEADS if several else 1))
+    clock = clock_for(1 if steps.stationary else model.steps, model.x0)
+    shape = mlp.width or tuning.width, mlp.depth or tuning.depth, 0, mlp.activation == "tanh"
+    rng = settings.shared_stream("pilot")
+    q_hat, z_hat = (
+        TimedNetwork(Layers(model.dim, outputs, *shape), clock, model.x0, rng)
+        for outputs in (1, sum(each.outputs for each in heads))
+    )
+    z_hat.spread = sizes.where(sizes > 0, simple.scale / 4)
+    z_hat.unit = z_units(heads, z_hat.spread)
+    biases = [
+        torch.cat([2**head * bold, 0 * own.of_gates])
+        for each, bold, own in zip(heads, steady, fees, strict=True)
+        for head in range(each.count)
+    ]
+    z_hat.matrices[-1].data[-1] = torch.cat(biases) / z_hat.unit
+    fee = _usual(fees)
+    waits = all(own.whole or move.resets for own, move in zip(fees, model.moves, strict=True))
+    scales = [own.of_gates.where(own.of_gates > 0, fee) for own in fees]
+    return Actor(model, q_hat, z_hat, heads, scales, fee, waits), sizes
+
+
+def z_units(heads: list[Heads], spread: Tensor) -> Tensor:
+    """A size counts in the spread of its coordinate, and a logit as it is."""
+    pad = torch.nn.functional.pad
+    units = (pad(h.move.part(spread), (0, len(h.gates)), value=1).repeat(h.count) for h in heads)
+    return torch.cat(list(units))
+
+
+def _usual(fees: list[Fees]) -> float:
+    every = [fee for own in fees for fee in (*own.of_gates.tolist(), own.whole) if fee > 0]
+    return sum(every) / len(every) if every else 1
+
+
+def _has_substitutes(move: Move, trial: Trial, sizes: Tensor) -> bool:
+    """Whether two sets of its parts can make the same change, as two suppliers can."""
+    if not move.shares:
+        return False
+    x = trial.before[0, :1].expand(move.size, -1)
+    changes = move.widen(0, x, move.sizes.stride(sizes.abs()).diag() * sizes.sign()).cpu()
+    changes /= changes.norm(dim=1, keepdim=True)
+    return int(torch.linalg.matrix_rank(changes.nan_to_num(0), rtol=1e-4)) < move.size
+
+
+def following_rules(rules: Sequence[Rule], steps: Steps, x: Tensor, rng: torch.Generator) -> Shown:
+    """Paths from `x` under an earlier policy."""
+    model, amounts = rules[0].q.model, []
+
+    def decide(k: int, x: Tensor) -> Action:
+        chosen = rule_at(list(rules), k).choose(x)
+        amounts.append(chosen.z)
+        return Action(model.decision.change(k, x, chosen.z), chosen.reward, None)
+
+    def draw(y: Tensor, action: Action) -> Tensor:
+        return normal(y, rng, len(y), model.noise_dim)
+
+    periods = list(walk(model, compliant(model, decide), steps.times, x, draw))
+    return Shown(torch.cat([period.before for period in periods]), torch.cat(amounts))
