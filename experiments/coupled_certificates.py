@@ -14,13 +14,19 @@ import warnings
 from dataclasses import replace
 
 import torch
-from coupled_models import built
+from coupled import lattices, others
+from gallery import parse
 
 import torch_rmc as rmc
 
 CASES = ["maintenance", "dual_sourcing", "one_machine", "warehouse", "late_demand"]
 CASES += ["trading", "serial"]
 LOSSES, RATES = (0.005, 0.02, 0.1), (0.05, 0.15, 0.4)
+
+
+def built(case):
+    name, parameters = parse(case)
+    return (getattr(others, name, None) or getattr(lattices, name))(**parameters)
 
 
 def skipping(policy, share):

@@ -1,19 +1,10 @@
-"""A depot with shops, against a tuned echelon (s, S) rule on the same paths.
-
-    python experiments/depots.py 3 10 50 [--steps 52 --seed 0]
+"""The baseline for a depot with shops: a tuned echelon (s, S) rule.
 
 Each shop has an (s, S) rule on its stock and what is on its way, and the depot one on all the
 stock in the network. Short stock is shared in proportion. The levels are tuned one by one.
 """
 
-import argparse
-import resource
-import time
-import warnings
-
 import torch
-
-import torch_rmc as rmc
 
 
 class Echelon:
@@ -69,27 +60,3 @@ class Echelon:
                 tables[:, i] += stride * ways
                 self.levels = tables[self.earned(tables, demand).argmax()]
         return self
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("shops", type=int, nargs="+")
-    parser.add_argument("--steps", type=int, default=52)
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    for shops in arguments.shops:
-        problem, began = rmc.problems.depot(shops=shops, steps=arguments.steps), time.process_time()
-        with warnings.catch_warnings(action="ignore"):
-            policy = rmc.solve(problem, seed=arguments.seed)
-        seconds, peak = time.process_time() - began, resource.getrusage(0).ru_maxrss / 1e6
-        found = rmc.compare(problem, policy, Echelon(problem, shops).tuned(), paths=2048)
-        size = abs(found.b.value)
-        print(
-            f"{shops} shops: costs {-found.a.value:.1f}, and the rule {size:.1f}: "
-            f"{found.difference / size:.2%} ± {found.stderr / size:.2%} less; {seconds:.0f} s, "
-            f"{policy.diagnostics.passes} passes, {peak:.1f} GB",
-            *policy.diagnostics.warnings,
-            sep="\n    ",
-            flush=True,
-        )

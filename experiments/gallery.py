@@ -1,20 +1,16 @@
-"""The gallery's problems against their references, with default settings.
-
-    python experiments/gallery.py                          # everything: hours
-    python experiments/gallery.py put:steps=4 swing:factors=10,integer=False --seeds 0 1 2
+"""The gallery's problems and their references.
 
 Where the problem has a twin of two dimensions, regret is summed along the policy's paths from the
 twin's exact values, which leaves almost no sampling noise.
 """
 
-import argparse
 import ast
-import resource
 import warnings
 from functools import cache, partial
 
 import numpy as np
 import torch
+from coupled.others import Case
 from exact import long_run_cost, perishable_regret, regret_along_paths
 
 import torch_rmc as rmc
@@ -36,19 +32,8 @@ AXES = {
     "capacity": [np.geomspace(0.1, 10, 81), np.geomspace(0.3, 2e4, 141)],
 }
 CASES = [
-    *(f"put:steps={steps}" for steps in (4, 8, 50)),
-    "put:steps=12,factors=10",
-    *(f"max_call:d={d}" for d in (5, 20, 50)),
-    *(f"swing:integer={whole},factors={n}" for whole in (True, False) for n in (1, 10)),
-    *("storage", "storage:factors=10", "switching", "switching:factors=20"),
-    *(
-        f"lost_sales:demand='{demand}',penalty={penalty},lead_time={lead},max_order={most}"
-        for demand, penalty in LOST_SALES
-        for lead in (1, 2, 3, 4)
-        for most in (15 if demand == "poisson" else 30, None)
-    ),
-    *(f"lost_sales:penalty={p},lead_time={lead}" for p in (4, 9) for lead in (6, 8, 10)),
-    *("perishable:life=2", "perishable:life=3", "lot_sizing", "capacity:factors=50"),
+    *("put:steps=50", "put:steps=12,factors=10", "swing", "swing:integer=False,factors=10"),
+    *("storage:factors=10", "switching:factors=20", "perishable:life=3", "lot_sizing"),
 ]
 
 
@@ -85,45 +70,34 @@ def on_random_factors(policy, k, x):
     return policy.action(k, torch.cat([logs.exp(), x[:, 1:]], 1))[:, -2:]
 
 
-def verdict(name, parameters, policy):
+def regret_of(name, parameters, policy):
     problem = policy.problem
-    if name == "max_call":
-        return str(rmc.evaluate(problem, policy, paths=2**19))
     if name == "lot_sizing":
-        return f"regret {-rmc.evaluate(problem, policy, paths=2).value / 864 - 1:.4%}"
+        return -rmc.evaluate(problem, policy, paths=2).value / 864 - 1
     if name == "perishable":
-        return "regret {:.4%} of {:.2f}".format(*perishable_regret(policy))
+        return perishable_regret(policy)[0]
     if name == "lost_sales":
         law, penalty = parameters.get("demand", "poisson"), parameters.get("penalty", 4)
         lead = problem.dim - 1
         known = LOST_SALES[law, penalty][lead - 1] if lead <= 4 else LONG_LEADS[penalty][lead]
-        cost, stderr = long_run_cost(policy)
-        return f"cost {cost:.4f} ± {stderr:.4f}, {cost / known - 1:+.2%} on {known}"
+        return long_run_cost(policy)[0] / known - 1
     grid = twin(name, **{k: v for k, v in parameters.items() if k not in ("factors", "integer")})
     if name == "capacity":
-        return f"regret {grid.regret(partial(on_random_factors, policy)):.4%} of {grid.optimum:.5g}"
+        return grid.regret(partial(on_random_factors, policy))
     combine = torch.prod if name == "put" else torch.sum
 
     def reduce(x):
         return torch.stack([combine(x[:, :-1], 1), x[:, -1]], 1)
 
     exact = grid if parameters.get("integer", True) else BetweenLevels(grid)
-    loss, stderr = regret_along_paths(policy, exact, reduce)
-    return f"regret {loss / grid.optimum:.4%} ± {stderr / grid.optimum:.4%} of {grid.optimum:.5g}"
+    return regret_along_paths(policy, exact, reduce)[0] / grid.optimum
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=CASES)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", rmc.SolverWarning)
-    for case in arguments.cases:
-        name, parameters = parse(case)
-        problem = getattr(rmc.problems, name)(**parameters)
-        for seed in arguments.seeds:
-            policy = rmc.solve(problem, seed=seed, stationary=name in ("lost_sales", "perishable"))
-            found, peak = policy.diagnostics, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-            spent = f"{found.solve_seconds:.1f} s, {found.passes} passes, {peak / 1e6:.1f} GB"
-            line = f"{case} seed {seed}: {verdict(name, parameters, policy)}; {spent}"
-            print(line, *found.warnings, sep="\n    ", flush=True)
+def case_of(words):
+    """From words such as `swing:factors=10,integer=False`."""
+    name, parameters = parse(words)
+    problem, stationary = (
+        getattr(rmc.problems, name)(**parameters),
+        name in ("lost_sales", "perishable"),
+    )
+    return Case(problem, partial(regret_of, name, parameters), stationary)

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from coupled import money, others
 from models import case
 
 import torch_rmc as rmc
@@ -105,3 +106,23 @@ def test_far_beyond_the_trained_region_the_policy_is_sensible(investment_policy)
 @pytest.mark.slow
 def test_the_policy_serves_other_starts(investment_policy):
     assert case("investment")[1].regret(investment_policy, x0=[10]) <= 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_lot_sizes_with_little_noise(noise):
+    case = others.lot_sizing(seed=5, noise=noise, steps=8)
+    assert case.regret(rmc.solve(case.problem)) < 3e-3
+
+
+@pytest.mark.slow
+def test_a_contract_with_a_minimum_total():
+    case = others.minimum_total(prices=101)
+    assert abs(case.regret(rmc.solve(case.problem))) < 2e-3
+
+
+@pytest.mark.slow
+def test_a_contract_with_many_volumes():
+    """Its value has kinks at 65 volumes."""
+    case = money.take_or_pay(days=23, most=7, least=100, cap=150)
+    assert case.regret(rmc.solve(case.problem, effort=0.1)) < 3e-3

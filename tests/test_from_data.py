@@ -328,3 +328,18 @@ def test_the_command_solves_from_a_record_and_backtests(run):
     totals = [float(line.split(",")[1]) for line in out.splitlines()[1:]]
     assert code == 0 and len(totals) == 100 and np.mean(totals) > 1 + rows.mean() * 2
     assert run(f"solve bet.py --record record.csv --initial r --out s {quick}")[0] == 0
+
+
+@pytest.mark.parametrize(("days", "levels"), [(90, 2), (40, 3)])
+def test_whole_number_paths_keep_their_dependence(days, levels):
+    """Tomorrow's demand is today's. A unit costs 0.6 and sells for 1, so stock just that many."""
+    demands = np.tile(np.arange(days)[:, None] % levels, 6)
+
+    def step(t, x, demand):
+        return torch.cat([0 * demand, demand], 1), x[:, :1].minimum(demand)
+
+    order = rmc.LinearImpulse("up", unit_cost=0.6, coords=[0], bounds=(0, 2), integer=True)
+    policy = rmc.solve(
+        rmc.Problem(rmc.Transition(step, noise=rmc.Paths(demands)), [order], [0, 0], 6, 6)
+    )
+    assert policy.action(3, [[0, n] for n in range(levels)])[:, 0].tolist() == list(range(levels))

@@ -49,14 +49,27 @@ def test_the_table_is_exact(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_default_solver_is_all_but_exact(name):
+def test_the_networks_are_all_but_exact(name):
     assert model(name).regret(policy_for(name, "mlp")) < 1e-5
+
+
+def test_the_default_is_a_modest_table_and_else_networks(tmp_path, monkeypatch):
+    exact = model("fishery")
+    policy = rmc.solve(exact.problem, checkpoint=tmp_path / "run")
+    assert (
+        policy.diagnostics.table_states == policy_for("fishery", "table").diagnostics.table_states
+    )
+    assert "table" in repr(rmc.solve(exact.problem, checkpoint=tmp_path / "run"))
+    with pytest.raises(rmc.StorageError, match="surrogate=auto, which took the table"):
+        rmc.solve(exact.problem, surrogate="mlp", checkpoint=tmp_path / "run")
+    monkeypatch.setattr("torch_rmc._solver.tabulated._MODEST_STATES", 10)
+    assert_same_actions(rmc.solve(exact.problem), policy_for("fishery", "mlp"), exact.grid)
 
 
 @pytest.mark.slow
 def test_the_network_serves_where_the_sites_run_out():
     exact = lattices.one_machine(steps=10)
-    policy = rmc.solve(exact.problem, effort=0.05)  # 800 sites of 10,125 states
+    policy = rmc.solve(exact.problem, surrogate="mlp", effort=0.05)  # 800 sites of 10,125 states
     assert exact.regret(policy) < 5e-3
 
 
@@ -64,7 +77,8 @@ def test_the_network_serves_where_the_sites_run_out():
 def test_moves_too_many_to_list_are_searched(monkeypatch):
     monkeypatch.setattr("torch_rmc._solver.summing.workload._MOST_LISTED", 8)
     exact = model("warehouse")
-    assert exact.regret(rmc.solve(exact.problem)) < 3e-3  # a search can end on a lesser peak
+    policy = rmc.solve(exact.problem, surrogate=rmc.MLP(branches=8))  # which the pilot has none of
+    assert exact.regret(policy) < 3e-3  # a search can end on a lesser peak
 
 
 @pytest.mark.parametrize("surrogate", ["mlp", "table"])
@@ -86,7 +100,11 @@ def test_a_lattice_rule_is_exported(surrogate, tmp_path):
     exact, policy = model("dual_sourcing"), policy_for("dual_sourcing", surrogate)
     policy.export(tmp_path / "rule.pt2")
     x = rmc.simulate(exact.problem, policy, paths=50).states[:, 9]
-    assert torch.equal(torch.export.load(tmp_path / "rule.pt2").module()(x), policy.action(0, x))
+    exported = torch.export.load(tmp_path / "rule.pt2").module()
+    assert torch.equal(exported(x), policy.action(0, x))
+    if surrogate == "table":
+        with pytest.raises(RuntimeError, match="the table lacks a state"):
+            exported(x + 0.5)
 
 
 @pytest.mark.slow

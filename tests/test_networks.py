@@ -1,13 +1,14 @@
 """Supply networks, in Python and from two tables."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import openpyxl
 import pandas as pd
 import pytest
 import torch
-from coupled import others
+from coupled import chains, others
 from depots import Echelon
 from scipy import stats
 
@@ -15,6 +16,7 @@ import torch_rmc as rmc
 from torch_rmc._command.main import _parser
 from torch_rmc._command.networks import network, table_settings
 from torch_rmc._command.sources import parse_settings
+from torch_rmc._runs.run import Run
 from torch_rmc._runs.solve import checked_recipe
 
 STOCKS = (
@@ -176,8 +178,96 @@ def test_the_size_of_parts_that_pay_only_together_is_found_in_any_units(unit):
     assert ((sizes > 5) & (sizes < 50)).all()  # a period's demand is 10
 
 
+def test_the_order_list_is_in_whole_packs_and_adds_up():
+    routes = [rmc.Route(None, "shop", unit_cost=1, multiple=size) for size in (6, 10)]
+    problem = rmc.supply_chain({"shop": rmc.Stock(0, 5, 22, 20, lost=True)}, routes, 1)
+    row = rmc.solve(problem).decide(0, {"shop": 0})
+    assert [row[f"outside_to_shop_{i}"] for i in (1, 2)] == [12, 10] and row["shop_change"] == 22
+
+
+def unrelated(*names, steps=5):
+    """A shop behind a depot, and two with a supplier each. Their columns are interleaved."""
+    stocks = {
+        "a": rmc.Stock(1, 1, stats.binom(3, 0.5), 9),
+        "depot": rmc.Stock(2, 0.2, capacity=6),
+        "b": rmc.Stock(0, 0.5, [0, 2], 6, lost=True, capacity=4),
+        "c": rmc.Stock(3, 2, stats.poisson(1), 5),
+        "idle": rmc.Stock(7, 0.1),
+    }
+    routes = [
+        rmc.Route("depot", "b", 0, 1),
+        rmc.Route(None, "c", 1, 4, max_size=5),
+        rmc.Route(None, "a", 0, 3, multiple=2),
+        rmc.Route(None, "depot", 1, 2),
+    ]
+    kept = [route for route in routes if route.target in names]
+    return rmc.supply_chain({name: stocks[name] for name in names}, kept, steps, 0.05)
+
+
+ALL_STOCKS = ("a", "depot", "b", "c", "idle")
+
+
+@pytest.mark.parametrize("stationary", [False, True])
+def test_unrelated_stocks_are_solved_apart(stationary):
+    problem = unrelated(*ALL_STOCKS)
+    policy = rmc.solve(problem, stationary=stationary)
+    alone = [
+        rmc.solve(unrelated(*names), stationary=stationary).diagnostics
+        for names in (("a", "idle"), ("depot", "b"), ("c",))
+    ]
+    best = sum(figures.network_value for figures in alone)
+    assert policy.diagnostics.table_states == sum(figures.table_states for figures in alone)
+    assert float(policy.value(0, problem.x0)) == pytest.approx(best)
+    found = rmc.evaluate(unrelated(*ALL_STOCKS, steps=150 if stationary else 5), policy, paths=512)
+    assert found.value == pytest.approx(best, abs=4 * found.stderr + 1e-3 * abs(best))
+
+
+def test_unrelated_stocks_against_recursion():
+    case = chains.unrelated(3, steps=6)
+    assert case.regret(rmc.solve(case.problem)) == pytest.approx(0, abs=1e-6)
+
+
 @pytest.mark.slow
-def test_an_ascent_scouts_a_lead_time_and_q_hat_has_the_last_word():
-    case = others.long_lead(lead=2, steps=6)
-    policy = rmc.solve(case.problem)
-    assert policy.diagnostics.passes <= 3 and abs(case.regret(policy)) < 3e-3
+def test_a_policy_of_unrelated_stocks_is_stored_resumed_exported_and_explained(
+    tmp_path, monkeypatch
+):
+    problem, solved, block = unrelated(*ALL_STOCKS), [], Run._block_solved
+
+    def stopping(run, recipe):
+        solved.append(recipe.model.names.label(0))
+        if len(solved) == 2:
+            raise KeyboardInterrupt
+        return block(run, recipe)
+
+    monkeypatch.setattr(Run, "_block_solved", stopping)
+    with pytest.raises(KeyboardInterrupt):
+        rmc.solve(problem, checkpoint=tmp_path / "run")
+    policy = rmc.solve(problem, checkpoint=tmp_path / "run", log_dir=tmp_path)
+    assert solved == ["a", "depot", "depot", "c"]
+    policy.save(tmp_path / "policy")
+    policy.export(tmp_path / "rule.pt2", 2)
+    x = rmc.simulate(problem, policy).states[:, 2]
+    z, exported = policy.action(2, x), torch.export.load(tmp_path / "rule.pt2").module()
+    assert z.any(0).sum() >= 4 and torch.equal(exported(x), z)
+    for again in (
+        rmc.Policy.load(tmp_path / "policy", unrelated(*ALL_STOCKS)),
+        rmc.solve(problem, checkpoint=tmp_path / "run"),
+        rmc.solve(problem, initial=policy),
+    ):
+        assert torch.equal(again.action(2, x), z)
+    assert "the route from outside to c ships in" in policy.describe(2)
+    assert rmc.certify(problem, policy, effort=0.05).gap < 0.01
+    assert rmc.sensitivities(problem, policy).x0[4].value == pytest.approx(-0.1 * 4.5355, rel=1e-3)
+
+
+def test_a_reward_that_joins_the_stocks_keeps_them_together():
+    """Each shop alone would stock one unit, but two together are fined."""
+    stocks = {
+        name: rmc.Stock(demand=1, shortage=cost, lost=True) for name, cost in (("a", 3), ("b", 5))
+    }
+    problem = rmc.supply_chain(stocks, [rmc.Route(None, name, unit_cost=1) for name in stocks], 1)
+    joined = replace(problem, running_reward=lambda t, x: -9 * (x.sum(1) - 1).relu())
+    assert [rmc.solve(p).action(0, p.x0).tolist() for p in (problem, joined)] == [
+        [[1, 1]],
+        [[0, 1]],
+    ]

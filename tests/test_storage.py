@@ -1,9 +1,11 @@
 import json
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import safetensors.torch
+import stored
 import torch
 from models import SMALL, assert_same_actions, level, pair, small, small_policy
 from safetensors import safe_open
@@ -44,9 +46,11 @@ def test_version_1_policies_still_load(name):
     expected = json.loads((FIXTURES / "expected.json").read_text())[name]
     problem = getattr(rmc.problems, expected["problem"])(**expected["parameters"])
     policy = rmc.Policy.load(FIXTURES / f"{name}.safetensors", problem)
-    for method in ("action", "value"):
-        found = getattr(policy, method)(0, expected["states"])
-        assert torch.allclose(found, torch.tensor(expected[method], dtype=found.dtype), 1e-4, 1e-4)
+    z, value = (getattr(policy, method)(0, expected["states"]) for method in ("action", "value"))
+    gain = value - value.new_tensor(expected["value"])
+    same = torch.isclose(z, z.new_tensor(expected["action"]), 1e-4, 1e-4).all(1)
+    # Far from its training, today's search may find a move that the same Q-hat likes better.
+    assert (same | (gain > 0)).all() and torch.allclose(value, value - gain, 1e-4, 1e-4)
 
 
 @pytest.mark.slow
@@ -128,6 +132,59 @@ def test_an_unfinished_version_2_checkpoint_ends_in_a_good_policy(name, problem,
         assert rmc.solve_grid(problem).regret(policy) < 2e-4
 
 
+VERSION_3 = FIXTURES.with_name("version3")
+VERSION_3_POLICIES = json.loads((VERSION_3 / "expected.json").read_text())
+
+
+def assert_as_in_version_3(policy, name):
+    expected = VERSION_3_POLICIES[name]
+    for method in ("q", "action"):
+        answer = getattr(policy, method)(expected["step"], expected["states"])
+        assert torch.allclose(answer, answer.new_tensor(expected[method]), 1e-4, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+@pytest.mark.parametrize("name", VERSION_3_POLICIES)
+def test_a_version_3_policy_keeps_its_q_hat_and_earns_no_less(name, tmp_path):
+    (problem, options), before = stored.POLICIES[name], VERSION_3_POLICIES[name]["earned"]
+    own = None if isinstance(own := options.get("surrogate"), str) else own
+    policy = rmc.Policy.load(VERSION_3 / f"{name}.safetensors", problem, surrogate=own)
+    assert_as_in_version_3(policy, name)
+    assert stored.earned(policy).mean() >= before - 1e-5 * abs(before)
+    policy.save(tmp_path / "today")
+    assert_as_in_version_3(rmc.Policy.load(tmp_path / "today", problem, surrogate=own), name)
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+@pytest.mark.parametrize("name", stored.CHECKPOINTS)
+def test_a_finished_version_3_checkpoint_gives_its_policy(name, tmp_path):
+    (problem, options), path = stored.POLICIES[name], tmp_path / "checkpoint"
+    shutil.copy(VERSION_3 / f"finished_{name}.safetensors", path)
+    assert_as_in_version_3(rmc.solve(problem, checkpoint=path, **options), name)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+@pytest.mark.parametrize("name", ["z_hat", "remembered", "actor"])
+def test_an_unfinished_version_3_checkpoint_ends_in_as_good_a_policy(name, tmp_path):
+    (problem, options), path = stored.POLICIES[name], tmp_path / "checkpoint"
+    shutil.copy(VERSION_3 / f"unfinished_{name}.safetensors", path)
+    policy, before = rmc.solve(problem, checkpoint=path, **options), VERSION_3_POLICIES[name]
+    assert stored.earned(policy).mean() > before["earned"] - 3e-3 * abs(before["earned"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", stored.RUNS)
+def test_a_version_3_run_folder_is_evaluated_and_resumed(name, run):
+    shutil.copytree(VERSION_3 / "folders" / name, "old")
+    before = json.loads(Path("old/summary.json").read_text())
+    assert run("evaluate old --paths 64")[0] == 0
+    problem = stored.RUNS[name].split()[0]
+    assert run(f"solve {problem} --out old --resume --no-figures --no-tensorboard")[0] == 0
+    after = json.loads(Path("old/summary.json").read_text())
+    assert after["rule"] == before["rule"] and after["value"] == pytest.approx(before["value"])
+
+
 @pytest.fixture
 def saved(tmp_path):
     small_policy("linear").save(tmp_path / "my.policy")
@@ -155,7 +212,7 @@ def test_a_different_problem_is_refused(saved, other, cause):
 
 def newer(path):
     with safe_open(path, "pt") as file:
-        metadata = file.metadata() | {"format_version": "4"}
+        metadata = file.metadata() | {"format_version": "5"}
     return safetensors.torch.save(safetensors.torch.load_file(path), metadata)
 
 
@@ -166,7 +223,7 @@ def newer(path):
         (lambda path: b"", "is cut off"),
         (lambda path: path.read_bytes()[:-8] + b"12345678", "is damaged"),
         (lambda path: safetensors.torch.save({"a": torch.ones(1)}), "is not a torch-rmc policy"),
-        (newer, "has format version 4, newer"),
+        (newer, "has format version 5, newer"),
     ],
 )
 def test_a_bad_file_is_named(saved, spoil, cause):

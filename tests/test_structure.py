@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
@@ -168,7 +169,7 @@ def test_levels(problem, levels, blended):
 def test_a_store_with_many_kinks_keeps_them_all_beside_a_grid():
     bent = replace(store(43, lambda level: 1), terminal_reward=lambda x: -(x[:, 1] ** 2))
     levels = structure(bent).encoding.levels.values[:, 0].tolist()
-    assert set(range(44)) < set(levels) and len(levels) == 64
+    assert set(levels) == {*range(44), *np.linspace(0, 43, 33)}
 
 
 def test_what_only_a_rare_state_reaches_is_explored():

@@ -76,6 +76,38 @@ def test_a_change_is_priced_by_the_cheapest_parts_that_make_it():
         earned(problem, -1)
 
 
+@pytest.mark.parametrize(
+    ("sizes", "total"), [((6, 10), 38), ((12, 50), 148), ((6, 10, 15), 31), ((0.4, 1.5), 5.7)]
+)
+def test_a_sum_of_packs_is_an_allowed_order(sizes, total):
+    parts = [rmc.LinearImpulse("up", unit_cost=1, multiple=size) for size in sizes]
+    problem = once([rmc.together(*parts)], [0], lambda x: 0)
+    assert earned(problem, total) == pytest.approx(-total)
+    with pytest.raises(rmc.ModelError, match="none of the problem's impulses allows"):
+        earned(problem, min(sizes) * 1.5)
+
+
+def suppliers(cheap=1, **more):
+    parts = [
+        rmc.LinearImpulse("up", 0, cheap, coords=["a"], integer=True, max_size=4),
+        rmc.LinearImpulse("up", 0, 2, integer=True, max_size=9),
+    ]
+    return once([rmc.together(*parts, **more)], {"a": 0, "b": 0}, lambda x: 9 * near(7, 2)(x))
+
+
+def test_each_named_part_shows_its_own_amount():
+    policy = rmc.solve(suppliers(names=["near", "far"]))
+    row = policy.decide(0, {"a": 0, "b": 0})
+    assert [row[name] for name in ("near", "far_a", "far_b", "a_change")] == [4, 3, 2, 7]
+    assert "far_a is used in 100% of the periods, for amounts between 3 and 3" in policy.describe()
+
+
+def test_another_problem_prices_the_amounts_that_the_policy_chose():
+    """Had it been handed their sum, it would take all from the supplier that is now cheaper."""
+    policy = rmc.solve(suppliers())
+    assert rmc.evaluate(suppliers(cheap=5), policy, paths=2).value == -4 * 5 - 5 * 2
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_every_kept_move_is_allowed_and_is_found_again_from_its_change(seed):
     rng = np.random.default_rng(seed)
@@ -233,6 +265,12 @@ def shared(**more):
     ("make", "cause"),
     [
         (lambda: rmc.together(), "one impulse or more"),
+        (lambda: suppliers(names=["one"]), "names has 1 entries, expected 2"),
+        (lambda: suppliers(names=["far_a", "far"]), "both named 'far_a'"),
+        (
+            lambda: rmc.solve(suppliers(names=["act", "x"])).decide(0, {"a": 0, "b": 0}),
+            "named 'act'",
+        ),
         (lambda: rmc.together([UP, UP]), r"together\(\*parts\)"),
         (lambda: rmc.together(UP, rmc.Control([1])), "part 1 of together is a Control"),
         (lambda: once([rmc.together(UP, replace(UP, coords=[3]))], [0], near(0)), "part 1 coords"),

@@ -19,6 +19,7 @@ class Case(NamedTuple):
     problem: rmc.Problem
     regret: Callable
     stationary: bool = False
+    starts: torch.Tensor | None = None
 
 
 def late_demand(lead=5, steps=8):
@@ -205,9 +206,18 @@ def long_lead(lead=3, steps=12):
         steps=steps - lead,
         running_reward=lambda t, x: -cost(x[:, 0], lead + 1),
     )
-    best = rmc.solve_grid(position).optimum - sum(float(cost(x0, n + 1)) for n in range(lead))
     problem = rmc.delayed(plain, {0: lead})
-    return Case(problem, lambda policy: rmc.evaluate(problem, policy).value / best - 1)
+
+    def regret(policy):
+        """Each order is judged by the twin problem of that one sum. The last ones never arrive."""
+        grid, run = rmc.solve_grid(position), rmc.simulate(problem, policy, paths=4096)
+        best = grid.optimum - sum(float(cost(x0, n + 1)) for n in range(lead))
+        x, z, lost = run.states.sum(2, keepdim=True), run.impulses.sum(2, keepdim=True), 0
+        for k in range(steps - lead):
+            lost += (grid.value(k, x[:, k]) - grid.q(k, x[:, k] + z[:, k])).mean()
+        return float(lost - run.impulse_rewards.sum(1).mean()) / -best
+
+    return Case(problem, regret)
 
 
 def two_stages(lead=1, steps=20, unit=1):

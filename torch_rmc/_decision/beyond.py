@@ -66,7 +66,7 @@ class Echo(NamedTuple):
         """From the `sizes` at the `edge`. No part starts to move, as it may not pay to."""
         short, moving, echoes = (edge - x) @ self.of_states, sizes != 0, self.of_sizes
         products = echoes @ echoes.T
-        ridge = products.diagonal().clamp(min=1e-30) * torch.where(moving, *x.new_tensor(_RIDGES))
+        ridge = products.diagonal().clamp(min=1e-30) * x.new_tensor(_RIDGES)[(~moving).long()]
         systems = products.double() + ridge.double().diag_embed()
         more = torch.linalg.solve_ex(systems, (short @ echoes.T).double()[..., None])[0][..., 0].to(
             x

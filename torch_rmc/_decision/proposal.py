@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -15,7 +15,8 @@ from .maximisers import Maximiser, Offer
 from .q_function import QFunction
 
 
-class Heads(NamedTuple):
+@dataclass(frozen=True)
+class Heads:
     """Z-hat's outputs for one move. Each of `count` heads gives a size for every column, and then a
     logit for every gate. A gate is a row of `gates`, which has ones for the columns that share a
     fee. They stay at zero unless its logit is positive.
@@ -51,13 +52,17 @@ class Proposal(Maximiser):
     move: Move
     network: Perceptron
     gates: Tensor
+    fence: Tensor  # (2, d): a Z-hat that followed its trend beyond could feed a path that strays
     decides: bool = False
+
+    def outputs(self, x: Tensor) -> Tensor:
+        return self.network.outputs(x.clamp(*self.fence))
 
     def offer(self, x: Tensor) -> Offer:
         move, model, k = self.move, self.q.model, self.q.k
         count = self.network.layers.outputs // (move.size + len(self.gates))
         heads, starts = Heads(move, self.gates, count), x.repeat_interleave(count, 0)
-        wanted, logits = heads.read(self.network.outputs(x))
+        wanted, logits = heads.read(self.outputs(x))
         sizes = project(move, k, starts, wanted, heads.moving(logits > 0))
         reward, y = paid(move, k, starts, sizes), move.apply(k, starts, sizes)
         value = model.waiting(k, y, reward + self.q(y))
@@ -71,9 +76,13 @@ class Proposal(Maximiser):
 
     def tensors(self) -> Tensors:
         decides = self.gates.new_tensor([self.decides])
-        return nested("network", self.network.tensors()) | {"gates": self.gates, "decides": decides}
+        return nested("network", self.network.tensors()) | {
+            "gates": self.gates,
+            "fence": self.fence,
+            "decides": decides,
+        }
 
     @classmethod
     def restore(cls, q: QFunction, move: Move, tensors: Tensors) -> "Proposal":
         network = Perceptron.restore(within("network", tensors))
-        return cls(q, move, network, tensors["gates"], bool(tensors["decides"]))
+        return cls(q, move, network, tensors["gates"], tensors["fence"], bool(tensors["decides"]))

@@ -11,7 +11,7 @@ from .._model.model import Model, chunk_rows
 from .._model.rows import Rows, recorder
 from .._surrogates.base import Fitted
 from .._surrogates.network import Perceptron
-from .._surrogates.tabular import Floor
+from .._surrogates.tabular import Nearby
 from .inputs import Encoding
 from .levels import Levels
 from .memo import Memo
@@ -56,7 +56,7 @@ class QFunction:
     @property
     def tabular(self) -> bool:
         """Whether it knows nothing but what it remembers."""
-        return isinstance(self.fitted, Floor)
+        return isinstance(self.fitted, Nearby)
 
     def _doubted(self, y: Tensor) -> Tensor:
         """Between a lattice's values the fit is moved to meet those on both sides, so that words

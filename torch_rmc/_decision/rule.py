@@ -232,7 +232,7 @@ class Rule:
         tensors: Tensors,
     ) -> "Rule":
         tensors = {name: tensor.to(model.device, copy=True) for name, tensor in tensors.items()}
-        if type(surrogate) is MLP and "q.level" in tensors:  # "auto" has taken the table
+        if type(surrogate) is MLP and "q.penalty" in tensors:  # "auto" has taken the table
             surrogate = Table()
         fitted, region = surrogate.restore(within("q", tensors)), Region.restore(tensors["region"])
         encoding = Encoding.restore(model, k, within("view", tensors), features_of(surrogate))

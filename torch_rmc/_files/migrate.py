@@ -19,7 +19,7 @@ def migrated(
     if version < 2 and kind == "checkpoint":
         header, tensors = _with_passes(header, tensors)
     if version < 4:
-        tensors = _with_proposals(header, tensors)
+        tensors = _with_examples(header, _with_proposals(header, tensors))
         header, tensors = (
             _with_a_pilot(header, tensors) if kind == "checkpoint" else (header, tensors)
         )
@@ -57,7 +57,22 @@ def _with_proposals(header: dict[str, Any], tensors: Tensors) -> Tensors:
             columns = scales.new_ones(move.rpartition("[")[2].count(",") + 1)
             gates = torch.cat([columns.diag(), columns[None]])[: scales.shape[1] - len(columns)]
             tensors[name] = torch.full_like(tensors[name], _PROPOSAL)
-            tensors |= {f"{stem}gates": gates, f"{stem}decides": columns[:1]}
+            fence = scales.new_tensor([[-torch.inf], [torch.inf]])
+            tensors |= {f"{stem}gates": gates, f"{stem}fence": fence, f"{stem}decides": columns[:1]}
+    return tensors
+
+
+def _with_examples(header: dict[str, Any], tensors: Tensors) -> Tensors:
+    """A table gave one low `level` for every state that it lacked."""
+    tensors, dim = dict(tensors), header["problem"]["dimension"]
+    for name in [name for name in tensors if name.endswith(".q.level")]:
+        stem = name.removesuffix("level")
+        if (
+            f"{stem.removesuffix('q.')}remembered.sites" in tensors
+        ):  # and no surrogate of the user's
+            level = tensors.pop(name)
+            tensors |= {f"{stem}sites": level.new_zeros(1, dim), f"{stem}values": level.view(1)}
+            tensors |= {f"{stem}widths": level.new_ones(dim), f"{stem}penalty": 0 * level}
     return tensors
 
 
@@ -71,7 +86,7 @@ def _with_a_pilot(header: dict[str, Any], tensors: Tensors) -> tuple[dict[str, A
     if header["passes"]:
         tensors = {name: t for name, t in tensors.items() if not name.startswith("rules.")}
         return header | {"records": []}, tensors
-    passes = {"latest": {"records": [], "findings": []}}
+    passes: dict[str, Any] = {"latest": {"records": [], "findings": []}}
     header |= {"records": [], "passes": passes, "latest is best": False}
     return header, _renamed(tensors, "rules", "latest")
 

@@ -27,7 +27,7 @@ def pieces_of(problem: Problem) -> list[Piece]:
         pipelines_of(list(stocks), routes),
         {name: i for i, name in enumerate(stocks)},
     )
-    leads, pieces = dict(pipelines.leads), []
+    leads, pieces, x0 = dict(pipelines.leads), [], np.array(problem.x0)
     for names in groups:
         own = [places[name] for name in names]
         coords = own + [pipelines.slot(i, n + 1) for i in own for n in range(leads.get(i, 0))]
@@ -36,9 +36,7 @@ def pieces_of(problem: Problem) -> list[Piece]:
             {n: stocks[n] for n in names}, tuple(routes[j] for j in parts), shipments.whole
         )
         times = {name: getattr(problem, name) for name in ("horizon", "steps", "discount_rate")}
-        pieces.append(
-            Piece(replace(alone, x0=[problem.x0[i] for i in coords], **times), coords, parts)
-        )
+        pieces.append(Piece(replace(alone, x0=x0[coords].tolist(), **times), coords, parts))
     return pieces
 
 

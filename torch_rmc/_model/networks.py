@@ -139,8 +139,8 @@ def supply_chain(
     _check(stocks, routes)
     laws = [stock.law for stock in stocks.values() if stock.law]
     integer = all(isinstance(law, Discrete) and not (law.rows % 1).any() for law in laws)
-    times = {"horizon": whole("steps", steps), "steps": steps, "discount_rate": discount_rate}
-    return replace(network(dict(stocks), tuple(routes), integer), **times)
+    problem = network(dict(stocks), tuple(routes), integer)
+    return replace(problem, horizon=whole("steps", steps), steps=steps, discount_rate=discount_rate)
 
 
 def network(stocks: dict[str, Stock], routes: tuple[Route, ...], integer: bool) -> Problem:

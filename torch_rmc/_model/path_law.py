@@ -100,7 +100,10 @@ def _fitted(x: Tensor, rows: Tensor) -> list[Tensor]:
     mean = min((_best_mean(x, rows, logged) for logged in ways), key=lambda mean: mean.score)
     means = _features(x, mean.scale, mean.knots) @ mean.weights
     table = rows.where(~mean.logged, rows.where(mean.logged, 1).log()) - means * ~whole
-    fewest = _FEWEST_WHOLE if whole.any() else _FEWEST_IN_A_BIN
+    fewest = _FEWEST_IN_A_BIN
+    if whole.any():  # their bin is all that they know of the mean, so the more it says, the finer
+        left = ((rows - means).square().mean(1) / rows.var(1, correction=0))[:, whole]
+        fewest = max(2, round(_FEWEST_WHOLE * float(left.nan_to_num(1, 1).median().clamp(max=1))))
     bins = max(1, min(_MOST_BINS, rows.shape[1] // fewest))
     by_step = (_binned(*pair, bins, ~whole) for pair in zip(means[..., 0], table, strict=True))
     low, high = rows.flatten(0, 1).aminmax(dim=0)

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from typing import Any
 
 import torch
 
@@ -60,7 +61,7 @@ def _settings_for(settings: Settings, i: int, block: Block, effort: float) -> Se
 def _together(blocks: list[Block], each: list[Diagnostics]) -> Diagnostics:
     """Values add up, and of the other figures the worst counts."""
 
-    def column(name: str) -> list[float]:
+    def column(name: str) -> list[Any]:
         return [getattr(figures, name) for figures in each]
 
     worst = ("fit_error", "outside_share", "edge_share", "z_hat_shortfall")
@@ -76,7 +77,7 @@ def _together(blocks: list[Block], each: list[Diagnostics]) -> Diagnostics:
     ]
     order = torch.cat([block.coords for block in blocks]).argsort().tolist()
     return Diagnostics(
-        *(max(column(name)) for name in worst),  # type: ignore[arg-type]
+        **{name: max(column(name)) for name in worst},
         network_value=sum(column("network_value")),
         simulated_value=sum(column("simulated_value")),
         simulated_stderr=math.hypot(*column("simulated_stderr")),

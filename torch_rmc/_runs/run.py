@@ -144,20 +144,23 @@ class Run:
         )
         return Policy(rules, surrogate, settings.stationary, offset, diagnostics, certificate)
 
-    def _ticks(self, stage: str, expected: int) -> Callable[[float], None]:
+    def _ticks(self, stage: str, expected: int, figure: str = "value") -> Callable[[float], None]:
         restart(self.bar, stage, expected)
 
         def tick(value: float) -> None:
             if not self.bar.disable:
                 self.bar.total = max(expected, self.bar.n + 1)
-                self.bar.set_postfix_str(f"value {value:.6g}", refresh=False)
+                self.bar.set_postfix_str(f"{figure} {value:.6g}", refresh=False)
                 self.bar.update()
 
         return tick
 
     def _table_ticks(self, states: int) -> Callable[[float], None]:
-        expected = _USUAL_POLICIES if self.recipe.settings.stationary else self.recipe.model.steps
-        return self._ticks(f"a table of {states:,} states", expected)
+        stage, model = f"a table of {states:,} states", self.recipe.model
+        if not self.recipe.settings.stationary:
+            return self._ticks(stage, model.steps)
+        tick = self._ticks(stage, _USUAL_POLICIES, "reward rate")
+        return lambda gain: tick(gain / model.dt)
 
     def _show_count(self, stage: str, done: int, total: int, figure: str) -> None:
         """For work whose amount is known at the start, so that the time left is true."""

@@ -50,6 +50,7 @@ _FEWEST_LABELLED = 5000  # sites, where the targets of moves rest on their gradi
 _SITES_FOR_KINKS = 4096
 _LATTICE_EPOCHS = 8
 _MOST_COMPACT_INPUTS = 9
+_MOST_SWEPT_INPUTS = 64  # beyond them a network for each step takes too long
 _COMPACT_SIZES = Sizes(5120, 32, 2304, site_power=0.6)  # about all that a second-order fit takes
 _PATHS_FOR_STARTS = 4096
 _WARM_SHARE = 0.125  # of the effort, for a pass that starts from a similar policy
@@ -167,7 +168,8 @@ class Recipe:
         settings, structure, model = self.settings, self.structure, self.model
         if not _plain(settings) or model.random_parts or self.hints.compact:
             return False
-        if structure.encoding.levels or structure.encoding.projection:
+        simplified = structure.encoding.levels or structure.encoding.projection
+        if simplified and structure.encoding.size <= _MOST_SWEPT_INPUTS:
             return False
         if self.workload and self.workload.lists_every_move():
             return False

@@ -68,9 +68,9 @@ def _rules(table: ExactTable, surrogate: Table) -> list[Rule]:
                 Region.around(torch.cat([y, x[model.barred(k, x)]]), Warp.straight(y[0])),
             )
         targets = continuation[order].to(y)
-        floor = surrogate.fit(Sample(y, targets, torch.Generator(y.device)), None)
+        guess = surrogate.fit(Sample(y[order], targets, torch.Generator(y.device)), None)
         q = QFunction(
-            model, k, floor, region, encoding, Remembered(keys, sites, targets, y.new_zeros(2))
+            model, k, guess, region, encoding, Remembered(keys, sites, targets, y.new_zeros(2))
         )
         rules.append(Rule(q, [Listing(q, move, graph.box, math.inf) for move in model.moves]))
     return rules

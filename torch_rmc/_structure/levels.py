@@ -16,7 +16,7 @@ from .._runtime.tensors import thin
 from .._simulation.probe import Trial
 from .linearity import linear_between, linear_in_size
 
-_MOST_LEVELS = 64
+_MOST_LEVELS, _MOST_KINKS = 64, 128
 _GRID = 33
 _CONTEXTS = 16  # the steps at which the limits are looked at
 
@@ -27,7 +27,11 @@ def find_levels(trial: Trial) -> Levels | None:
     for i in (model.controlled & trial.steady & ~_tied(model)).nonzero()[:, 0].tolist():
         whole = all(m.integer or isinstance(m, ResetMove) for m in model.moves if i in m.coords)
         start = model.x0[i : i + 1]
-        if whole and (values := _closure(trial, i, start)) is not None and len(values) > 1:
+        if (
+            whole
+            and (values := _closure(trial, i, start, _MOST_LEVELS)) is not None
+            and len(values) > 1
+        ):
             axes[i] = values
     # A move that also changes another coordinate cannot be chosen from a table of levels.
     while mixed := [m for m in model.moves if set() < set(m.coords) & set(axes) < set(m.coords)]:
@@ -89,14 +93,14 @@ def _nodes(trial: Trial, i: int, moves: list[Move], ends: Tensor) -> Tensor:
         return grid
     # If there is no room for the whole grid, its points nearest to a kink are left out.
     furthest = (grid[:, None] - kinks).abs().amin(1).argsort(descending=True)
-    return _distinct(torch.cat([kinks, grid[furthest[: _MOST_LEVELS - len(kinks)]]]))
+    return _distinct(torch.cat([kinks, grid[furthest[: _MOST_KINKS - len(kinks)]]]))
 
 
 def _kinks(trial: Trial, i: int, moves: list[Move]) -> tuple[Tensor, bool]:
     """As many as there is room for, and whether those are all."""
     starts = trial.simple.model.x0[i : i + 1]
     kinks = starts[:0]
-    while (wider := _closure(trial, i, starts)) is not None:
+    while (wider := _closure(trial, i, starts, _MOST_KINKS)) is not None:
         if len(wider) == len(kinks):
             return wider, True
         kinks, starts = wider, _distinct(torch.cat([wider, _sources(trial, i, moves, wider)]))
@@ -141,13 +145,13 @@ def _range(trial: Trial, i: int) -> Tensor | None:
     return None
 
 
-def _closure(trial: Trial, i: int, starts: Tensor) -> Tensor | None:
+def _closure(trial: Trial, i: int, starts: Tensor, most: int) -> Tensor | None:
     """Every value that whole moves, and others that go to their limits, can give coordinate `i`
-    from `starts`. `None` if they are many."""
+    from `starts`. `None` if there are over `most`."""
     fresh = known = starts
     while len(fresh):
         reached = _one_move_from(trial, i, fresh)
-        if reached is None or len(wider := _distinct(torch.cat([known, reached]))) > _MOST_LEVELS:
+        if reached is None or len(wider := _distinct(torch.cat([known, reached]))) > most:
             return None
         near = ((wider[:, None] - known).abs() <= _rounding(wider)).any(1)
         known, fresh = wider, wider[~near]

@@ -15,6 +15,7 @@ from .warp import Warp
 _GAIN = 2  # of softplus, which so bends more sharply
 _NEARING = (1.5, 4, 10)  # the steps over which inputs for the horizon rise
 _MOST_KNOTS = 32
+_FAR = 8  # spreads
 
 
 def clock_for(steps: int, like: Tensor) -> Tensor:
@@ -57,6 +58,11 @@ class TimedNetwork(nn.Module):
         self.register_buffer("centre", like.new_zeros(layers.inputs))
         self.register_buffer("spread", like.new_ones(layers.inputs))
         self.register_buffer("unit", like.new_ones(layers.outputs))
+
+    @property
+    def fence(self) -> Tensor:
+        """`(2, d)`: the corners beyond which it has seen next to nothing."""
+        return torch.stack([self.centre - _FAR * self.spread, self.centre + _FAR * self.spread])
 
     def inputs(self, steps: Tensor, x: Tensor) -> Tensor:
         """The rows of `x` are in equal blocks, one for each of the `steps`."""

@@ -36,9 +36,16 @@ class SharingMove(PartsMove):
         touching = (self.matrix != 0).sum(0)
         self.overlaps = self.has_effects or bool((self.part(touching) > 1).any())
         self.shares = self.overlaps or bool(self.limit or (touching > 1).any())
-        passing = int(((self.matrix > 0).any(0) & (self.matrix < 0).any(0)).sum())
-        self.rounds = 1 + min(passing + self.has_effects, _LONGEST_CHAIN)
+        self.rounds = 1 + min(self._longest_chain() + self.has_effects, _LONGEST_CHAIN)
         self._alone = ~x0.new_ones(self.size).diag().bool()
+
+    def _longest_chain(self) -> int:
+        """Of coordinates that one part adds to, and the next takes from."""
+        feeds = (self.matrix > 0).to(self.matrix) @ (self.matrix < 0).to(self.matrix).T
+        reached, length = feeds.sum(0), 0
+        while length < _LONGEST_CHAIN and reached.any():
+            reached, length = reached @ feeds, length + 1
+        return length
 
     @property
     def spilt(self) -> Tensor:

@@ -76,7 +76,9 @@ class Actor:
 
     def proposed(self, steps: Steps, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """For each move, its heads' sizes and logits."""
-        outputs = self.z_hat(steps.index, x).split([heads.outputs for heads in self.heads], 1)
+        outputs = self.z_hat(steps.index, x.clamp(*self.z_hat.fence)).split(
+            [heads.outputs for heads in self.heads], 1
+        )
         return [heads.read(part) for heads, part in zip(self.heads, outputs, strict=True)]
 
     def value(self, steps: Steps, x: Tensor) -> Tensor:
@@ -125,7 +127,9 @@ class Actor:
         maximisers: list[Maximiser] = []
         for heads, end in zip(self.heads, ends, strict=True):
             network = self.z_hat.at(k, slice(end - heads.outputs, end))
-            maximisers.append(Proposal(q, heads.move, network, heads.gates, not self.waits))
+            maximisers.append(
+                Proposal(q, heads.move, network, heads.gates, self.z_hat.fence, not self.waits)
+            )
         return Rule(q, maximisers)
 
 

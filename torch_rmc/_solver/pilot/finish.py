@@ -1,5 +1,7 @@
 """From a trained pilot to one rule for each step."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -49,7 +51,7 @@ def _pinned(rule: Rule, x: Tensor, sizes: Tensor) -> Rule:
     """Z-hat's outputs, shifted by what they still miss of the plan's sizes in the plan's state."""
     (proposal,) = rule.maximisers
     assert isinstance(proposal, Proposal)
-    wanted, logits = proposal.network.outputs(x[None])[0].tensor_split([len(sizes)])
+    wanted, logits = proposal.outputs(x[None])[0].tensor_split([len(sizes)])
     opened = proposal.gates @ (sizes != 0).to(sizes) > 0
     # A column that is to stay at zero must do so whatever the rounding.
     signs, slack = sizes.new_tensor(proposal.move.signs), 1e-4 * proposal.network.scaling.y_scale
@@ -58,4 +60,4 @@ def _pinned(rule: Rule, x: Tensor, sizes: Tensor) -> Rule:
     sizes = sizes.where(sizes != 0, wanted.where(gated, idle))
     aims = torch.cat([sizes, logits.clamp(min=_CLEAR).where(opened, logits.clamp(max=-_CLEAR))])
     network = proposal.network.shifted(aims - torch.cat([wanted, logits]))
-    return Rule(rule.q, [Proposal(rule.q, proposal.move, network, proposal.gates, True)])
+    return Rule(rule.q, [replace(proposal, network=network)])

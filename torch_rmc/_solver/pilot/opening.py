@@ -57,8 +57,8 @@ def fees_of(move: Move, trial: Trial, sizes: Tensor) -> Fees:
         jump = (none - 2 * one + two).abs()
         usual = paid(move, k, x, project(move, k, x, sizes.expand(len(x), -1))).abs()[:, None]
         jumps.append(jump * (jump > 0.1 * (two - one).abs() + 1e-5 * (usual + one.abs())))
-    jumps = torch.cat(jumps)
-    fees = jumps.sum(0) / (jumps > 0).sum(0).clamp(min=1)
+    table = torch.cat(jumps)
+    fees = table.sum(0) / (table > 0).sum(0).clamp(min=1)
     within = (sets @ sets.T == sets.sum(1)).to(fees).tril(-1)
     for i, inner in enumerate(within):  # a set's own fee is what its subsets leave
         own = fees[i] - inner @ fees
@@ -103,8 +103,8 @@ def steady_sizes(simple: SimpleRules, move: Move, times: Sequence[int]) -> Tenso
 
 
 def telling_sizes(simple: SimpleRules, move: Move, times: Sequence[int]) -> Tensor:
-    """For each column that goes both ways in a coordinate that shows no scale of its own: the largest
-    size of the one move that would have been best in hindsight. Zero for other columns."""
+    """For each column that goes both ways in a coordinate that shows no scale of its own: the
+    largest single move that was best on some path, in hindsight. Zero for other columns."""
     guess = move.part(simple.scale) * (
         move.part(simple.still) & (ways_of(move, simple.model.x0) == 0)
     )

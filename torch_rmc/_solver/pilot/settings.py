@@ -19,6 +19,7 @@ class Tuning:
     plan_rounds: int = 600  # of the open-loop plan
     plan_tries: int = 48
     most_noise: float = 0.45  # as a share of a period's change, beyond which no plan is made
+    beside_a_plan: float = 0.3  # the share of the effort where a plan is all that can happen
     episode: int = 32  # the steps of a stationary path in a round
     scattered: float = 0.125  # the share of the paths that start where others have been
     width: int = 64
@@ -26,7 +27,8 @@ class Tuning:
     q_rate: float = 0.01
     z_rate: float = 0.005
     stride: float = 0.15  # of Z-hat's labels, in spreads of the state
-    tried_gates: int = 3  # at each site
+    gates_a_try: int = 7  # a site tries flipping one in so many gates,
+    most_tries: int = 3  # and this many at most
     gate_weight: float = 2.0  # of whether to move, against how far
     trace: float = 0.85  # λ of TD(λ), which starts at one
     pathwise: float = 0.5  # Z-hat's trust in the paths' own gradients, which starts at one
@@ -40,22 +42,27 @@ class Tuning:
     flips: float = 0.05  # and the chance that a gate or a choice goes any way
 
     @staticmethod
-    def at(effort: float, on_gpu: bool) -> "Tuning":
+    def at(effort: float, certain: bool, on_gpu: bool) -> "Tuning":
         """Time grows about as the effort does."""
+        usual = Tuning()
+
+        def budgets(effort: float, rounds: int, *batches: int) -> list[int]:
+            larger = effort**0.4 * (_GPU_FACTOR if on_gpu else 1)
+            return [
+                max(4, round(rounds * effort**0.6)),
+                *(max(8, round(n * larger)) for n in batches),
+            ]
+
+        learning = effort * (usual.beside_a_plan if certain else 1)
+        rounds, sites, batch = budgets(learning, usual.rounds, usual.sites, usual.batch)
+        plan_rounds, plan_tries = budgets(effort, usual.plan_rounds, usual.plan_tries)
+        import dataclasses  # DEV
         import os
 
-        Tuning = lambda **k: eval(
-            f"T(**k|dict({os.environ.get('TUNE', '')}))", {"T": globals()["Tuning"], "k": k}
-        )
-        usual, longer = Tuning(), effort**0.6
-        larger = effort**0.4 * (_GPU_FACTOR if on_gpu else 1)
-        return Tuning(
-            rounds=max(4, round(usual.rounds * longer)),
-            sites=round(usual.sites * larger),
-            batch=max(64, round(usual.batch * larger)),
-            plan_rounds=max(8, round(usual.plan_rounds * longer)),
-            plan_tries=max(8, round(usual.plan_tries * larger)),
-        )
+        return dataclasses.replace(
+            Tuning(rounds, sites, batch, plan_rounds=plan_rounds, plan_tries=plan_tries),
+            **eval(f"dict({os.environ.get('TUNE', '')})"),
+        )  # DEV
 
     def phase(self, done: int) -> "Phase":
         """Early on Q-hat knows nothing, so the paths are trusted. Late, ever shorter steps settle

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._decision.rule import Rule
 from ..._model.calls import checks_deferred
+from ..._runtime.errors import DivergedError
 from ..._runtime.tensors import pick, uniform
 from ..._simulation.probe import Trial
 from ..._surrogates.base import Tensors, nested
@@ -35,10 +36,10 @@ class Pilot:
         self, settings: Settings, trial: Trial, effort: float, earlier: Sequence[Rule]
     ) -> None:
         self.settings, self.model = settings, (model := settings.model)
-        self.tuning = tuning = Tuning.at(effort, model.x0.is_cuda)
-        self.steps = Steps.of(trial, tuning.episode if settings.stationary else None)
         self.noise_share = math.inf if settings.stationary else noise_share(trial)
         self.certain = not self.noise_share
+        self.tuning = tuning = Tuning.at(effort, self.certain, model.x0.is_cuda)
+        self.steps = Steps.of(trial, tuning.episode if settings.stationary else None)
         self.actor, self.sizes = first_actor(settings, trial, self.steps, tuning, self.certain)
         self.q, self.z = Learner(self.actor.q_hat, tuning), Learner(self.actor.z_hat, tuning)
         self.gates = z_units(self.actor.heads, 0 * model.x0) > 0
@@ -72,7 +73,7 @@ class Pilot:
 
         stride = tuning.stride * phase.z_pace
         labels = z_labels(
-            actor, steps, paths.x, phase.pathwise * missed, stride, tuning.tried_gates, rng
+            actor, steps, paths.x, paths.y, phase.pathwise * missed, stride, tuning, rng
         )
         sets = [self._pooled(self._z_tables(paths.x, labels, stride))]
         hold = 1 if self.certain else min(1, (_LET_GO - phase.progress) / 0.2)
@@ -81,6 +82,8 @@ class Pilot:
             sets.append(self._z_tables(self.shown.x, ZLabels(aim, hold * weight), stride))
         self.z.fit_moves(sets, self.gates, tuning.z_rate * phase.z_pace, shared)
 
+        if not (q_hat.matrices[-1].sum() + actor.z_hat.matrices[-1].sum()).isfinite():
+            raise DivergedError  # before the model is asked about a NaN
         self.x, self.done = self._next_starts(paths, phase, rng), self.done + 1
         return paths.earned
 
@@ -90,7 +93,11 @@ class Pilot:
             self.actor.z_hat,
             torch.where(self.gates, self.tuning.gate_weight, 1 / stride),
         )
-        return z_hat.inputs(self.steps.index, x), labels.aim / z_hat.unit, labels.weight * weights
+        return (
+            z_hat.inputs(self.steps.index, x.clamp(*z_hat.fence)),
+            labels.aim / z_hat.unit,
+            labels.weight * weights,
+        )
 
     def _pooled(self, tables: Tables) -> Tables:
         """Each process runs paths of its own, and all make the same fit."""
@@ -101,7 +108,8 @@ class Pilot:
         so that the first steps serve more than `x0`."""
         first, luck = self.model.begun(len(self.x)), uniform(self.x, rng, len(self.x), 1)
         if self.steps.stationary:
-            return first.where(luck < _RESTARTS + phase.early, paths.ends)
+            strayed = (paths.ends.clamp(*self.actor.z_hat.fence) != paths.ends).any(1, keepdim=True)
+            return first.where((luck < _RESTARTS + phase.early) | strayed, paths.ends)
         return pick(paths.x, len(first), rng).where(luck < self.tuning.scattered, first)
 
     def _rescale(self, paths: Paths, slope: Tensor) -> None:
@@ -157,4 +165,4 @@ class Pilot:
         if len(tensors["x"]) == len(self.x):  # as it is, with as many processes
             self.x = tensors["x"].to(place)
         if "shown.x" in tensors:
-            self.shown = Shown(*(tensors[f"shown.{name}"].to(place) for name in Shown._fields))
+            self.shown = Shown(tensors["shown.x"].to(place), tensors["shown.amounts"].to(place))

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._decision.proposal import Heads
 from ..._runtime.tensors import uniform
 from .actor import Actor, allowed, made
+from .settings import Tuning
 from .steps import Steps
 
 SHARPNESS = 4  # the log odds of a choice that gains one fee
@@ -40,15 +41,16 @@ def z_labels(
     actor: Actor,
     steps: Steps,
     x: Tensor,
+    y: Tensor,
     missed: Tensor,
     stride: float,
-    gates: int,
+    tuning: Tuning,
     rng: torch.Generator,
 ) -> ZLabels:
-    """Uphill is Q-hat's gradient, plus what that has `missed` along the paths. So many `gates` are
-    tried at each state. A head learns most where Q-hat picks it."""
+    """Uphill is Q-hat's gradient, plus what that has `missed` at the paths' sites `y`. A head
+    learns most where Q-hat picks it."""
     trials = [
-        _tried(actor, steps, heads, x, *proposed, missed, gates, rng)
+        _tried(actor, steps, heads, x, *proposed, y, missed, tuning, rng)
         for heads, proposed in zip(actor.heads, actor.proposed(steps, x), strict=True)
     ]
     worths = [trial.worth[:, 0].view(len(x), -1) for trial in trials]
@@ -88,15 +90,19 @@ def _tried(
     x: Tensor,
     sizes: Tensor,
     logits: Tensor,
+    y: Tensor,
     missed: Tensor,
-    gates: int,
+    tuning: Tuning,
     rng: torch.Generator,
 ) -> _Trial:
-    move, variants = heads.move, 1 + min(gates, len(heads.gates))
+    move, variants = (
+        heads.move,
+        1 + min(tuning.most_tries, -(-len(heads.gates) // tuning.gates_a_try)),
+    )
     turns = uniform(x, rng, *logits.shape).argsort(1) + 1
     flipped = turns[:, None] == torch.arange(variants, device=x.device)[:, None]
     opened = (logits > 0)[:, None] ^ flipped
-    x, missed = (table.repeat_interleave(heads.count * variants, 0) for table in (x, missed))
+    x, y, missed = (table.repeat_interleave(heads.count * variants, 0) for table in (x, y, missed))
     signs, hair = x.new_tensor(move.signs), 1e-4 * move.part(actor.z_hat.spread)
     unit = 0 * hair if move.sizes.unit is None else move.sizes.unit
     # Between two whole sizes the gradient is a blend of theirs. At zero an effect shows none.
@@ -107,6 +113,8 @@ def _tried(
         given = allowed(steps, heads, x, tried.requires_grad_(), opened.flatten(0, 1))
         change, reward = made(steps, heads, x, given)
         worth = actor.worth(steps, x + change, reward)
+        apart = (x + change.detach() - y) / actor.z_hat.spread
+        missed = missed * (-2 * apart.square()).exp()  # it says nothing of a move far from `y`
         total = worth.where(worth.isfinite(), 0).sum() + (change * missed).sum()
         through, free = torch.autograd.grad(total, [tried, given], materialize_grads=True)
     # Beyond a limit there is no gradient, but one that leads back inside counts.

@@ -1,0 +1,154 @@
+"""The pilot, and the plan that it starts from, against exact answers."""
+
+from dataclasses import replace
+
+import pytest
+import safetensors.torch
+import torch
+from coupled import awkward, chains, money, others
+from models import assert_same_actions
+from scipy import stats
+
+import torch_rmc as rmc
+from torch_rmc._runs.solve import checked_recipe
+from torch_rmc._solver.pilot.training import Pilot
+
+TRADING = others.trading(assets=2, steps=5)
+pytestmark = pytest.mark.filterwarnings("error::torch_rmc.SolverWarning")
+
+
+@pytest.fixture(scope="module")
+def trader():
+    return rmc.solve(TRADING.problem, effort=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("trader")
+def test_trading_against_riccati(trader, tmp_path):
+    assert TRADING.regret(trader) < 3e-3 and trader.diagnostics.passes == 1
+    assert trader.diagnostics.value_gap == pytest.approx(
+        0, abs=0.03 * trader.diagnostics.simulated_value
+    )
+    trader.save(tmp_path / "policy")
+    assert_same_actions(trader, rmc.Policy.load(tmp_path / "policy", TRADING.problem))
+    trader.export(tmp_path / "rule.pt2", 2)
+    x = rmc.simulate(TRADING.problem, trader).states[:, 2]
+    exported = torch.export.load(tmp_path / "rule.pt2").module()(x)
+    assert torch.allclose(exported, trader.action(2, x), atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("trader")
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+def test_it_goes_on_from_a_similar_policy(trader):
+    """With this little effort, one from nothing falls far short."""
+    warm, cold = (rmc.solve(TRADING.problem, effort=0.01, initial=i) for i in (trader, None))
+    assert TRADING.regret(warm) < TRADING.regret(trader) + 3e-3 < TRADING.regret(cold)
+
+
+@pytest.mark.parametrize(
+    ("more", "piloted"),
+    [
+        (lambda x, z: -0.1 * z.abs().sum(1), True),
+        (lambda x, z: -0.1, True),
+        (lambda x, z: -0.1 * (z != 0).sum(1), True),
+        (lambda x, z: -0.1 * z.abs().sum(1).mul(4).floor(), False),
+        (lambda x, z: z[:, 0] * (x[:, 2] > 0), False),
+        (lambda x, z: -z.detach().square().sum(1), False),
+    ],
+    ids=["a kink", "a fixed cost", "item costs", "costs in steps", "a jump", "no gradient"],
+)
+def test_it_leads_only_where_gradients_see_all_but_the_fees(more, piloted):
+    (trade,) = TRADING.problem.impulses
+    dearer = replace(trade, reward=lambda t, x, z: trade.reward(t, x, z) + more(x, z))
+    assert checked_recipe(replace(TRADING.problem, impulses=[dearer])).piloted == piloted
+
+
+@pytest.mark.slow
+def test_a_lead_time_with_a_fee():
+    case = others.long_lead(lead=2, steps=6)
+    assert abs(case.regret(rmc.solve(case.problem, effort=0.3))) < 3e-3
+
+
+@pytest.mark.slow
+def test_accounts_with_a_fee_each():
+    case = money.accounts(4, steps=6)
+    assert case.regret(rmc.solve(case.problem, effort=0.3)) < 3e-3
+
+
+@pytest.fixture(scope="module")
+def steady():
+    case = awkward.steady_demand()
+    return case, rmc.solve(case.problem, effort=0.6)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("steady")
+def test_a_steady_demand_behind_a_plant(steady):
+    case, policy = steady
+    assert case.regret(policy) < 5e-3
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("steady")
+def test_a_chain_makes_up_for_a_shock_at_once(steady):
+    """The plant's order takes a period. Then the backlog is gone, and no more is ordered."""
+    case, policy = steady
+    run = rmc.backtest(case.problem, policy, [[750, 30_000, *[750] * 6]])
+    assert run.states[0, 2:4, 0].max() < -29_000 and run.states[0, 5:, :2].abs().max() < 1500
+
+
+@pytest.mark.slow
+def test_lots_that_cover_several_periods_are_found():
+    """Ordering in every period is a peak of its own, which loses 9%."""
+    case = chains.in_a_row([0, 1], [1, 0.3], 9, 30, 40, 2, 6, [40, 40], paths=2000)
+    assert case.regret(rmc.solve(case.problem, effort=0.3)) < 0.01
+
+
+@pytest.mark.parametrize("make", [awkward.shared_depot, awkward.two_packs, awkward.large_demand])
+def test_a_known_demand_is_met_exactly(make):
+    case = make()
+    assert case.regret(rmc.solve(case.problem)) == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
+@pytest.mark.parametrize("case", [awkward.transport, awkward.shared_depot, lambda: chains.known(0)])
+def test_a_plan_with_no_noise_is_as_good_as_a_programme(case):
+    problem, regret, *_ = case()
+    assert regret(rmc.solve(problem, surrogate="mlp", effort=0.3)) == pytest.approx(0, abs=3e-3)
+
+
+@pytest.mark.parametrize("lead", [0, 1, 2])
+def test_a_backlog_far_beyond_a_table_is_cleared(lead):
+    shop = rmc.Stock(holding=1, demand=stats.randint(1, 4), shortage=9)
+    problem = rmc.supply_chain({"shop": shop}, [rmc.Route(None, "shop", lead, unit_cost=1)], 8)
+    run = rmc.backtest(problem, rmc.solve(problem), [[2, 60, *[2] * 6]])
+    assert run.impulses[0].sum(1)[1:5].tolist() == [2, 60, 2, 2]
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+def test_a_stopped_pilot_ends_as_an_unbroken_one(tmp_path, monkeypatch):
+    problem, options = others.long_lead(lead=1, steps=4).problem, {"effort": 0.005}
+    unbroken, round_, rounds = rmc.solve(problem, **options), Pilot.round, []
+
+    def stopping(pilot, *streams):
+        rounds.append(pilot.done)
+        earned = round_(pilot, *streams)
+        if len(rounds) == 4:
+            raise KeyboardInterrupt
+        return earned
+
+    monkeypatch.setattr(Pilot, "round", stopping)
+    with pytest.raises(KeyboardInterrupt):
+        rmc.solve(problem, checkpoint=tmp_path, **options)
+    assert_same_actions(unbroken, rmc.solve(problem, checkpoint=tmp_path, **options))
+    assert rounds[:6] == [0, 1, 2, 3, 3, 4]
+
+
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+def test_it_takes_the_shape_that_is_asked_for(tmp_path):
+    mlp = rmc.MLP(width=5, depth=3, activation="tanh")
+    rmc.solve(TRADING.problem, surrogate=mlp, effort=0.002).save(tmp_path / "policy")
+    stored = safetensors.torch.load_file(tmp_path / "policy")
+    assert stored["rules.0.q.layers"].tolist() == [4, 1, 5, 3, 0, 1]
