@@ -11,6 +11,7 @@ import signal
 import sys
 import warnings
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from unittest.mock import patch
@@ -19,13 +20,13 @@ import from_data
 import hazards
 import numpy as np
 import torch
-from coupled import lattices, others
-from coupled_models import measure
-from depots import Echelon
+from coupled import chains, lattices, money, others
+from scoreboard import measure
 from varied_problems import drawn
 
 import torch_rmc as rmc
 from torch_rmc._model.rare_search import no_rare_events
+from torch_rmc._solver.pilot.settings import Tuning
 
 
 def on_a_grid(problem, *axes):
@@ -46,11 +47,6 @@ def against(problem, best, stationary=False):
     return others.Case(problem, regret, stationary)
 
 
-def against_the_rule(problem):
-    rule = Echelon(problem, 3).tuned()
-    return against(problem, rmc.evaluate(problem, rule).value)
-
-
 def against_the_default(problem, stationary=False):
     """Where no answer is known, on common noise."""
     usual = rmc.solve(problem, seed=1, stationary=stationary)
@@ -64,7 +60,10 @@ def against_the_default(problem, stationary=False):
 
 def shop():
     problem = from_data.shop(5)
-    return others.Case(problem, lambda policy: from_data.regrets(problem, policy, PRODUCTS).mean())
+    products = from_data.product_table(0, 100)
+    return others.Case(
+        problem, lambda policy: from_data.regrets(problem, policy, products).mean(), starts=products
+    )
 
 
 def four_items():
@@ -83,7 +82,6 @@ def copies(name, d, steps):
 
 
 problems = rmc.problems
-PRODUCTS = from_data.product_table(0, 100)
 CASES = {
     "investment": lambda: on_a_grid(problems.investment(), np.geomspace(0.5, 2e4, 1301)),
     "capacity": lambda: on_a_grid(
@@ -106,7 +104,10 @@ CASES = {
     "warehouse": lambda: lattices.warehouse(room=6, top=14, steps=8),
     "tandem": lambda: lattices.tandem(room=16),
     "assembly": lambda: lattices.assembly(room=18),
-    "depot": lambda: against_the_rule(problems.depot(steps=8)),
+    "accounts, 5": lambda: money.accounts(5),
+    "treasury": money.treasury,
+    "chain": lambda: chains.serial(6),
+    "known chain": lambda: chains.known(3),
     "products": shop,
     "lead time": lambda: others.long_lead(3, 8),
     "kinked stocks": lambda: generated(19019),
@@ -118,16 +119,31 @@ CASES = {
     "far bump": lambda: hazard(5199),
 }
 SPARSE_CASES = ["one machine", "warehouse", "tandem"]
-THREE_SEEDS = [*SPARSE_CASES, "lot sizes", "known demand", "lead time", "products"]
-LONGEST, LONGER = 90, {"changing fees": 300, "lead time": 240, "products": 240}  # seconds in all
+SWEPT_CASES = ["kinked stocks", "changing fees", "four items", "harvesting, 4", "repricing, 4"]
+THREE_SEEDS = [*SPARSE_CASES, "lot sizes", "known demand", "products"]
+EFFORTS = dict.fromkeys(SPARSE_CASES, 0.05)
+EFFORTS |= dict.fromkeys(["lead time", "trading", "accounts, 5", "treasury", "chain", "known chain"], 0.3)
+LONGEST, LONGER = 90, {"changing fees": 300, "products": 240}  # seconds in all
+NO_PILOT = {"_solver.recipe.Recipe.piloted": False}
 
 
 def nothing(*arguments):
     return None
 
 
+def tuned(**changes):
+    usual = Tuning.at
+    return {"_solver.pilot.settings.Tuning.at": lambda *given: replace(usual(*given), **changes)}
+
+
 # Each has the cases that try it, and the options or the replacements that switch it off.
 MECHANISMS = {
+    "The pilot": (["lead time", "trading"], NO_PILOT),
+    "The pilot's traces": (["lead time", "accounts, 5"], tuned(trace=0)),
+    "The pilot's pathwise gradients": (["lead time", "trading"], tuned(pathwise=0)),
+    "The pilot's slowing": (["accounts, 5", "chain"], tuned(fall=0)),
+    "The pilot's heads": (["treasury", "chain"], {"_solver.pilot.start._HEADS": 1}),
+    "The pilot's plan": (["chain", "known chain"], {"_solver.pilot.training.Pilot.plan": nothing}),
     "Warm starts": (["investment", "capacity"], {"surrogate": rmc.MLP(warm_start=False)}),
     "Stratified replicates": (["investment", "capacity"], {"variance_reduction": False}),
     "Z-hat": (["capacity", "harvest"], {"z_hat": False}),
@@ -135,23 +151,14 @@ MECHANISMS = {
         ["kinked stocks", "changing fees"],
         {"_decision.search._Search.may_have_peaks": nothing},
     ),
-    "Polishing Z-hat": (
-        ["products", "lead time"],
-        {"_decision.z_hat_training._WORTH_POLISHING": 9},
-    ),
+    "Polishing Z-hat": (["products"], {"_decision.z_hat_training._WORTH_POLISHING": 9}),
     "A common target": (["four items"], {"_decision.z_hat_training.has_common_target": nothing}),
     "Z-hat's nearest example": (
         ["products", "known demand"],
         {"_decision.z_hat.ZHat._recalled": lambda *_: []},
     ),
     "Tiny networks for parameters": (["products"], {"_solver.recipe._mostly_parameters": nothing}),
-    "Scouting": (["lead time"], {"_structure.discovery.gated": nothing}),
-    "Settings for pipelines": (["lead time"], {"_structure.discovery.Structure.pipeline": 0}),
     "A trust region": (["four items"], {"_solver.recipe._most_searched": lambda *_: 0}),
-    "Excursions": (
-        ["lead time"],
-        {"_solver.simulating.candidates.excursions": lambda *given: given[3][:0]},
-    ),
     "Renewing idle units": (
         ["investment", "lot sizes", "dividends, 1"],
         {"_surrogates.mlp.renew_units": lambda layers, flat, *rest: flat},
@@ -180,8 +187,6 @@ MECHANISMS = {
         ["harvesting, 4", "repricing, 4", "one machine"],
         {"torch.linalg.eigh": lambda moments: (1 + 0 * moments[0], torch.eye(len(moments)))},
     ),
-    "Gradients through the simulator": (["trading"], {"_structure.discovery.steerable": nothing}),
-    "Gates for fixed costs": (["depot"], {"_structure.discovery.gated": nothing}),
     "Strata of rare events": (
         ["rare loss", "rare jump"],
         {"_model.model.rare_events": lambda model, _: no_rare_events(model)},
@@ -209,21 +214,22 @@ MECHANISMS = {
 
 PAGE = """# What each mechanism is worth
 
-From `experiments/ablation.py`: regret and CPU seconds on one thread, with seed 0. The cases
-are small. One machine, warehouse and tandem are solved at `effort=0.05`, so that they have more
-states than sites. They give the mean of three seeds, as do lot sizes, known demand, lead time and
-products, whose runs vary much. `put`, `switching`, `max_call` and `harvesting` are priced by
-simulation, which leaves up to 0.03% of noise. `depot` is set against a tuned rule, and the four
-items against another seed's policy, which they can beat.
-[The method](method.md) describes each mechanism.
+From `experiments/ablation.py`: regret and CPU seconds on one thread, with `surrogate="mlp"` and
+seed 0. [The method](method.md) describes each mechanism. The cases are small.
+
+- The pilot's rows are at `effort=0.3`. Kinked stocks, changing fees, four items, `harvesting` and
+  `repricing` are solved with the pilot switched off, as they would be if they had no gradients.
+- One machine, warehouse and tandem are at `effort=0.05`, so that they have more states than sites.
+  They give the mean of three seeds, as do lot sizes, known demand and products.
+- `put`, `switching`, `max_call` and `harvesting` are priced by simulation, which leaves up to 0.03%
+  of noise. The four items are set against another seed's policy, which they can beat.
 
 {}
 
-Borrowed moves buy time and memory alone. Some cases take too long for the table. The trust region
-does nothing for four items, but without it 50 run away. Z-hat's nearest example helps known
-demand alone, but stored policies of format version 2 decide by it. With no scout, and no joint
-trial of its parts' sizes, a depot with one shop still costs several times as much after five
-passes. The steadying of an ascent, which few seeds need, has no switch, and so no row.
+Borrowed moves buy time and memory alone. The trust region does nothing for four items, but without
+it a sweep of 50 runs away. Z-hat's nearest example helps known demand alone, but stored policies of
+format version 2 decide by it. The sweep's excursions and settings for pipelines have no row: they
+serve only a pipeline with no gradients, and the cases of that kind take too long.
 """
 
 
@@ -241,10 +247,10 @@ def case_of(name):
 
 
 def outcome(name, change):
+    change = {"surrogate": "mlp"} | change | (NO_PILOT if name in SWEPT_CASES else {})
     options = {key: value for key, value in change.items() if "." not in key}
-    options |= {"starts": PRODUCTS} if name == "products" else {}
     case, seeds = case_of(name), range(3 if name in THREE_SEEDS else 1)
-    effort = 0.05 if name in SPARSE_CASES else 1
+    effort = EFFORTS.get(name, 1)
     with ExitStack() as patches:
         for target in change.keys() - options.keys():
             inside = "torch_rmc." * target.startswith("_")

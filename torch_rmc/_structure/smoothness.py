@@ -66,12 +66,10 @@ def has_gradients(trial: Trial) -> bool:
                 for part in (x[rows], x[rows.roll(1)], first, last)
             )
             z, between = first.lerp(last, along[:, None]), here.lerp(there, along[:, None])
-            changes = (
-                move.reward(k, here, z),
-                move.widen(k, here, z).sum(1),
-                move.reward(k, between, first),
-            )
+            changes = move.reward(k, here, z), move.widen(k, here, z).sum(1)
             if not all(_explained(part, along, _UNEXPLAINED / 20) for part in changes):
+                return False  # stricter, as a fee may be small beside the price of the units
+            if not _explained(move.reward(k, between, first), along):
                 return False
     return differentiable(trial, Encoding(model), impulses=False)
 

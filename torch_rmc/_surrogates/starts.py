@@ -62,14 +62,19 @@ def choose_link(previous: Fitted | None, features: Features, sample: HintedSampl
         sizes = thin(sample.y, 2048).abs().sort(0).values
         if sizes[-1] > OUTLYING * (usual := sizes[len(sizes) // 5]) > 0:
             return Warp(usual)
-    if single and sample.slopes is None and hints.precise and not hints.auxiliary:
+    if (
+        single
+        and sample.slopes is None
+        and hints.precise
+        and not hints.auxiliary
+        and features.warp.bends
+    ):
         earlier = (
             previous.link if isinstance(previous, Perceptron) and previous.link.bends else None
         )
         least, most = torch.stack(sample.y.aminmax()).tolist()
         # The margins differ, so that a close call does not cost a cold start at every step.
         ratio, lead = (2, -0.5) if earlier else (5, 0.5)
-        ratio *= 1 if features.warp.bends else OUTLYING
         if least * most > 0 and max(most / least, least / most) > ratio:
             y = thin(sample.y, 2048)
             logged = earlier or Warp(y.abs().amin(0) / 100)

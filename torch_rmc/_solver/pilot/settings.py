@@ -56,13 +56,7 @@ class Tuning:
         learning = effort * (usual.beside_a_plan if certain else 1)
         rounds, sites, batch = budgets(learning, usual.rounds, usual.sites, usual.batch)
         plan_rounds, plan_tries = budgets(effort, usual.plan_rounds, usual.plan_tries)
-        import dataclasses  # DEV
-        import os
-
-        return dataclasses.replace(
-            Tuning(rounds, sites, batch, plan_rounds=plan_rounds, plan_tries=plan_tries),
-            **eval(f"dict({os.environ.get('TUNE', '')})"),
-        )  # DEV
+        return Tuning(rounds, sites, batch, plan_rounds=plan_rounds, plan_tries=plan_tries)
 
     def phase(self, done: int) -> "Phase":
         """Early on Q-hat knows nothing, so the paths are trusted. Late, ever shorter steps settle
