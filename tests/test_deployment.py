@@ -98,7 +98,7 @@ RULES = {
 @pytest.mark.parametrize("name", RULES)
 def test_the_recorded_rule_is_the_policys(name):
     """All of an export but for torch's own slow part."""
-    policy = rmc.solve(replace(RULES[name](), steps=2), effort=0.02)
+    policy = rmc.solve(replace(RULES[name](), steps=2), surrogate="mlp", effort=0.02)
     (low, high), generator = policy.region(1), torch.Generator().manual_seed(0)
     x = low + (high - low) * (2 * torch.rand(400, len(low), generator=generator) - 0.5)
     if name in ("levels", "switching", "a transfer"):

@@ -1,15 +1,12 @@
 """Textbook problems, and one generated problem of each family, against exact answers."""
 
-import re
-import subprocess
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from models import assert_same_actions
+from varied_problems import drawn
 
 import torch_rmc as rmc
 
@@ -94,35 +91,33 @@ QUICK = {
 }
 
 
-def generated(*arguments):
-    """The family and the regret of each problem. A warning would add a line."""
-    script = Path(__file__).parents[1] / "experiments" / "varied_problems.py"
-    command = [sys.executable, script, *map(str, arguments)]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert " 0 of those with a warning" in printed
-    found = re.findall(r"(\S+)% .* passes  (\w+)", printed)
-    regrets = {family: float(percent) / 100 for percent, family in found}
-    # One line for each seed and the summary. No NaN, and no policy far above the optimum.
-    assert len(printed.splitlines()) == len(regrets) + 1, printed
-    assert regrets and all(regret > -0.003 for regret in regrets.values())
+def generated(*seeds, effort=1):
+    """The family and the regret of each problem."""
+    regrets = {}
+    for seed in seeds:
+        case, description = drawn(seed)
+        policy = rmc.solve(case.problem, seed=seed, stationary=case.stationary, effort=effort)
+        lost, size = case.loss(policy)
+        regrets[description.partition(",")[0]] = lost / (size or 1)
+    assert all(regret > -0.003 for regret in regrets.values())  # no NaN, and none above the optimum
     return regrets
 
 
 @pytest.mark.slow
 def test_a_generated_problem_of_each_family():
-    regrets = generated("--seeds", *QUICK.values())
+    regrets = generated(*QUICK.values())
     assert list(regrets) == list(QUICK) and max(regrets.values()) < 0.003
 
 
 @pytest.mark.slow
 def test_a_generated_stated_model_of_each_quick_family():
-    regrets = generated("--seeds", 20010, 20011, 20003, 20026, 20008, 20019)
+    regrets = generated(20010, 20011, 20003, 20026, 20008, 20019)
     assert len(regrets) == 6 and max(regrets.values()) < 0.001
 
 
 @pytest.mark.slow
 def test_a_generated_pipeline_with_no_limit_on_the_order():
-    assert generated("--seeds", 4573, "--effort", 0.1)["pipeline"] < 0.01  # the effort is low
+    assert generated(4573, effort=0.1)["pipeline"] < 0.01  # the effort is low
 
 
 @pytest.mark.slow

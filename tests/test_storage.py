@@ -62,13 +62,22 @@ def test_a_version_1_checkpoint_keeps_every_step_that_it_holds(name, tmp_path):
     path.write_bytes((FIXTURES / f"{name}.safetensors").read_bytes())
     problem = getattr(rmc.problems, expected["problem"])(**expected["parameters"])
 
+    x = torch.tensor(expected["states"], dtype=torch.float64)
+
+    def no_worse(policy, k, z):
+        """Today's search may find a move that the same Q-hat likes better."""
+        if not (other := ~torch.isclose(policy.action(k, x), z, 1e-9, 1e-9).all(1)).any():
+            return True
+        worth = policy.q(k, x + z) + problem.impulses[0].reward(k * problem.dt, x, z[:, 1:]).view(
+            -1
+        )
+        return (policy.value(k, x) >= worth - 1e-6)[other].all()
+
     def matches(policy):
         return all(
-            torch.allclose(getattr(policy, method)(int(k), expected["states"]), found, 1e-9, 1e-9)
-            for method in ("q", "action")
-            for k, values in expected[method].items()
-            for found in [torch.tensor(values, dtype=torch.float64)]
-        )
+            torch.allclose(policy.q(int(k), x), x.new_tensor(q), 1e-9, 1e-9)
+            for k, q in expected["q"].items()
+        ) and all(no_worse(policy, int(k), x.new_tensor(z)) for k, z in expected["action"].items())
 
     resumed = rmc.solve(problem, checkpoint=path, **expected["options"])
     assert matches(resumed) and not matches(rmc.solve(problem, **expected["options"]))
@@ -243,6 +252,9 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
 
 
+SWEPT = {"surrogate": rmc.MLP(branches=8)}  # which neither the pilot nor a table has
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "options", "every"),
@@ -250,9 +262,9 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
         (SMALL["general"](), {"lookahead": 2}, 3),
         (SMALL["reset"](), {"surrogate": "gp"}, 5),
         (level(horizon=10, steps=20), {"stationary": True}, 13),
-        (rmc.problems.harvesting(d=4, horizon=3, steps=3), {"effort": 0.05}, 2),
-        (rmc.problems.lost_sales(lead_time=1, steps=6), {"effort": 0.01}, 4),
-        (rmc.problems.inventory(mean_demand=3, steps=20), {"stationary": True}, 3),
+        (rmc.problems.harvesting(d=4, horizon=3, steps=3), {"effort": 0.05} | SWEPT, 2),
+        (rmc.problems.lost_sales(lead_time=1, steps=6), {"effort": 0.01} | SWEPT, 4),
+        (rmc.problems.inventory(mean_demand=3, steps=20), {"stationary": True} | SWEPT, 3),
         (rmc.problems.swing(steps=9, total_limit=3, factors=3), {"lookahead": 2}, 2),
     ],
 )

@@ -168,13 +168,14 @@ class Recipe:
         settings, structure, model = self.settings, self.structure, self.model
         if not _plain(settings) or model.random_parts or self.hints.compact:
             return False
-        simplified = structure.encoding.levels or structure.encoding.projection
+        sizeless = all(move.resets for move in model.moves)
+        simplified = sizeless or structure.encoding.levels or structure.encoding.projection
         if simplified and structure.encoding.size <= _MOST_SWEPT_INPUTS:
             return False
         if self.workload and self.workload.lists_every_move():
             return False
-        entangled = any(move.shares for move in model.moves) or structure.pipeline > 0
-        wanted = self.hints.wide or entangled
+        entangled = any(move.shares or (move.spills and move.size > 1) for move in model.moves)
+        wanted = self.hints.wide or entangled or structure.pipeline > 0
         return wanted and bool(attempt(lambda: has_gradients(self.trial)))
 
     def rough(self, plan: Plan) -> bool:

@@ -55,4 +55,4 @@ def _turn(state: dict[str, Tensor]) -> None:
 def _axes(moments: Tensor) -> Tensor:
     scaled = moments.double() / (moments.diagonal().sum().double() + 1e-30)
     scaled.diagonal().add_(1e-9)
-    return torch.linalg.eigh(scaled)[1].to(moments)
+    return torch.linalg.eigh(scaled)[1].to(moments).contiguous()  # to round as a resumed run does

@@ -84,10 +84,12 @@ def q_labels(
     )
     miss -= miss.mean() if steps.stationary else miss.mean(1, keepdim=True)
     for j in reversed(range(len(steps) - 1)):
-        (back,) = torch.autograd.grad(
-            paths.sites[j + 1], paths.sites[j], missed[j + 1], True, materialize_grads=True
-        )
         miss[j] += discount * phase.trace * miss[j + 1]
-        missed[j] += discount * phase.trace * back.nan_to_num(0, 0, 0)
+        site, following = paths.sites[j : j + 2]
+        if site.requires_grad and following.requires_grad:  # a step may forget the state
+            (back,) = torch.autograd.grad(
+                following, site, missed[j + 1], True, materialize_grads=True
+            )
+            missed[j] += discount * phase.trace * back.nan_to_num(0, 0, 0)
     missed = missed.flatten(0, 1)
     return QLabels(fitted + miss.flatten(), fitted_slope + missed, missed)
