@@ -143,6 +143,10 @@ MECHANISMS = {
     "The pilot": (["lead time", "trading"], NO_PILOT),
     "The pilot's traces": (["lead time", "accounts, 5"], tuned(trace=0)),
     "The pilot's pathwise gradients": (["lead time", "trading"], tuned(pathwise=0)),
+    "The pilot's say of steep sites": (
+        ["lead time", "chain"],
+        {"_solver.pilot.q_labels._say": torch.ones_like},
+    ),
     "The pilot's slowing": (["accounts, 5", "chain"], tuned(fall=0)),
     "The pilot's heads": (["treasury", "chain"], {"_solver.pilot.start._HEADS": 1}),
     "The pilot's plan": (["chain", "known chain"], {"_solver.pilot.training.Pilot.plan": nothing}),

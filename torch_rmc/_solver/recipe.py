@@ -8,11 +8,14 @@ from statistics import median
 import torch
 from torch import Tensor
 
+from .._decision.common_target import has_common_target
 from .._decision.rule import needs_search
 from .._decision.z_hat_training import Standards
 from .._exact.graph import TooLarge
 from .._exact.table import exact_outcomes
 from .._model.blocks import is_separable
+from .._model.impulses.base import Move
+from .._model.impulses.linear import LinearMove
 from .._model.model import Model
 from .._simulation.lattice import Lattice, NoLattice
 from .._simulation.outcomes import Outcomes, all_outcomes, stated_cells
@@ -163,13 +166,13 @@ class Recipe:
 
     @property
     def piloted(self) -> bool:
-        """Whether the pilot makes the policy. A sweep is all but exact with few inputs, levels or
-        sums over listed moves, and is what a design or a surrogate of the user's asks for."""
+        """Whether the pilot makes the policy. A sweep is all but exact with few inputs, one target,
+        levels or listed moves, and is what a design or a surrogate of the user's asks for."""
         settings, structure, model = self.settings, self.structure, self.model
         if not _plain(settings) or model.random_parts or self.hints.compact:
             return False
-        sizeless = all(move.resets for move in model.moves)
-        simplified = sizeless or structure.encoding.levels or structure.encoding.projection
+        one_target = all(map(_has_one_target, model.moves))
+        simplified = one_target or structure.encoding.levels or structure.encoding.projection
         if simplified and structure.encoding.size <= _MOST_SWEPT_INPUTS:
             return False
         if self.workload and self.workload.lists_every_move():
@@ -256,6 +259,12 @@ def _usual_design(settings: Settings) -> bool:
     design = settings.placement.design
     usual = design.kind == "auto" and design.sites is None and design.replicates is None
     return usual and settings.lookahead == 1 and settings.variance_reduction
+
+
+def _has_one_target(move: Move) -> bool:
+    """As a reset has, and as a rule an order of all items for one fee."""
+    lumpy = isinstance(move, LinearMove) and move.fixed_cost > 0
+    return move.resets or (lumpy and has_common_target(move))
 
 
 def _plain(settings: Settings) -> bool:

@@ -12,6 +12,8 @@ from ..._surrogates.timed import TimedNetwork
 from .settings import Tuning
 from .z_labels import SHARPNESS
 
+_OUTLYING = 30  # mean squared misses. Less would understate a rare shortage
+
 Tables = tuple[Tensor, ...]
 
 
@@ -27,13 +29,14 @@ class Learner:
 
     def fit_values(self, tables: Tables, rate: float, rng: torch.Generator) -> None:
         """To values and their gradients. Misses far above the usual count by their size alone."""
-        for inputs, value, slope in self._batches(self.tuning.q_updates, rng, tables):
+        for inputs, value, slope, say in self._batches(self.tuning.q_updates, rng, tables):
             with torch.enable_grad():
                 fitted = self.network.standardised(inputs.requires_grad_(), learning=True)[:, 0]
                 (gradient,) = torch.autograd.grad(fitted.sum(), inputs, create_graph=True)
                 squares = (gradient[:, : slope.shape[1]] - slope).square().sum(1)
-                squares = squares + (fitted - value).square()
-                self._descend((squares / (squares.detach().mean() + 1e-20) + 1).sqrt().mean(), rate)
+                squares = (squares + (fitted - value).square()) * say.square()
+                outlying = _OUTLYING * squares.detach().mean() + 1e-20
+                self._descend(_OUTLYING * (squares / outlying + 1).sqrt().mean(), rate)
 
     def fit_moves(
         self, sets: list[Tables], gates: Tensor, rate: float, rng: torch.Generator

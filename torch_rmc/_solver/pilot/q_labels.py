@@ -14,6 +14,8 @@ from .exploration import Exploration
 from .settings import Phase
 from .steps import Steps
 
+_STEEP = 2  # times the median steepness of Q-hat, beyond which a site's say falls
+
 
 class Paths(NamedTuple):
     """`x` and `y` have the states before and after each decision, step after step."""
@@ -26,11 +28,12 @@ class Paths(NamedTuple):
 
 
 class QLabels(NamedTuple):
-    """The fitted part of Q, its gradient, and what Q-hat `missed` of that gradient."""
+    """The fitted part of Q, its gradient, what Q-hat `missed` of that, and each site's `say`."""
 
     value: Tensor
     slope: Tensor
     missed: Tensor
+    say: Tensor
 
 
 def explored(actor: Actor, steps: Steps, x: Tensor, exploration: Exploration) -> Paths:
@@ -92,4 +95,12 @@ def q_labels(
             )
             missed[j] += discount * phase.trace * back.nan_to_num(0, 0, 0)
     missed = missed.flatten(0, 1)
-    return QLabels(fitted + miss.flatten(), fitted_slope + missed, missed)
+    say = _say((fitted_slope * actor.q_hat.spread).norm(dim=1))
+    return QLabels(fitted + miss.flatten(), fitted_slope + missed, missed, say)
+
+
+def _say(steepness: Tensor) -> Tensor:
+    """A few sites where Q is very steep, as in a backlog, would drown out all the others. A factor
+    that rests on Q-hat, and not on a label's noise, biases no label."""
+    steep = _STEEP * steepness.median()
+    return (steep / steepness.maximum(steep)).nan_to_num(1).clamp(min=1e-3)

@@ -30,8 +30,8 @@ class Tuning:
     gates_a_try: int = 7  # a site tries flipping one in so many gates,
     most_tries: int = 3  # and this many at most
     gate_weight: float = 2.0  # of whether to move, against how far
-    trace: float = 0.85  # λ of TD(λ), which starts at one
-    pathwise: float = 0.5  # Z-hat's trust in the paths' own gradients, which starts at one
+    trace: float = 0.9  # λ of TD(λ), which starts at one
+    pathwise: float = 0.2  # Z-hat's trust in the paths' own gradients, which starts at one
     myopia: float = 0.1  # extra discounting at the start
     fall: float = 4.0  # of Z-hat's pace, in powers of e
     floor: float = 0.2  # the least spread, in a period's changes

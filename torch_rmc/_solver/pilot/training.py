@@ -23,7 +23,8 @@ from .start import Shown, first_actor, following_rules, z_units
 from .steps import Steps
 from .z_labels import ZLabels, shown, z_labels
 
-_RESTARTS = 0.2  # the share of the stationary paths that start again in a round, at least
+_RESTARTS = 0.1  # the share of the stationary paths that start again in a round, at least
+_GOING_ON = 0.3  # the progress by which it has fallen to that
 _MIXING = 0.2  # of a round's scales into the networks'
 _LET_GO = 0.5  # the progress by which the moves that were shown no longer count
 
@@ -60,20 +61,21 @@ class Pilot:
             self.tuning.phase(self.done),
         )
         paths = explored(actor, steps, self.x, Exploration(tuning, phase, rng))
-        value, slope, missed = q_labels(actor, steps, paths, phase, rng)
-        self._rescale(paths, slope)
+        value, slope, missed, say = q_labels(actor, steps, paths, phase, rng)
+        self._rescale(paths, slope * say[:, None])
 
         q_hat = actor.q_hat
         tables = (
             q_hat.inputs(steps.index, paths.y),
             value / q_hat.unit,
             slope * q_hat.spread / q_hat.unit,
+            say,
         )
         self.q.fit_values(self._pooled(tables), tuning.q_rate * phase.q_pace, shared)
 
         stride = tuning.stride * phase.z_pace
         labels = z_labels(
-            actor, steps, paths.x, paths.y, phase.pathwise * missed, stride, tuning, rng
+            actor, steps, paths.x, paths.y, phase.pathwise * missed, say, stride, tuning, rng
         )
         sets = [self._pooled(self._z_tables(paths.x, labels, stride))]
         hold = 1 if self.certain else min(1, (_LET_GO - phase.progress) / 0.2)
@@ -109,7 +111,8 @@ class Pilot:
         first, luck = self.model.begun(len(self.x)), uniform(self.x, rng, len(self.x), 1)
         if self.steps.stationary:
             strayed = (paths.ends.clamp(*self.actor.z_hat.fence) != paths.ends).any(1, keepdim=True)
-            return first.where((luck < _RESTARTS + phase.early) | strayed, paths.ends)
+            share = _RESTARTS + max(0, 1 - phase.progress / _GOING_ON)
+            return first.where((luck < share) | strayed, paths.ends)
         return pick(paths.x, len(first), rng).where(luck < self.tuning.scattered, first)
 
     def _rescale(self, paths: Paths, slope: Tensor) -> None:

@@ -16,7 +16,7 @@ from .steps import Steps
 
 SHARPNESS = 4  # the log odds of a choice that gains one fee
 _LEAST_WEIGHT = 0.05  # of a move that is not made: it must be ready for when it should be
-_LONGEST = 6  # usual steps. Less would cut short the rare, steep side of a shortage cost
+_LONGEST = 12  # usual steps. Less would cut short the rare, steep side of a shortage cost
 
 
 class ZLabels(NamedTuple):
@@ -43,6 +43,7 @@ def z_labels(
     x: Tensor,
     y: Tensor,
     missed: Tensor,
+    say: Tensor,
     stride: float,
     tuning: Tuning,
     rng: torch.Generator,
@@ -58,14 +59,16 @@ def z_labels(
     shares = (SHARPNESS / actor.fee * torch.cat(worths, 1)).softmax(1).nan_to_num(0)
     picked = (shares + _LEAST_WEIGHT).split([worth.shape[1] for worth in worths], 1)
     parts = [
-        _labelled(heads, trial, fees, share.reshape(-1, 1), stride * actor.z_hat.spread)
+        _labelled(heads, trial, fees, share.reshape(-1, 1), say, stride * actor.z_hat.spread)
         for heads, trial, fees, share in zip(actor.heads, trials, actor.fees, picked, strict=False)
     ]
     tables = zip(*parts, strict=True)
     return ZLabels(*(torch.cat([part.view(len(x), -1) for part in each], 1) for each in tables))
 
 
-def _labelled(heads: Heads, trial: _Trial, fees: Tensor, picked: Tensor, stride: Tensor) -> ZLabels:
+def _labelled(
+    heads: Heads, trial: _Trial, fees: Tensor, picked: Tensor, say: Tensor, stride: Tensor
+) -> ZLabels:
     """A column learns from the first variant if it moves there, and else from one that opens it."""
     gain = (trial.worth - trial.worth[:, :1]).nan_to_num(0)[..., None]
     chance = (SHARPNESS * gain.where(trial.opened, -gain) / fees).sigmoid() * trial.flipped
@@ -74,6 +77,7 @@ def _labelled(heads: Heads, trial: _Trial, fees: Tensor, picked: Tensor, stride:
         weights = (chance.sum(2, keepdim=True) + _LEAST_WEIGHT) * (moving & ~moving[:, :1])
         weights[:, 0] = moving[:, 0]
     uphill = (weights * trial.uphill).sum(1) / weights.sum(1).clamp(min=1e-9)
+    uphill *= say.repeat_interleave(heads.count)[:, None]
     weight = weights.amax(1) * picked
     usual = ((weight * uphill.square()).sum(0) / weight.sum(0)).sqrt()
     step = (uphill / usual).nan_to_num(0).clamp(-_LONGEST, _LONGEST) * heads.move.part(stride)
