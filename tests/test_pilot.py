@@ -99,7 +99,7 @@ def test_a_chain_makes_up_for_a_shock_at_once(steady):
     """The plant's order takes a period. Then the backlog is gone, and no more is ordered."""
     case, policy = steady
     run = rmc.backtest(case.problem, policy, [[750, 30_000, *[750] * 6]])
-    assert run.states[0, 2:4, 0].max() < -29_000 and run.states[0, 5:, :2].abs().max() < 2000
+    assert run.states[0, 2:4, 0].max() < -29_000 and run.states[0, 5:, :2].abs().max() < 1500
 
 
 @pytest.mark.slow

@@ -29,7 +29,7 @@ class Echo(NamedTuple):
     corners: Tensor
     of_states: Tensor  # (d, d)
     of_sizes: Tensor  # (size, d)
-    alike: Tensor  # (d, d): takes a difference to the least one that comes to the same
+    anchor: Tensor  # a usual state within the corners
 
     @staticmethod
     def of(q: QFunction, move: Move) -> "Echo":
@@ -44,23 +44,19 @@ class Echo(NamedTuple):
         strides = strides.where(high - model.x0 >= model.x0 - low, -strides)
         of_states = _waited(q, (strides * reached).diag(), len(echoes) - 1)[-1] / strides[:, None]
         of_states, of_sizes = of_states / widths, echoes[-1] / sizes[:, None] / widths
-        scaled = (of_states * widths[:, None]).cpu()
-        alike = (
-            (scaled @ torch.linalg.pinv(scaled, rtol=1e-6)).to(widths) * widths / widths[:, None]
-        )
         corners = torch.stack([low.where(reached, -torch.inf), high.where(reached, torch.inf)])
-        return Echo(move, q.k, corners, of_states, of_sizes, alike)
+        return Echo(move, q.k, corners, of_states, of_sizes, model.x0.clamp(*corners))
 
     def edge(self, x: Tensor) -> Tensor:
-        """A state within the region that is about as short as it allows. A deep backlog with much
-        on its way is nearer to one with nothing on its way than to the region's own corner."""
-        edge, unit = x.clamp(*self.corners), self.move.sizes.unit
-        for _ in range(2):
-            shift = (x - edge) @ self.alike
-            if unit is not None and self.move.integer:
-                shift = (shift / unit.amax()).round() * unit.amax()
-            edge = (edge + shift).clamp(*self.corners)
-        return edge
+        """Coordinates beyond the region are drawn in together, so that they keep their balance. A
+        deep backlog with as much on its way is like a small one, and unlike the region's corner."""
+        within, unit = x.clamp(*self.corners), self.move.sizes.unit
+        beyond, apart = within != x, x - self.anchor
+        share = ((within - self.anchor) / apart).where(beyond, 1).amin(1, keepdim=True)
+        shift = (share - 1) * apart * beyond
+        if unit is not None and self.move.integer:
+            shift = (shift / unit.amax()).round() * unit.amax()
+        return (x + shift).clamp(*self.corners)
 
     def made_up(self, x: Tensor, edge: Tensor, sizes: Tensor) -> Tensor:
         """From the `sizes` at the `edge`. No part starts to move, as it may not pay to."""
