@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 import safetensors.torch
+import scoreboard
 import torch
 from coupled import awkward, chains, money, others
 from models import assert_same_actions
@@ -77,6 +78,14 @@ def test_a_lead_time_with_a_fee():
 def test_accounts_with_a_fee_each():
     case = money.accounts(4, steps=6)
     assert case.regret(rmc.solve(case.problem, effort=0.3)) < 3e-3
+
+
+@pytest.mark.slow
+@unwarned
+def test_a_stationary_chain_sheds_a_cheap_stock():
+    """Without shifts of its sizes, this seed keeps far too much at the top, and loses 34%."""
+    case = scoreboard.long_run("serial", -10.701, shortage=39)
+    assert case.regret(rmc.solve(case.problem, stationary=True, seed=2)) < 0.02
 
 
 @pytest.fixture(scope="module")

@@ -19,12 +19,14 @@ from .open_loop import Ticking, best_plan, noise_share
 from .opening import ways_of
 from .q_labels import Paths, explored, q_labels
 from .settings import Phase, Tuning
+from .shifting import shift_sizes
 from .start import Shown, first_actor, following_rules, z_units
 from .steps import Steps
 from .z_labels import ZLabels, shown, z_labels
 
 _RESTARTS = 0.1  # the share of the stationary paths that start again in a round, at least
 _GOING_ON = 0.3  # the progress by which it has fallen to that
+_SHIFTS = (0.3, 0.4, 0.55, 0.75)  # the progress at which stationary sizes are shifted
 _MIXING = 0.2  # of a round's scales into the networks'
 _LET_GO = 0.5  # the progress by which the moves that were shown no longer count
 
@@ -87,6 +89,8 @@ class Pilot:
         if not (q_hat.matrices[-1].sum() + actor.z_hat.matrices[-1].sum()).isfinite():
             raise DivergedError  # before the model is asked about a NaN
         self.x, self.done = self._next_starts(paths, phase, rng), self.done + 1
+        if steps.stationary and self.done in [round(s * tuning.rounds) for s in _SHIFTS]:
+            shift_sizes(actor, steps, *self._pooled((paths.ends,)), ~self.gates, shared)
         return paths.earned
 
     def _z_tables(self, x: Tensor, labels: ZLabels, stride: float) -> Tables:
