@@ -53,6 +53,10 @@ RUNS = {
     "gp": (level(), {"surrogate": "gp", "design": "halton", "dtype": "float32"}),
     "own module": (level(), {"surrogate": rmc.Network(module, 1)}),
     "levels": (rmc.problems.max_call(), {}),
+    "stationary pilot": (
+        rmc.problems.serial(lead_times=(0, 1), holding_costs=(1, 0.5)),
+        {"stationary": True},
+    ),
     "stationary": (rmc.problems.replenishment(), {"stationary": True}),
     "a truck": (replace(CASES["a truck and a table"]()[0], bounds=(-9, 9)), {}),
 }

@@ -90,7 +90,7 @@ class Pilot:
             raise DivergedError  # before the model is asked about a NaN
         self.x, self.done = self._next_starts(paths, phase, rng), self.done + 1
         if steps.stationary and self.done in [round(s * tuning.rounds) for s in _SHIFTS]:
-            shift_sizes(actor, steps, *self._pooled((paths.ends,)), ~self.gates, shared)
+            shift_sizes(actor, steps, self._pooled((paths.ends,))[0], ~self.gates, shared)
         return paths.earned
 
     def _z_tables(self, x: Tensor, labels: ZLabels, stride: float) -> Tables:
