@@ -20,7 +20,6 @@ from emulated import emulated_cuda  # noqa: E402
 
 CASES = {
     "replenishment, 50 items": (rmc.problems.replenishment("50D_CaseMM", steps=8), True),
-    "harvesting, 20 stocks": (rmc.problems.harvesting(d=20, steps=5), False),
     "max_call, 50 assets": (rmc.problems.max_call(d=50), False),
     "investment": (rmc.problems.investment(steps=20), False),
 }
