@@ -102,5 +102,6 @@ def q_labels(
 def _say(steepness: Tensor) -> Tensor:
     """A few sites where Q is very steep, as in a backlog, would drown out all the others. A factor
     that rests on Q-hat, and not on a label's noise, biases no label."""
-    steep = _STEEP * steepness.median()
+    # Half of the sites may be flat, as those of a last step with no terminal reward are.
+    steep = (_STEEP * steepness.median()).maximum(steepness.quantile(0.75) / _STEEP)
     return (steep / steepness.maximum(steep)).nan_to_num(1).clamp(min=1e-3)
