@@ -145,7 +145,7 @@ MECHANISMS = {
     "The pilot's pathwise gradients": (["lead time", "trading"], tuned(pathwise=0)),
     "The pilot's say of steep sites": (
         ["lead time", "chain"],
-        {"_solver.pilot.q_labels._say": torch.ones_like},
+        {"_solver.pilot.q_labels._say": lambda steepness, _: torch.ones_like(steepness)},
     ),
     "The pilot's slowing": (["accounts, 5", "chain"], tuned(fall=0)),
     "The pilot's heads": (["treasury", "chain"], {"_solver.pilot.start._HEADS": 1}),

@@ -95,13 +95,14 @@ def q_labels(
             )
             missed[j] += discount * phase.trace * back.nan_to_num(0, 0, 0)
     missed = missed.flatten(0, 1)
-    say = _say((fitted_slope * actor.q_hat.spread).norm(dim=1))
+    say = _say((fitted_slope * actor.q_hat.spread).norm(dim=1), steps.stationary)
     return QLabels(fitted + miss.flatten(), fitted_slope + missed, missed, say)
 
 
-def _say(steepness: Tensor) -> Tensor:
+def _say(steepness: Tensor, stationary: bool) -> Tensor:
     """A few sites where Q is very steep, as in a backlog, would drown out all the others. A factor
     that rests on Q-hat, and not on a label's noise, biases no label."""
-    # Half of the sites may be flat, as those of a last step with no terminal reward are.
-    steep = (_STEEP * steepness.median()).maximum(steepness.quantile(0.75) / _STEEP)
+    steep = _STEEP * steepness.median()
+    if not stationary:  # half of the sites may be flat, as a last step's can be
+        steep = steep.maximum(steepness.quantile(0.75) / _STEEP)
     return (steep / steepness.maximum(steep)).nan_to_num(1).clamp(min=1e-3)
