@@ -1,4 +1,4 @@
-"""The branches for CUDA, on a device that is emulated. They have not been run on a real one."""
+"""The branches for CUDA: on a GPU if there is one, and else on an emulated device."""
 
 import json
 from dataclasses import replace
@@ -20,13 +20,20 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 
 
 @pytest.fixture
-def gpu():
+def emulated():
+    rows_on_gpu.cache_clear()
     with emulated_cuda() as device:
         yield device
     rows_on_gpu.cache_clear()
 
 
-def test_the_emulation_refuses_and_counts_as_cuda_does(gpu):
+@pytest.fixture
+def gpu(request):
+    if not torch.cuda.is_available():
+        request.getfixturevalue("emulated")
+
+
+def test_the_emulation_refuses_and_counts_as_cuda_does(emulated):
     x, host = torch.ones(3, device="cuda"), torch.ones(3)
     assert (2 * x)[1:].is_cuda and x.to(torch.float64).device.type == "cuda" and not host.is_cuda
     for mistake in (
@@ -39,7 +46,7 @@ def test_the_emulation_refuses_and_counts_as_cuda_does(gpu):
         with pytest.raises((RuntimeError, TypeError)):
             mistake()
     x.tolist(), x.cpu().numpy(), float(x[0]), bool(x[0]), x.nonzero(), x[x > 0], x[x.argmax()]
-    assert gpu.reads.total() == 7
+    assert emulated.reads.total() == 7
 
 
 def module(inputs):
@@ -94,11 +101,11 @@ def test_a_policy_is_as_good_and_is_certified(tmp_path):
     )
 
 
-def test_a_search_reads_back_only_a_few_times(gpu):
+def test_a_search_reads_back_only_a_few_times(emulated):
     policy = rmc.solve(replace(SMALL["vector"](), steps=1), effort=0.002, device="cuda")
-    x, before = torch.randn(64, 2, device="cuda", dtype=torch.float64), gpu.reads.total()
+    x, before = torch.randn(64, 2, device="cuda", dtype=torch.float64), emulated.reads.total()
     search(rule_of(policy, 0).q, model_of(policy).moves[0], x)
-    assert gpu.reads.total() - before <= 3
+    assert emulated.reads.total() - before <= 3
 
 
 def test_auto_keeps_tiny_problems_on_the_cpu(gpu):
