@@ -76,11 +76,10 @@ def fine(model: Model, k: int, x: Tensor, y: Tensor) -> Tensor:
 def complying(model: Model, k: int, x: Tensor, z: Tensor, reward: Tensor) -> Forced:
     """The moves `z`, but forced ones where they end outside the safe box. The reward is less any
     fine."""
-    if model.safe is None or not len(rows := model.barred(k, x + z).nonzero()[:, 0]):
+    if model.safe is None or not (rows := Rows(model.barred(k, x + z))):
         return Forced(z, reward)
-    least, paid = forced(model, k, x[rows])
-    paid = paid - fine(model, k, x[rows], x[rows] + least)
-    return Forced(z.index_put((rows,), least), reward.index_put((rows,), paid))
+    least, paid = forced(model, k, x := rows.of(x))
+    return Forced(rows.into(z, least), rows.into(reward, paid - fine(model, k, x, x + least)))
 
 
 def require_kept(model: Model, k: int, x: Tensor, z: Tensor) -> None:

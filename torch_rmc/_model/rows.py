@@ -1,9 +1,11 @@
-"""Working on some rows of a batch, in a way that an exported rule can follow."""
+"""Working on some rows of a batch, in a way that an exported rule or a CUDA graph can follow."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 
@@ -24,6 +26,23 @@ class Recorder(Protocol):
 
 RECORDER: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
 recorder = RECORDER.get
+_padded = ContextVar("padded", default=False)
+
+
+@contextmanager
+def padded() -> Iterator[None]:
+    """`Rows` are then always as many as their mask has, so nothing is read from the device. The
+    first that is true, or else the very first, fills the gaps."""
+    token = _padded.set(True)
+    try:
+        yield
+    finally:
+        _padded.reset(token)
+
+
+def may_branch() -> bool:
+    """Whether the work that is done may depend on the states."""
+    return not (recorder() or _padded.get())
 
 
 def seen_now(flag: Tensor) -> bool:
@@ -37,7 +56,14 @@ class Rows:
 
     def __init__(self, mask: Tensor) -> None:
         self.shape, self.listener, flat = mask.shape, recorder(), mask.flatten()
-        self.index = self.listener.subset(flat) if self.listener else flat.nonzero()[:, 0]
+        self.gapped = flat if _padded.get() else None
+        if self.listener:
+            self.index = self.listener.subset(flat)
+        elif self.gapped is None:
+            self.index = flat.nonzero()[:, 0]
+        else:
+            rows = torch.arange(len(flat), device=flat.device)
+            self.index = rows.where(flat, flat.byte().argmax())
 
     def __bool__(self) -> bool:
         return len(self.index) > 0
@@ -54,4 +80,6 @@ class Rows:
         flat = whole.flatten(0, len(self.shape) - 1)
         if self.listener:
             return self.listener.merged(self.index, flat, part).reshape(whole.shape)
+        if self.gapped is not None:
+            return part.where(self.gapped.view(-1, *[1] * (part.ndim - 1)), flat).reshape_as(whole)
         return flat.index_copy(0, self.index, part).reshape(whole.shape)

@@ -6,8 +6,11 @@ from typing import Literal, TypeVar
 import torch
 
 from .._decision.rule import Rule
+from .._model.calls import checks_deferred, unchecked
 from .._model.model import Model
+from .._model.rows import padded
 from .._runtime.processes import Processes
+from .._runtime.replay import Replayed, Work
 from .._runtime.tensors import stream
 from .._surrogates.base import Surrogate
 from .designs import Placement
@@ -39,6 +42,13 @@ class Settings:
         mine = {name: tensor.cpu() for name, tensor in rule.tensors().items()}
         tensors, record = self.processes.agree((mine, record))
         return Rule.restore(self.model, rule.q.k, self.surrogate, tensors), record
+
+    def replayed(self, work: Work, *generators: torch.Generator) -> Work:
+        """On a GPU it becomes a graph, and must check its own results for NaN. No graph can hold
+        an exchange between processes."""
+        if self.processes.size > 1 or not self.model.x0.is_cuda:
+            return checks_deferred()(work)
+        return Replayed(unchecked()(padded()(work)), generators)
 
     def shared_stream(self, *keys: int | str) -> torch.Generator:
         """The same numbers on every rank."""

@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 _MOMENTUM, _MEMORY = 0.9, 0.98
-_TURN_EVERY = 20  # steps, as finding the axes costs several
 
 
 class Soap(torch.optim.Optimizer):
-    """For parameters that are matrices. No step along an axis is longer than `lr`."""
+    """For parameters that are matrices. No step along an axis is longer than `lr`, which may be a
+    tensor. The axes stay as they are between calls of `turn`, which costs several steps."""
 
     def __init__(self, matrices: Iterable[Tensor], lr: float) -> None:
         super().__init__(matrices, {"lr": lr})
         for matrix in self.param_groups[0]["params"]:
             rows, columns = (matrix.new_ones(size).diag() for size in matrix.shape)
             self.state[matrix] = {
-                "steps": torch.zeros((), dtype=torch.int64, device="cpu"),
+                "steps": matrix.new_zeros(()),
                 "mean": torch.zeros_like(matrix),
                 "square": torch.zeros_like(matrix),  # in the principal axes
                 "row_moments": 0 * rows,
@@ -30,29 +30,39 @@ class Soap(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         (group,) = self.param_groups
+        steps = self.state[group["params"][0]]["steps"].add_(1)
+        news, rate = steps.reciprocal().clamp_(min=1 - _MEMORY), -group["lr"]
         for matrix in group["params"]:
             state, gradient = self.state[matrix], matrix.grad
-            count = int(state["steps"].add_(1))
             state["row_moments"].addmm_(gradient, gradient.T, beta=_MEMORY)
             state["column_moments"].addmm_(gradient.T, gradient, beta=_MEMORY)
-            if count % _TURN_EVERY == 1:
-                _turn(state)
             left, right = state["left"], state["right"]
             both = torch.stack([gradient, state["mean"].lerp_(gradient, 1 - _MOMENTUM)])
             turned, mean = left.T @ both @ right
-            state["square"].lerp_(turned.square_(), max(1 - _MEMORY, 1 / count))
+            state["square"].lerp_(turned.square_(), news)
             direction = mean.div_(state["square"].sqrt().add_(1e-8)).clamp_(-1, 1)
-            matrix.addmm_(left @ direction, right.T, alpha=-group["lr"])
+            matrix.addmm_(left @ direction.mul_(rate), right.T)
 
-
-def _turn(state: dict[str, Tensor]) -> None:
-    """Find the axes anew, and carry the second moments over to them."""
-    left, right = _axes(state["row_moments"]), _axes(state["column_moments"])
-    before, after = (left.T @ state["left"]).square(), (state["right"].T @ right).square()
-    state.update(square=before @ state["square"] @ after, left=left, right=right)
+    @torch.no_grad()
+    def turn(self) -> None:
+        """Find the axes anew, and carry the second moments over to them. Matrices this small are
+        quicker to decompose on the host."""
+        states = list(self.state.values())
+        moments = [state[name] for state in states for name in ("row_moments", "column_moments")]
+        flat, sizes = torch.cat([m.flatten() for m in moments]), [m.numel() for m in moments]
+        found = [
+            _axes(p.view(m.shape)) for p, m in zip(flat.cpu().split(sizes), moments, strict=True)
+        ]
+        axes = iter(torch.cat(found).to(flat).split(sizes))
+        for state in states:
+            left, right = next(axes).view_as(state["left"]), next(axes).view_as(state["right"])
+            before, after = (left.T @ state["left"]).square(), (state["right"].T @ right).square()
+            state["square"].copy_(before @ state["square"] @ after)
+            state["left"].copy_(left)
+            state["right"].copy_(right)
 
 
 def _axes(moments: Tensor) -> Tensor:
     scaled = moments.double() / (moments.diagonal().sum().double() + 1e-30)
     scaled.diagonal().add_(1e-9)
-    return torch.linalg.eigh(scaled)[1].to(moments).contiguous()  # to round as a resumed run does
+    return torch.linalg.eigh(scaled)[1].flatten()

@@ -93,7 +93,8 @@ class TimedNetwork(nn.Module):
             matrix[-1] += shift.float() @ matrix[: len(shift)]
             matrix[: len(shift)] *= stretch.float()[:, None]
         self.matrices[-1].data *= (self.unit / unit).float()
-        self.centre, self.spread, self.unit = centre.clone(), spread.clone(), unit
+        for kept, new in ((self.centre, centre), (self.spread, spread), (self.unit, unit)):
+            kept.copy_(new)
 
     @torch.no_grad()
     def at(self, k: int, outputs: slice = slice(None), level: Tensor | float = 0) -> Perceptron:

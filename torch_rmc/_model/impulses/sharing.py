@@ -12,7 +12,7 @@ from ..._runtime.errors import ModelError
 from ..bounds import Box, room
 from ..calls import call, finite, shaped, unchecked
 from ..names import Names
-from ..rows import Rows, recorder
+from ..rows import Rows, may_branch
 from .base import Corners
 from .parts import PartsMove
 from .unmixing import unmixed
@@ -253,7 +253,7 @@ class SharingMove(PartsMove):
         for turn in range(_HALVINGS if self.integer else _TURNS):
             secant = (at_low / (at_low - at_high)).where(at_high > 0, 1).amin(1, keepdim=True)
             secant = secant.nan_to_num(0).clamp(0, 1) * (1 - _PRECISION / 100)
-            if not coarse and not recorder() and (secant * (high - low) < _PRECISION).all():
+            if not coarse and may_branch() and (secant * (high - low) < _PRECISION).all():
                 break
             share = low.lerp(high, 0.5 if coarse or turn % 2 else secant)
             z = self._between(k, x, near, far, share)

@@ -37,7 +37,6 @@ class Actor:
     fees: list[Tensor]
     fee: float
     waits: bool
-    shift: Tensor | float = 0  # of Z-hat's outputs, with a row for each state
 
     def decide(
         self, steps: Steps, x: Tensor, exploration: Exploration | None = None
@@ -77,7 +76,7 @@ class Actor:
 
     def proposed(self, steps: Steps, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """For each move, its heads' sizes and logits."""
-        every = self.z_hat(steps.index, x.clamp(*self.z_hat.fence)) + self.shift
+        every = self.z_hat(steps.index, x.clamp(*self.z_hat.fence))
         outputs = every.split([heads.outputs for heads in self.heads], 1)
         return [heads.read(part) for heads, part in zip(self.heads, outputs, strict=True)]
 

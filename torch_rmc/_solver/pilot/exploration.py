@@ -17,10 +17,9 @@ class Exploration(NamedTuple):
 
     def sizes(self, sizes: Tensor, spread: Tensor, unit: Tensor | None) -> Tensor:
         """Some paths are jittered far more than others. Whole sizes are rounded at random."""
-        tuning, heat = self.tuning, self.phase.heat
         leap, jitter = normal(sizes, self.rng, 2, *sizes.shape)
-        leap *= 0.7 * (self._luck(sizes) < tuning.leaps * (self.phase.early + 0.2) * heat)
-        jitter *= heat * tuning.jitter * spread * normal(sizes, self.rng, len(sizes), 1)
+        leap *= 0.7 * (self._luck(sizes) < self.phase.leaps)
+        jitter *= self.phase.jitter * spread * normal(sizes, self.rng, len(sizes), 1)
         sizes = sizes * leap.exp() + jitter
         return sizes if unit is None else sizes + unit * (self._luck(sizes) - 0.5)
 
@@ -37,7 +36,7 @@ class Exploration(NamedTuple):
         return values + self.tuning.ties * scale * self._luck(values).logit(1e-6)
 
     def _flipped(self, like: Tensor, among: int) -> Tensor:
-        return self._luck(like) < self.tuning.flips * self.phase.heat / among
+        return self._luck(like) < self.phase.flips / among
 
     def _luck(self, like: Tensor) -> Tensor:
         return uniform(like, self.rng, *like.shape)

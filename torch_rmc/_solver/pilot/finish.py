@@ -13,6 +13,7 @@ from ..._surrogates.warp import Warp
 from ..state import StepRecord
 from .exploration import Exploration
 from .q_labels import backed_up, explored
+from .settings import Phase
 from .training import Pilot
 
 _MORE_PATHS = 4  # than a round has
@@ -24,7 +25,8 @@ def finished(pilot: Pilot, seconds: float) -> tuple[list[Rule], list[StepRecord]
     left out. The records are in the order of a backward sweep."""
     actor, model, steps, tuning = pilot.actor, pilot.model, pilot.steps, pilot.tuning
     rng, x = pilot.settings.shared_stream("finish"), pilot.x.repeat(_MORE_PATHS, 1)
-    paths = explored(actor, steps, x, Exploration(tuning, tuning.phase(tuning.rounds // 2), rng))
+    halfway = Phase(*tuning.phase(tuning.rounds // 2, x))
+    paths = explored(actor, steps, x, Exploration(tuning, halfway, rng))
     count = 1 if steps.stationary else len(steps)
     labels = backed_up(actor, steps, paths.y, model.discount, rng).view(count, -1)
     misses = labels - actor.q_hat(steps.index, paths.y).view(count, -1)

@@ -27,7 +27,7 @@ class Learner:
     def __post_init__(self) -> None:
         self.optimiser = Soap(self.network.matrices, lr=0)
 
-    def fit_values(self, tables: Tables, rate: float, rng: torch.Generator) -> None:
+    def fit_values(self, tables: Tables, rate: Tensor, rng: torch.Generator) -> None:
         """To values and their gradients. Misses far above the usual count by their size alone."""
         for inputs, value, slope, say in self._batches(self.tuning.q_updates, rng, tables):
             with torch.enable_grad():
@@ -39,7 +39,7 @@ class Learner:
                 self._descend(_OUTLYING * (squares / outlying + 1).sqrt().mean(), rate)
 
     def fit_moves(
-        self, sets: list[Tables], gates: Tensor, rate: float, rng: torch.Generator
+        self, sets: list[Tables], gates: Tensor, rate: Tensor, rng: torch.Generator
     ) -> None:
         """To weighted aims: by least squares for sizes, and by cross-entropy for `gates`. Each
         batch has as many rows from each of the `sets`."""
@@ -59,7 +59,7 @@ class Learner:
         rows = pick(every, count * self.tuning.batch, rng)
         return zip(*(table.float()[rows].chunk(count) for table in tables), strict=True)
 
-    def _descend(self, loss: Tensor, rate: float) -> None:
+    def _descend(self, loss: Tensor, rate: Tensor) -> None:
         matrices = self.network.matrices
         for matrix, gradient in zip(matrices, torch.autograd.grad(loss, matrices), strict=True):
             matrix.grad = gradient

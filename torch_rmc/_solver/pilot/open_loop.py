@@ -6,7 +6,7 @@ as when two lots merge, or goods take another route. So that is what is tried.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -18,6 +18,7 @@ from ..._model.model import Model
 from ..._runtime.tensors import uniform
 from ..._simulation.paths import Action, walk
 from ..._simulation.probe import Trial
+from ..settings import Settings
 
 _CHAINS, _EDITS = 32, 4
 _IDLE_WEIGHT = 0.15  # of a cell with no amount, when one is picked: using it may cost a fee
@@ -65,26 +66,34 @@ def noise_share(trial: Trial) -> float:
 
 
 def best_plan(
-    model: Model, steady: Tensor, rounds: float, tries: int, rng: torch.Generator, ticking: Ticking
+    settings: Settings, steady: Tensor, rounds: float, tries: int, ticking: Ticking
 ) -> Plans:
     """From the `steady` sizes. Each chain takes one of its `tries` in each round. A plan with few
     cells gets fewer `rounds`, as does one whose many steps take long."""
+    model, rng = settings.model, settings.shared_stream("plan")
     share = min(1, len(steady) * model.steps / _USUAL_CELLS) * min(1, _USUAL_STEPS / model.steps)
     tick = ticking(rounds := max(_CULLS, round(rounds * math.sqrt(share))))
-    chains = best = _followed(model, steady.expand(_CHAINS, model.steps, -1))
+    chains = _followed(model, steady.expand(_CHAINS, model.steps, -1))
+    best = chains.rows(torch.arange(1, device=model.device))
     firsts = tries * torch.arange(_CHAINS, device=model.device)
     heats = _HOTTEST * _RANGE ** -torch.linspace(0, 1, _CHAINS, device=model.device)[:, None]
-    for done in range(rounds):
+
+    def annealed(heats: Tensor, *tables: Tensor) -> tuple[Tensor, ...]:
+        chains, best = Plans(*tables[:4]), Plans(*tables[4:])
         tried = _followed(model, _edited(model, chains, tries, steady, rng))
         both = Plans(*map(torch.cat, zip(best, tried, strict=True)))
         best = both.rows(both.total.argmax()[None])
-        heat = heats * best.turnover * max(0, 1 - 1.15 * done / rounds) ** 2
         luck = -uniform(steady, rng, _CHAINS, tries).log().neg().log()
         # A try that changes nothing must not count as many draws.
         same = (tried.sizes.unflatten(0, luck.shape) == chains.sizes[:, None]).all((2, 3))
         same[:, 0] = False
-        scores = (tried.total.view_as(luck) + heat * luck).masked_fill(same, -math.inf)
-        chains = tried.rows(firsts + scores.argmax(1))
+        scores = tried.total.view_as(luck) + heats * best.turnover * luck
+        return *tried.rows(firsts + scores.masked_fill(same, -math.inf).argmax(1)), *best
+
+    anneal = settings.replayed(annealed, rng)
+    for done in range(rounds):
+        tables = anneal(heats * max(0, 1 - 1.15 * done / rounds) ** 2, *chains, *best)
+        chains, best = Plans(*tables[:4]), Plans(*tables[4:])
         tick(float(best.total))
         if (done + 1) % max(1, rounds // _CULLS) == 0:
             order = chains.total.argsort(descending=True, stable=True)
@@ -110,14 +119,10 @@ def _followed(model: Model, wanted: Tensor) -> Plans:
         x = model.x0.repeat(len(wanted), 1)
         periods = list(walk(model, decide, range(model.steps), x, calm))
         rewards = [period.reward for period in periods] + [model.terminal(periods[-1].following)]
-    table = torch.stack(rewards, 1) * _powers(model.discount, range(len(rewards)), x)
+    table = torch.stack(rewards, 1) * x.new_tensor([model.discount**k for k in range(len(rewards))])
     states = torch.stack([torch.stack([p.before, p.after], 1) for p in periods], 1)
     total = table.sum(1).nan_to_num(-math.inf, -math.inf, -math.inf)
     return Plans(torch.stack(made, 1), states, total, table.nan_to_num(0, 0, 0).abs().sum(1))
-
-
-def _powers(base: float, exponents: Sequence[int], like: Tensor) -> Tensor:
-    return like.new_tensor([base**exponent for exponent in exponents])
 
 
 def _edited(

@@ -55,7 +55,7 @@ def explored(actor: Actor, steps: Steps, x: Tensor, exploration: Exploration) ->
 
 
 def backed_up(
-    actor: Actor, steps: Steps, y: Tensor, discount: float, rng: torch.Generator
+    actor: Actor, steps: Steps, y: Tensor, discount: Tensor | float, rng: torch.Generator
 ) -> Tensor:
     """E[the step's own reward + discount·V-hat(the next state)], by two antithetic branches and any
     for rare events."""
@@ -86,23 +86,24 @@ def q_labels(
         table.unflatten(0, (len(steps), -1)) for table in (label - fitted, slope - fitted_slope)
     )
     miss -= miss.mean() if steps.stationary else miss.mean(1, keepdim=True)
+    fading = discount * phase.trace
     for j in reversed(range(len(steps) - 1)):
-        miss[j] += discount * phase.trace * miss[j + 1]
+        miss[j].addcmul_(fading, miss[j + 1])
         site, following = paths.sites[j : j + 2]
         if site.requires_grad and following.requires_grad:  # a step may forget the state
             (back,) = torch.autograd.grad(
                 following, site, missed[j + 1], True, materialize_grads=True
             )
-            missed[j] += discount * phase.trace * back.nan_to_num(0, 0, 0)
+            missed[j].addcmul_(fading, back.nan_to_num(0, 0, 0))
     missed = missed.flatten(0, 1)
-    say = _say((fitted_slope * actor.q_hat.spread).norm(dim=1), steps.stationary)
+    say = _say((fitted_slope * actor.q_hat.spread).norm(dim=1))
     return QLabels(fitted + miss.flatten(), fitted_slope + missed, missed, say)
 
 
-def _say(steepness: Tensor, stationary: bool) -> Tensor:
+def _say(steepness: Tensor) -> Tensor:
     """A few sites where Q is very steep, as in a backlog, would drown out all the others. A factor
     that rests on Q-hat, and not on a label's noise, biases no label."""
-    steep = _STEEP * steepness.median()
-    if not stationary:  # half of the sites may be flat, as a last step's can be
-        steep = steep.maximum(steepness.quantile(0.75) / _STEEP)
+    ordered, count = steepness.sort().values, len(steepness)
+    # Half of the sites may be flat, as a last step's can be.
+    steep = (_STEEP * ordered[count // 2]).maximum(ordered[3 * count // 4] / _STEEP)
     return (steep / steepness.maximum(steep)).nan_to_num(1).clamp(min=1e-3)

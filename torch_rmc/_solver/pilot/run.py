@@ -25,19 +25,16 @@ def piloted(
     """With the pilot's rules. `on_step` sees a state after every round, from which it can go on."""
     settings, started = recipe.settings, time.perf_counter()
     earlier, effort = state.best or state.latest, settings.effort * 2**state.plan.retries
+    rules = earlier.rules if earlier else []
     try:
-        pilot = Pilot(settings, recipe.trial, effort, earlier.rules if earlier else [])
+        pilot = Pilot(settings, recipe.trial, effort, rules, f"pilot {state.plan.index}")
         if state.unfinished:
             pilot.restore(state.unfinished)
         pilot.plan(ticking)
-        while (done := pilot.done) < pilot.tuning.rounds:
-            keys = "pilot", state.plan.index, done
-            earned = pilot.round(settings.private_stream(*keys), settings.shared_stream(*keys))
-            on_step(
-                state := replace(
-                    state, unfinished=pilot.tensors(), round=(done + 1, pilot.tuning.rounds, earned)
-                )
-            )
+        while pilot.done < pilot.tuning.rounds:
+            earned = pilot.round()
+            progress = pilot.done, pilot.tuning.rounds, earned
+            on_step(state := replace(state, unfinished=pilot.tensors(), round=progress))
         rules, records = finished(pilot, time.perf_counter() - started)
     except ModelError as error:  # if the model is at fault, a backward sweep will say so
         raise DivergedError from error

@@ -4,7 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torch import Tensor
+
 _GPU_FACTOR = 4  # on the batches, which leaves the number of launches as it is
+LET_GO = 0.5  # the progress by which the moves that were shown no longer count
 
 
 @dataclass(frozen=True)
@@ -16,11 +19,13 @@ class Tuning:
     batch: int = 384
     q_updates: int = 16  # in a round
     z_updates: int = 8
+    turn_every: int = 2  # rounds, for the optimisers' axes
     plan_rounds: int = 600  # of the open-loop plan
     plan_tries: int = 48
     most_noise: float = 0.45  # as a share of a period's change, beyond which no plan is made
     beside_a_plan: float = 0.3  # the share of the effort where a plan is all that can happen
     episode: int = 32  # the steps of a stationary path in a round
+    restarts: float = 0.1  # the share of those paths that start again in a round, at least
     scattered: float = 0.125  # the share of the paths that start where others have been
     width: int = 64
     depth: int = 2
@@ -58,32 +63,42 @@ class Tuning:
         plan_rounds, plan_tries = budgets(effort, usual.plan_rounds, usual.plan_tries)
         return Tuning(rounds, sites, batch, plan_rounds=plan_rounds, plan_tries=plan_tries)
 
-    def phase(self, done: int) -> "Phase":
-        """Early on Q-hat knows nothing, so the paths are trusted. Late, ever shorter steps settle
-        Z-hat on kinks that are far narrower than Q-hat can follow."""
+    def phase(self, done: int, like: Tensor) -> Tensor:
+        """The figures of a `Phase`. Early on Q-hat knows nothing, so the paths are trusted. Late,
+        ever shorter steps settle Z-hat on kinks that are far narrower than Q-hat can follow."""
         progress, warming = done / self.rounds, min(1, (done + 1) / (1 + self.rounds // 20))
-        early, pace = (
-            max(0, 1 - progress / 0.6),
-            min(1, math.exp(self.fall * (0.3 - progress) / 0.7)),
-        )
-        return Phase(
-            progress,
-            early,
-            q_pace=warming * min(1, 0.01 + 1.5 * (1 - progress)),
-            z_pace=warming * pace,
-            heat=math.sqrt(pace),
-            trace=self.trace + (1 - self.trace) * early,
-            pathwise=max(self.pathwise, min(1, 2 * early)),
-            patience=1 - self.myopia * max(0, 1 - 2.5 * progress) ** 2,
-        )
+        early = max(0, 1 - progress / 0.6)
+        pace = min(1, math.exp(self.fall * (0.3 - progress) / 0.7))
+        stride, heat = self.stride * warming * pace, math.sqrt(pace)
+        figures = {
+            "q_rate": self.q_rate * warming * min(1, 0.01 + 1.5 * (1 - progress)),
+            "z_rate": self.z_rate * warming * pace,
+            "stride": stride,
+            "bias_step": stride / 20 * (pace < 1),
+            "jitter": self.jitter * heat,
+            "leaps": self.leaps * (early + 0.2) * heat,
+            "flips": self.flips * heat,
+            "trace": self.trace + (1 - self.trace) * early,
+            "pathwise": max(self.pathwise, min(1, 2 * early)),
+            "patience": 1 - self.myopia * max(0, 1 - 2.5 * progress) ** 2,
+            "restarts": self.restarts + max(0, 1 - progress / 0.3),
+            "hold": min(1, (LET_GO - progress) / 0.2),
+        }
+        return like.new_tensor([figures[name] for name in Phase._fields])
 
 
 class Phase(NamedTuple):
-    progress: float
-    early: float  # from one at the start to zero
-    q_pace: float
-    z_pace: float
-    heat: float  # of the exploration
-    trace: float
-    pathwise: float
-    patience: float  # a factor on the discount
+    """The settings that change from round to round: tensors, as a CUDA graph needs."""
+
+    q_rate: Tensor
+    z_rate: Tensor
+    stride: Tensor
+    bias_step: Tensor  # the least
+    jitter: Tensor
+    leaps: Tensor
+    flips: Tensor
+    trace: Tensor
+    pathwise: Tensor
+    patience: Tensor  # a factor on the discount
+    restarts: Tensor
+    hold: Tensor  # the weight of the moves that were shown

@@ -24,6 +24,7 @@ class ZLabels(NamedTuple):
 
     aim: Tensor
     weight: Tensor
+    lean: Tensor  # a row alone: the mean of a size's steps, over their root mean square
 
 
 class _Trial(NamedTuple):
@@ -44,7 +45,7 @@ def z_labels(
     y: Tensor,
     missed: Tensor,
     say: Tensor,
-    stride: float,
+    stride: Tensor,
     tuning: Tuning,
     rng: torch.Generator,
 ) -> ZLabels:
@@ -63,7 +64,7 @@ def z_labels(
         for heads, trial, fees, share in zip(actor.heads, trials, actor.fees, picked, strict=False)
     ]
     tables = zip(*parts, strict=True)
-    return ZLabels(*(torch.cat([part.view(len(x), -1) for part in each], 1) for each in tables))
+    return ZLabels(*(torch.cat(each, 1) for each in tables))
 
 
 def _labelled(
@@ -80,11 +81,17 @@ def _labelled(
     uphill *= say.repeat_interleave(heads.count)[:, None]
     weight = weights.amax(1) * picked
     usual = ((weight * uphill.square()).sum(0) / weight.sum(0)).sqrt()
-    step = (uphill / usual).nan_to_num(0).clamp(-_LONGEST, _LONGEST) * heads.move.part(stride)
-    return ZLabels(
-        torch.cat([trial.sizes + step, chance.sum(1)], 1),
-        torch.cat([weight, trial.flipped.any(1) * picked], 1),
+    step = (uphill / usual).nan_to_num(0).clamp(-_LONGEST, _LONGEST)
+    aim, weight, step = (
+        torch.cat(pair, 1).view(len(say), -1)
+        for pair in (
+            (trial.sizes + step * heads.move.part(stride), chance.sum(1)),
+            (weight, trial.flipped.any(1) * picked),
+            (step, 0 * chance[:, 0]),
+        )
     )
+    lean = (weight * step).sum(0) / (weight.sum(0) * (weight * step.square()).sum(0)).sqrt()
+    return ZLabels(aim, weight, lean.nan_to_num(0, 0, 0)[None])
 
 
 def _tried(
@@ -129,8 +136,8 @@ def _tried(
     return _Trial(sizes, opened, flipped, worth.view(-1, variants), uphill)
 
 
-def shown(actor: Actor, amounts: Tensor) -> ZLabels:
-    """Labels that make the first head of each move give these amounts."""
+def shown(actor: Actor, amounts: Tensor) -> tuple[Tensor, Tensor]:
+    """Aims and weights that make the first head of each move give these amounts."""
     aims, weights = [], []
     for heads, (_, sizes) in zip(actor.heads, actor.model.decision.split(amounts), strict=True):
         opened = (sizes != 0).to(sizes) @ heads.gates.T > 0
@@ -142,4 +149,4 @@ def shown(actor: Actor, amounts: Tensor) -> ZLabels:
             weight *= (sizes != 0).any(1, keepdim=True)
         aims.append(torch.cat([sizes, opened], 1).repeat(1, heads.count))
         weights.append(weight)
-    return ZLabels(torch.cat(aims, 1), torch.cat(weights, 1))
+    return torch.cat(aims, 1), torch.cat(weights, 1)
