@@ -5,12 +5,14 @@ A tensor is on it if its storage is marked, so views and parameters follow by th
 
 import sys
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from types import SimpleNamespace
 from unittest.mock import patch
 
 import torch
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
 VALUES = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "__format__"}
@@ -63,7 +65,7 @@ class Device(TorchFunctionMode):
 
     def __init__(self):
         super().__init__()
-        self.reads = Counter()
+        self.reads, self.replays, self.recording = Counter(), 0, False
 
     def __torch_function__(self, function, types, arguments=(), keywords=None):
         keywords, name = dict(keywords or {}), getattr(function, "__name__", "")
@@ -127,11 +129,58 @@ class Device(TorchFunctionMode):
         return marked(result) if wanted else result
 
     def read(self, happens):
+        if happens and self.recording:
+            raise RuntimeError("operation not permitted when stream is capturing")
         frame = sys._getframe()
         while happens and frame.f_back and "torch_rmc" not in frame.f_globals["__name__"]:
             frame = frame.f_back
         if happens:
             self.reads[f"{frame.f_globals['__name__']}.{frame.f_code.co_name}"] += 1
+
+
+class Graph(TorchDispatchMode):
+    """Repeats the operations that it saw, on the same memory, with none of the Python around them.
+    Recording does run them, so what they changed is put back."""
+
+    def __init__(self, device):
+        super().__init__()
+        self.device, self.operations, self.before, self.generators = device, [], {}, []
+
+    def register_generator_state(self, generator):
+        self.generators.append((generator, generator.get_state()))
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        keywords = keywords or {}
+        with torch._C.DisableTorchFunction():
+            if function._schema.is_mutable and torch.Tag.inplace_view not in function.tags:
+                changed = storage(keywords.get("out", arguments[0]))
+                self.before.setdefault(changed.data_ptr(), (changed, changed.clone()))
+            result = function(*arguments, **keywords)
+            if not function.is_view and torch.Tag.inplace_view not in function.tags:
+                seen = function, arguments, keywords, result
+                self.operations.append(tree_map_only(torch.Tensor, torch.Tensor.detach, seen))
+        return result
+
+    @contextmanager
+    def recording(self, **_):
+        self.device.recording = True
+        try:
+            with self:
+                yield
+        finally:
+            self.device.recording = False
+            for changed, before in self.before.values():
+                changed.copy_(before)
+            for generator, state in self.generators:
+                generator.set_state(state)
+
+    def replay(self):
+        self.device.replays += 1
+        with torch._C.DisableTorchFunction(), torch.no_grad():
+            for function, arguments, keywords, kept in self.operations:
+                result = function(*arguments, **keywords)
+                for old, new in zip(tensors(kept), tensors(result), strict=True):
+                    old.data.copy_(new)
 
 
 @contextmanager
@@ -144,10 +193,16 @@ def emulated_cuda(total=16e9):
         "set_rng_state": None,
         "current_device": 0,
         "get_device_properties": SimpleNamespace(total_memory=total),
+        "Stream": SimpleNamespace(synchronize=lambda: None),
+        "stream": nullcontext(),
+        "device": nullcontext(),
     }
+    device = Device()
     with ExitStack() as stack:
+        stack.enter_context(patch("torch.cuda.CUDAGraph", lambda: Graph(device)))
+        stack.enter_context(patch("torch.cuda.graph", Graph.recording))
         for name, value in facts.items():
             stack.enter_context(patch(f"torch.cuda.{name}", lambda *_, value=value: value))
         stack.enter_context(patch("torch.cuda.default_generators", [Generator()]))
         stack.enter_context(patch("torch.Generator", Generator))
-        yield stack.enter_context(Device())
+        yield stack.enter_context(device)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from coupled import chains, money, others
 from emulated import emulated_cuda
 from models import SMALL, level, small
 from stated import CASES
@@ -106,6 +107,40 @@ def test_a_search_reads_back_only_a_few_times(emulated):
     x, before = torch.randn(64, 2, device="cuda", dtype=torch.float64), emulated.reads.total()
     search(rule_of(policy, 0).q, model_of(policy).moves[0], x)
     assert emulated.reads.total() - before <= 3
+
+
+PILOTED = {
+    "constants from the host": (others.trading(assets=2, steps=2).problem, False),
+    "transfers": (replace(money.treasury().problem, horizon=2, steps=2), False),
+    "whole amounts": (rmc.problems.depot(shops=2, steps=2), False),
+    "a plan": (chains.in_a_row([0, 1], [1, 0.3], 9, 30, 40, 2, 2, [40, 40]).problem, False),
+    "stationary": (RUNS["stationary pilot"][0], True),
+}
+
+
+def piloted(problem, stationary=False):
+    policy = rmc.solve(problem, stationary=stationary, surrogate="mlp", effort=0.005, device="cuda")
+    return policy.q(0, 1 + torch.eye(problem.dim))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PILOTED)
+def test_a_graph_learns_what_single_launches_do(name, gpu, monkeypatch, caplog):
+    caplog.set_level("INFO", "torch_rmc")
+    replayed = piloted(*PILOTED[name])
+    assert not caplog.text
+    monkeypatch.setattr("torch_rmc._runtime.replay._REHEARSALS", -1)
+    assert torch.allclose(replayed, piloted(*PILOTED[name]), rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("read", [lambda x: float(x.detach().sum()), lambda x: x[x > 0].sum()])
+def test_a_model_that_reads_back_goes_without_a_graph(read, gpu, caplog):
+    caplog.set_level("INFO", "torch_rmc")
+    plain = replace(PILOTED["constants from the host"][0], running_reward=lambda t, x: 0 * x[:, 0])
+    reading = replace(plain, running_reward=lambda t, x: 0 * x[:, 0] * read(x))
+    assert torch.allclose(piloted(reading), piloted(plain), rtol=1e-4)
+    assert caplog.text.count("no CUDA graph") == 1
 
 
 def test_auto_keeps_tiny_problems_on_the_cpu(gpu):
