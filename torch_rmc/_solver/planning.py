@@ -9,7 +9,7 @@ from torch import Tensor
 from .._decision.rule import Rule, rule_at
 from .._runtime.errors import UnboundedError
 from .judging.judge import Judge
-from .judging.nearby import CHANGES
+from .judging.nearby import LARGER
 from .memory import require_space
 from .recipe import Recipe
 from .schedules import MOST_PREVIEWS, Progress
@@ -27,6 +27,7 @@ _MOST_DOUBLINGS = 10  # towards a tolerance or a time limit
 _MOST_DROPPED = 3
 _WORTH_A_PASS = 1e-3  # a challenger's gain, as a share of the sums at stake
 _GROSS = 0.01  # likewise
+_FAIR_EFFORT = 0.05  # with less a pilot fails for want of rounds, and sweeps would take far longer
 _WORTH_REFINING = 0.01  # the rms of the missed detail, as a share of the targets' spread
 _CLEAR_OF_NOISE = 0.05  # its share of the whole loss
 _KINKS = 0.25  # likewise, for a table, which unlike a network would follow the noise
@@ -154,14 +155,11 @@ def _retried(recipe: Recipe, judge: Judge, state: State, sweep: Plan) -> Plan | 
     earned = (beaten or improving) if doubles else (improving and plan.index < _MOST_IMPROVING)
     retried = replace(plan, retries=plan.retries + doubles)
     if plan.piloted:  # a sweep sees what gradients miss, but is too rough to mend a small blemish
-        larger = (
-            verdict.challenger
-            if verdict.challenger and verdict.challenger.name == CHANGES[0]
-            else None
-        )
-        unbounded = bool(larger and larger.gain > _GROSS * verdict.stake)
-        gross = bool(best.price.simple_rule or verdict.detour) or unbounded
-        earned, retried = gross or best.findings.settled is False, replace(sweep, index=plan.index)
+        rival = verdict.challenger
+        unbounded = rival and rival.name == LARGER and rival.gain > _GROSS * verdict.stake
+        failed = unbounded or best.price.simple_rule or best.findings.settled is False
+        earned = bool(verdict.detour or failed and recipe.settings.effort >= _FAIR_EFFORT)
+        retried = replace(sweep, index=plan.index)
     if verdict.detour:
         retried.detour = list(verdict.detour)
     return retried if recipe.settings.processes.agree(earned) else None

@@ -178,8 +178,8 @@ class Recipe:
         if self.workload and self.workload.lists_every_move():
             return False
         entangled = any(move.shares or (move.spills and move.size > 1) for move in model.moves)
-        wanted = self.hints.wide or entangled or structure.pipeline > 0
-        return wanted and bool(attempt(lambda: has_gradients(self.trial)))
+        wanted = self.hints.wide or entangled or structure.pipeline and not structure.exponential
+        return bool(wanted and attempt(lambda: has_gradients(self.trial)))
 
     def rough(self, plan: Plan) -> bool:
         return plan.preview and not self.full_previews
@@ -323,11 +323,12 @@ def _structure(settings: Settings) -> Structure:
 
 def _breadth(settings: Settings, structure: Structure) -> int:
     """How many dimensions the fit is worth. Levels add outputs. The states of a pipeline fill no
-    box, and an exact fit is wild in the gaps, unless there are only two inputs and one sweep."""
+    box, and an exact fit is wild in the gaps, unless there are only two inputs and one sweep.
+    Values that need a log scale need an exact fit all the same."""
     inputs = structure.encoding.size
     levels = (structure.level_count > 1) + (structure.level_count > _FEW_LEVELS)
     gaps = structure.pipeline > 0 and (settings.stationary or inputs >= FEW_DIMENSIONS)
-    return inputs + levels + gaps
+    return inputs + levels + (gaps and not structure.exponential)
 
 
 def _most_searched(model: Model, structure: Structure) -> int:

@@ -17,6 +17,7 @@ from .._simulation.noise import NoiseSpace
 from .._simulation.probe import Trial, attempt, probe
 from .._simulation.simple import SimpleRules
 from .._surrogates.training import FEW_DIMENSIONS
+from .._surrogates.warp import VAST
 from .levels import find_levels
 from .reduction import reduce_factors, unused_coordinates
 from .reward_inputs import choose_reward_inputs
@@ -42,6 +43,7 @@ class Structure:
     noise: NoiseSpace
     encoding: Encoding
     smooth: bool = False  # whether it has many inputs, and gradients in them that can be trusted
+    exponential: bool = False  # whether its rewards span orders of magnitude, as utilities can
 
     @cached_property
     def pipeline(self) -> int:
@@ -131,5 +133,14 @@ def _refined(structure: Structure, trial: Trial) -> Structure:
     any_amounts = not any(move.sizes.coarse or move.spills for move in model.moves)
     asked = encoding.size > FEW_DIMENSIONS and (structure.known or any_amounts)
     return replace(
-        structure, smooth=bool(asked and attempt(lambda: differentiable(trial, encoding)))
+        structure,
+        smooth=bool(asked and attempt(lambda: differentiable(trial, encoding))),
+        exponential=bool(attempt(lambda: _exponential(trial))),
     )
+
+
+def _exponential(trial: Trial) -> bool:
+    model, k = trial.simple.model, trial.times[-1]
+    rewards = model.running(k, trial.after[-1]) + model.terminal(trial.following[-1])
+    one_sign = (rewards > 0).all() or (rewards < 0).all()
+    return bool(one_sign and rewards.abs().max() > VAST * rewards.abs().median())

@@ -14,7 +14,7 @@ from .._model.impulses.reset import ResetMove
 from .._model.model import Model
 from .._runtime.tensors import thin
 from .._simulation.probe import Trial
-from .linearity import linear_between, linear_in_size
+from .linearity import is_store, kept_share, linear_between, linear_in_size
 
 _MOST_LEVELS, _MOST_KINKS = 64, 128
 _GRID = 33
@@ -62,16 +62,14 @@ def _blended(trial: Trial) -> Levels | None:
     def earned(k: int, y: Tensor) -> Tensor:
         return model.running(k, y) + model.transition(k, y, trial.noise[0])[1]
 
-    for i in (
-        (model.controlled & trial.steady & trial.limited & ~_tied(model)).nonzero()[:, 0].tolist()
-    ):
+    for i in (model.controlled & trial.limited & ~_tied(model)).nonzero()[:, 0].tolist():
         moves = [move for move in model.moves if i in move.coords]
         if any(move.size > 1 or move.integer for move in moves):
             continue
         if not all(linear_in_size(trial, move) for move in moves):
             continue
         ends = _range(trial, i)
-        if ends is None or not linear_between(trial, i, ends, earned):
+        if ends is None or not (linear_between(trial, i, ends, earned) and is_store(trial, i)):
             continue
         coords = torch.tensor([i], device=model.device)
         return Levels(coords, _nodes(trial, i, moves, ends)[:, None], blended=True)
@@ -80,9 +78,15 @@ def _blended(trial: Trial) -> Levels | None:
 
 def _nodes(trial: Trial, i: int, moves: list[Move], ends: Tensor) -> Tensor:
     """The kinks of a store's value: where moves to the limits lead, and where they lead from.
-    A grid stands in if those are many, and joins them if a limit or the end bends between."""
+    A grid stands in if those are many, and joins them if a limit or the end bends between, or if a
+    leak shifts them.
+    """
     model = trial.simple.model
     kinks, complete = _kinks(trial, i, moves)
+    if not trial.steady[i]:  # each is then felt a step or two before, at a higher level
+        share = kept_share(trial.after[..., i], trial.following[..., i])
+        shifted = torch.cat([kinks, kinks / share, kinks / share**2])
+        kinks, complete = _distinct(shifted.clamp(*ends))[:_MOST_KINKS], False
     shapes: list[Callable[[int, Tensor], Tensor]] = [lambda k, x: model.terminal(x)]
     shapes += [partial(_limit, move, side) for move in moves for side in (0, 1)]
     if complete and all(linear_between(trial, i, kinks, shape) for shape in shapes):

@@ -37,6 +37,25 @@ def linear_between(
     return True
 
 
+def kept_share(levels: Tensor, following: Tensor) -> Tensor:
+    return (following.abs().sum() / levels.abs().sum()).nan_to_num(1)
+
+
+def is_store(trial: Trial, i: int) -> bool:
+    """Whether coordinate `i` keeps its level, or a fixed share of it, and drives no other. The
+    value is not linear in shares held, say, though no reward but the last depends on them."""
+    model = trial.simple.model
+    column = torch.arange(model.dim, device=model.device) == i
+    for k, table in trial.some(torch.cat([trial.after, trial.noise], 2), _STEPS):
+        y, noise = table.tensor_split([model.dim], 1)
+        following, swapped = (model.step(k, x, noise) for x in (y, y.roll(1, 0).where(column, y)))
+        share = kept_share(y[:, i], following[:, i])
+        kept = trial.steady[i] or share <= 1 and following[:, i].allclose(share * y[:, i], atol=0)
+        if not kept or not torch.equal(following[:, ~column], swapped[:, ~column]):
+            return False
+    return True
+
+
 def _linear(values: list[Tensor]) -> bool:
     table = torch.stack(values)
     shares = table.new_tensor(_SHARES)[:, None]

@@ -11,7 +11,7 @@ from .bulk import bulk_forward, suits_bulk
 from .layers import Layers
 from .network import Features, Perceptron, Scaling
 from .training import FEW_DIMENSIONS, Data, second_order
-from .warp import OUTLYING, Warp, skew
+from .warp import OUTLYING, VAST, Warp, skew
 
 _SITES_PER_WEIGHT = 8  # beyond this a large second-order fit costs more than it gains
 WORST_USEFUL_START = 0.5  # its squared error, as a share of the targets' variance
@@ -62,19 +62,14 @@ def choose_link(previous: Fitted | None, features: Features, sample: HintedSampl
         sizes = thin(sample.y, 2048).abs().sort(0).values
         if sizes[-1] > OUTLYING * (usual := sizes[len(sizes) // 5]) > 0:
             return Warp(usual)
-    if (
-        single
-        and sample.slopes is None
-        and hints.precise
-        and not hints.auxiliary
-        and features.warp.bends
-    ):
+    if single and sample.slopes is None and hints.precise and not hints.auxiliary:
         earlier = (
             previous.link if isinstance(previous, Perceptron) and previous.link.bends else None
         )
         least, most = torch.stack(sample.y.aminmax()).tolist()
         # The margins differ, so that a close call does not cost a cold start at every step.
         ratio, lead = (2, -0.5) if earlier else (5, 0.5)
+        ratio *= 1 if features.warp.bends else VAST
         if least * most > 0 and max(most / least, least / most) > ratio:
             y = thin(sample.y, 2048)
             logged = earlier or Warp(y.abs().amin(0) / 100)

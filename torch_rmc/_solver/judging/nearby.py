@@ -9,7 +9,8 @@ from ..._decision.rule import Rule
 from ..._decision.search import reach
 from ..._simulation.paths import Action
 
-CHANGES = ("larger impulses", "smaller impulses", "acting sooner", "acting later")
+LARGER = "larger impulses"
+CHANGES = (LARGER, "smaller impulses", "acting sooner", "acting later")
 _RESIZING = 0.1
 _BIAS = 0.05  # for or against acting, as a share of the impulse's reward or cost
 
