@@ -63,7 +63,7 @@ def serial():
     return Case(problem, regret, stationary=True)
 
 
-def trading(assets=5, steps=20):
+def trading(assets=5, steps=20, blind=False):
     """Holdings, and the decaying signals of their returns (Gârleanu and Pedersen, 2013)."""
     rng, n = np.random.default_rng(0), assets
     loadings = rng.normal(size=(n, 2))
@@ -81,6 +81,7 @@ def trading(assets=5, steps=20):
 
     trade = rmc.GeneralImpulse(lambda t, x, z: -half_square(z, impact), coords=list(range(n)))
     problem = rmc.Problem(rmc.Transition(step, n), [trade], [0] * 2 * n, steps, steps)
+    problem = without_gradients(problem) if blind else problem
 
     def regret(policy):
         """By Riccati's recursion a decision loses a quadratic form in its error."""
@@ -187,8 +188,9 @@ def final_level(level=6):
     return _on_a_grid(replace(store, bounds=(low, high)), range(13))
 
 
-def long_lead(lead=3, steps=12):
-    """Backlogs, any amounts and a fixed cost. Only the stock with all on its way matters."""
+def long_lead(lead=3, steps=12, order=None, blind=False):
+    """Backlogs, and by default any amounts at a fixed cost. Only the stock with all on its way
+    matters."""
 
     def cost(y, periods):
         mean, spread = 5 * periods, 1.5 * periods**0.5
@@ -196,7 +198,7 @@ def long_lead(lead=3, steps=12):
         density = (-u.square() / 2).exp() / (2 * np.pi) ** 0.5
         return spread * (u + 10 * (density - u * torch.special.ndtr(-u)))
 
-    order, x0 = [rmc.LinearImpulse("up", 10)], torch.tensor(18.0)
+    order, x0 = [order or rmc.LinearImpulse("up", 10)], torch.tensor(18.0)
     plain = rmc.Problem(
         rmc.BrownianMotion(-5, 1.5), order, [18], steps, steps, 0, lambda t, x: -cost(x[:, 0], 1)
     )
@@ -206,7 +208,9 @@ def long_lead(lead=3, steps=12):
         steps=steps - lead,
         running_reward=lambda t, x: -cost(x[:, 0], lead + 1),
     )
-    problem = rmc.delayed(plain, {0: lead})
+    if blind:
+        plain = replace(plain, dynamics=rmc.Transition(lambda t, x, e: x - 5 + 1.5 * e, 1))
+    problem = rmc.delayed(without_gradients(plain) if blind else plain, {0: lead})
 
     def regret(policy):
         """Each order is judged by the twin problem of that one sum. The last ones never arrive."""
@@ -218,6 +222,31 @@ def long_lead(lead=3, steps=12):
         return float(lost - run.impulse_rewards.sum(1).mean()) / -best
 
     return Case(problem, regret)
+
+
+def by_the_truck(lead=3, steps=12):
+    """Each load of 12, or part of one, has a cost."""
+    trucks = rmc.GeneralImpulse(lambda t, x, z: -4 - 6 * (z[:, 0] / 12 - 1e-9).ceil(), 0)
+    return long_lead(lead, steps, trucks)
+
+
+def whole_units(lead=3, steps=12):
+    """At a concave cost."""
+    order = rmc.GeneralImpulse(lambda t, x, z: -6 - z[:, 0].sqrt(), 0, integer=True)
+    return long_lead(lead, steps, order)
+
+
+def without_gradients(problem):
+    """As a simulator that is not written in torch would be."""
+
+    def blind(function):
+        def plain(*given):
+            return function(*(g.detach() if torch.is_tensor(g) else g for g in given))
+
+        return function and plain
+
+    dynamics = replace(problem.dynamics, step=blind(problem.dynamics.step))
+    return replace(problem, dynamics=dynamics, running_reward=blind(problem.running_reward))
 
 
 def two_stages(lead=1, steps=20, unit=1):

@@ -207,10 +207,14 @@ def store(d):
         integer=kind == "whole",
     )
     levels = np.linspace(0, top, top * (1 if kind in ("whole", "fractions") else 10) + 1)
+    start, leak = d.rng.randint(1, top), d.about(0.02) * (kind == "leaking")
+    if leak:  # it shifts the kinks, and a grid without them would fault a policy that finds them
+        kinks = np.arange(top) / (1 - leak) ** np.array([[1], [2]])
+        levels = np.union1d(levels.round(9), kinks.clip(max=top).round(9))
     return _case(
-        *(d, f, [impulse], levels, d.rng.randint(1, top), move),
+        *(d, f, [impulse], levels, start, move),
         terminal=lambda p, level: d.money * salvage * p.mean(-1) * level,
-        leak=d.about(0.02) * (kind == "leaking"),
+        leak=leak,
     )
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._decision.rule import Rule, rule_at
 from .._runtime.errors import UnboundedError
+from .._structure.smoothness import smooth_moves
 from .judging.judge import Judge
 from .judging.nearby import LARGER
 from .memory import require_space
@@ -158,6 +159,7 @@ def _retried(recipe: Recipe, judge: Judge, state: State, sweep: Plan) -> Plan | 
         rival = verdict.challenger
         unbounded = rival and rival.name == LARGER and rival.gain > _GROSS * verdict.stake
         failed = unbounded or best.price.simple_rule or best.findings.settled is False
+        failed = failed or not smooth_moves(recipe.trial)  # a search finds the best step of a cost
         earned = bool(verdict.detour or failed and recipe.settings.effort >= _FAIR_EFFORT)
         retried = replace(sweep, index=plan.index)
     if verdict.detour:

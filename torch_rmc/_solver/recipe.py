@@ -54,6 +54,7 @@ _SITES_FOR_KINKS = 4096
 _LATTICE_EPOCHS = 8
 _MOST_COMPACT_INPUTS = 9
 _MOST_SWEPT_INPUTS = 64  # beyond them a network for each step takes too long
+_MOST_DIFFERENCED = 64  # coordinates: the memory of difference quotients grows with their square
 _COMPACT_SIZES = Sizes(5120, 32, 2304, site_power=0.6)  # about all that a second-order fit takes
 _PATHS_FOR_STARTS = 4096
 _WARM_SHARE = 0.125  # of the effort, for a pass that starts from a similar policy
@@ -164,7 +165,7 @@ class Recipe:
         times = [0] * _TRIED_STEPS if self.settings.stationary else range(self.model.steps)
         return probe(self.structure.simple, list(times[:_TRIED_STEPS]), self.model.x0)
 
-    @property
+    @cached_property
     def piloted(self) -> bool:
         """Whether the pilot makes the policy. A sweep is all but exact with few inputs, one target,
         levels or listed moves, and is what a design or a surrogate of the user's asks for."""
@@ -179,7 +180,8 @@ class Recipe:
             return False
         entangled = any(move.shares or (move.spills and move.size > 1) for move in model.moves)
         wanted = self.hints.wide or entangled or structure.pipeline and not structure.exponential
-        return bool(wanted and attempt(lambda: has_gradients(self.trial)))
+        smooth = attempt(lambda: has_gradients(self.trial)) if wanted else None
+        return smooth is not None and (smooth or model.dim <= _MOST_DIFFERENCED)
 
     def rough(self, plan: Plan) -> bool:
         return plan.preview and not self.full_previews

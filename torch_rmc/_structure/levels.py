@@ -83,9 +83,9 @@ def _nodes(trial: Trial, i: int, moves: list[Move], ends: Tensor) -> Tensor:
     """
     model = trial.simple.model
     kinks, complete = _kinks(trial, i, moves)
-    if not trial.steady[i]:  # each is then felt a step or two before, at a higher level
+    if not trial.steady[i]:  # each is then felt a step before, at a higher level
         share = kept_share(trial.after[..., i], trial.following[..., i])
-        shifted = torch.cat([kinks, kinks / share, kinks / share**2])
+        shifted = torch.cat([ends, kinks / share])
         kinks, complete = _distinct(shifted.clamp(*ends))[:_MOST_KINKS], False
     shapes: list[Callable[[int, Tensor], Tensor]] = [lambda k, x: model.terminal(x)]
     shapes += [partial(_limit, move, side) for move in moves for side in (0, 1)]

@@ -44,18 +44,28 @@ def differentiable(trial: Trial, encoding: Encoding, impulses: bool = True) -> b
 
 
 def has_gradients(trial: Trial) -> bool:
-    """Whether they tell all about a policy but its fees: the model has no jump in the state, and κ
-    none among the moves that use the same parts."""
+    """Whether they tell all about a policy but its fees. A function that must see whole sizes says
+    nothing of those between."""
     model = trial.simple.model
+    if any(move.sizes.coarse and not move.linear for move in model.moves):
+        return False
+    return smooth_moves(trial) and differentiable(trial, Encoding(model), impulses=False)
+
+
+def smooth_moves(trial: Trial) -> bool:
+    """Whether κ has no jump among moves of any amounts that use the same parts."""
+    model, simple = trial.simple.model, trial.simple
     shares = torch.linspace(0, 1, _PIECES + 1, device=model.device, dtype=model.dtype)
+    # An order's slot shows no scale of its own, and takes that of what it feeds.
+    fed = simple.scale.where(trial.influenced, 0).amax()
+    simple = replace(simple, scale=simple.scale.where(~simple.still, fed))
     for (k, states), move in product(trial.some(trial.before, _STEPS), model.moves):
         x = thin(states, _LINES)
-        lower, upper = trial.simple.limits(move, k, x)
+        lower, upper = simple.limits(move, k, x)
         lower, upper = (_FURTHER * torch.stack([lower, upper])).clamp(*move.limits(k, x))
-        if move.linear or not len(rows := (lower <= upper).all(1).nonzero()[:, 0]):
+        rows = (lower <= upper).all(1).nonzero()[:, 0]
+        if move.linear or move.sizes.coarse or not len(rows):
             continue
-        if move.sizes.coarse:  # its function must see whole sizes, between which nothing is known
-            return False
         draws = uniform(x, stream(x.device, "gradients"), 2, len(rows), move.size)
         first = lower[rows].lerp(upper[rows], draws[0])
         last = (first * draws[1]).clamp(lower[rows], upper[rows])
@@ -71,7 +81,7 @@ def has_gradients(trial: Trial) -> bool:
                 return False  # stricter, as a fee may be small beside the price of the units
             if not _explained(move.reward(k, between, first), along):
                 return False
-    return differentiable(trial, Encoding(model), impulses=False)
+    return True
 
 
 def _answers(trial: Trial, k: int, x: Tensor, noise: Tensor) -> Iterator[Tensor]:

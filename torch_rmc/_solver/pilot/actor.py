@@ -19,6 +19,7 @@ from ..._model.decision import paid, project
 from ..._model.forcing import complying
 from ..._model.model import Model
 from ..._surrogates.timed import TimedNetwork
+from .differences import Differences
 from .exploration import Exploration
 from .steps import Steps
 
@@ -37,6 +38,12 @@ class Actor:
     fees: list[Tensor]
     fee: float
     waits: bool
+    differences: Differences | None = None
+
+    @cached_property
+    def traced(self) -> Model:
+        """The model whose gradients it learns from."""
+        return self.differences.model if self.differences else self.model
 
     def decide(
         self, steps: Steps, x: Tensor, exploration: Exploration | None = None
@@ -67,12 +74,17 @@ class Actor:
                 wanted = exploration.sizes(wanted, move.part(self.z_hat.spread), move.sizes.unit)
                 opened = exploration.opened(logits)
             starts = x.repeat_interleave(heads.count, 0) if heads.count > 1 else x
-            change, reward = made(
+            change, reward = self.made(
                 steps, heads, starts, allowed(steps, heads, starts, wanted, opened)
             )
             yield change.view(len(x), heads.count, -1), reward.view(len(x), -1)
         if self.waits:
             yield torch.zeros_like(x[:, None]), torch.zeros_like(x[:, :1])
+
+    def made(self, steps: Steps, heads: Heads, x: Tensor, sizes: Tensor) -> tuple[Tensor, ...]:
+        """What allowed sizes add to the state, and their κ."""
+        move, reward = heads.move, self.differences.paid if self.differences else paid
+        return steps.each(lambda k, x, z: (move.widen(k, x, z), reward(move, k, x, z)), x, sizes)
 
     def proposed(self, steps: Steps, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """For each move, its heads' sizes and logits."""
@@ -97,10 +109,10 @@ class Actor:
         if self.model.problem.running_reward is None:
             return fitted
         sided = self.off_kinks(y) if y.requires_grad else y
-        return fitted + steps.each(lambda k, y: (self.model.running(k, y),), sided)[0]
+        return fitted + steps.each(lambda k, y: (self.traced.running(k, y),), sided)[0]
 
     def transition(self, steps: Steps, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        x, earned = steps.each(self.model.transition, self.off_kinks(y), noise)
+        x, earned = steps.each(self.traced.transition, self.off_kinks(y), noise)
         if self._coarse:  # the next decision must see whole numbers
             x = passing(x, steps.each(self.model.transition, y.detach(), noise)[0])
         return x, earned
@@ -117,7 +129,7 @@ class Actor:
 
     @cached_property
     def _coarse(self) -> bool:
-        return bool(self.model.grain.any())
+        return bool(self.model.grain.any()) and not self.differences
 
     def rule(self, k: int, region: Region, level: Tensor | float) -> Rule:
         """The same policy at one step, with Q-hat raised by `level`."""
@@ -137,9 +149,3 @@ def allowed(steps: Steps, heads: Heads, x: Tensor, wanted: Tensor, opened: Tenso
         return (project(heads.move, k, x, wanted, heads.moving(opened)),)
 
     return steps.each(sizes, x, wanted, opened)[0]
-
-
-def made(steps: Steps, heads: Heads, x: Tensor, sizes: Tensor) -> tuple[Tensor, ...]:
-    """What allowed sizes add to the state, and their κ."""
-    move = heads.move
-    return steps.each(lambda k, x, z: (move.widen(k, x, z), paid(move, k, x, z)), x, sizes)

@@ -37,7 +37,7 @@ class QLabels(NamedTuple):
 
 
 def explored(actor: Actor, steps: Steps, x: Tensor, exploration: Exploration) -> Paths:
-    model, turns = actor.model, (steps[j : j + 1] for j in range(len(steps)))
+    model, turns = actor.traced, (steps[j : j + 1] for j in range(len(steps)))
 
     def decide(k: int, x: Tensor) -> Action:
         return Action(*actor.decide(next(turns), x, exploration), None)
@@ -59,7 +59,7 @@ def backed_up(
 ) -> Tensor:
     """E[the step's own reward + discount·V-hat(the next state)], by two antithetic branches and any
     for rare events."""
-    model = actor.model
+    model = actor.traced
     noise = normal(y, rng, len(y), 1, model.noise_dim)
     noise, weights = with_rare(model, torch.cat([noise, -noise], 1), rng)
     x, earned = actor.transition(steps, y.repeat_interleave(noise.shape[1], 0), noise.flatten(0, 1))

@@ -11,9 +11,11 @@ from ..._decision.rule import Rule
 from ..._runtime.errors import DivergedError
 from ..._runtime.tensors import pick, uniform
 from ..._simulation.probe import Trial
+from ..._structure.smoothness import has_gradients
 from ..._surrogates.base import Tensors, nested
 from ..settings import Settings
 from .biases import BiasSteps
+from .differences import Differences
 from .exploration import Exploration
 from .fitting import Learner, Tables
 from .open_loop import Ticking, best_plan, noise_share
@@ -40,6 +42,8 @@ class Pilot:
         self.tuning = tuning = Tuning.at(effort, self.certain, model.x0.is_cuda)
         self.steps = Steps.of(trial, tuning.episode if settings.stationary else None)
         self.actor, self.sizes = first_actor(settings, trial, self.steps, tuning, self.certain)
+        if not has_gradients(trial):
+            self.actor.differences = Differences(trial, self.actor.z_hat)
         self.q, self.z = Learner(self.actor.q_hat, tuning), Learner(self.actor.z_hat, tuning)
         self.gates = z_units(self.actor.heads, 0 * model.x0) > 0
         count = max(16, settings.processes.share(tuning.sites // len(self.steps)))
@@ -120,8 +124,8 @@ class Pilot:
         return pick(paths.x, len(first), self.rng).where(luck < self.tuning.scattered, first)
 
     def _rescale(self, paths: Paths, slope: Tensor) -> None:
-        """The networks' scales follow the paths, but grow slowly: Z-hat's steps grow with them, and
-        would feed a path that runs away."""
+        """The networks' scales follow the paths, but slowly: Z-hat's steps and its fence go with
+        them, and would feed a path that runs away."""
         following = torch.cat([paths.x[len(self.x) :], paths.ends])
         x, y, following, slope = self._pooled((paths.x, paths.y, following, slope))
         (deviation, mean), q_hat = torch.std_mean(torch.cat([x, y]), 0), self.actor.q_hat
@@ -132,10 +136,9 @@ class Pilot:
                 network.centre, network.spread = mean.clone(), deviation.maximum(self.change)
         spread = q_hat.spread.lerp(deviation.maximum(self.tuning.floor * self.change), _MIXING)
         spread = spread.minimum(self.tuning.growth * q_hat.spread)
-        centre, unit = (
-            q_hat.centre.lerp(mean, _MIXING),
-            (slope * spread).square().sum(1).mean().sqrt(),
-        )
+        furthest = self.tuning.drift * spread
+        centre = q_hat.centre + (_MIXING * (mean - q_hat.centre)).clamp(-furthest, furthest)
+        unit = (slope * spread).square().sum(1).mean().sqrt()
         unit = q_hat.unit.lerp(unit.where(unit > 0, q_hat.unit), _MIXING if self.done else 1)
         q_hat.rescale(centre, spread, unit)
         self.actor.z_hat.rescale(centre, spread, z_units(self.actor.heads, spread))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._decision.proposal import Heads
 from ..._runtime.tensors import uniform
-from .actor import Actor, allowed, made
+from .actor import Actor, allowed
 from .settings import Tuning
 from .steps import Steps
 
@@ -122,7 +122,7 @@ def _tried(
     tried, wanted = (table.repeat_interleave(variants, 0) for table in (tried, sizes))
     with torch.enable_grad():
         given = allowed(steps, heads, x, tried.requires_grad_(), opened.flatten(0, 1))
-        change, reward = made(steps, heads, x, given)
+        change, reward = actor.made(steps, heads, x, given)
         worth = actor.worth(steps, x + change, reward)
         apart = (x + change.detach() - y) / actor.z_hat.spread
         missed = missed * (-2 * apart.square()).exp()  # it says nothing of a move far from `y`
