@@ -40,8 +40,7 @@ class Tuning:
     myopia: float = 0.1  # extra discounting at the start
     fall: float = 4.0  # of Z-hat's pace, in powers of e
     floor: float = 0.2  # the least spread, in a period's changes
-    growth: float = 1.05  # the most that a spread grows in a round,
-    drift: float = 0.1  # and that a centre moves, in spreads
+    growth: float = 1.05  # the most that a spread grows in a round
     jitter: float = 0.15  # exploration: of sizes, in spreads,
     leaps: float = 0.15  # the chance that a size changes by a large factor,
     ties: float = 0.1  # the blur of near ties, in fees,

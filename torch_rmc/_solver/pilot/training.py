@@ -124,8 +124,8 @@ class Pilot:
         return pick(paths.x, len(first), self.rng).where(luck < self.tuning.scattered, first)
 
     def _rescale(self, paths: Paths, slope: Tensor) -> None:
-        """The networks' scales follow the paths, but slowly: Z-hat's steps and its fence go with
-        them, and would feed a path that runs away."""
+        """The networks' scales follow the paths, but grow slowly: Z-hat's steps grow with them, and
+        would feed a path that runs away."""
         following = torch.cat([paths.x[len(self.x) :], paths.ends])
         x, y, following, slope = self._pooled((paths.x, paths.y, following, slope))
         (deviation, mean), q_hat = torch.std_mean(torch.cat([x, y]), 0), self.actor.q_hat
@@ -136,8 +136,7 @@ class Pilot:
                 network.centre, network.spread = mean.clone(), deviation.maximum(self.change)
         spread = q_hat.spread.lerp(deviation.maximum(self.tuning.floor * self.change), _MIXING)
         spread = spread.minimum(self.tuning.growth * q_hat.spread)
-        furthest = self.tuning.drift * spread
-        centre = q_hat.centre + (_MIXING * (mean - q_hat.centre)).clamp(-furthest, furthest)
+        centre = q_hat.centre.lerp(mean, _MIXING)
         unit = (slope * spread).square().sum(1).mean().sqrt()
         unit = q_hat.unit.lerp(unit.where(unit > 0, q_hat.unit), _MIXING if self.done else 1)
         q_hat.rescale(centre, spread, unit)
