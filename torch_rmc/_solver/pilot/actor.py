@@ -38,6 +38,7 @@ class Actor:
     fees: list[Tensor]
     fee: float
     waits: bool
+    denied: Tensor  # a mask of Z-hat's gates that are taught to stay shut at first
     differences: Differences | None = None
 
     @cached_property

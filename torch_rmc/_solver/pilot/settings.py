@@ -1,7 +1,7 @@
 """The pilot's budgets and rates, in one table, and how they change as it goes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from torch import Tensor
@@ -47,9 +47,11 @@ class Tuning:
     flips: float = 0.05  # and the chance that a gate or a choice goes any way
 
     @staticmethod
-    def at(effort: float, certain: bool, on_gpu: bool) -> "Tuning":
+    def at(effort: float, certain: bool, stationary: bool, on_gpu: bool) -> "Tuning":
         """Time grows about as the effort does."""
-        usual = Tuning()
+        # With no horizon, Q-hat's early errors go round for ever, and the spreads that are left
+        # once the start is forgotten are too small for the way in.
+        usual = Tuning(myopia=0.3, floor=0.5) if stationary else Tuning()
 
         def budgets(effort: float, rounds: int, *batches: int) -> list[int]:
             larger = effort**0.4 * (_GPU_FACTOR if on_gpu else 1)
@@ -61,7 +63,8 @@ class Tuning:
         learning = effort * (usual.beside_a_plan if certain else 1)
         rounds, sites, batch = budgets(learning, usual.rounds, usual.sites, usual.batch)
         plan_rounds, plan_tries = budgets(effort, usual.plan_rounds, usual.plan_tries)
-        return Tuning(rounds, sites, batch, plan_rounds=plan_rounds, plan_tries=plan_tries)
+        planning = {"plan_rounds": plan_rounds, "plan_tries": plan_tries}
+        return replace(usual, rounds=rounds, sites=sites, batch=batch, **planning)
 
     def phase(self, done: int, like: Tensor) -> Tensor:
         """The figures of a `Phase`. Early on Q-hat knows nothing, so the paths are trusted. Late,
@@ -82,6 +85,7 @@ class Tuning:
             "pathwise": max(self.pathwise, min(1, 2 * early)),
             "patience": 1 - self.myopia * max(0, 1 - 2.5 * progress) ** 2,
             "restarts": self.restarts + max(0, 1 - progress / 0.3),
+            "denial": progress < 0.3,
             "hold": min(1, (LET_GO - progress) / 0.2),
         }
         return like.new_tensor([figures[name] for name in Phase._fields])
@@ -101,4 +105,5 @@ class Phase(NamedTuple):
     pathwise: Tensor
     patience: Tensor  # a factor on the discount
     restarts: Tensor
+    denial: Tensor  # one while heads go without some parts
     hold: Tensor  # the weight of the moves that were shown

@@ -38,7 +38,7 @@ def first_actor(
     Q-hat."""
     model, simple, mlp = settings.model, trial.simple, settings.surrogate
     assert isinstance(mlp, MLP)
-    heads, fees, steady, sizes = [], [], [], torch.zeros_like(model.x0)
+    heads, fees, steady, denied, sizes = [], [], [], [], torch.zeros_like(model.x0)
     for move in model.moves:
         steady.append(steady_sizes(simple, move, steps.times))
         usual = steady[-1].abs() + telling_sizes(simple, move, steps.times)
@@ -46,8 +46,10 @@ def first_actor(
         tried = steady[-1].where(steady[-1] != 0, move.part(simple.scale) / 2)
         fees.append(fees_of(move, trial, tried))
         fees[-1] = fees[-1].all_gated() if planned else fees[-1]
-        several = not planned and len(fees[-1].gates) and _has_substitutes(move, trial, tried)
+        substitutes = _substitutes(move, trial, tried)
+        several = not planned and len(fees[-1].gates) and substitutes.any()
         heads.append(Heads(move, fees[-1].gates, _HEADS if several else 1))
+        denied.append(_denied(heads[-1], substitutes))
     clock = clock_for(1 if steps.stationary else model.steps, model.x0)
     shape = mlp.width or tuning.width, mlp.depth or tuning.depth, 0, mlp.activation == "tanh"
     rng = settings.shared_stream("pilot")
@@ -66,7 +68,7 @@ def first_actor(
     fee = _usual(fees)
     waits = all(own.whole or move.resets for own, move in zip(fees, model.moves, strict=True))
     scales = [own.of_gates.where(own.of_gates > 0, fee) for own in fees]
-    return Actor(model, q_hat, z_hat, heads, scales, fee, waits), sizes
+    return Actor(model, q_hat, z_hat, heads, scales, fee, waits, torch.cat(denied)), sizes
 
 
 def z_units(heads: list[Heads], spread: Tensor) -> Tensor:
@@ -81,14 +83,24 @@ def _usual(fees: list[Fees]) -> float:
     return sum(every) / len(every) if every else 1
 
 
-def _has_substitutes(move: Move, trial: Trial, sizes: Tensor) -> bool:
-    """Whether two sets of its parts can make the same change, as two suppliers can."""
+def _substitutes(move: Move, trial: Trial, sizes: Tensor) -> Tensor:
+    """A mask of the columns whose change others can make too, as with two suppliers."""
     if not move.shares:
-        return False
+        return torch.zeros_like(sizes, dtype=torch.bool)
     x = trial.before[0, :1].expand(move.size, -1)
     changes = move.widen(0, x, move.sizes.stride(sizes.abs()).diag() * sizes.sign()).cpu()
-    changes /= changes.norm(dim=1, keepdim=True)
-    return int(torch.linalg.matrix_rank(changes.nan_to_num(0), rtol=1e-4)) < move.size
+    changes = (changes / changes.norm(dim=1, keepdim=True)).nan_to_num(0)
+    own_shares = (changes @ torch.linalg.pinv(changes, rtol=1e-4)).diagonal()
+    return (own_shares < 1 - 1e-4).to(sizes.device)
+
+
+def _denied(heads: Heads, substitutes: Tensor) -> Tensor:
+    """A mask of the outputs. Each head but the first starts without some of the substitutes, or all
+    would settle on the same ones: a swap takes two gates, and either alone loses."""
+    gated = heads.gates @ (~substitutes).to(heads.gates) == 0
+    turns = torch.arange(heads.count, device=gated.device)[:, None]
+    denied = gated & ((gated.cumsum(0) - 1) % heads.count + 1 == turns)
+    return torch.nn.functional.pad(denied, (heads.move.size, 0)).flatten()
 
 
 def following_rules(rules: Sequence[Rule], steps: Steps, x: Tensor, rng: torch.Generator) -> Shown:

@@ -39,7 +39,7 @@ class Pilot:
         self.settings, self.model, self.key = settings, (model := settings.model), key
         self.noise_share = math.inf if settings.stationary else noise_share(trial)
         self.certain = not self.noise_share
-        self.tuning = tuning = Tuning.at(effort, self.certain, model.x0.is_cuda)
+        self.tuning = tuning = Tuning.at(effort, self.certain, settings.stationary, model.x0.is_cuda)
         self.steps = Steps.of(trial, tuning.episode if settings.stationary else None)
         self.actor, self.sizes = first_actor(settings, trial, self.steps, tuning, self.certain)
         if not has_gradients(trial):
@@ -90,6 +90,7 @@ class Pilot:
         aim, weight, lean = z_labels(
             actor, steps, paths.x, paths.y, missed, say, phase.stride, tuning, rng
         )
+        aim = aim * (1 - phase.denial * actor.denied)
         sets = [self._pooled(self._z_tables(paths.x, aim, weight, phase))]
         if holding and self.shown:
             aim, weight = shown(actor, self.shown.amounts)
