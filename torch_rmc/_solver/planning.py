@@ -9,7 +9,7 @@ from torch import Tensor
 from .._decision.rule import Rule, rule_at
 from .._runtime.errors import UnboundedError
 from .._structure.smoothness import smooth_moves
-from .judging.judge import Judge
+from .judging.judge import Judge, Verdict
 from .judging.nearby import LARGER
 from .memory import require_space
 from .recipe import Recipe
@@ -155,16 +155,27 @@ def _retried(recipe: Recipe, judge: Judge, state: State, sweep: Plan) -> Plan | 
     doubles = plan.retries < _MOST_RETRIES
     earned = (beaten or improving) if doubles else (improving and plan.index < _MOST_IMPROVING)
     retried = replace(plan, retries=plan.retries + doubles)
-    if plan.piloted:  # a sweep sees what gradients miss, but is too rough to mend a small blemish
-        rival = verdict.challenger
-        unbounded = rival and rival.name == LARGER and rival.gain > _GROSS * verdict.stake
-        failed = unbounded or best.price.simple_rule or best.findings.settled is False
-        failed = failed or not smooth_moves(recipe.trial)  # a search finds the best step of a cost
-        earned = bool(verdict.detour or failed and recipe.settings.effort >= _FAIR_EFFORT)
-        retried = replace(sweep, index=plan.index)
+    if plan.piloted:
+        earned, retried = _after_a_pilot(recipe, plan, best, verdict, sweep)
     if verdict.detour:
         retried.detour = list(verdict.detour)
     return retried if recipe.settings.processes.agree(earned) else None
+
+
+def _after_a_pilot(
+    recipe: Recipe, plan: Plan, best: Pass, verdict: Verdict, sweep: Plan
+) -> tuple[bool, Plan]:
+    """Whether another pass is earned, and its plan. A sweep sees what gradients miss, such as a far
+    prize or the best step of a cost, but is too rough to mend a small blemish."""
+    rival, fair = verdict.challenger, recipe.settings.effort >= _FAIR_EFFORT
+    gain, swept = rival.gain if rival else 0, replace(sweep, index=plan.index)
+    failed = (best.price and best.price.simple_rule) or best.findings.settled is False
+    if verdict.detour or fair and (failed or not smooth_moves(recipe.trial)):
+        return True, swept
+    if not plan.retries:
+        return fair and gain > _GROSS / 2 * verdict.stake, replace(plan, retries=1)
+    unbounded = rival is not None and rival.name == LARGER and gain > _GROSS * verdict.stake
+    return fair and unbounded, swept
 
 
 def _too_coarse(records: list[StepRecord], share: float = _CLEAR_OF_NOISE) -> bool:

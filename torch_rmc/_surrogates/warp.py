@@ -9,7 +9,7 @@ from torch import Tensor
 from .._runtime.tensors import thin
 
 OUTLYING = 100  # times the usual size
-VAST = 1e4  # likewise: only a log scale can hold both
+VAST = 10_000  # likewise: only a log scale can hold both
 
 
 class Warp:

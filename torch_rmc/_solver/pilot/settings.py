@@ -47,11 +47,12 @@ class Tuning:
     flips: float = 0.05  # and the chance that a gate or a choice goes any way
 
     @staticmethod
-    def at(effort: float, certain: bool, stationary: bool, on_gpu: bool) -> "Tuning":
+    def at(effort: float, certain: bool, steps: float, on_gpu: bool) -> "Tuning":
         """Time grows about as the effort does."""
-        # With no horizon, Q-hat's early errors go round for ever, and the spreads that are left
-        # once the start is forgotten are too small for the way in.
-        usual = Tuning(myopia=0.3, floor=0.5) if stationary else Tuning()
+        # The further the horizon, the longer Q-hat's early errors go round, and the smaller the
+        # usual spreads are beside those of the way in.
+        far, usual = min(1, max(0, (steps - 12) / 36)), Tuning()
+        usual = replace(usual, myopia=usual.myopia + 0.2 * far, floor=usual.floor + 0.3 * far)
 
         def budgets(effort: float, rounds: int, *batches: int) -> list[int]:
             larger = effort**0.4 * (_GPU_FACTOR if on_gpu else 1)

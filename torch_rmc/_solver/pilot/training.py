@@ -39,7 +39,8 @@ class Pilot:
         self.settings, self.model, self.key = settings, (model := settings.model), key
         self.noise_share = math.inf if settings.stationary else noise_share(trial)
         self.certain = not self.noise_share
-        self.tuning = tuning = Tuning.at(effort, self.certain, settings.stationary, model.x0.is_cuda)
+        horizon = math.inf if settings.stationary else model.steps
+        self.tuning = tuning = Tuning.at(effort, self.certain, horizon, model.x0.is_cuda)
         self.steps = Steps.of(trial, tuning.episode if settings.stationary else None)
         self.actor, self.sizes = first_actor(settings, trial, self.steps, tuning, self.certain)
         if not has_gradients(trial):
