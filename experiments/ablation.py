@@ -107,6 +107,9 @@ CASES = {
     "accounts, 5": lambda: money.accounts(5),
     "treasury": money.treasury,
     "chain": lambda: chains.serial(6),
+    "long chain": lambda: chains.long_chain(24),
+    "blind trading": lambda: others.trading(3, 10, blind=True),
+    "whole units": lambda: others.whole_units(3, 8),
     "known chain": lambda: chains.known(3),
     "products": shop,
     "lead time": lambda: others.long_lead(3, 8),
@@ -125,6 +128,7 @@ EFFORTS = dict.fromkeys(SPARSE_CASES, 0.05)
 EFFORTS |= dict.fromkeys(
     ["lead time", "trading", "accounts, 5", "treasury", "chain", "known chain"], 0.3
 )
+EFFORTS |= dict.fromkeys(["long chain", "blind trading", "whole units"], 0.3)
 LONGEST, LONGER = 90, {"changing fees": 300, "products": 240}  # seconds in all
 NO_PILOT = {"_solver.recipe.Recipe.piloted": False}
 
@@ -145,10 +149,18 @@ MECHANISMS = {
     "The pilot's pathwise gradients": (["lead time", "trading"], tuned(pathwise=0)),
     "The pilot's say of steep sites": (
         ["lead time", "chain"],
-        {"_solver.pilot.q_labels._say": lambda steepness, _: torch.ones_like(steepness)},
+        {"_solver.pilot.q_labels._say": torch.ones_like},
     ),
     "The pilot's slowing": (["accounts, 5", "chain"], tuned(fall=0)),
     "The pilot's heads": (["treasury", "chain"], {"_solver.pilot.start._HEADS": 1}),
+    "The pilot's bias steps": (
+        ["long chain", "treasury"],
+        {"_solver.pilot.biases.BiasSteps.forward": lambda self, lean, least: 0 * lean},
+    ),
+    "The pilot's differences": (
+        ["blind trading", "whole units"],
+        {"_solver.pilot.training.has_gradients": lambda trial: True},
+    ),
     "The pilot's plan": (["chain", "known chain"], {"_solver.pilot.training.Pilot.plan": nothing}),
     "Warm starts": (["investment", "capacity"], {"surrogate": rmc.MLP(warm_start=False)}),
     "Stratified replicates": (["investment", "capacity"], {"variance_reduction": False}),

@@ -113,6 +113,13 @@ ROWS = {
     "awkward": list(map(partial, awkward.ALL)),
     "treasury": [partial(money.treasury)],
     "long_lead": each(others.long_lead, 3, 5, 8),
+    "no_gradients": [
+        partial(others.long_lead, 5, blind=True),
+        partial(others.trading, blind=True),
+        partial(others.whole_units),
+        partial(others.by_the_truck),
+    ],
+    "long_chain": [partial(chains.long_chain)],
     "accounts": each(money.accounts, 5, 20),
     "trading": [partial(others.trading)],
     "repricing": each(others.repricing, 10, 30),

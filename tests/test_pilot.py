@@ -13,6 +13,7 @@ from scipy import stats
 import torch_rmc as rmc
 from torch_rmc._runs.solve import checked_recipe
 from torch_rmc._solver.pilot.training import Pilot
+from torch_rmc._structure.smoothness import has_gradients
 
 TRADING = others.trading(assets=2, steps=5)
 unwarned = pytest.mark.filterwarnings("error::torch_rmc.SolverWarning")
@@ -49,7 +50,7 @@ def test_it_goes_on_from_a_similar_policy(trader):
 
 
 @pytest.mark.parametrize(
-    ("more", "piloted"),
+    ("more", "smooth"),
     [
         (lambda x, z: -0.1 * z.abs().sum(1), True),
         (lambda x, z: -0.1, True),
@@ -60,10 +61,40 @@ def test_it_goes_on_from_a_similar_policy(trader):
     ],
     ids=["a kink", "a fixed cost", "item costs", "costs in steps", "a jump", "no gradient"],
 )
-def test_it_leads_only_where_gradients_see_all_but_the_fees(more, piloted):
+def test_autograd_is_trusted_only_where_it_sees_all_but_the_fees(more, smooth):
     (trade,) = TRADING.problem.impulses
     dearer = replace(trade, reward=lambda t, x, z: trade.reward(t, x, z) + more(x, z))
-    assert checked_recipe(replace(TRADING.problem, impulses=[dearer])).piloted == piloted
+    recipe = checked_recipe(replace(TRADING.problem, impulses=[dearer]))
+    assert recipe.piloted and has_gradients(recipe.trial) == smooth
+
+
+def test_steps_of_a_cost_are_seen_in_an_order_slot():
+    assert not has_gradients(checked_recipe(others.by_the_truck().problem).trial)
+
+
+@pytest.mark.slow
+@unwarned
+@pytest.mark.parametrize(
+    "make", [lambda: others.trading(2, 5, blind=True), lambda: others.whole_units(2, 6)]
+)
+def test_differences_stand_in_for_gradients(make):
+    case = make()
+    assert abs(case.regret(rmc.solve(case.problem, effort=0.1))) < 5e-3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
+def test_an_overdraft_is_covered_from_the_account_that_is_dear_to_hold():
+    """Either transfer has the same fee. To swap one for the other takes two gates at once."""
+    policy = rmc.solve(replace(money.treasury().problem, horizon=3, steps=3), effort=0.2)
+    first, second, third = policy.action(1, [[5, -1, 2.5]])[0].tolist()
+    assert first == 0 and second == pytest.approx(-third) and 1 < second < 2.5
+
+
+def test_a_tiny_effort_is_quick_and_says_that_it_fell_short():
+    with pytest.warns(rmc.SolverWarning, match="Raise effort"):
+        policy = rmc.solve(money.accounts(6, steps=4).problem, effort=0.001)
+    assert policy.diagnostics.passes == 1
 
 
 @pytest.mark.slow
@@ -83,9 +114,9 @@ def test_accounts_with_a_fee_each():
 @pytest.mark.slow
 @unwarned
 def test_a_stationary_chain_sheds_a_cheap_stock():
-    """Without shifts of its sizes, this seed keeps far too much at the top, and loses 34%."""
+    """Early rounds can overstock the top a hundredfold, at a cost that hardly shows."""
     case = scoreboard.long_run("serial", -10.701, shortage=39)
-    assert case.regret(rmc.solve(case.problem, stationary=True, seed=2)) < 0.02
+    assert case.regret(rmc.solve(case.problem, stationary=True, seed=7)) < 0.008
 
 
 @pytest.fixture(scope="module")
@@ -148,9 +179,9 @@ def test_a_stopped_pilot_ends_as_an_unbroken_one(tmp_path, monkeypatch):
     problem, options = others.long_lead(lead=1, steps=4).problem, {"effort": 0.005}
     unbroken, round_, rounds = rmc.solve(problem, **options), Pilot.round, []
 
-    def stopping(pilot, *streams):
+    def stopping(pilot):
         rounds.append(pilot.done)
-        earned = round_(pilot, *streams)
+        earned = round_(pilot)
         if len(rounds) == 4:
             raise KeyboardInterrupt
         return earned

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scoreboard
 import torch
+from coupled import money
 
 import torch_rmc as rmc
 from torch_rmc._decision.region import Region
@@ -202,3 +204,19 @@ def test_two_level_coordinates_are_trained_at_every_pair():
     assert len(structure(both).encoding.levels) == 9
     z = rmc.solve(both).action(0, [[0.6, 0, 1], [-0.6, 0, 2], [-0.6, 2, 1]])
     assert z[:, 1:].tolist() == [[2, 0], [0, -1], [-2, 0]]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # Q-hat's level is rough
+def test_shares_held_are_no_linear_store():
+    """They drive the wealth, so the best holding lies between none and all: 0.525 at first."""
+    case = money.hedge()
+    policy = rmc.solve(case.problem)
+    assert float(policy.action(0, [case.problem.x0])[0, 1]) == pytest.approx(0.525, abs=0.01)
+    assert case.regret(policy) < 0.015
+
+
+@pytest.mark.slow
+def test_a_store_that_leaks_keeps_its_kinks():
+    case = scoreboard.varied(9211)
+    assert case.regret(rmc.solve(case.problem)) < 2e-3

@@ -179,3 +179,8 @@ def unrelated(items=3, steps=12):
     problem = rmc.supply_chain(stocks, routes, steps)
     # The tables' values are sums, and the tests check that they are what the policy earns.
     return Case(problem, lambda policy: policy.diagnostics.simulated_value / -best - 1)
+
+
+def long_chain(steps=48):
+    """Four stages with empty pipelines, whose first periods cost far more than the rest."""
+    return in_a_row([1, 3, 4, 2], [1, 0.5, 0.2, 0.1], 39, 0, 5, 1.5, steps, [5] * 4, paths=1000)
