@@ -10,6 +10,7 @@ policy is judged on the CPU, from its file. It fails if the GPU's is clearly wor
 
 import _thread
 import argparse
+import logging
 import os
 import sys
 import tempfile
@@ -26,6 +27,7 @@ import torch
 from coupled import money, others
 
 import torch_rmc as rmc
+from torch_rmc._runtime import replay
 
 CASES = {
     "investment": partial(scoreboard.on_a_grid, "investment"),
@@ -47,9 +49,16 @@ USUAL = "investment", "accounts", "repricing", "uses"
 SLACK = 0.005  # of regret: what seeds differ by on the hardest of these
 
 
+def prepare(graphs):
+    torch.set_num_threads(1)
+    replay.RECORDS = graphs
+    if graphs:
+        logging.basicConfig()
+        logging.getLogger("torch_rmc").setLevel("INFO")
+
+
 def solved(name, device, effort, folder):
     """The seconds that it took, but for starting the device."""
-    torch.set_num_threads(1)
     case, _ = CASES[name](), torch.ones(1, device=device).item()
     began = time.perf_counter()
     policy = rmc.solve(case.problem, stationary=case.stationary, device=device, effort=effort)
@@ -59,7 +68,6 @@ def solved(name, device, effort, folder):
 
 
 def regret(name, device, folder):
-    torch.set_num_threads(1)
     case = CASES[name]()
     with warnings.catch_warnings(action="ignore", category=rmc.SolverWarning):
         return case.regret(rmc.Policy.load(Path(folder, f"{name} {device}"), case.problem))
@@ -72,7 +80,6 @@ def alike(a, b):
 
 def uses(name, device, folder):
     """Whether each thing that is done with a run works on the device."""
-    torch.set_num_threads(1)
     warnings.simplefilter("ignore", rmc.SolverWarning)
     problem, folder = USES[name](), Path(folder, name)
     folder.mkdir()
@@ -113,16 +120,18 @@ def uses(name, device, folder):
     }
 
 
-def report(names, device, effort, baseline):
+def report(names, device, effort, baseline, graphs):
     """Lines of Markdown. One that ends in FAILED is a fault."""
-    fresh, cases = partial(ProcessPoolExecutor, max_tasks_per_child=1), CASES.keys() & names
-    cores = max(1, len(os.sched_getaffinity(0) if sys.platform == "linux" else [0] * 2) - 1)
+    fresh = partial(
+        ProcessPoolExecutor, initializer=partial(prepare, graphs), max_tasks_per_child=1
+    )
+    cores = max(1, (os.cpu_count() or 1) - 1)
     with tempfile.TemporaryDirectory() as folder, fresh(1) as gpu, fresh(cores) as cpu:
         places = [(gpu, device)] + [(cpu, "cpu")] * baseline
         solves = {
             name: [(pool.submit(solved, name, on, effort, folder), on) for pool, on in places]
             for name in names
-            if name in cases
+            if name in CASES
         }
         checks = {name: gpu.submit(uses, name, device, folder) for name in names if name in USES}
         yield f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}\n"
@@ -152,6 +161,7 @@ if __name__ == "__main__":
     parser.add_argument("--device", default="cuda")
     parser.add_argument("--effort", type=float, default=1)
     parser.add_argument("--no-cpu", action="store_true", help="leave out the CPU's solves")
+    parser.add_argument("--graphs", action="store_true", help="replay the pilot as a CUDA graph")
     parser.add_argument("--out", type=Path, help="write the table there too")
     given = parser.parse_args()
     names = [name for name in CASES | USES if name.startswith(tuple(given.cases))]
@@ -160,7 +170,7 @@ if __name__ == "__main__":
     if not torch.cuda.is_available():
         parser.exit(1, "This PyTorch sees no CUDA device.\n")
     lines = []
-    for line in report(names, given.device, given.effort, not given.no_cpu):
+    for line in report(names, given.device, given.effort, not given.no_cpu, given.graphs):
         print(line, flush=True)
         lines.append(line)
     if given.out:

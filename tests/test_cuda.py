@@ -127,20 +127,21 @@ def piloted(problem, stationary=False):
 @pytest.mark.parametrize("name", PILOTED)
 def test_a_graph_learns_what_single_launches_do(name, gpu, monkeypatch, caplog):
     caplog.set_level("INFO", "torch_rmc")
-    replayed = piloted(*PILOTED[name])
-    assert not caplog.text
-    monkeypatch.setattr("torch_rmc._runtime.replay._REHEARSALS", -1)
-    assert torch.allclose(replayed, piloted(*PILOTED[name]), rtol=1e-4)
+    launched = piloted(*PILOTED[name])
+    monkeypatch.setattr("torch_rmc._runtime.replay.RECORDS", True)
+    assert torch.allclose(piloted(*PILOTED[name]), launched, rtol=1e-4)
+    assert set(caplog.messages) == {"a CUDA graph was made"}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("read", [lambda x: float(x.detach().sum()), lambda x: x[x > 0].sum()])
-def test_a_model_that_reads_back_goes_without_a_graph(read, gpu, caplog):
+def test_a_model_that_reads_back_goes_without_a_graph(read, gpu, monkeypatch, caplog):
+    monkeypatch.setattr("torch_rmc._runtime.replay.RECORDS", True)
     caplog.set_level("INFO", "torch_rmc")
     plain = replace(PILOTED["constants from the host"][0], running_reward=lambda t, x: 0 * x[:, 0])
     reading = replace(plain, running_reward=lambda t, x: 0 * x[:, 0] * read(x))
     assert torch.allclose(piloted(reading), piloted(plain), rtol=1e-4)
-    assert caplog.text.count("no CUDA graph") == 1
+    assert caplog.messages == ["no CUDA graph could be made", "a CUDA graph was made"]
 
 
 def test_auto_keeps_tiny_problems_on_the_cpu(gpu):

@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+RECORDS = False  # no GPU has run this yet: `experiments/gpu_check.py --graphs` tries it
 _REHEARSALS = 2  # ordinary calls, in which libraries and caches set themselves up
 _MAKING = {"tensor", "as_tensor", "new_tensor", "to", "type_as", "cuda"}
 _INDEXING = {"__getitem__", "__setitem__"}
+
+_log = logging.getLogger("torch_rmc")
 
 Work = Callable[..., tuple[Tensor, ...]]
 
@@ -28,7 +31,7 @@ class Replayed:
         self.graph: torch.cuda.CUDAGraph | None = None
 
     def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        if self.calls == _REHEARSALS:
+        if RECORDS and self.calls == _REHEARSALS:
             self._record(inputs)
         self.calls += 1
         if self.graph is None:
@@ -50,9 +53,10 @@ class Replayed:
             with torch.cuda.device(device), recording, self.constants:
                 self.outputs = self.work(*self.inputs)
         except RuntimeError:  # nothing has run, and an error of the work's own will come again
-            logging.getLogger("torch_rmc").info("no CUDA graph could be made", exc_info=True)
+            _log.info("no CUDA graph could be made", exc_info=True)
         else:
             self.graph = graph
+            _log.info("a CUDA graph was made")
 
 
 class _Constants(TorchFunctionMode):

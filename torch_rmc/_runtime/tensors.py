@@ -70,6 +70,12 @@ def pick(rows: torch.Tensor, count: int, generator: torch.Generator) -> torch.Te
     ]
 
 
+def alternating(like: torch.Tensor) -> torch.Tensor:
+    """Plus and minus one, in turn down each column, and in two patterns across the columns."""
+    rows, columns = (torch.arange(size, device=like.device) for size in like.shape)
+    return (rows[:, None] + rows[:, None] // 2 * columns) % 2 * 2 - 1
+
+
 def thin(rows: torch.Tensor, most: int) -> torch.Tensor:
     """At most `most` of the rows, evenly spread, with the first and the last."""
     if len(rows) <= most:

@@ -44,8 +44,8 @@ class Settings:
         return Rule.restore(self.model, rule.q.k, self.surrogate, tensors), record
 
     def replayed(self, work: Work, *generators: torch.Generator) -> Work:
-        """On a GPU it becomes a graph, and must check its own results for NaN. No graph can hold
-        an exchange between processes."""
+        """On a GPU it has a fixed shape, fit for a graph, and must check its own results for NaN.
+        No graph can hold an exchange between processes."""
         if self.processes.size > 1 or not self.model.x0.is_cuda:
             return checks_deferred()(work)
         return Replayed(unchecked()(padded()(work)), generators)

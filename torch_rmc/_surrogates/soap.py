@@ -18,7 +18,6 @@ class Soap(torch.optim.Optimizer):
         for matrix in self.param_groups[0]["params"]:
             rows, columns = (matrix.new_ones(size).diag() for size in matrix.shape)
             self.state[matrix] = {
-                "steps": matrix.new_zeros(()),
                 "mean": torch.zeros_like(matrix),
                 "square": torch.zeros_like(matrix),  # in the principal axes
                 "row_moments": 0 * rows,
@@ -26,12 +25,12 @@ class Soap(torch.optim.Optimizer):
                 "left": rows,
                 "right": columns,
             }
+        self.steps = matrix.new_zeros(())
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         (group,) = self.param_groups
-        steps = self.state[group["params"][0]]["steps"].add_(1)
-        news, rate = steps.reciprocal().clamp_(min=1 - _MEMORY), -group["lr"]
+        news, rate = self.steps.add_(1).reciprocal().clamp_(min=1 - _MEMORY), -group["lr"]
         for matrix in group["params"]:
             state, gradient = self.state[matrix], matrix.grad
             state["row_moments"].addmm_(gradient, gradient.T, beta=_MEMORY)

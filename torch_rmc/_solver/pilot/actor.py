@@ -18,6 +18,7 @@ from ..._model.autograd import passing
 from ..._model.decision import paid, project
 from ..._model.forcing import complying
 from ..._model.model import Model
+from ..._runtime.tensors import alternating
 from ..._surrogates.timed import TimedNetwork
 from .differences import Differences
 from .exploration import Exploration
@@ -123,8 +124,7 @@ class Actor:
         Moved by a hair, either way in turn, they give the mean of both."""
         if not self._coarse:
             return y
-        rows, at = torch.arange(len(y), device=y.device)[:, None], y.detach()
-        ways = (rows + rows // 2 * torch.arange(y.shape[1], device=y.device)) % 2 * 2 - 1
+        at, ways = y.detach(), alternating(y)
         hair = _HAIR * self.model.grain.where(self.model.grain > 0, torch.inf).amin() * ways
         return y + ((at + hair).clamp(*at.aminmax(dim=0)) - at)
 

@@ -15,6 +15,7 @@ from ..._model.autograd import passing
 from ..._model.decision import paid
 from ..._model.impulses.base import Move
 from ..._model.model import Model
+from ..._runtime.tensors import alternating
 from ..._simulation.probe import Trial
 from ..._surrogates.timed import TimedNetwork
 
@@ -37,7 +38,9 @@ class Differences:
 
         def transition(k: int, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
             def both(y: Tensor) -> Tensor:
-                return torch.column_stack(true.transition(k, y, _tiled(noise, len(y))))
+                return torch.column_stack(
+                    true.transition(k, y, noise.repeat(len(y) // len(noise), 1))
+                )
 
             found = self._in_states(both, y)
             return found[:, :-1], found[:, -1]
@@ -79,8 +82,7 @@ class Differences:
 
 def _stepped(at: Tensor, steps: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Up and down in turn, and the other way where there is no room."""
-    rows = torch.arange(len(at), device=at.device)[:, None]
-    ways = (rows + rows // 2 * torch.arange(at.shape[1], device=at.device)) % 2 * 2 - 1
+    ways = alternating(at)
     first, second = ((at + way * steps).clamp(low, high) for way in (ways, -ways))
     return first.where((first - at).abs() >= (second - at).abs() / 2, second)
 
@@ -96,7 +98,3 @@ def _with_quotients(function: Callable[[Tensor], Tensor], x: Tensor, beside: Ten
     quotients = ((table[:-1] - table[-1]) / (beside - at).T[..., None]).nan_to_num(0, 0, 0)
     linear = torch.einsum("nd,dnm->nm", x, quotients)
     return passing(linear, table[-1]).view(count, *found.shape[1:])
-
-
-def _tiled(rows: Tensor, count: int) -> Tensor:
-    return rows.repeat(count // len(rows), 1)

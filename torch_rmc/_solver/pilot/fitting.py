@@ -70,4 +70,4 @@ class Learner:
         """All that changes as it learns."""
         states = (self.optimiser.state[matrix] for matrix in self.network.matrices)
         moments = {f"{i}.{name}": t for i, state in enumerate(states) for name, t in state.items()}
-        return self.network.state_dict() | moments
+        return self.network.state_dict() | moments | {"steps": self.optimiser.steps}
