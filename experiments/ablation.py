@@ -108,7 +108,7 @@ CASES = {
     "treasury": money.treasury,
     "chain": lambda: chains.serial(6),
     "long chain": lambda: chains.long_chain(24),
-    "blind trading": lambda: others.trading(3, 10, blind=True),
+    "blind lead time": lambda: others.long_lead(3, 8, blind=True),
     "whole units": lambda: others.whole_units(3, 8),
     "known chain": lambda: chains.known(3),
     "products": shop,
@@ -128,7 +128,7 @@ EFFORTS = dict.fromkeys(SPARSE_CASES, 0.05)
 EFFORTS |= dict.fromkeys(
     ["lead time", "trading", "accounts, 5", "treasury", "chain", "known chain"], 0.3
 )
-EFFORTS |= dict.fromkeys(["long chain", "blind trading", "whole units"], 0.3)
+EFFORTS |= dict.fromkeys(["long chain", "blind lead time", "whole units"], 0.3)
 LONGEST, LONGER = 90, {"changing fees": 300, "products": 240}  # seconds in all
 NO_PILOT = {"_solver.recipe.Recipe.piloted": False}
 
@@ -158,7 +158,7 @@ MECHANISMS = {
         {"_solver.pilot.biases.BiasSteps.forward": lambda self, lean, least: 0 * lean},
     ),
     "The pilot's differences": (
-        ["blind trading", "whole units"],
+        ["blind lead time", "whole units"],
         {"_solver.pilot.training.has_gradients": lambda trial: True},
     ),
     "The pilot's plan": (["chain", "known chain"], {"_solver.pilot.training.Pilot.plan": nothing}),

@@ -115,7 +115,6 @@ ROWS = {
     "long_lead": each(others.long_lead, 3, 5, 8),
     "no_gradients": [
         partial(others.long_lead, 5, blind=True),
-        partial(others.trading, blind=True),
         partial(others.whole_units),
         partial(others.by_the_truck),
     ],

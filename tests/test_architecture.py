@@ -18,6 +18,7 @@ SOURCES = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in PACKAG
 OF_LIBRARIES = {
     "_replace",
     "_asdict",
+    "_fields",
     "_check",
     "_assert_async",
     "_exit",

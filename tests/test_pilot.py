@@ -65,7 +65,7 @@ def test_autograd_is_trusted_only_where_it_sees_all_but_the_fees(more, smooth):
     (trade,) = TRADING.problem.impulses
     dearer = replace(trade, reward=lambda t, x, z: trade.reward(t, x, z) + more(x, z))
     recipe = checked_recipe(replace(TRADING.problem, impulses=[dearer]))
-    assert recipe.piloted and has_gradients(recipe.trial) == smooth
+    assert recipe.piloted == has_gradients(recipe.trial) == smooth
 
 
 def test_steps_of_a_cost_are_seen_in_an_order_slot():
@@ -75,11 +75,11 @@ def test_steps_of_a_cost_are_seen_in_an_order_slot():
 @pytest.mark.slow
 @unwarned
 @pytest.mark.parametrize(
-    "make", [lambda: others.trading(2, 5, blind=True), lambda: others.whole_units(2, 6)]
+    "make", [lambda: others.long_lead(2, 6, blind=True), lambda: others.whole_units(2, 6)]
 )
 def test_differences_stand_in_for_gradients(make):
     case = make()
-    assert abs(case.regret(rmc.solve(case.problem, effort=0.1))) < 5e-3
+    assert abs(case.regret(rmc.solve(case.problem, effort=0.3))) < 5e-3
 
 
 @pytest.mark.slow
@@ -91,9 +91,10 @@ def test_an_overdraft_is_covered_from_the_account_that_is_dear_to_hold():
     assert first == 0 and second == pytest.approx(-third) and 1 < second < 2.5
 
 
+@pytest.mark.slow
 def test_a_tiny_effort_is_quick_and_says_that_it_fell_short():
     with pytest.warns(rmc.SolverWarning, match="Raise effort"):
-        policy = rmc.solve(money.accounts(6, steps=4).problem, effort=0.001)
+        policy = rmc.solve(money.accounts(20).problem, effort=0.003)
     assert policy.diagnostics.passes == 1
 
 

@@ -63,7 +63,7 @@ def serial():
     return Case(problem, regret, stationary=True)
 
 
-def trading(assets=5, steps=20, blind=False):
+def trading(assets=5, steps=20):
     """Holdings, and the decaying signals of their returns (Gârleanu and Pedersen, 2013)."""
     rng, n = np.random.default_rng(0), assets
     loadings = rng.normal(size=(n, 2))
@@ -81,7 +81,6 @@ def trading(assets=5, steps=20, blind=False):
 
     trade = rmc.GeneralImpulse(lambda t, x, z: -half_square(z, impact), coords=list(range(n)))
     problem = rmc.Problem(rmc.Transition(step, n), [trade], [0] * 2 * n, steps, steps)
-    problem = without_gradients(problem) if blind else problem
 
     def regret(policy):
         """By Riccati's recursion a decision loses a quadratic form in its error."""

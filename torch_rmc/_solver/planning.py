@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._decision.rule import Rule, rule_at
 from .._runtime.errors import UnboundedError
+from .._simulation.probe import attempt
 from .._structure.smoothness import smooth_moves
 from .judging.judge import Judge, Verdict
 from .judging.nearby import LARGER
@@ -170,7 +171,8 @@ def _after_a_pilot(
     rival, fair = verdict.challenger, recipe.settings.effort >= _FAIR_EFFORT
     gain, swept = rival.gain if rival else 0, replace(sweep, index=plan.index)
     failed = (best.price and best.price.simple_rule) or best.findings.settled is False
-    if verdict.detour or fair and (failed or not smooth_moves(recipe.trial)):
+    stepped = not attempt(lambda: smooth_moves(recipe.trial))
+    if verdict.detour or fair and (failed or stepped):
         return True, swept
     if not plan.retries:
         return fair and gain > _GROSS / 2 * verdict.stake, replace(plan, retries=1)

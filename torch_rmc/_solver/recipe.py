@@ -179,9 +179,12 @@ class Recipe:
         if self.workload and self.workload.lists_every_move():
             return False
         entangled = any(move.shares or (move.spills and move.size > 1) for move in model.moves)
-        wanted = self.hints.wide or entangled or structure.pipeline and not structure.exponential
-        smooth = attempt(lambda: has_gradients(self.trial)) if wanted else None
-        return smooth is not None and (smooth or model.dim <= _MOST_DIFFERENCED)
+        # A sweep copes with a wide model's jumps, as at ruin, but hardly with goods handed on.
+        handed_on = entangled or bool(structure.pipeline and not structure.exponential)
+        if not (handed_on or self.hints.wide):
+            return False
+        smooth = attempt(lambda: has_gradients(self.trial))  # `None` if the probe broke the model
+        return bool(smooth) or (smooth is False and handed_on and model.dim <= _MOST_DIFFERENCED)
 
     def rough(self, plan: Plan) -> bool:
         return plan.preview and not self.full_previews
