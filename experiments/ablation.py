@@ -159,7 +159,7 @@ MECHANISMS = {
     ),
     "The pilot's differences": (
         ["blind lead time", "whole units"],
-        {"_solver.pilot.training.has_gradients": lambda trial: True},
+        NO_PILOT,
     ),
     "The pilot's plan": (["chain", "known chain"], {"_solver.pilot.training.Pilot.plan": nothing}),
     "Warm starts": (["investment", "capacity"], {"surrogate": rmc.MLP(warm_start=False)}),

@@ -13,7 +13,6 @@ from scipy import stats
 import torch_rmc as rmc
 from torch_rmc._runs.solve import checked_recipe
 from torch_rmc._solver.pilot.training import Pilot
-from torch_rmc._structure.smoothness import has_gradients
 
 TRADING = others.trading(assets=2, steps=5)
 unwarned = pytest.mark.filterwarnings("error::torch_rmc.SolverWarning")
@@ -65,20 +64,26 @@ def test_autograd_is_trusted_only_where_it_sees_all_but_the_fees(more, smooth):
     (trade,) = TRADING.problem.impulses
     dearer = replace(trade, reward=lambda t, x, z: trade.reward(t, x, z) + more(x, z))
     recipe = checked_recipe(replace(TRADING.problem, impulses=[dearer]))
-    assert recipe.piloted == has_gradients(recipe.trial) == smooth
+    assert recipe.piloted == recipe.smooth == smooth
 
 
 def test_steps_of_a_cost_are_seen_in_an_order_slot():
-    assert not has_gradients(checked_recipe(others.by_the_truck().problem).trial)
+    assert checked_recipe(others.by_the_truck().problem).smooth is False
 
 
 @pytest.mark.slow
 @unwarned
-@pytest.mark.parametrize(
-    "make", [lambda: others.long_lead(2, 6, blind=True), lambda: others.whole_units(2, 6)]
-)
-def test_differences_stand_in_for_gradients(make):
-    case = make()
+def test_differences_stand_in_for_gradients(monkeypatch):
+    monkeypatch.setattr("torch_rmc._solver.planning._FAIR_EFFORT", 1)  # so that no sweep follows
+    case = others.long_lead(2, 6, blind=True)
+    assert abs(case.regret(rmc.solve(case.problem, effort=0.3))) < 5e-3
+
+
+@pytest.mark.slow
+@unwarned
+def test_a_sweep_then_finds_the_lots_that_a_concave_cost_favours():
+    """The pilot alone orders for one period too few, and loses 0.9%."""
+    case = others.whole_units(2, 6)
     assert abs(case.regret(rmc.solve(case.problem, effort=0.3))) < 5e-3
 
 

@@ -8,8 +8,6 @@ from torch import Tensor
 
 from .._decision.rule import Rule, rule_at
 from .._runtime.errors import UnboundedError
-from .._simulation.probe import attempt
-from .._structure.smoothness import smooth_moves
 from .judging.judge import Judge, Verdict
 from .judging.nearby import LARGER
 from .memory import require_space
@@ -166,13 +164,12 @@ def _retried(recipe: Recipe, judge: Judge, state: State, sweep: Plan) -> Plan | 
 def _after_a_pilot(
     recipe: Recipe, plan: Plan, best: Pass, verdict: Verdict, sweep: Plan
 ) -> tuple[bool, Plan]:
-    """Whether another pass is earned, and its plan. A sweep sees what gradients miss, such as a far
+    """Whether another pass is earned, and its plan. A sweep sees what slopes miss, such as a far
     prize or the best step of a cost, but is too rough to mend a small blemish."""
     rival, fair = verdict.challenger, recipe.settings.effort >= _FAIR_EFFORT
     gain, swept = rival.gain if rival else 0, replace(sweep, index=plan.index)
     failed = (best.price and best.price.simple_rule) or best.findings.settled is False
-    stepped = not attempt(lambda: smooth_moves(recipe.trial))
-    if verdict.detour or fair and (failed or stepped):
+    if verdict.detour or fair and (failed or not recipe.smooth):
         return True, swept
     if not plan.retries:
         return fair and gain > _GROSS / 2 * verdict.stake, replace(plan, retries=1)

@@ -49,10 +49,10 @@ def has_gradients(trial: Trial) -> bool:
     model = trial.simple.model
     if any(move.sizes.coarse and not move.linear for move in model.moves):
         return False
-    return smooth_moves(trial) and differentiable(trial, Encoding(model), impulses=False)
+    return _smooth_moves(trial) and differentiable(trial, Encoding(model), impulses=False)
 
 
-def smooth_moves(trial: Trial) -> bool:
+def _smooth_moves(trial: Trial) -> bool:
     """Whether κ has no jump among moves of any amounts that use the same parts."""
     model, simple = trial.simple.model, trial.simple
     shares = torch.linspace(0, 1, _PIECES + 1, device=model.device, dtype=model.dtype)

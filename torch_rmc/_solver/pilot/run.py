@@ -27,7 +27,7 @@ def piloted(
     earlier, effort = state.best or state.latest, settings.effort * 2**state.plan.retries
     rules = earlier.rules if earlier else []
     try:
-        pilot = Pilot(settings, recipe.trial, effort, rules, f"pilot {state.plan.index}")
+        pilot = Pilot(recipe, effort, rules, f"pilot {state.plan.index}")
         if state.unfinished:
             pilot.restore(state.unfinished)
         pilot.plan(ticking)

@@ -10,10 +10,8 @@ from torch import Tensor
 from ..._decision.rule import Rule
 from ..._runtime.errors import DivergedError
 from ..._runtime.tensors import pick, uniform
-from ..._simulation.probe import Trial
-from ..._structure.smoothness import has_gradients
 from ..._surrogates.base import Tensors, nested
-from ..settings import Settings
+from ..recipe import Recipe
 from .biases import BiasSteps
 from .differences import Differences
 from .exploration import Exploration
@@ -33,9 +31,8 @@ class Pilot:
     """It starts from the moves of any `earlier` rules, or else of a `plan`. If the model is
     `certain`, it keeps to the plan, and learns what to do beside it."""
 
-    def __init__(
-        self, settings: Settings, trial: Trial, effort: float, earlier: Sequence[Rule], key: str
-    ) -> None:
+    def __init__(self, recipe: Recipe, effort: float, earlier: Sequence[Rule], key: str) -> None:
+        settings, trial = recipe.settings, recipe.trial
         self.settings, self.model, self.key = settings, (model := settings.model), key
         self.noise_share = math.inf if settings.stationary else noise_share(trial)
         self.certain = not self.noise_share
@@ -43,7 +40,7 @@ class Pilot:
         self.tuning = tuning = Tuning.at(effort, self.certain, horizon, model.x0.is_cuda)
         self.steps = Steps.of(trial, tuning.episode if settings.stationary else None)
         self.actor, self.sizes = first_actor(settings, trial, self.steps, tuning, self.certain)
-        if not has_gradients(trial):
+        if not recipe.smooth:
             self.actor.differences = Differences(trial, self.actor.z_hat)
         self.q, self.z = Learner(self.actor.q_hat, tuning), Learner(self.actor.z_hat, tuning)
         self.gates = z_units(self.actor.heads, 0 * model.x0) > 0
