@@ -110,7 +110,7 @@ CASES = {
     "long chain": lambda: chains.long_chain(24),
     "blind lead time": lambda: others.long_lead(3, 8, blind=True),
     "whole units": lambda: others.whole_units(3, 8),
-    "known chain": lambda: chains.known(3),
+    "known chain": lambda: chains.known(304),
     "products": shop,
     "lead time": lambda: others.long_lead(3, 8),
     "kinked stocks": lambda: generated(19019),
@@ -159,9 +159,13 @@ MECHANISMS = {
     ),
     "The pilot's differences": (
         ["blind lead time", "whole units"],
-        NO_PILOT,
+        {"_solver.pilot.training.Differences": nothing},
     ),
     "The pilot's plan": (["chain", "known chain"], {"_solver.pilot.training.Pilot.plan": nothing}),
+    "The pilot's programme": (
+        ["chain", "known chain"],
+        {"_solver.pilot.open_loop.programmed": nothing},
+    ),
     "Warm starts": (["investment", "capacity"], {"surrogate": rmc.MLP(warm_start=False)}),
     "Stratified replicates": (["investment", "capacity"], {"variance_reduction": False}),
     "Z-hat": (["capacity", "harvest"], {"z_hat": False}),
@@ -266,6 +270,7 @@ def case_of(name):
 
 def outcome(name, change):
     change = {"surrogate": "mlp"} | change | (NO_PILOT if name in SWEPT_CASES else {})
+    change |= {"_solver.planning._FAIR_EFFORT": 1}  # so that no further pass hides a pilot's loss
     options = {key: value for key, value in change.items() if "." not in key}
     case, seeds = case_of(name), range(3 if name in THREE_SEEDS else 1)
     effort = EFFORTS.get(name, 1)

@@ -81,10 +81,10 @@ def test_differences_stand_in_for_gradients(monkeypatch):
 
 @pytest.mark.slow
 @unwarned
-def test_a_sweep_then_finds_the_lots_that_a_concave_cost_favours():
-    """The pilot alone orders for one period too few, and loses 0.9%."""
-    case = others.whole_units(2, 6)
-    assert abs(case.regret(rmc.solve(case.problem, effort=0.3))) < 5e-3
+def test_sweeps_follow_a_pilot_that_had_no_gradients():
+    case = others.whole_units(1, 3)
+    policy = rmc.solve(case.problem, effort=0.05)
+    assert policy.diagnostics.passes > 1 and abs(case.regret(policy)) < 5e-3
 
 
 @pytest.mark.slow

@@ -19,6 +19,7 @@ from ..._runtime.tensors import uniform
 from ..._simulation.paths import Action, walk
 from ..._simulation.probe import Trial
 from ..settings import Settings
+from .programme import programmed
 
 _CHAINS, _EDITS = 32, 4
 _IDLE_WEIGHT = 0.15  # of a cell with no amount, when one is picked: using it may cost a fee
@@ -68,13 +69,23 @@ def noise_share(trial: Trial) -> float:
 def best_plan(
     settings: Settings, steady: Tensor, rounds: float, tries: int, ticking: Ticking
 ) -> Plans:
-    """From the `steady` sizes. Each chain takes one of its `tries` in each round. A plan with few
-    cells gets fewer `rounds`, as does one whose many steps take long."""
+    """From the `steady` sizes, or a programme's plan unless that is proved best. Each chain
+    takes one of its `tries` in each round. A plan with few cells gets fewer `rounds`, as does one
+    whose many steps take long."""
     model, rng = settings.model, settings.shared_stream("plan")
+    first = steady.repeat(_CHAINS, model.steps, 1)
+    if found := programmed(model):
+        first[::2] = found.sizes
+    chains = _followed(model, first)
+    best = chains.rows(chains.total.argmax()[None])
+    if (
+        found
+        and found.optimum is not None
+        and math.isclose(best.total, found.optimum, rel_tol=1e-5)
+    ):
+        return best
     share = min(1, len(steady) * model.steps / _USUAL_CELLS) * min(1, _USUAL_STEPS / model.steps)
     tick = ticking(rounds := max(_CULLS, round(rounds * math.sqrt(share))))
-    chains = _followed(model, steady.expand(_CHAINS, model.steps, -1))
-    best = chains.rows(torch.arange(1, device=model.device))
     firsts = tries * torch.arange(_CHAINS, device=model.device)
     heats = _HOTTEST * _RANGE ** -torch.linspace(0, 1, _CHAINS, device=model.device)[:, None]
 
