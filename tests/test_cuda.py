@@ -30,8 +30,10 @@ def emulated():
 
 @pytest.fixture
 def gpu(request):
-    if not torch.cuda.is_available():
+    """Whether it is a real one."""
+    if not (real := torch.cuda.is_available()):
         request.getfixturevalue("emulated")
+    return real
 
 
 def test_the_emulation_refuses_and_counts_as_cuda_does(emulated):
@@ -126,6 +128,8 @@ def piloted(problem, stationary=False):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PILOTED)
 def test_a_graph_learns_what_single_launches_do(name, gpu, monkeypatch, caplog):
+    if name == "stationary" and not gpu:
+        pytest.skip("its long paths take too long to emulate")
     caplog.set_level("INFO", "torch_rmc")
     launched = piloted(*PILOTED[name])
     monkeypatch.setattr("torch_rmc._runtime.replay.RECORDS", True)

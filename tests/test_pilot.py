@@ -1,5 +1,6 @@
 """The pilot, and the plan that it starts from, against exact answers."""
 
+import random
 from dataclasses import replace
 
 import pytest
@@ -11,7 +12,9 @@ from models import assert_same_actions
 from scipy import stats
 
 import torch_rmc as rmc
+from torch_rmc._model.model import Model
 from torch_rmc._runs.solve import checked_recipe
+from torch_rmc._solver.pilot.programme import programmed
 from torch_rmc._solver.pilot.training import Pilot
 
 TRADING = others.trading(assets=2, steps=5)
@@ -165,10 +168,36 @@ def test_a_known_demand_is_met_exactly(make):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
-@pytest.mark.parametrize("case", [awkward.transport, awkward.shared_depot, lambda: chains.known(0)])
+@pytest.mark.parametrize(
+    "case", [awkward.transport, awkward.shared_depot, lambda: chains.known(304)]
+)
 def test_a_plan_with_no_noise_is_as_good_as_a_programme(case):
     problem, regret, *_ = case()
-    assert regret(rmc.solve(problem, surrogate="mlp", effort=0.3)) == pytest.approx(0, abs=3e-3)
+    assert regret(rmc.solve(problem, surrogate="mlp", effort=0.1)) == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_programme_of_a_network_agrees_with_its_table(seed):
+    rng = random.Random(seed)
+    shop = rmc.Stock(rng.randint(0, 3), 1, rng.randint(1, 3), 7, rng.random() < 0.5, 8)
+    routes = [
+        rmc.Route(None, "depot", rng.randint(0, 1), rng.randint(0, 6), 0.5, rng.choice([None, 2])),
+        rmc.Route("depot", "shop", 1, rng.randint(0, 3), max_size=rng.choice([None, 3])),
+    ]
+    stocks = {"depot": rmc.Stock(rng.randint(0, 4), 0.3, capacity=6), "shop": shop}
+    problem = rmc.supply_chain(stocks, routes, 4, rng.choice([0, 0.1]))
+    problem = replace(problem, x0=[*problem.x0[:-1], rng.randint(0, 2)])
+    exact = rmc.solve(problem, surrogate="table").diagnostics.network_value
+    assert programmed(Model(problem)).optimum == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
+def test_a_reward_that_the_programme_cannot_see_counts():
+    """The shop sells 10, and is paid to keep 30 more."""
+    plain = chains.in_a_row([0, 0], [1, 0.3], 9, 5, 10, 1e-3, 3, [0, 0]).problem
+    problem = replace(plain, running_reward=lambda t, x: -9 * (x[:, 0] - 40).abs())
+    assert rmc.simulate(problem, rmc.solve(problem, effort=0.1), paths=2).states[0, 2, 0] > 28
 
 
 @pytest.mark.parametrize("lead", [0, 1, 2])

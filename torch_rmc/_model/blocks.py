@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .dynamics import Transition
-from .networks import Shipments, network, pipelines_of, shipments_of
+from .networks import Shipments, is_as_built, network, pipelines_of, shipments_of
 from .problem import Problem
 
 
@@ -41,12 +40,9 @@ def pieces_of(problem: Problem) -> list[Piece]:
 
 
 def is_separable(problem: Problem) -> bool:
-    """Whether its pieces say all: nothing but the start and the times have been replaced."""
-    shipments, dynamics = shipments_of(problem), problem.dynamics
-    added = problem.running_reward, problem.terminal_reward, problem.bounds
-    if not shipments or not isinstance(dynamics, Transition) or any(added):
-        return False
-    return dynamics is shipments.dynamics and len(_groups(shipments)) > 1
+    """Whether it has pieces, and they say all."""
+    shipments = shipments_of(problem)
+    return bool(shipments and is_as_built(problem) and len(_groups(shipments)) > 1)
 
 
 def _groups(shipments: Shipments) -> list[list[str]]:

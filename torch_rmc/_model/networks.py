@@ -128,6 +128,13 @@ def shipments_of(problem: Problem) -> Shipments | None:
     return first if isinstance(first, Shipments) and len(problem.impulses) == 1 else None
 
 
+def is_as_built(problem: Problem) -> bool:
+    """Whether it is a network in which nothing but the start and the times have been replaced."""
+    shipments = shipments_of(problem)
+    added = problem.running_reward, problem.terminal_reward, problem.bounds
+    return bool(shipments and problem.dynamics is shipments.dynamics and not any(added))
+
+
 def supply_chain(
     stocks: Mapping[str, Stock], routes: Sequence[Route], steps: int, discount_rate: float = 0
 ) -> Problem:

@@ -6,10 +6,11 @@ To give up one route for another takes many edits at once, which annealing seldo
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..._model.model import Model
-from ..._model.networks import Shipments, pipelines_of, shipments_of
+from ..._model.networks import Shipments, is_as_built, pipelines_of, shipments_of
 
 _MOST_CELLS = 3000
 _WORK = 200_000  # nodes times cells. A limit on the time would not repeat
@@ -21,8 +22,8 @@ class Programmed(NamedTuple):
 
 
 def programmed(model: Model) -> Programmed | None:
-    """`None` for another model, or a vast one. It sees no reward or bound that was added, so only a
-    simulation can confirm it."""
+    """`None` for another model, or a vast one. It sees no reward or bound that was added, and
+    simplifies capacities, so a simulation must confirm it."""
     from scipy import optimize, sparse
 
     network, steps = shipments_of(model.problem), model.steps
@@ -55,11 +56,11 @@ def programmed(model: Model) -> Programmed | None:
     opening = [sparse.eye_array(cells), -sparse.diags_array(np.tile(most, steps)), None, None]
     net = (demand - given).ravel()
 
-    def by_step(*columns: object) -> np.ndarray:
-        return np.concatenate([np.tile(np.asarray(column), steps) for column in columns])
+    def by_step(*columns: ArrayLike) -> np.ndarray:
+        return np.concatenate([np.tile(column, steps) for column in columns])
 
     discounts = model.discount ** np.arange(steps)
-    costs = [
+    costs: list[ArrayLike] = [
         pack * [route.unit_cost for route in routes],
         [route.fixed_cost for route in routes],
         [stock.holding for stock in stocks],
@@ -82,7 +83,8 @@ def programmed(model: Model) -> Programmed | None:
         return None
     packs, used = found.x[: 2 * cells].reshape(2, steps, -1)
     sizes = np.where(unit > 0, packs.round(), packs * (packs > 1e-9 * most)) * pack * (used > 0.5)
-    return Programmed(model.x0.new_tensor(sizes), -found.fun if found.success else None)
+    proved = found.success and is_as_built(model.problem)
+    return Programmed(model.x0.new_tensor(sizes), -found.fun if proved else None)
 
 
 def _calm_flows(model: Model, network: Shipments) -> tuple[np.ndarray, np.ndarray]:
