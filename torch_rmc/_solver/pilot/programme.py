@@ -69,7 +69,7 @@ def programmed(model: Model) -> Programmed | None:
     room = np.array([np.inf if s.capacity is None else s.capacity for s in stocks]) - demand
     tops = by_step(most, 0 * pack + 1, room.clip(0), np.where(backlogs, np.inf, demand))
     found = optimize.milp(
-        np.concatenate([np.outer(discounts, cost).ravel() for cost in costs]),
+        np.concatenate([np.outer(discounts, np.array(cost)).ravel() for cost in costs]),
         integrality=by_step(unit > 0, pack > 0, 0 * demand, 0 * demand),
         bounds=optimize.Bounds(0, tops),
         constraints=optimize.LinearConstraint(

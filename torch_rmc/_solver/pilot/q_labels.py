@@ -14,6 +14,7 @@ from .exploration import Exploration
 from .settings import Phase
 from .steps import Steps
 
+_MOST_GAIN = 4  # of later misses on their way back: under a young policy a path can be chaotic
 _STEEP = 2  # times the median steepness of Q-hat, beyond which a site's say falls
 
 
@@ -86,7 +87,8 @@ def q_labels(
         table.unflatten(0, (len(steps), -1)) for table in (label - fitted, slope - fitted_slope)
     )
     miss -= miss.mean() if steps.stationary else miss.mean(1, keepdim=True)
-    fading = discount * phase.trace
+    fading, spread = discount * phase.trace, actor.q_hat.spread
+    most = _MOST_GAIN * (missed * spread).norm(dim=2, keepdim=True).flip(0).cumsum(0).flip(0)
     for j in reversed(range(len(steps) - 1)):
         miss[j].addcmul_(fading, miss[j + 1])
         site, following = paths.sites[j : j + 2]
@@ -94,7 +96,8 @@ def q_labels(
             (back,) = torch.autograd.grad(
                 following, site, missed[j + 1], True, materialize_grads=True
             )
-            missed[j].addcmul_(fading, back.nan_to_num(0, 0, 0))
+            cut = (most[j + 1] / (back * spread).norm(dim=1, keepdim=True)).clamp(max=1)
+            missed[j].addcmul_(fading, (cut * back).nan_to_num(0, 0, 0))
     missed = missed.flatten(0, 1)
     say = _say((fitted_slope * actor.q_hat.spread).norm(dim=1))
     return QLabels(fitted + miss.flatten(), fitted_slope + missed, missed, say)
