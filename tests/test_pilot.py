@@ -14,6 +14,7 @@ from scipy import stats
 import torch_rmc as rmc
 from torch_rmc._model.model import Model
 from torch_rmc._runs.solve import checked_recipe
+from torch_rmc._solver.pilot.opening import steady_sizes
 from torch_rmc._solver.pilot.programme import programmed
 from torch_rmc._solver.pilot.training import Pilot
 
@@ -174,6 +175,15 @@ def test_a_known_demand_is_met_exactly(make):
 def test_a_plan_with_no_noise_is_as_good_as_a_programme(case):
     problem, regret, *_ = case()
     assert regret(rmc.solve(problem, surrogate="mlp", effort=0.1)) == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize("mean", [0.01, 5, 750, 1000, 1e5])
+def test_the_first_sizes_suit_the_demand_in_any_units(mean):
+    start = [2 * mean, 3 * mean]
+    case = chains.in_a_row([1, 3], [1, 0.4], 19, 2 * mean, mean, mean / 4, 16, start)
+    recipe = checked_recipe(case.problem)
+    sizes = steady_sizes(recipe.trial.simple, recipe.model.moves[0], range(16)) / mean
+    assert sizes.min() > 0.5 and sizes.max() < 8
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -210,12 +210,13 @@ class Graph:
         counts, done = totals.long().tolist(), 0
         while done < len(counts) and (count := counts[done]):
             rows = order[done : done + max(1, self._rows // count)]
-            z, wanted = choices.rows(rows).listed(0, count)
-            wanted &= totals[done : done + len(rows), None] > 0
-            allowed, y, rewards = allowed_moves(self.model, move, k, x[rows], z, wanted)
-            kept = (rewards > -math.inf).nonzero()[:, 0]
-            starts = rows[allowed.index[kept] // count]
-            yield Options(starts, self.add_posts(y[kept]), rewards[kept].double())
+            for first in range(0, count, self._rows):  # one state may have millions
+                z, wanted = choices.rows(rows).listed(first, min(count, first + self._rows))
+                wanted &= totals[done : done + len(rows), None] > 0
+                allowed, y, rewards = allowed_moves(self.model, move, k, x[rows], z, wanted)
+                kept = (rewards > -math.inf).nonzero()[:, 0]
+                starts = rows[allowed.index[kept] // z.shape[1]]
+                yield Options(starts, self.add_posts(y[kept]), rewards[kept].double())
             done += len(rows)
 
     @property

@@ -86,8 +86,10 @@ def steady_sizes(simple: SimpleRules, move: Move, times: Sequence[int]) -> Tenso
         simple, move, times, (_rungs(guess)[:, None, None] * guesses).flatten(0, 1)
     )
     earned = earned.mean(1)
-    best = int((earned >= earned.max() - 1e-9 * earned.max().abs()).byte().argmax())
-    if best // 2 in (0, 2 * _RUNGS):  # the gain comes later, or from a rule alone
+    ties = earned >= earned.max() - 1e-9 * earned.max().abs()
+    best = int(ties.byte().argmax())
+    # A column with no scale may need the first guess's top rung, which so proves nothing.
+    if best < 2 or (best >= len(ties) - 2 and ties[-1]):  # the gain comes later, or from a rule
         return guess * _LEAST_SHARE
     sizes, factors = moved[best], guess.new_tensor([1, *_FACTORS])
     least = _LEAST_SHARE * sizes.where(sizes != 0, guess).abs()
