@@ -114,7 +114,7 @@ def test_a_search_reads_back_only_a_few_times(emulated):
 PILOTED = {
     "constants from the host": (others.trading(assets=2, steps=2).problem, False),
     "transfers": (replace(money.treasury().problem, horizon=2, steps=2), False),
-    "whole amounts": (rmc.problems.depot(shops=2, steps=2), False),
+    "whole amounts": (rmc.problems.depot(shops=3, steps=2), False),
     "a plan": (chains.in_a_row([0, 1], [1, 0.3], 9, 30, 40, 2, 2, [40, 40]).problem, False),
     "stationary": (RUNS["stationary pilot"][0], True),
 }
