@@ -125,10 +125,11 @@ SPARSE_CASES = ["one machine", "warehouse", "tandem"]
 SWEPT_CASES = ["kinked stocks", "changing fees", "four items", "harvesting, 4", "repricing, 4"]
 THREE_SEEDS = [*SPARSE_CASES, "lot sizes", "known demand", "products"]
 EFFORTS = dict.fromkeys(SPARSE_CASES, 0.05)
-EFFORTS |= dict.fromkeys(
-    ["lead time", "trading", "accounts, 5", "treasury", "chain", "known chain"], 0.3
-)
-EFFORTS |= dict.fromkeys(["long chain", "blind lead time", "whole units"], 0.3)
+PILOTED_CASES = [
+    *("lead time", "trading", "accounts, 5", "treasury", "chain", "known chain"),
+    *("long chain", "blind lead time", "whole units"),
+]
+EFFORTS |= dict.fromkeys(PILOTED_CASES, 0.3)
 LONGEST, LONGER = 90, {"changing fees": 300, "products": 240}  # seconds in all
 NO_PILOT = {"_solver.recipe.Recipe.piloted": False}
 

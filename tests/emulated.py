@@ -65,7 +65,7 @@ class Device(TorchFunctionMode):
 
     def __init__(self):
         super().__init__()
-        self.reads, self.replays, self.recording = Counter(), 0, False
+        self.reads, self.recording = Counter(), False
 
     def __torch_function__(self, function, types, arguments=(), keywords=None):
         keywords, name = dict(keywords or {}), getattr(function, "__name__", "")
@@ -175,7 +175,6 @@ class Graph(TorchDispatchMode):
                 generator.set_state(state)
 
     def replay(self):
-        self.device.replays += 1
         with torch._C.DisableTorchFunction(), torch.no_grad():
             for function, arguments, keywords, kept in self.operations:
                 result = function(*arguments, **keywords)

@@ -54,7 +54,7 @@ class Differences:
 
     def paid(self, move: Move, k: int, x: Tensor, sizes: Tensor) -> Tensor:
         """No step takes a size to zero or from it, as the gates see to the fees."""
-        if move.linear:
+        if move.linear or not _followed(x, sizes):
             return paid(move, k, x, sizes)
         at, (lower, upper) = sizes.detach(), move.limits(k, x.detach())
         steps = move.sizes.stride(_STEP * move.part(self.network.spread))
@@ -72,12 +72,17 @@ class Differences:
         return _with_quotients(reward, torch.cat([x, sizes], 1), beside)
 
     def _in_states(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        return _with_quotients(function, x, self._beside(x))
+        return _with_quotients(function, x, self._beside(x)) if _followed(x) else function(x)
 
     def _beside(self, x: Tensor) -> Tensor:
         steps, at = _STEP * self.network.spread, x.detach()
         steps = steps.round().clamp(min=1).where(self.whole, steps)
         return _stepped(at, steps, *torch.cat([at, self.seen]).aminmax(dim=0))
+
+
+def _followed(*tables: Tensor) -> bool:
+    """Whether autograd will ask for a gradient in any of them."""
+    return torch.is_grad_enabled() and any(table.requires_grad for table in tables)
 
 
 def _stepped(at: Tensor, steps: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -89,8 +94,6 @@ def _stepped(at: Tensor, steps: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 def _with_quotients(function: Callable[[Tensor], Tensor], x: Tensor, beside: Tensor) -> Tensor:
     """`function(x)`, whose gradient is what it changes by as each column alone goes `beside`."""
-    if not (x.requires_grad and torch.is_grad_enabled()):
-        return function(x)
     at, (count, dim) = x.detach(), x.shape
     alone = torch.eye(dim + 1, dim, dtype=torch.bool, device=x.device)[:, None]
     found = function(beside.where(alone, at).flatten(0, 1)).detach()
