@@ -12,7 +12,7 @@ PACKAGE = Path(torch_rmc.__file__).parent
 LAYERS = [
     *("_runtime", "_model", "_simulation", "_surrogates", "_decision", "_structure", "_exact"),
     *("_solver", "_certificates", "_files", "_reports", "_policies"),
-    *("closed_forms", "plots", "_runs", "_command"),
+    *("closed_forms", "plots", "_runs", "_sensitivities", "_command"),
 ]
 SOURCES = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
 OF_LIBRARIES = {

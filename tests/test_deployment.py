@@ -6,7 +6,6 @@ import subprocess
 import sys
 import warnings
 from dataclasses import replace
-from functools import partial
 
 import pytest
 import torch
@@ -22,8 +21,9 @@ from models import (
 from stated import CASES
 
 import torch_rmc as rmc
-from torch_rmc._files.export.program import _action
-from torch_rmc._files.export.replay import Replay
+from torch_rmc._files.export import Deployed
+from torch_rmc._model.calls import unchecked
+from torch_rmc._model.rows import padded
 from torch_rmc._policies.policy import rule_of
 
 ELSEWHERE = """
@@ -67,7 +67,9 @@ def actions(policy, k, x):
 
 @pytest.mark.slow
 def test_exported_rules_run_without_this_package(tmp_path):
-    general = level([rmc.GeneralImpulse(concave_cost, lower=0)], steps=2)
+    general = level(
+        [rmc.GeneralImpulse(concave_cost, lower=0)], steps=2, running_reward=sized_by_len
+    )
     policies = small_policy("linear"), small_policy("reset"), rmc.solve(general, effort=0.1)
     paths = [str(tmp_path / str(i)) for i in range(3)]
     for path, policy in zip(paths, policies, strict=True):
@@ -96,7 +98,7 @@ RULES = {
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 @pytest.mark.parametrize("name", RULES)
-def test_the_recorded_rule_is_the_policys(name):
+def test_a_rule_in_a_fixed_shape_is_the_policys(name):
     """All of an export but for torch's own slow part."""
     policy = rmc.solve(replace(RULES[name](), steps=2), surrogate="mlp", effort=0.02)
     (low, high), generator = policy.region(1), torch.Generator().manual_seed(0)
@@ -105,9 +107,9 @@ def test_the_recorded_rule_is_the_policys(name):
         x[:, -1] = x[:, -1].clamp(low[-1], high[-1]).round()
     if name == "a truck and a table":
         x = x.minimum(high)
-    with torch.no_grad():
-        z = actions(policy, 1, x)
-        found = Replay(partial(_action, rule_of(policy, 1)), x)(x)
+    z = actions(policy, 1, x)
+    with torch.no_grad(), padded(), unchecked():
+        found = Deployed(rule_of(policy, 1), x[0])(x)
     assert z.any() and torch.allclose(found, z, rtol=0, atol=1e-4)
 
 
@@ -116,16 +118,16 @@ def test_the_recorded_rule_is_the_policys(name):
     [
         (lambda x: -x.square() if x.max() < 1e9 else x, "reads a value"),
         (lambda x: -x.square() + 0 * x.new_tensor(x.tolist()), "reads a value"),
-        (lambda x: -x.square() - 0 * x[x > 0].sum(), "reads a value"),
-        (lambda x: -x.square() + 0 * torch.rand_like(x), "draws random numbers"),
+        (lambda x: -x.new_tensor(x.detach().numpy() ** 2), "reads a value"),
+        (lambda x: -x.square() + 1e-9 * torch.rand_like(x), "draws random numbers"),
         (lambda x: -torch.stack([own.square() for own in x.split(1)])[:, 0], "number of states"),
     ],
 )
 def test_what_cannot_be_exported_is_named(reward, cause, tmp_path):
     small_policy("linear").save(tmp_path / "policy")
-    problem = level(running_reward=lambda t, x: reward(x[:, 0]) if len(x) < 99 else -(x**2))
+    problem = level(running_reward=lambda t, x: reward(x[:, 0]))
     with pytest.raises(rmc.ModelError, match=f"running_reward cannot be exported: it .*{cause}"):
-        rmc.Policy.load(tmp_path / "policy", problem).export(tmp_path / "rule.pt2")
+        rmc.Policy.load(tmp_path / "policy", problem, check=False).export(tmp_path / "rule.pt2")
     assert not (tmp_path / "rule.pt2").exists()
 
 

@@ -1,5 +1,6 @@
 """The examples in the README and the docs run as written."""
 
+import inspect
 import re
 import shutil
 from pathlib import Path
@@ -98,6 +99,15 @@ def test_the_tutorial(tmp_path):
 
 
 def test_the_docs_name_everything_public():
-    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
-    names = [*rmc.__all__, *rmc.plots.__all__, *rmc.problems.__all__]
-    assert [name for name in names if f"`{name}" not in text and f".{name}" not in text] == []
+    """Each name as a whole word in code, with all the arguments of each function, and each flag."""
+
+    def words(*pages):
+        text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in pages)
+        return set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`]+)`", text))))
+
+    names = {*rmc.__all__, *rmc.plots.__all__, *rmc.problems.__all__}
+    for function in filter(inspect.isfunction, (getattr(rmc, name) for name in rmc.__all__)):
+        names |= set(inspect.signature(function).parameters)
+    assert names - words("reference.md", "diagnostics.md") == set()
+    flags = set(re.findall(r'"(--[a-z0-]+)"', inspect.getsource(inspect.getmodule(main))))
+    assert flags - words("command.md") == {"--version"}

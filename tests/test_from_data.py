@@ -10,9 +10,9 @@ import pytest
 import torch
 from models import assert_same_actions
 from scipy import stats
+from test_sensitivities import call, restocking
 
 import torch_rmc as rmc
-from torch_rmc._command.states.series import Options, read_series
 
 
 def follows(t, x, row):
@@ -137,76 +137,6 @@ def test_one_policy_serves_unlike_products(tmp_path):
     assert_same_actions(policy, rmc.Policy.load(tmp_path / "policy", problem))
 
 
-def call(price=40.0, volatility=0.2):
-    """With no dividend it is never exercised early, so Black and Scholes give its value."""
-    return rmc.stopping(rmc.GBM(0.05, volatility), lambda t, x: x[:, 0] - price, [40], 1, 4, 0.05)
-
-
-def test_delta_and_vega_against_black_and_scholes():
-    found, d1 = rmc.sensitivities(call, rmc.solve(call()), price=40, volatility=0.2), 0.35
-    assert found.x0[0].value == pytest.approx(stats.norm.cdf(d1), rel=0.01)
-    assert found.parameters["volatility"].value == pytest.approx(40 * stats.norm.pdf(d1), rel=0.015)
-    assert found.parameters["price"].value == pytest.approx(
-        -np.exp(-0.05) * stats.norm.cdf(0.15), rel=0.015
-    )
-
-
-@pytest.mark.slow
-def test_a_chance_that_only_flips_a_flag_has_its_slope():
-    """Ruin ends an income of one a period, and no gradient sees that."""
-
-    def firm(chance):
-        def step(t, x, luck):
-            return torch.stack([x[:, 0] - 1, x[:, 1] * (luck[:, 0] > chance)], 1)
-
-        dynamics, order = (
-            rmc.Transition(step, noise=stats.uniform()),
-            rmc.LinearImpulse("up", 9, coords=[0]),
-        )
-        return rmc.Problem(dynamics, [order], [0, 1], 3, 3, 0, lambda t, x: (x[:, 1] > 0) + chance)
-
-    found = rmc.sensitivities(firm, rmc.solve(firm(0.2), effort=0.1), chance=0.2).parameters
-    assert found["chance"].value == pytest.approx(
-        3 - 1 - 2 * 0.8, abs=0.01 + 3 * found["chance"].stderr
-    )
-
-
-@pytest.mark.slow
-def test_sensitivities_to_costs_and_to_a_limit_against_the_grid():
-    def stock(fee=2.0, drift=-1.0, most=2.5):
-        order = rmc.LinearImpulse("up", fee, 0.1, max_size=most)
-        dynamics = rmc.BrownianMotion(drift, 0.5)
-        return rmc.Problem(dynamics, [order], [0.5], 5, 5, 0.1, lambda t, x: -x[:, 0].square())
-
-    def best(**change):
-        return rmc.solve_grid(stock(**change), axes=[np.linspace(-8, 6, 701)]).optimum
-
-    given = {"fee": 2.0, "drift": -1.0, "most": 1.5}
-    found = rmc.sensitivities(stock, rmc.solve(stock(**given)), **given).parameters
-    for name, value in given.items():
-        up, down = (best(**given | {name: value + shift}) for shift in (0.02, -0.02))
-        assert found[name].value == pytest.approx((up - down) / 0.04, rel=0.02), name
-
-
-def restocking(fee=4.0, mean=2.0):
-    def step(t, x, demand):
-        return (x - demand).relu(), -((x - demand).relu() / 2 + 6 * (demand - x).relu())
-
-    order = rmc.LinearImpulse("up", fee, integer=True, bounds=(0, 15))
-    return rmc.Problem(rmc.Transition(step, noise=stats.poisson(mean)), [order], [3], 6, 6)
-
-
-def test_sensitivities_where_the_policy_and_the_noise_jump():
-    def best(**change):
-        return rmc.solve(restocking(**change), surrogate="table").diagnostics.network_value
-
-    found = rmc.sensitivities(restocking, rmc.solve(restocking()), fee=4, mean=2).parameters
-    assert found["fee"].value == pytest.approx((best(fee=4.01) - best(fee=3.99)) / 0.02, rel=0.015)
-    assert found["mean"].value == pytest.approx(
-        (best(mean=2.01) - best(mean=1.99)) / 0.02, rel=0.02
-    )
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("stationary", [False, True])
 def test_a_similar_policy_saves_the_previews(stationary):
@@ -265,54 +195,6 @@ def test_parameters_that_change_with_time():
 def test_bad_input_is_named(make, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         make()
-
-
-def read(text, tmp_path, record=None, **options):
-    (tmp_path / "f").write_text(text, "utf-8")
-    return read_series(tmp_path / "f", 1, Options(**options), record)[..., 0].tolist()
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "1.5,2,7,4\n5,6,7,8.5\n",
-        ",0,1,2,3\n0,1.5,2,7,4\n1,5,6,7,8.5\n",
-        "Prices 2024\n\nday;h1;h2;h3;h4\n01.03.2024;1,5;2;7;4\n02.03.2024;5;6;7;8,5\n\n",
-        "path,step,price\n"
-        + "".join(
-            f"{p},{k},{v}\n"
-            for k, pair in enumerate([(1.5, 5), (2, 6), (7, 7), (4, 8.5)])
-            for p, v in zip("ab", pair, strict=True)
-        ),
-    ],
-)
-def test_paths_as_users_save_them(text, tmp_path):
-    assert read(text, tmp_path) == [[1.5, 2, 7, 4], [5, 6, 7, 8.5]]
-
-
-@pytest.mark.parametrize(
-    "text", ["price\n1,5\n2,25\n", "date,price\n2024-01-01,1.5\n2024-01-02,2.25\n"]
-)
-def test_a_record_as_users_save_it(text, tmp_path):
-    assert read(text, tmp_path, True) == [[1.5, 2.25]]
-
-
-@pytest.mark.parametrize(
-    ("text", "record", "cause"),
-    [
-        ("5,2,3,4\n5,,7,8\n", False, "line 2: there is a gap in column 2"),
-        ("5,2,3,4\n5,6,7\n3,2,3,4\n", False, "line 2: the paths are ragged"),
-        ("price\n4\n\n5\n", True, "line 3: there is a gap"),
-        ("date,a,b\n2024-01-01,4,2\n", True, r"2 columns of values \(a, b\).* --columns"),
-        ("date,a\n2024-01-01,NaN\n2024-01-02,3\n", True, "line 2: there is a gap"),
-        ("a\n4\n2\n5\n11\n", True, "line 5: the last row is the sum"),
-        ("h4,h3,h2,h1\n5,2,3,4\n", False, "not in the order of their steps"),
-        ("date,a\n2024-01-02,4\n2024-01-01,3\n", True, "backwards in time"),
-    ],
-)
-def test_a_bad_file_is_named(text, record, cause, tmp_path):
-    with pytest.raises(ValueError, match=cause):
-        read(text, tmp_path, record)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Where the package leans on what torch, Lightning, tqdm and TensorBoard really do."""
 
 import os
+import pickle
 import subprocess
 import sys
 import time
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 import torch
 from emulated import emulated_cuda
-from lightning_fabric.utilities import move_data_to_device
+from lightning.fabric.utilities import move_data_to_device
 from matplotlib.figure import Figure
 from models import level
 from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
@@ -99,7 +100,9 @@ def test_results_can_be_returned_from_a_spawned_process(investment_policy):
         investment_policy.diagnostics,
         investment_policy.boundaries(),
     ]
-    assert list(map(repr, move_data_to_device(results, "cpu"))) == list(map(repr, results))
+    returned = pickle.loads(pickle.dumps(move_data_to_device(results, "meta")))  # as Lightning does
+    run, moved = results.pop(1), returned.pop(1)
+    assert returned == results and moved.states.is_meta and moved.states.shape == run.states.shape
 
 
 def test_sobol_sites_ignore_the_default_dtype():
@@ -169,11 +172,20 @@ def test_a_fit_must_suit_the_memory_of_its_gpu(monkeypatch):
         rmc.solve(level(), surrogate="gp", design=rmc.Design(sites=20_000), device="cuda")
 
 
-def test_a_stopped_gpu_names_its_likely_cause():
-    def reward(t, x):
-        raise RuntimeError("CUDA error: device-side assert triggered")
+@pytest.mark.parametrize(
+    ("first_line", "kind", "words"),
+    [
+        ("device-side assert triggered", rmc.ModelError, "Clamp"),
+        ("out of memory", RuntimeError, "out"),
+    ],
+)
+def test_only_a_tripped_assert_is_blamed_on_the_model(first_line, kind, words):
+    def reward(t, x):  # torch adds the hint to every CUDA error
+        raise RuntimeError(
+            f"CUDA error: {first_line}\nCompile with … to enable device-side assertions."
+        )
 
-    with pytest.raises(rmc.ModelError, match="Clamp the index"):
+    with pytest.raises(kind, match=words):
         rmc.solve(level(running_reward=reward))
 
 

@@ -19,7 +19,7 @@ from scipy import stats
 from test_states_file import NAMED, opened, workbook
 
 import torch_rmc as rmc
-from torch_rmc._command.states.columns import in_full
+from torch_rmc._command.writing import in_full
 from torch_rmc._model.laws import laws_of
 
 DAYS = [datetime.date(2026, 3, day) for day in (1, 2, 3)]

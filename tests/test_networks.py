@@ -13,9 +13,9 @@ from depots import Echelon
 from scipy import stats
 
 import torch_rmc as rmc
+from torch_rmc._command.inputs import read_network
 from torch_rmc._command.main import _parser
-from torch_rmc._command.networks import network, table_settings
-from torch_rmc._command.sources import parse_settings
+from torch_rmc._command.networks import network
 from torch_rmc._runs.run import Run
 from torch_rmc._runs.solve import checked_recipe
 
@@ -101,7 +101,7 @@ def settings_of(stocks, routes, tmp_path):
     for name, content in (("s", stocks), ("r", routes)):
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
     words = ["solve", "supply_chain", "--stocks", tmp_path / "s", "--routes", tmp_path / "r"]
-    return parse_settings(table_settings("supply_chain", _parser().parse_args(map(str, words))))
+    return read_network("supply_chain", _parser().parse_args(map(str, words)))
 
 
 def test_tables_as_a_spreadsheet_saves_them(tmp_path):
@@ -132,7 +132,7 @@ def test_tables_as_a_spreadsheet_saves_them(tmp_path):
         ("yes", "maybe", "line 3: got 'maybe' for 'lost'"),
         ("binom(3, 0.5)", "poisson(2,5)", "line 3: .* may have a decimal comma"),
         ("binom(3, 0.5)", "exec(1)", "line 3: unknown law of demand"),
-        ('"binom(3, 0.5)"', "binom(3, 0.5)", "line 3: the cells .* go beyond"),
+        ('"binom(3, 0.5)"', "binom(3, 0.5)", "line 3: got 8 cells"),
         ("shop,1", "depot,1", "line 3: each stock needs a name of its own"),
         ("depot,shop", "depot,shpo", "line 3: unknown target 'shpo'"),
         (",depot,1", ",depot,-1", "line 2: lead_time of the route from outside to depot must not"),

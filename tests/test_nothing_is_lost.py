@@ -11,7 +11,6 @@ from pathlib import Path
 import pytest
 import torch
 from models import MODEL, QUICK, assert_same_actions, level, pair, small_policy
-from torch.overrides import TorchFunctionMode
 
 import torch_rmc as rmc
 from torch_rmc._command import replacing, run_folder
@@ -88,20 +87,24 @@ def test_rounding_makes_no_other_problem(make):
     assert difference(make(0.3), make(0.3001))
 
 
-class TF32(TorchFunctionMode):
-    def __torch_function__(self, function, types, arguments=(), keywords=None):
-        if function.__name__ in ("matmul", "addmm") and arguments[0].dtype == torch.float32:
-            arguments = [own.half().float() for own in arguments]
-        return function(*arguments, **keywords or {})
+@pytest.mark.parametrize("older", [True, False])
+def test_products_keep_their_digits_under_tf32_and_the_setting_comes_back(older):
+    seen, matmul = set(), torch.backends.cuda.matmul
 
+    def reward(t, x):
+        seen.add(matmul.fp32_precision)
+        return x[:, 0]
 
-def test_tf32_makes_no_other_problem():
-    model = Model(correlated(0.3), torch.device("cpu"), torch.float32)
-    stored, x = fingerprint.take(model, [], False), torch.randn(9, 3)
-    exact = model.step(0, x, x)
-    with TF32():
-        assert not torch.allclose(model.step(0, x, x), exact)
-        assert fingerprint.difference(model, fingerprint.outline(model, False), stored) is None
+    if older:
+        torch.set_float32_matmul_precision("high")
+    else:
+        matmul.fp32_precision = "tf32"
+    try:
+        rmc.evaluate(level(running_reward=reward), None, paths=4)
+        assert seen == {"ieee"} and matmul.fp32_precision == "tf32"
+        assert not older or torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 def test_the_check_can_be_overridden(tmp_path):

@@ -19,7 +19,7 @@ FOREST = "solve forest --no-tensorboard --no-figures --paths 4096 --quiet --devi
 SCRIPT = """
 import json, sys
 import torch
-from lightning_fabric import Fabric
+from lightning.fabric import Fabric
 import torch_rmc as rmc
 from torch_rmc._solver.simulating.targets import Targets
 

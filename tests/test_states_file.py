@@ -10,7 +10,8 @@ import openpyxl
 import pytest
 
 from torch_rmc._command.main import main
-from torch_rmc._command.states import reading
+from torch_rmc._command.options import Options
+from torch_rmc._command.tables.states import read_states
 from torch_rmc._model.names import Names
 
 PAIRS = [[1.5, -20.0], [1234.25, 0.5]]
@@ -20,7 +21,7 @@ NAMED = Names(("price", "stock"), 2)
 def opened(tmp_path, content, names=NAMED, **options):
     path = tmp_path / "states.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return reading.read_states(path, names, reading.Options(**options))
+    return read_states(path, names, Options(**options))
 
 
 def read(tmp_path, content, dim, decimal=None):
@@ -69,7 +70,7 @@ def test_one_column(tmp_path, content):
     [
         ("5,5\n7,25", 1, "line 1: '5,5' is either two columns.*--decimal comma"),
         ("1.234;5", 2, "line 1: '1.234' may have a decimal or a thousands mark"),
-        ("a,b\n1,2\n\n3", 2, "line 4: got 1 column"),
+        ("a,b\n1,2\n\n3", 2, "line 4: got an empty cell for 'b'"),
         ("x\nabout 5.5\n7", 1, "line 2: got 'about 5.5'"),
         ("a,b\n1.5,2.5", 1, "line 2: got 2 columns"),
         ("a,b\n1,2\n,3", 2, "line 3: got an empty cell"),
@@ -83,7 +84,7 @@ def test_one_column(tmp_path, content):
         ("(-5)\n1", 1, r"line 1: got '\(-5\)'"),
         ("$5%\n1", 1, "line 1: got"),
         ("1\n1e999", 1, "line 2: got '1e999'"),
-        ("x\n", 1, "holds no states"),
+        ("x\n", 1, "holds no numbers"),
         (b"PK\x03\x04", 1, "workbook"),
     ],
 )
@@ -173,8 +174,7 @@ def test_doubtful_named_files(tmp_path, content, message):
         opened(tmp_path, content)
 
 
-def test_the_decimal_mark_is_one_for_the_whole_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(reading, "_BATCH", 2)
+def test_the_decimal_mark_is_one_for_the_whole_file(tmp_path):
     found = opened(tmp_path, "price;stock\n1.234;1\n2;2\n3;3\n4,5;4")
     assert found.states[:, 0].tolist() == [1234, 2, 3, 4.5]
 
@@ -187,37 +187,27 @@ def test_a_workbook(tmp_path):
     assert opened(tmp_path, both, sheet="new").states.tolist() == PAIRS
 
 
-def test_a_row_of_totals_is_noted(tmp_path):
+@pytest.mark.parametrize("last", ["Total,9,12", "Grand total,,12", "Summe:,9,12", "Total east,9,0"])
+def test_a_row_of_totals_is_no_state(tmp_path, last):
+    found = opened(tmp_path, "item,price,stock\na,1,2\nTotal Care,3,4\nc,5,6\n" + last)
+    assert found.states.tolist() == [[1, 2], [3, 4], [5, 6]] and "line 5" in found.notes[0]
+
+
+def test_a_last_row_that_happens_to_be_a_sum_is_noted(tmp_path):
     rows = "item,price,stock\na,1,2\nb,3,4\nc,5,6\n"
-    assert "sum of those above" in opened(tmp_path, rows + "Total,9,12").notes[0]
+    assert "sum of those above" in opened(tmp_path, rows + "d,9,12").notes[0]
     assert opened(tmp_path, rows + "d,9,13").notes == []
 
 
-def test_a_large_workbook_reads_as_a_small_one(tmp_path, monkeypatch):
-    def reading(last, shown="General"):
-        book, content = openpyxl.Workbook(), io.BytesIO()
-        book.create_sheet("empty")
-        day, noon = datetime.date(2026, 1, 2), datetime.datetime(2026, 1, 2, 12)
-        rows = [], [None, "stock", "code", "price", "day"], [None, -20, 7, 1.5, day], []
-        for row in (*rows, [None, 0.5, True, "$1,234.25", noon], last):
-            book.active.append(row)
-        book.active["C3"].number_format = shown
-        book.save(content)
-        try:
-            found = opened(tmp_path, content.getvalue())
-        except ValueError as error:
-            return str(error)
-        return found.states.tolist(), *found[1:]
-
-    cases = [[[]], [[], "000"], [[None, "#N/A", None, "#N/A"]], [[None, 1, "x"]]]
-    small = [reading(*case) for case in cases]
-    assert small[0][0] == PAIRS and small[1][2][0] == ["007", "TRUE"] and "line 6" in small[2]
-    monkeypatch.setattr("torch_rmc._command.states.workbook._LARGE", 0)
-    assert [reading(*case) for case in cases] == small
-    monkeypatch.setattr(
-        "torch_rmc._command.states.workbook._by_openpyxl", None
-    )  # so calamine did read it
-    assert reading([]) == small[0]
+def test_a_workbooks_dates_flags_and_errors(tmp_path):
+    day, noon = datetime.date(2026, 1, 2), datetime.datetime(2026, 1, 2, 12)
+    rows = [[None, "stock", "code", "price", "day"], [None, -20, 7, 1.5, day], []]
+    rows.append([None, 0.5, True, "$1,234.25", noon])
+    found = opened(tmp_path, workbook(s=rows))
+    assert found.states.tolist() == PAIRS
+    assert found.others == [["7", "TRUE"], ["2026-01-02", "2026-01-02 12:00:00"]]
+    with pytest.raises(ValueError, match="line 5: got '#N/A' for 'price'"):
+        opened(tmp_path, workbook(s=[*rows, [None, 1, None, "#N/A"]]))
 
 
 @pytest.mark.slow

@@ -128,6 +128,9 @@ def test_actions_are_always_allowed(direction, low, width, integer, vector):
     slack = 1e-8 * (integer or width < 1e-8)  # rounding can put so narrow a range out of reach
     assert (landed >= low - slack).all() and (landed <= low + width + slack).all()
     assert not integer or torch.equal(z, z.round())
+    # A policy that never acted would pass the rest. From far off, any move that is allowed pays.
+    far = x[(x if direction == "down" else -x).amin(1) > 100]
+    assert len(far) > 30 and (integer and width < 1 or policy.action(0, far).all())
 
 
 def test_rewards_see_only_states_that_can_occur():

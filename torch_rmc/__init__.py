@@ -15,7 +15,7 @@ _NAMES = {
     "_runtime.errors": ["ModelError", "SolverWarning", "StorageError", "UnboundedError"],
     "_policies.evaluation": ["Comparison", "Estimate", "Evaluation", "compare", "evaluate"],
     "_policies.simulation": ["Simulation", "backtest", "simulate"],
-    "_policies.sensitivities": ["Sensitivities", "sensitivities"],
+    "_sensitivities.sensitivities": ["Sensitivities", "sensitivities"],
     "_model.paths": ["Paths"],
     "_exact.grid.solution": ["GridSolution", "solve_grid"],
     "_model.constructors": ["stopping", "switching"],
@@ -76,8 +76,6 @@ if _TYPE_CHECKING:
     from ._policies.evaluation import compare as compare
     from ._policies.evaluation import evaluate as evaluate
     from ._policies.policy import Policy as Policy
-    from ._policies.sensitivities import Sensitivities as Sensitivities
-    from ._policies.sensitivities import sensitivities as sensitivities
     from ._policies.simulation import Simulation as Simulation
     from ._policies.simulation import backtest as backtest
     from ._policies.simulation import simulate as simulate
@@ -86,6 +84,8 @@ if _TYPE_CHECKING:
     from ._runtime.errors import SolverWarning as SolverWarning
     from ._runtime.errors import StorageError as StorageError
     from ._runtime.errors import UnboundedError as UnboundedError
+    from ._sensitivities.sensitivities import Sensitivities as Sensitivities
+    from ._sensitivities.sensitivities import sensitivities as sensitivities
     from ._solver.designs import Design as Design
     from ._solver.judging.diagnostics import Diagnostics as Diagnostics
     from ._surrogates.base import Fitted as Fitted

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from .._model.names import Names
+from .._model.refusals import Refusal
 from .._runtime.tensors import thin
 from .._simulation.estimation import mean_and_stderr
 from .._simulation.probe import wild_states
 from .hindsight import Charges, Draws, Hindsight
 from .mesh import Mesh, Misfit
 from .spans import Span, Survey, takes_few
-from .task import Headroom, Task
+from .task import Headroom, Task, least_chance
 from .tracks import Losses, Tracks
 
 _BUDGET = 3.5e7  # the work at an effort of one, in rough microseconds of one core
@@ -130,7 +131,8 @@ class _Attempt:
         by_path, losses = self._with_more_rows(hindsight, outcome)
         amount, stderr = _mean(by_path)
         method = _in_words(hindsight.mesh, len(by_path), self.model.names)
-        return Headroom(amount + error, stderr, losses, method, error)
+        draws = len(by_path) * self.draws.branches if self.model.noise_dim else math.inf
+        return Headroom(amount + error, stderr, losses, method, error, least_chance(draws))
 
     def _exact(self) -> bool:
         return all(span.exact for span in self.spans)
@@ -230,18 +232,18 @@ class _Attempt:
     def _together(self, work: Callable[[], T]) -> T:
         """Whatever fails on one rank fails on all. A mesh holds states that no path has been in,
         where a model may raise anything."""
-        done, undefined, cause = -1, -2, "on another process"
-        try:
-            result, code = work(), done
-        except Misfit as misfit:
-            code = misfit.coord
-        except Exception as error:
-            code, cause = undefined, f"{type(error).__name__}: {error}"
+        done, code = -1, (undefined := -2)
+        with Refusal() as refusal:
+            try:
+                result, code = work(), done
+            except Misfit as misfit:
+                code = misfit.coord
         codes = self.task.processes.gather(torch.tensor([code], device=self.model.device)).tolist()
         if max(codes) > done:
             raise Misfit(max(codes))
         if undefined in codes:
-            raise _Undefined(cause)
+            error = refusal.error
+            raise _Undefined(f"{type(error).__name__}: {error}" if error else "on another process")
         return result
 
     def _mesh(self, count: int) -> Mesh:

@@ -16,6 +16,8 @@ class Certificate(Result):
     `"estimate"`, the best one is thought to earn about that.
 
     `method` says how `upper` was found, and `grid_error` how much of it allows for a grid's error.
+    A bound has looked at the events with a chance of `least_chance` or more in a period, and at any
+    rarer ones that probes of the noise have found. It is `None` for an estimate.
     """
 
     lower: float
@@ -26,6 +28,7 @@ class Certificate(Result):
     method: str = ""
     grid_error: float = 0
     _breakdown: Breakdown | None = field(default=None, repr=False, compare=False)
+    least_chance: float | None = None
 
     @property
     def gap(self) -> float:
@@ -50,9 +53,13 @@ class Certificate(Result):
                 "This is an estimate, and no proof"
             )
         words = f"{earns}; no policy earns over {upper}: at most {lost} is lost"
-        if not self.grid_error:
-            return words
-        return f"{words}, of which {percent(self._share(self.grid_error))} allows for the grid"
+        if self.grid_error:
+            words += f", of which {percent(self._share(self.grid_error))} allows for the grid"
+        if self.least_chance:
+            words += (
+                f". It may miss events with a chance under {percent(self.least_chance)} a period"
+            )
+        return words
 
     def _repr_html_(self) -> str:
         proved = self.kind == "bound"
@@ -63,6 +70,8 @@ class Certificate(Result):
             "gap": f"{percent(self.gap)}, or {percent(self.confident_gap)} with its errors",
             "found by": self.method,
         }
+        if self.least_chance:
+            rows["may miss events"] = f"with a chance under {percent(self.least_chance)} a period"
         kind = "a bound" if proved else "an estimate, and no proof"
         return html_table(f"Certificate: {kind}", rows)
 

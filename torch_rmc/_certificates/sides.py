@@ -56,6 +56,16 @@ def certificate(task: Task) -> Certificate:
     method = headroom.method
     if doubt := strains[-1].doubt(lower_stderr) or strains[base].doubt(stderr):
         kind, method = "estimate", f"{method}. But {doubt}"
+    checks = {
+        "rare events": model.rare.sought,
+        "far prizes": task.swept.points,
+        "runs of extreme noise": all(each.sought for each in strains),
+    }
+    if skipped := [name for name, made in checks.items() if not made]:
+        kind, method = (
+            "estimate",
+            f"{method}. The model fails where {' and '.join(skipped)} are sought",
+        )
     lower_stderr, stderr = (
         strains[-1].widened(lower_stderr, lower),
         strains[base].widened(stderr, value),
@@ -71,6 +81,7 @@ def certificate(task: Task) -> Certificate:
         method,
         headroom.grid_error,
         Breakdown.of(headroom.losses, model),
+        headroom.least_chance if kind == "bound" else None,
     )
     return processes.agree(result)
 

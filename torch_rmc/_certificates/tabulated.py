@@ -9,9 +9,11 @@ from .._exact.graph import TooLarge
 from .._exact.recursion import Tick
 from .._exact.table import NEGLIGIBLE, ExactTable, exact_table
 from .._model.calls import probing
+from .._runtime.tensors import sums_at
 from .._simulation.lattice import Lattice, NoLattice
+from .._simulation.outcomes import CHECKED_DRAWS, stated_cells
 from .certificate import Certificate
-from .task import Task
+from .task import Task, least_chance
 from .tracks import Breakdown, Losses
 
 _MOST_STATES, _MOST_WORK = 300_000, 1e7  # the second counts each state at each step
@@ -26,7 +28,7 @@ def by_table(task: Task) -> Certificate | None:
     try:
         lattice = Lattice.of(model, task.x0, stationary=False)
         table = exact_table(lattice, task.x0, task.swept, most, lambda states: _ticks(task, states))
-        if not table.confirmed:
+        if not table.confirmed or table.cut.any() and not task.swept.points:
             return None
         lower, losses = _followed(task, table, most)
     except (NoLattice, TooLarge):
@@ -48,6 +50,7 @@ def by_table(task: Task) -> Certificate | None:
         method,
         0,
         Breakdown.of(losses, model),
+        0 if all(stated_cells(model)) else least_chance(CHECKED_DRAWS),
     )
 
 
@@ -70,7 +73,7 @@ def _followed(task: Task, table: ExactTable, most: float) -> tuple[float, Losses
         rows = amounts.topk(min(len(x), max(1, _SHOWN // model.steps))).indices
         lost.append(Losses(torch.full_like(rows, k), x[rows], amounts[rows]))
         posts, places = posts.unique(return_inverse=True)
-        landed = places.bincount(mass)
+        landed = sums_at(places, mass, len(posts))
         y, branches = graph.posts.states[posts], graph.branches(k, posts)
         total += model.discount**k * float(
             mass @ reward + landed @ (model.running(k, y) + branches.earned)

@@ -1,5 +1,6 @@
 """What a certificate is asked for, and what each way of finding its upper side gives."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -51,3 +52,9 @@ class Headroom(NamedTuple):
     losses: Losses
     method: str
     grid_error: float = 0  # part of the amount
+    least_chance: float | None = None  # see `Certificate`
+
+
+def least_chance(draws: float) -> float:
+    """Of an event that so many independent draws meet 19 times in 20."""
+    return -math.expm1(math.log(0.05) / draws) + 0.0

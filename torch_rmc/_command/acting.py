@@ -10,12 +10,18 @@ import numpy as np
 import torch
 
 from .._model.display import abridged
+from .._model.networks import shipments_of
 from .._model.tables import folded
-from .._policies.policy import decided, model_of, rule_of
+from .._policies.policy import Policy, decided, model_of, rule_of
 from .._reports.frames import named_amounts
-from .states.columns import as_text, in_full
-from .states.reading import Options, StatesFile, read_states
+from .inputs import tell
+from .options import Options
 from .stored import load, step_of
+from .tables.sheets import naming
+from .tables.states import StatesFile, states_in
+from .tables.stocks import state_in
+from .tables.table import read_table
+from .writing import as_text, in_full
 
 _BATCH = 2**14
 
@@ -34,20 +40,43 @@ def _rarely_collecting() -> Iterator[None]:
 @_rarely_collecting()
 def act(arguments: Namespace) -> None:
     policy, _ = load(arguments, arguments.device)
-    k, model = step_of(policy, arguments), model_of(policy)
-    options = Options(arguments.decimal, arguments.sheet, arguments.encoding)
-    file, notes = read_states(arguments.states, model.names, options), []
+    names, shipments = model_of(policy).names, shipments_of(policy.problem)
+    if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # a legacy code page would lose carried text
+    with naming(arguments.states):
+        options, given = Options.of(arguments), names.given or ()
+        stocks = list(shipments.stocks) if shipments else []
+        table = read_table(arguments.states, options, given, names.dim == 1)
+        place = table.holding(stocks) if stocks and not table.places(given) else None
+        if place is None:
+            file = states_in(table, names)
+        else:
+            state = state_in(table, place, stocks, given)
+    tell(table.notes)
+    if place is None:
+        _print_states(policy, step_of(policy, arguments), file)
+    else:
+        _print_routes(policy, arguments.step or 0, state)
+
+
+def _print_routes(policy: Policy, k: int, state: np.ndarray) -> None:
+    shipments = shipments_of(policy.problem)
+    assert shipments is not None
+    amounts = decided(policy, k, model_of(policy).states("states", state[None]))[1][0] + 0.0
+    print("source,target,amount")
+    for route, amount in zip(shipments.routes, amounts.tolist(), strict=True):
+        print(*as_text([route.source or "outside", route.target]), in_full([amount]), sep=",")
+
+
+def _print_states(policy: Policy, k: int, file: StatesFile) -> None:
+    model, notes = model_of(policy), []
     x = model.states("states", torch.from_numpy(file.states))
-    for note in file.notes:
-        print(f"note: {note}", file=sys.stderr)
     moves, amounts = decided(policy, k, x)
     z, acts = moves.cpu().numpy(), model.acts(moves).cpu().numpy()
     shipped = named_amounts(model, amounts)
     others = [[in_full([size]) for size in sizes.tolist()] for sizes in shipped.values()]
     labels = [label + "_input" * (label in shipped) for label in file.other_labels]
     file = file._replace(other_labels=[*shipped, *labels], others=others + file.others)
-    if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():
-        sys.stdout.reconfigure(encoding="utf-8")  # a legacy code page would lose carried text
     print(",".join(_header(model.dim, file.other_labels)))
     sys.stdout.writelines(_lines(file, z, acts))
     if model.names.given and model.dim > 1:
@@ -55,8 +84,7 @@ def act(arguments: Namespace) -> None:
         notes.append(f"in the output, {abridged(pairs)}")
     if outside := sum(int(rule_of(policy, k).q.outside(part).sum()) for part in x.split(_BATCH)):
         notes.append(f"{outside} of {len(x)} states lie outside the region trained at step {k}")
-    for note in notes:
-        print(f"note: {note}", file=sys.stderr)
+    tell(notes)
 
 
 def _header(dim: int, others: list[str]) -> list[str]:

@@ -1,35 +1,75 @@
-"""The data that a run is given in files. It keeps what they held."""
+"""The data that a run is given in files. It keeps what they held.
 
+The readers are imported where they are needed, so that a run with no files needs no pandas.
+"""
+
+import sys
 from argparse import Namespace
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from .._model.dynamics import Transition, columns_of
+from .._model.display import abridged
+from .._model.dynamics import Transition, columns_of, noise_names
 from .._model.paths import Paths
-from .._model.problem import Problem, names_of
-from .states import reading, series
+from .._model.problem import Problem, names_of, transition_of
+from .catalogue import NETWORK
+from .options import Options
+
+
+def tell(notes: Iterable[str]) -> None:
+    for note in dict.fromkeys(notes):
+        print(f"note: {note}", file=sys.stderr)
+
+
+def read_network(source: str, arguments: Namespace) -> dict[str, Any]:
+    if not (arguments.stocks or arguments.routes or arguments.sales):
+        return {}
+    if source != NETWORK or not arguments.stocks:
+        raise ValueError(f"--routes and --sales go with solve {NETWORK} --stocks FILE")
+    from .tables.sales import read_sales
+    from .tables.stocks import read_routes, read_stocks
+
+    options, sales = Options.of(arguments), dict[str, list[float]]()
+    stocks, routes, notes = read_stocks(arguments.stocks, options, bool(arguments.routes))
+    names = [row["name"] for row in stocks]
+    tell(notes)
+    if arguments.routes:
+        routes, notes = read_routes(arguments.routes, options, names)
+        tell(notes)
+    if arguments.sales:
+        sales, notes = read_sales(arguments.sales, options, names)
+        tell(notes)
+        if both := [row["name"] for row in stocks if "demand" in row and row["name"] in sales]:
+            raise ValueError(f"{abridged(both)} have a demand in --stocks, and --sales. Keep one")
+        selling = (row for row in stocks if row.get("shortage") and "demand" not in row)
+        if idle := [row["name"] for row in selling if row["name"] not in sales]:
+            raise ValueError(
+                f"{abridged(idle)} have a shortage cost, but no row in {arguments.sales}. Check "
+                "their names, or give them a demand in --stocks, if only of 0"
+            )
+    return {"stocks": stocks, "routes": routes, "sales": sales}
 
 
 def read_inputs(problem: Problem, arguments: Namespace) -> dict[str, Any]:
     inputs: dict[str, Any] = {}
     if file := arguments.data or arguments.record:
-        data = series.read_series(
-            file, noise_columns(problem), options_of(arguments), bool(arguments.record)
-        )
-        inputs["record" if arguments.record else "data"] = (
-            data[0] if arguments.record else data
-        ).tolist()
+        from .tables.series import read_series
+
+        noise, record = transition_of(problem), bool(arguments.record)
+        options = Options.of(arguments)
+        data = read_series(file, columns_of(noise), options, record, noise_names(noise))
+        tell(data.notes)
+        inputs["record" if record else "data"] = data.values[0 if record else slice(None)].tolist()
         inputs |= {"held_out": arguments.held_out, "stride": arguments.stride}
+        inputs["columns"] = data.labels
     if arguments.starts:
-        options = reading.Options(arguments.decimal, None, arguments.encoding)
-        inputs["starts"] = reading.read_states(
-            arguments.starts, names_of(problem), options
-        ).states.tolist()
+        from .tables.states import read_states
+
+        starts = read_states(arguments.starts, names_of(problem), Options.of(arguments))
+        tell(starts.notes)
+        inputs["starts"] = starts.states.tolist()
     return inputs
-
-
-def options_of(arguments: Namespace) -> series.Options:
-    return series.Options(arguments.columns, arguments.decimal, arguments.encoding)
 
 
 def with_inputs(problem: Problem, inputs: dict[str, Any]) -> Problem:
@@ -47,14 +87,3 @@ def with_inputs(problem: Problem, inputs: dict[str, Any]) -> Problem:
         return replace(dynamics, inner=fed(dynamics.inner))
 
     return replace(problem, dynamics=fed(problem.dynamics))
-
-
-def noise_columns(problem: Problem) -> int:
-    dynamics: Any = problem.dynamics
-    while hasattr(dynamics, "inner"):
-        dynamics = dynamics.inner
-    if not isinstance(dynamics, Transition) or not columns_of(dynamics):
-        raise TypeError(
-            "recorded data need a model with a Transition, whose step takes them as its noise"
-        )
-    return columns_of(dynamics)

@@ -23,7 +23,7 @@ from .._model.arguments import whole
 from .._runtime.tensors import resolve_device
 
 if TYPE_CHECKING:
-    from lightning_fabric import Fabric
+    from lightning.fabric import Fabric
 
 SILENCE_LIMIT = timedelta(minutes=5)  # then a rank that does not answer counts as lost
 _GRACE = 10  # seconds in which the processes may end by themselves
@@ -65,11 +65,11 @@ def launch(arguments: Namespace) -> Fabric | None:
         os.environ["OMP_NUM_THREADS"] = str(torch.get_num_threads())
     if not _in_group():
         _start_others(arguments.words, local)
-    from lightning_fabric import Fabric
-    from lightning_fabric.plugins.environments import TorchElasticEnvironment
-    from lightning_fabric.strategies import DDPStrategy
+    from lightning.fabric import Fabric
+    from lightning.fabric.plugins.environments import TorchElasticEnvironment
+    from lightning.fabric.strategies import DDPStrategy
 
-    logging.getLogger("lightning_fabric").setLevel(logging.WARNING)
+    logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
     backend = "nccl" if kind == "cuda" and torch.distributed.is_nccl_available() else "gloo"
     fabric = Fabric(
         accelerator=kind,

@@ -62,6 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a problem parameter")
     for table in ("stocks", "routes"):
         add(f"--{table}", type=as_path, metavar="FILE", help="a table, for the NAME supply_chain")
+    add("--sales", type=as_path, metavar="FILE", help="a row for each date and item, likewise")
     recorded = solve.add_mutually_exclusive_group().add_argument
     recorded("--data", type=as_path, metavar="FILE", help="paths, in place of the model's noise")
     recorded("--record", type=as_path, metavar="FILE", help="one long record, likewise")
@@ -98,6 +99,8 @@ def _parser() -> argparse.ArgumentParser:
     for add in (solve.add_argument, backtest.add_argument, act.add_argument):
         add("--encoding", type=_encoding, help="of a file in a legacy code page: cp1251")
         add("--decimal", choices=("point", "comma"), help="the file's decimal mark")
+    for add in (solve.add_argument, backtest.add_argument):
+        add("--dates", choices=("dmy", "mdy"), help="whether the day or the month comes first")
     for prices in (evaluate, certify):
         prices.add_argument("--seed", type=int, help="of the paths (default: the run's)")
         prices.add_argument("--x0", type=float, nargs="+", metavar="X", help="another start")
@@ -107,11 +110,12 @@ def _parser() -> argparse.ArgumentParser:
         add("--no-tensorboard", action="store_true", help="write no TensorBoard logs")
         add("--no-figures", action="store_true", help="save no figures")
         add("--quiet", action="store_true", help="show no progress bar")
-    act.add_argument("states", type=as_path, metavar="STATES.csv", help="one state a row")
+    act.add_argument("states", type=as_path, metavar="STATES.csv", help="a row a state, or a stock")
     for add in (act.add_argument, export.add_argument):
         add("--step", type=int, metavar="K", help="needed unless the policy is stationary")
     export.add_argument("--out", type=as_path, metavar="FILE", help="default DIR/rule_stepK.pt2")
-    act.add_argument("--sheet", metavar="NAME", help="of a workbook, if several could hold states")
+    for add in (act.add_argument, backtest.add_argument):
+        add("--sheet", metavar="NAME", help="of a workbook, if several could be meant")
     for simulates in (solve, evaluate):
         simulates.add_argument("--paths", type=int, help="for the evaluation (default up to 32768)")
     for runs in (solve, evaluate, certify, act):

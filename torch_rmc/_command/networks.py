@@ -1,7 +1,6 @@
-"""A supply network from a table of stocks and one of routes. A run keeps what they held."""
+"""A supply network from the rows of its tables."""
 
 import re
-from argparse import Namespace
 from typing import Any
 
 from .._model.networks import Route, Stock, supply_chain
@@ -9,73 +8,32 @@ from .._model.problem import Problem
 from .._model.tables import folded
 from .._runtime.errors import unknown
 from .catalogue import NETWORK
-from .states.records import Columns, Record, read_records
 
-_STOCKS = Columns(["name"], ["demand", "lost"], ["start", "holding", "shortage", "capacity"])
-_ROUTES = Columns(
-    ["source", "target"], [], ["lead_time", "fixed_cost", "unit_cost", "multiple", "max_size"]
-)
-_ANSWERS = dict.fromkeys(["yes", "y", "true", "1", "x"], True)
-_ANSWERS |= dict.fromkeys(["no", "n", "false", "0"], False)
-_OUTSIDE = ("", "-", "none", "outside", "supplier")
+Row = dict[str, Any]
+TABLES = ("stocks", "routes", "sales")  # the inputs of a run that state its network
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 
 
 def network(
-    stocks: list[dict[str, Any]] | None = None,
-    routes: list[dict[str, Any]] | None = None,
+    stocks: list[Row] | None = None,
+    routes: list[Row] | None = None,
+    sales: dict[str, list[float]] | None = None,
     steps: int = 52,
     discount_rate: float = 0,
 ) -> Problem:
     if not isinstance(stocks, list) or not isinstance(routes, list):
-        raise ValueError(f"{NETWORK} needs --stocks FILE and --routes FILE")
-    named = {row["name"]: _stock(row) for row in stocks}
+        raise ValueError(f"{NETWORK} needs --stocks FILE")
+    sold = {name: {"demand": units} for name, units in (sales or {}).items()}
+    named = {row["name"]: stock_of(row | sold.get(row["name"], {})) for row in stocks}
     return supply_chain(named, [Route(**row) for row in routes], steps, discount_rate)
 
 
-def table_settings(source: str, arguments: Namespace) -> list[str]:
-    """As `--set` pairs."""
-    if not (arguments.stocks or arguments.routes):
-        return []
-    if source != NETWORK or not (arguments.stocks and arguments.routes):
-        raise ValueError(f"--stocks and --routes go together, as in solve {NETWORK} --stocks …")
-    options, names = (arguments.decimal, arguments.encoding), dict[str, str]()
-
-    def stock(cells: Record) -> Record:
-        if not cells["name"] or folded(cells["name"]) in names:
-            raise ValueError(f"each stock needs a name of its own, got {cells['name']!r}")
-        if folded(cells["name"]) in ("total", "sum", "```"):
-            raise ValueError(
-                f"{cells['name']!r} seems to be no stock. Remove the row, or rename it"
-            )
-        if "lost" in cells and (lost := folded(cells["lost"]).removesuffix(".0")) not in _ANSWERS:
-            raise ValueError(f"got {cells['lost']!r} for 'lost', expected yes or no")
-        row: Record = cells | ({"lost": _ANSWERS[lost]} if "lost" in cells else {})
-        names[folded(row["name"])] = row["name"]
-        _stock(row)
-        return row
-
-    def route(cells: Record) -> Record:
-        for end in ("source", "target"):
-            name = folded(cells[end])
-            if name not in names and (end == "target" or name not in _OUTSIDE):
-                raise unknown(end, cells[end], names.values())
-            cells = cells | {end: names.get(name)}
-        Route(**cells)
-        return cells
-
-    return [
-        f"stocks={read_records(arguments.stocks, _STOCKS, stock, *options)}",
-        f"routes={read_records(arguments.routes, _ROUTES, route, *options)}",
-    ]
-
-
-def _stock(row: dict[str, Any]) -> Stock:
+def stock_of(row: Row) -> Stock:
     given = {key: value for key, value in row.items() if key != "name"}
     return Stock(**given | ({"demand": _demand(row["demand"])} if "demand" in row else {}))
 
 
-def _demand(cell: str | float) -> Any:
+def _demand(cell: str | float | list[float]) -> Any:
     """A number, past demands with spaces between them, or a SciPy law with its parameters."""
     from scipy import stats
 

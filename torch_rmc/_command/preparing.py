@@ -7,14 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._model.arguments import whole
+from .._model.limits import limited
 from .._model.problem import Problem
 from .._runs.solve import checked_recipe
 from .._solver.recipe import Recipe
 from . import launching, replacing, run_folder, sources, trust
 from .catalogue import NETWORK, STATIONARY
-from .inputs import read_inputs, with_inputs
-from .networks import table_settings
+from .inputs import read_inputs, read_network, with_inputs
 from .run_folder import Request
 from .stored import load
 
@@ -42,21 +41,23 @@ def prepare(arguments: Namespace, locks: ExitStack) -> tuple[Job, Recipe]:
     if folder is None and arguments.resume:
         folder = run_folder.latest_folder(sources.short_name(source))
     given = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
-    tables = table_settings(source, arguments)
-    request = Request(source, tables + arguments.set, {"stationary": source in STATIONARY} | given)
+    tables = read_network(source, arguments)
+    request = Request(source, arguments.set, {"stationary": source in STATIONARY} | given, tables)
     exists = folder is not None and folder.exists()
     resumed = _hold(folder, arguments, locks) if exists else None
     if resumed:
         stored = run_folder.read_request(resumed)
         kept = [pair for pair in stored.settings if source == NETWORK or not arguments.set]
         latest = {pair.partition("=")[0].strip(): pair for pair in kept + request.settings}
-        request = Request(source, list(latest.values()), stored.options | given, stored.inputs)
-    problem = sources.load_problem(arguments.problem, sources.parse_settings(request.settings))
+        request = Request(
+            source, list(latest.values()), stored.options | given, stored.inputs | tables
+        )
+    problem = sources.load_problem(arguments.problem, request)
     request = replace(request, inputs=request.inputs | read_inputs(problem, arguments))
     problem = with_inputs(problem, request.inputs)
     launching.layout(arguments.device, arguments.devices)
     if arguments.paths is not None:
-        whole("--paths", arguments.paths, least=2)
+        limited("--paths", arguments.paths, "paths", 2)
     recipe = recipe_for(problem, request, arguments)
     if not exists:
         folder = folder or run_folder.new_folder(sources.short_name(source))

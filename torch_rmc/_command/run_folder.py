@@ -3,19 +3,21 @@
 import json
 import re
 import shutil
+from ast import literal_eval
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from .._files.files import FORMAT_VERSION, write_atomically
 from .._runtime.errors import StorageError, warn
 from .._runtime.folders import latest_numbered, new_numbered
+from .catalogue import NETWORK
 
 POLICY, CHECKPOINT = "policy.safetensors", "checkpoint.safetensors"
 SUMMARY, BOUNDARIES, FIGURES, LOGS = "summary.json", "boundaries.csv", "figures", "tensorboard"
-STARTS, _REQUEST = "starts.csv", "run.json"
+STARTS, _REQUEST, _INPUTS = "starts.csv", "run.json", "inputs.json"
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,12 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def write_request(folder: Path, request: Request) -> None:
-    write_json(folder / _REQUEST, {"format_version": FORMAT_VERSION} | asdict(request))
+    """The user's rows go to a file of their own, so that the rest can be shown without them."""
+    asked = {"source": request.source, "settings": request.settings, "options": request.options}
+    if request.inputs:
+        write_atomically(folder / _INPUTS, json.dumps(request.inputs).encode())
+    kept = {"inputs": _INPUTS if request.inputs else {}}
+    write_json(folder / _REQUEST, {"format_version": FORMAT_VERSION} | asked | kept)
 
 
 def read_request(folder: Path) -> Request:
@@ -44,12 +51,31 @@ def read_request(folder: Path) -> Request:
     try:
         content = {"inputs": {}} | json.loads(path.read_bytes())
         newer = content["format_version"] > FORMAT_VERSION
+        if content["inputs"] == _INPUTS:
+            content["inputs"] = _read_inputs(folder)
         request = None if newer else Request(*(content[key] for key in Request.__annotations__))
     except (ValueError, KeyError, TypeError) as error:
         raise StorageError(f"{path} is damaged: {error!r}") from None
     if request is None:
         raise StorageError(f"{path} has a newer format than this release reads. Upgrade torch-rmc")
-    return request
+    return _with_tables_as_inputs(request) if request.source == NETWORK else request
+
+
+def _read_inputs(folder: Path) -> dict[str, Any]:
+    if not (path := folder / _INPUTS).is_file():
+        raise FileNotFoundError(f"{folder} lacks {_INPUTS}, which holds the data of its problem")
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (ValueError, TypeError) as error:
+        raise StorageError(f"{path} is damaged: {error!r}") from None
+
+
+def _with_tables_as_inputs(request: Request) -> Request:
+    """Format 3 kept a network's tables among the `--set` pairs."""
+    pairs = dict(pair.split("=", 1) for pair in request.settings)
+    tables = {name: literal_eval(pairs.pop(name)) for name in ("stocks", "routes") if name in pairs}
+    settings = [f"{key}={value}" for key, value in pairs.items()]
+    return replace(request, settings=settings, inputs=request.inputs | tables)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -71,7 +97,7 @@ def dispensable(what: str) -> Iterator[None]:
     """For what can be made again from the policy, and so must not fail the command."""
     try:
         yield
-    except Exception as error:
+    except (OSError, ValueError, ImportError) as error:
         warn(f"{what} could not be saved: {error}")
 
 
@@ -85,7 +111,7 @@ def holds_run(folder: Path) -> bool:
 
 def clear(folder: Path) -> None:
     """Remove what a run writes, and nothing else."""
-    for name in (SUMMARY, POLICY, CHECKPOINT, BOUNDARIES, STARTS):
+    for name in (SUMMARY, POLICY, CHECKPOINT, BOUNDARIES, STARTS, _INPUTS):
         (folder / name).unlink(missing_ok=True)
     for rule in folder.glob("rule*.pt2"):  # which would pass for the new policy's
         if re.fullmatch(r"rule(_step\d+)?\.pt2", rule.name):

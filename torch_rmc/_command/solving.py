@@ -26,7 +26,7 @@ from .inputs import with_inputs
 from .preparing import Job, prepare, recipe_for
 from .report import against_baseline, print_result
 from .run_folder import Request
-from .states.columns import as_text, in_full
+from .writing import as_text, in_full
 
 _PATHS_A_START = 64
 
@@ -44,7 +44,7 @@ def _solve_in(prepared: tuple[Job, Recipe] | None, arguments: Namespace) -> None
     if prepared:
         recipe, problem = prepared[1], prepared[1].model.problem
     else:
-        problem = with_inputs(sources.load_problem(arguments.problem, settings), request.inputs)
+        problem = with_inputs(sources.load_problem(arguments.problem, request), request.inputs)
     if fabric:
         recipe = recipe_for(problem, request, arguments, fabric)
     policy = solved(

@@ -5,6 +5,7 @@ import inspect
 import sys
 import types
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ from .._runtime.errors import unknown
 from .._runtime.folders import as_path
 from .catalogue import DESCRIPTIONS, NETWORK
 from .failures import USER_FILES
-from .networks import network
+from .networks import TABLES, network
+from .run_folder import Request
 
 _BUILT_IN = [*DESCRIPTIONS, NETWORK]
 _WORDS = {"true": True, "false": False, "none": None}
@@ -56,8 +58,11 @@ def short_name(source: str) -> str:
     return source if source in _BUILT_IN else _split(source)[0].stem
 
 
-def load_problem(source: str, settings: dict[str, Any]) -> Problem:
-    made: Any = network if source == NETWORK else None
+def load_problem(source: str, request: Request) -> Problem:
+    """With the request's parameters and tables, but without its recorded noise."""
+    tables = {name: request.inputs[name] for name in TABLES if name in request.inputs}
+    made: Any = partial(network, **tables) if source == NETWORK else None
+    settings = parse_settings(request.settings)
     if made is None:
         made = getattr(problems, source) if source in _BUILT_IN else _from_file(*_split(source))
     if callable(made):

@@ -5,15 +5,19 @@ from argparse import Namespace
 
 import torch
 
+from .._model.display import abridged
+from .._model.dynamics import columns_of, noise_names
+from .._model.problem import transition_of
+from .._model.tables import matches
 from .._policies import simulation
 from .._policies.policy import Policy
 from .._runtime.errors import warn
 from .._runtime.folders import as_path
 from . import launching, replacing, run_folder, sources, trust
-from .inputs import noise_columns, options_of, with_inputs
+from .inputs import tell, with_inputs
+from .options import Options
 from .report import against_baseline, print_result
-from .states.columns import in_full
-from .states.series import read_series
+from .writing import in_full
 
 
 def evaluate(arguments: Namespace) -> None:
@@ -27,9 +31,17 @@ def evaluate(arguments: Namespace) -> None:
 
 def backtest(arguments: Namespace) -> None:
     """A long record is cut into horizons, and each starts afresh."""
-    policy, _ = load(arguments, "cpu")
-    problem, steps = policy.problem, policy.problem.steps
-    history = read_series(arguments.history, noise_columns(problem), options_of(arguments), None)
+    from .tables.series import read_series
+
+    policy, request = load(arguments, "cpu")
+    problem, steps, noise = policy.problem, policy.problem.steps, transition_of(policy.problem)
+    names = request.inputs.get("columns") or noise_names(noise)
+    history, labels, notes = read_series(
+        arguments.history, columns_of(noise), Options.of(arguments), None, names
+    )
+    if names and labels and not arguments.columns and not any(matches(labels, names)):
+        notes.append(f"{abridged(labels)} was read in the place of {abridged(names)}")
+    tell(notes)
     if len(history) == 1 and (count := history.shape[1] // steps):
         if rest := history.shape[1] % steps:
             print(f"note: the last {rest} rows fill no horizon, and are left out", file=sys.stderr)
@@ -71,8 +83,7 @@ def load(arguments: Namespace, device: str | torch.device) -> tuple[Policy, run_
         if (file := as_path(model_file[0])).is_file() and launching.leads():
             print(f"note: running {file}", file=sys.stderr)
     try:
-        settings = sources.parse_settings(request.settings)
-        problem = sources.load_problem(arguments.model or request.source, settings)
+        problem = sources.load_problem(arguments.model or request.source, request)
     except sources.MissingModel as error:
         raise FileNotFoundError(f"{error}. If it has moved, pass --model FILE.py:NAME") from None
     return Policy.load(path, with_inputs(problem, request.inputs), device=device), request

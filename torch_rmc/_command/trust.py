@@ -6,8 +6,6 @@ import re
 import sysconfig
 from pathlib import Path, PurePath
 
-import platformdirs
-
 from .._runtime.errors import warn
 
 
@@ -16,7 +14,7 @@ def remember(file: Path, folder: Path) -> None:
     try:
         _marker(file).parent.mkdir(parents=True, exist_ok=True)
         _marker(file).write_bytes(os.fsencode(file))
-    except OSError as error:
+    except (OSError, ImportError) as error:
         if _doubt(file, folder):
             message = f"later commands on this run will need --model: {error}"
             warn(message)
@@ -56,5 +54,7 @@ def _in_a_library(file: PurePath) -> bool:
 
 
 def _marker(file: Path) -> Path:
+    import platformdirs
+
     name = hashlib.sha256(os.fsencode(file.resolve())).hexdigest()
     return platformdirs.user_state_path("torch-rmc", appauthor=False) / "models" / name

@@ -7,7 +7,8 @@ from torch import Tensor
 from .._model.impulses.base import Move
 from .._model.impulses.linear import LinearMove
 from .._surrogates.base import Tensors
-from .maximisers import Maximiser, Offer
+from .argmax import Offer, argmax
+from .maximisers import Maximiser
 from .q_function import QFunction
 from .search import search
 
@@ -45,7 +46,8 @@ class CommonTarget(Maximiser):
         return CommonTarget(q, self.move, self.target)
 
     def offer(self, x: Tensor) -> Offer:
-        return self.assess(x, self.move.allowed(self.target - x, *self.move.limits(self.q.k, x)))
+        z = self.move.allowed(self.target - x, *self.move.limits(self.q.k, x))
+        return argmax(self.q, self.move, x, z[:, None])
 
     def worth_asking(self, x: Tensor, to_beat: Tensor) -> Tensor:
         """No move is worth more than one to the target, so most states need no second pass."""

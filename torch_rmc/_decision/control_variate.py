@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._model.autograd import gradient_of
 from .._model.model import Model, chunk_rows
+from .._model.refusals import attempt
 from .._runtime.tensors import thin
 from .._simulation.noise import NoiseSpace
 from .maximisers import DirectSearch
@@ -67,10 +68,8 @@ class Values:
         """Whether `ranked` has many noises to rank, and a gradient to do it by."""
         if self.noise.basis is not None or self.noise.dim <= _FEW_NOISES:
             return False
-        try:
-            return bool(self._pull(0, self.model.x0[None, None]).any())
-        except Exception:  # a simulator need not work under autograd, and only sharpness is lost
-            return False
+        # A simulator need not work under autograd, and only sharpness is lost.
+        return bool(attempt(lambda: self._pull(0, self.model.x0[None, None]).any()))
 
     def ranked(self, k: int, y: Tensor, noise: Tensor) -> Tensor:
         """The branches `noise` of the states `y`, as in `expected`. Their first coordinates, which

@@ -9,7 +9,8 @@ from torch import Tensor
 from .._model.autograd import gradient_of
 from .._model.impulses.linear import LinearMove
 from .._surrogates.base import Tensors
-from .maximisers import Maximiser, Offer
+from .argmax import Offer, argmax
+from .maximisers import Maximiser
 from .q_function import QFunction
 from .region import Region
 
@@ -33,14 +34,15 @@ class FirstOrder(Maximiser):
         if move.ruled:  # the best size lies next to a target, or at the limit on the way to one
             lower, upper = move.limits(self.q.k, x)
             sides = move.sizes.bracket(moves) if move.integer else [moves]
-            return self.assess(x, *torch.cat(sides, 1).clamp(lower, upper).split(1, 1))
+            return argmax(self.q, move, x, torch.cat(sides, 1).clamp(lower, upper)[..., None])
         values = torch.addcmul(self.at_targets, move.slope, moves, value=-1)
         if moves.shape[1] > 1:
             values, best = values.masked_fill(move.sign * moves <= 0, -math.inf).max(1, True)
             moves = moves.gather(1, best)
         lower, upper = move.limits(self.q.k, x)
         if move.integer:
-            return self.assess(x, *(z.clamp(lower, upper) for z in (moves.floor(), moves.ceil())))
+            sides = torch.cat([moves.floor(), moves.ceil()], 1)
+            return argmax(self.q, move, x, sides.clamp(lower, upper)[..., None])
         z = moves.clamp(lower, upper)
         reward = move.reward(self.q.k, x, z)
         value = values.addcmul(move.slope, z).masked_fill_(z == 0, -math.inf)

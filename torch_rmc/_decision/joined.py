@@ -9,8 +9,8 @@ from torch import Tensor
 from .._model.model import Model
 from .._surrogates.base import Fitted, Surrogate, Tensors, nested
 from .._surrogates.warp import Warp
+from .argmax import Offer
 from .inputs import Encoding
-from .maximisers import Offer
 from .q_function import QFunction
 from .region import Region
 from .rule import Rule
@@ -28,21 +28,16 @@ class _Sum(Fitted):
         return {}
 
 
-@dataclass(frozen=True)
 class JoinedRule(Rule):
     """Each block decides alone, and their values add up."""
 
-    rules: list[Rule]
-
-    @staticmethod
-    def of(model: Model, rules: list[Rule]) -> "JoinedRule":
+    def __init__(self, model: Model, rules: list[Rule]) -> None:
         coords = [block.coords for block in model.blocks]
         table = torch.cat([rule.q.region.tensor() for rule in rules], 1)
         low, high, knee = table[:, torch.cat(coords).argsort()]
         fitted, region = _Sum(list(zip(rules, coords, strict=True))), Region(low, high, Warp(knee))
-        return JoinedRule(
-            QFunction(model, rules[0].q.k, fitted, region, Encoding(model)), [], rules
-        )
+        super().__init__(QFunction(model, rules[0].q.k, fitted, region, Encoding(model)), [])
+        self.rules = rules
 
     @cached_property
     def pieces(self) -> list[tuple[Rule, Tensor | slice]]:
@@ -80,6 +75,6 @@ def restored(model: Model, k: int, surrogate: Surrogate, tensors: Tensors) -> Ru
             "problem does not fall into those"
         )
     models = enumerate(block.model for block in model.blocks)
-    return JoinedRule.of(
+    return JoinedRule(
         model, [Rule.restore(m, k, surrogate, by_block[f"block{i}"]) for i, m in models]
     )

@@ -11,9 +11,10 @@ from torch import Tensor
 from .._model.impulses.base import Move
 from .._model.impulses.listing import Choices, allowed_moves
 from .._model.model import chunk_rows
-from .._model.rows import Rows, recorder
+from .._model.rows import Rows, in_chunks, may_branch
 from .._surrogates.base import Tensors
-from .maximisers import Idle, Maximiser, Offer
+from .argmax import Offer, best_of
+from .maximisers import Idle, Maximiser
 from .q_function import QFunction
 
 _SCAN = 16  # sizes of one coordinate
@@ -53,7 +54,7 @@ class Listing(Maximiser):
     def searched(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The best `count` moves that a search meets, `(n, count, m)`, and what they are worth."""
         rows = _CHUNKS * chunk_rows(self.q.model) // max(3 * _SCAN, 2 * self.move.size**2)
-        parts = [self._search(part, count) for part in (x.split(rows) if len(x) > rows else [x])]
+        parts = [self._search(part, count) for part in in_chunks(x, rows)]
         moves, worth = zip(*parts, strict=True)
         return torch.cat(moves), torch.cat(worth)
 
@@ -72,7 +73,7 @@ class Listing(Maximiser):
         self._largest = 1 if move.resets else math.prod(self._counts)
 
     def _listed(self, x: Tensor, choices: Choices) -> Offer:
-        if recorder():  # no size may depend on the states
+        if not may_branch():
             return self._best(x, *choices.listed(0, int(min(self._largest, self.most))))
         totals, order = choices.total.sort(descending=True)
         counts, done, parts = totals.long().tolist(), 0, []
@@ -94,15 +95,8 @@ class Listing(Maximiser):
         return rows.into(barred, rewards), rows.into(barred, rewards + q(y))
 
     def _best(self, x: Tensor, z: Tensor, wanted: Tensor | None = None) -> Offer:
-        rewards, worth = self._judged(x, z, wanted)
-        value, best = worth.max(1, keepdim=True)
-        offered = value > -math.inf
-        z = z.gather(1, best[..., None].expand(-1, -1, z.shape[2]))[:, 0]
-        return Offer(
-            self.move.snapped(self.q.k, x, z * offered),
-            rewards.gather(1, best).where(offered, 0)[:, 0],
-            value[:, 0],
-        )
+        best = best_of(z, *self._judged(x, z, wanted)).if_any()
+        return best._replace(z=self.move.snapped(self.q.k, x, best.z))
 
     def _search(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """From the least move and from two middling ones, each coordinate in turn takes its best
@@ -136,7 +130,10 @@ class Listing(Maximiser):
             stride = top[:, None] / (_SCAN - 1)
             for _ in range(math.ceil(math.log(max(1, (width - 2) / (_SCAN - 1)), 3))):
                 stride = stride / 3
-                near = digits[:, :, None] + x.new_tensor([[-2], [-1], [1], [2]]) * stride.ceil()
+                near = (
+                    digits[:, :, None]
+                    + x.new_tensor([[-2], [-1], [1], [2]]) * (stride - 1e-6).ceil()
+                )
                 digits = tried(digits, j, near.clamp(min=0).minimum(top[:, None]))
         digits = best_of(digits[:, None])[0]
         for turn in range(_EXCHANGES):

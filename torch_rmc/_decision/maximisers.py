@@ -1,28 +1,18 @@
-"""A maximiser gives one impulse's best offer in each state. The rule compares it with waiting."""
+"""A maximiser knows which sizes of one move are worth a try, and offers the best of them."""
 
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from .._model.impulses.base import Move
-from .._model.rows import Rows
 from .._runtime.modes import rounding_allowed
 from .._surrogates.base import Tensors
+from .argmax import Offer, argmax
 from .q_function import QFunction
 from .search import search
-
-
-class Offer(NamedTuple):
-    z: Tensor  # a maximiser's sizes, or a rule's amounts
-    reward: Tensor
-    value: Tensor  # Q-hat(x + z) + κ, and minus infinity where there is no move
-
-    def updated(self, rows: Rows, part: "Offer") -> "Offer":
-        return Offer(*map(rows.into, self, part))
 
 
 class Maximiser(ABC):
@@ -54,30 +44,6 @@ class Maximiser(ABC):
     def restore(cls, q: QFunction, move: Move, tensors: Tensors) -> "Maximiser":
         return cls(q, move, **tensors)
 
-    def assess(self, x: Tensor, *moves: Tensor) -> Offer:
-        """The best of the given moves."""
-        best = None
-        for z in moves:
-            z = self.move.kept(self.q.k, x, z, self.q.region.corners)
-            reward = self.move.reward(self.q.k, x, z)
-            value = self.q(self.move.apply(self.q.k, x, z)) + reward
-            offer = Offer(z, reward, value.masked_fill((z == 0).all(1), -math.inf))
-            best = offer if best is None else better_offer(best, offer)
-        assert best is not None
-        return best
-
-
-def better_offer(first: Offer, second: Offer) -> Offer:
-    return chosen_offer(second.value > first.value, second, first)
-
-
-def chosen_offer(wins: Tensor, second: Offer, first: Offer) -> Offer:
-    return Offer(
-        torch.where(wins[:, None], second.z, first.z),
-        torch.where(wins, second.reward, first.reward),
-        torch.where(wins, second.value, first.value),
-    )
-
 
 class FixedTarget(Maximiser):
     code: ClassVar[int] = 0
@@ -85,7 +51,7 @@ class FixedTarget(Maximiser):
     def offer(self, x: Tensor) -> Offer:
         z = self.move.limits(self.q.k, x)[0]
         if not self.move.moves_all:
-            return self.assess(x, z)
+            return argmax(self.q, self.move, x, z[:, None])
         reward = self.move.reward(self.q.k, x, z)
         return Offer(z, reward, (self._at_target + reward).masked_fill_((z == 0).all(1), -math.inf))
 
@@ -98,8 +64,13 @@ class FixedTarget(Maximiser):
 class DirectSearch(Maximiser):
     code: ClassVar[int] = 3
 
+    def __init__(self, q: QFunction, move: Move) -> None:
+        super().__init__(q, move)
+        self._seen: dict[str, bool] = {}
+
     def offer(self, x: Tensor) -> Offer:
-        return self.assess(x, search(self.q, self.move, x).z)
+        best = search(self.q, self.move, x, seen=self._seen)
+        return argmax(self.q, self.move, x, best.z[:, None])
 
 
 class Idle(Maximiser):

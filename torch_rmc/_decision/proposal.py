@@ -4,14 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from .._model.decision import paid, project
 from .._model.impulses.base import Move
 from .._surrogates.base import Tensors, nested, within
 from .._surrogates.network import Perceptron
-from .maximisers import Maximiser, Offer
+from .argmax import Offer, best_of
+from .maximisers import Maximiser
 from .q_function import QFunction
 
 
@@ -68,8 +68,7 @@ class Proposal(Maximiser):
         value = model.waiting(k, y, reward + self.q(y))
         if not self.decides:
             value = value.masked_fill((sizes == 0).all(1), -math.inf)
-        best = value.view(-1, count).argmax(1) + count * torch.arange(len(x), device=x.device)
-        return Offer(sizes[best], reward[best], value[best])
+        return best_of(*(table.unflatten(0, (-1, count)) for table in (sizes, reward, value)))
 
     def worth_asking(self, x: Tensor, to_beat: Tensor) -> None:
         return None

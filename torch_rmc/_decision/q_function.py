@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._model.autograd import gradient_of
 from .._model.model import Model, chunk_rows
-from .._model.rows import Rows, recorder
+from .._model.rows import Rows, in_chunks, may_branch
 from .._surrogates.base import Fitted
 from .._surrogates.network import Perceptron
 from .._surrogates.tabular import Nearby
@@ -31,7 +31,7 @@ class QFunction:
     remembered: Remembered | None = None
 
     def __call__(self, y: Tensor) -> Tensor:
-        if self.remembered and not recorder() and not y.requires_grad and len(y):
+        if self.remembered and may_branch() and not y.requires_grad and len(y):
             return self._memo(lambda new: [self.anew(new)], y)[0]
         return self.anew(y)
 
@@ -44,8 +44,8 @@ class QFunction:
         # Torch's threads share an operation only above 2^15 numbers, which one column would miss.
         narrow = y.shape[1] == 1 and y.is_cpu and isinstance(self.fitted, Perceptron)
         rows = chunk_rows(self.model) * (4 if narrow else 1)
-        if len(y) > rows:
-            return torch.cat([self.anew(part) for part in y.split(rows)])
+        if len(parts := in_chunks(y, rows)) > 1:
+            return torch.cat(list(map(self.anew, parts)))
         return self.model.running(self.k, y) + self.continuation(y)
 
     def continuation(self, y: Tensor) -> Tensor:

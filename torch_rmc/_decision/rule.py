@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._model.boundaries import Band, find_bands
 from .._model.decision import paid
@@ -14,25 +13,18 @@ from .._model.forcing import fine, forced_amounts
 from .._model.impulses.base import Move
 from .._model.impulses.linear import LinearMove
 from .._model.model import Model, chunk_rows
-from .._model.rows import Rows, recorder
+from .._model.rows import Rows, in_chunks, may_branch
 from .._simulation.paths import Action, Decider
 from .._surrogates.base import Surrogate, Tensors, nested, within
 from .._surrogates.mlp import MLP, features_of
 from .._surrogates.tabular import Table
+from .argmax import Offer
 from .beyond import Echo
 from .common_target import CommonTarget
 from .first_order import FirstOrder
 from .inputs import Encoding
 from .listing import Listing
-from .maximisers import (
-    DirectSearch,
-    FixedTarget,
-    Idle,
-    Maximiser,
-    Offer,
-    better_offer,
-    chosen_offer,
-)
+from .maximisers import DirectSearch, FixedTarget, Idle, Maximiser
 from .memo import Memo
 from .proposal import Proposal
 from .q_function import QFunction
@@ -54,10 +46,15 @@ MAXIMISERS: tuple[type[Maximiser], ...] = (
 )
 
 
-@dataclass(frozen=True)
-class Rule:
-    q: QFunction
-    maximisers: list[Maximiser]
+class Rule(nn.Module):
+    """One step's policy. A call gives the amounts, `(n, parts)`."""
+
+    def __init__(self, q: QFunction, maximisers: list[Maximiser]) -> None:
+        super().__init__()
+        self.q, self.maximisers = q, maximisers
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.choose(x).z
 
     def decide(self, x: Tensor) -> Action:
         amounts, reward, value = self.choose(x)
@@ -89,8 +86,7 @@ class Rule:
         return Rule(self.q, [maximiser.hurried() for maximiser in self.maximisers])
 
     def _parts(self, x: Tensor) -> tuple[Tensor, ...]:
-        rows = 4 * chunk_rows(self.q.model)
-        return (x,) if len(x) <= rows else x.split(rows)
+        return in_chunks(x, 4 * chunk_rows(self.q.model))
 
     def _decide(self, x: Tensor) -> Offer:
         chosen = self._chosen(x)
@@ -106,7 +102,7 @@ class Rule:
         sizes = echo.made_up(x, edge, self._chosen(edge).z)
         made = Offer(sizes, paid(echo.move, k, x, sizes), rows.of(chosen.value))
         barred = model.barred(k, echo.move.apply(k, x, sizes))
-        return chosen.updated(rows, chosen_offer(barred, Offer(*map(rows.of, chosen)), made))
+        return chosen.updated(rows, made.unless(barred, chosen.of(rows)))
 
     @cached_property
     def _echo(self) -> Echo | None:
@@ -121,7 +117,7 @@ class Rule:
         chosen = Offer(
             offer.z.masked_fill(waits[:, None], 0),
             offer.reward.masked_fill(waits, 0),
-            torch.where(acts, offer.value, wait),
+            torch.where(acts | offer.value.isnan(), offer.value, wait),
         )
         return self._unstuck(x, chosen) if self.q.model.safe else chosen
 
@@ -136,9 +132,8 @@ class Rule:
             offer = self.best_offer(x)
             return offer, offer.value > wait, wait
         edge = x.clamp(*self._far_edges)
-        searches = (isinstance(maximiser, ZHat | DirectSearch) for maximiser in self.maximisers)
-        if recorder() and any(searches) and not self.q.model.control:
-            offer, drawn = self._from_beyond(x, edge)  # the same, with one search to record
+        if not may_branch() and not self.q.model.control:
+            offer, drawn = self._from_beyond(x, edge)  # the same, with half the operations
             return offer, (offer.value > wait) | drawn, wait
         offer = self.best_offer(x, wait, table)
         acts = offer.value > wait
@@ -147,7 +142,7 @@ class Rule:
             moves = acts & self.q.model.acts(self._change(x, offer.z))
         if doubtful := Rows((edge != x).any(1) & ~moves):
             impulse, drawn = self._from_beyond(doubtful.of(x), doubtful.of(edge))
-            impulse = chosen_offer(drawn, impulse, Offer(*map(doubtful.of, offer)))
+            impulse = offer.of(doubtful).unless(drawn, impulse)
             offer = offer.updated(doubtful, impulse)
             acts = doubtful.into(acts, drawn | doubtful.of(acts))
         return offer, acts, wait
@@ -191,7 +186,7 @@ class Rule:
     ) -> Offer:
         """The best amounts given that one acts. Offers below `to_beat` may be left out, and
         `table` is that of `QFunction.with_table`, if it is at hand."""
-        if self.q.remembered and not recorder() and not x.requires_grad and len(x):
+        if self.q.remembered and may_branch() and not x.requires_grad and len(x):
             asked, *parts = self._memo(lambda new: (new, *self._best_offer(new)), x)
             # A state that differs by rounding shares the key, but not quite the move.
             offer, rows = Offer(*parts), Rows((asked != x).any(1))
@@ -212,7 +207,7 @@ class Rule:
         for maximiser in self.maximisers:
             offer = _ask(maximiser, x, to_beat, table)
             offers.append(offer._replace(z=self.q.model.decision.placed(maximiser.move, offer.z)))
-        return reduce(better_offer, offers)
+        return reduce(Offer.or_better, offers)
 
     def tensors(self) -> Tensors:
         q = self.q

@@ -6,6 +6,7 @@ no gradient. It never leaves the trained region unless the impulse's limits forc
 
 import math
 from functools import cached_property
+from itertools import repeat
 from typing import NamedTuple
 
 import torch
@@ -15,15 +16,16 @@ from .._model.autograd import gradient_of
 from .._model.calls import checks_deferred
 from .._model.impulses.base import Move
 from .._model.model import chunk_rows
-from .._model.rows import Rows, recorder, seen_now
+from .._model.rows import Rows, in_chunks, may_branch
 from .._runtime.tensors import thin
 from .._simulation.noise import sobol_points
-from .loading import best_loads
+from .probes import Probes
 from .q_function import QFunction
 
 _SCAN = [0, 1 / 1024, 1 / 256, 1 / 96, 1 / 48, *(i / 24 for i in range(1, 25))]
 _COLUMN_SCAN, _TRIED_STATES = _SCAN[6::2], 128
 FEW_ITEMS = 3
+_SCANNED_ITEMS = 12  # with more, Q-hat is too coarse to show a second peak
 _WORTH_A_SCAN = 1e-3  # its gain, as a share of what the moves cost
 
 
@@ -33,11 +35,9 @@ class Care(NamedTuple):
     climbs: int
     rounds: int  # of probes, each of which narrows it to a third
     sifts: bool  # whether to spend a read from the device on leaving out idle tries
-    scanned_items: int = 12  # with more, Q-hat is too coarse to show a second peak
 
 
 FINAL = Care(4, 5, False)
-FOR_FAR_STATES = Care(4, 5, False, 0)
 FOR_LABELS = Care(0, 5, True)  # a fit smooths what the probes leave
 FOR_A_PREVIEW = Care(0, 3, True)
 
@@ -49,22 +49,22 @@ class BestMove(NamedTuple):
     item_gain: Tensor  # what moving each coordinate adds, given the others
 
 
-def reach(q: QFunction, move: Move, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The limits on `z`, narrowed to targets in the trained region."""
-    return move.limits_near(q.k, x, *q.region.corners)
-
-
 @checks_deferred()
 def search(
-    q: QFunction, move: Move, x: Tensor, guess: Tensor | None = None, care: Care = FINAL
+    q: QFunction,
+    move: Move,
+    x: Tensor,
+    guess: Tensor | None = None,
+    care: Care = FINAL,
+    seen: dict[str, bool] | None = None,
 ) -> BestMove:
-    """`x` must be states in which `move` is on offer."""
+    """`x` must be states in which `move` is on offer. What is found out about the rewards is noted
+    in `seen`, from which work that may not branch takes it."""
     numbers = 4 * chunk_rows(q.model) * x.shape[1] if x.is_cuda else 2**21
     rows = max(64, numbers // (max(move.size, 32) * x.shape[1]))
-    rows, parts = len(x) if recorder() else rows, []
-    for start in range(0, len(x), rows):
-        batch = _Search(q, move, x[start : start + rows])
-        hint = None if guess is None else guess[start : start + rows]
+    parts, guesses = [], repeat(None) if guess is None else in_chunks(guess, rows)
+    for states, hint in zip(in_chunks(x, rows), guesses, strict=False):
+        batch = _Search(q, move, states, seen)
         best = batch.scalar(care) if move.size == 1 else batch.vector(hint, care)
         z = move.kept(q.k, batch.x, best.z, q.region.corners)
         # What parts want before they share is smoother than what they get.
@@ -75,16 +75,17 @@ def search(
     return BestMove(*map(torch.cat, zip(*parts, strict=True)))
 
 
-def polished(q: QFunction, move: Move, x: Tensor, z: Tensor, value: Tensor) -> Tensor:
-    """The moves `z`, each worth its `value`, after a few probes on either side."""
-    return _Search(q, move, x).polish(z, value, z.abs() / 5, [-1, 1], 3, 1 / 2)[0]
+class _Search(Probes):
+    def __init__(
+        self, q: QFunction, move: Move, x: Tensor, seen: dict[str, bool] | None = None
+    ) -> None:
+        super().__init__(q, move, x)
+        self.seen = {} if seen is None else seen
 
-
-class _Search:
-    def __init__(self, q: QFunction, move: Move, x: Tensor) -> None:
-        self.q, self.move, self.x = q, move, x
-        self.lower, self.upper = reach(q, move, x)
-        self.rest = self.allowed(torch.zeros_like(self.lower))
+    def fact(self, name: str, holds: Tensor) -> bool:
+        if may_branch():
+            self.seen[name] = bool(holds)
+        return self.seen[name]
 
     @cached_property
     def plain_reward(self) -> bool:
@@ -93,16 +94,16 @@ class _Search:
             return True
         sizes = (self.allowed(self.lower.lerp(self.upper, share)) for share in (0.13, 0.58, 0.97))
         first, *others = (self.move.reward(self.q.k, self.x, z) for z in sizes)
-        return seen_now((torch.stack(others) == first).all())
+        return self.fact("plain reward", (torch.stack(others) == first).all())
 
-    def may_have_peaks(self, care: Care) -> bool:
+    def may_have_peaks(self) -> bool:
         """Whether a column may have peaks that the starts pass by. A free-form cost can, and with
         item costs Q-hat has one for each number of periods that an order may cover."""
         if self.move.size <= FEW_ITEMS:
             return False
         if not self.plain_reward:
             return True
-        return self.move.size <= care.scanned_items and self.charges_items()
+        return self.move.size <= _SCANNED_ITEMS and self.charges_items()
 
     def charges_items(self) -> bool:
         if self.move.linear:
@@ -112,28 +113,13 @@ class _Search:
         limits = self.move.limits(self.q.k, self.x)  # as the region's may rule out a zero
         halves = (self.move.allowed(z * half, *limits) for half in (odd, ~odd))
         whole, *parts = (self.move.reward(self.q.k, self.x, each) for each in (z, *halves))
-        return seen_now((torch.stack(parts) != whole).any())
+        return self.fact("item costs", (torch.stack(parts) != whole).any())
 
-    def allowed(self, z: Tensor) -> Tensor:
-        if z.ndim == 2:
-            return self.move.allowed(z, self.lower, self.upper)
-        return self.move.allowed(z, self.lower[:, None], self.upper[:, None])
-
-    def values(self, z: Tensor) -> Tensor:
-        """The objective for moves `(n, m)`, or for several from each state, `(n, c, m)`."""
-        x = self.x if z.ndim == 2 else self.x.repeat_interleave(z.shape[1], 0)
+    def _worth(self, x: Tensor, z: Tensor) -> Tensor:
+        """After any effect is cut short, so that the search can follow a limit."""
         move, k = self.move, self.q.k
-        flat = move.kept(k, x, z.reshape(len(x), -1), self.q.region.corners)
-        total = self.q(move.apply(k, x, flat)) + move.reward(k, x, flat)
-        return total.view(z.shape[:-1])
-
-    def spread(self, near: Tensor, far: Tensor, fractions: Tensor) -> Tensor:
-        """Moves whose targets lie at `fractions` of the way, on the region's own scale."""
-        warp, start = self.q.region.warp.select(self.move.index), self.move.part(self.x)[:, None]
-        first, last = warp(start + near[:, None]), warp(start + far[:, None])
-        z = warp.inverse(first + fractions * (last - first)) - start
-        z = torch.where(fractions == 0, near[:, None], torch.where(fractions == 1, far[:, None], z))
-        return self.allowed(z)
+        z = move.kept(k, x, z, self.q.region.corners)
+        return self.q(move.apply(k, x, z)) + move.reward(k, x, z)
 
     def scalar(self, care: Care) -> BestMove:
         near, far = self.lower, self.upper
@@ -196,7 +182,7 @@ class _Search:
 
     def refine(self, z: Tensor, value: Tensor, span: Tensor, care: Care) -> tuple[Tensor, Tensor]:
         """Probes cost an evaluation for each coordinate, so many coordinates get them sparingly."""
-        if self.may_have_peaks(care) and (not care.sifts or self.shows_peaks(z, value, span)):
+        if self.may_have_peaks() and (not care.sifts or self.shows_peaks(z, value, span)):
             z, value = self.other_peaks(z, value, span)
         if self.move.size <= FEW_ITEMS or not self.has_gradient(z):
             return self.polish(z, value, span / 6, [-1, -0.5, 0.5, 1], 7, 0.45)
@@ -256,60 +242,8 @@ class _Search:
             known = [] if self.plain_reward else [move.reward(k, self.x, z)]
             if model.problem.running_reward is not None:
                 known.append(model.running(k, move.apply(k, self.x, z)))
-            return all(seen_now(gradient_of(values, z).any()) for values in known)
-
-    def better(self, z: Tensor, value: Tensor, rival: Tensor) -> tuple[Tensor, Tensor]:
-        rival_value = self.values(rival)
-        wins = (rival_value > value) & (rival != 0).any(1)
-        return torch.where(wins[:, None], rival, z), torch.where(wins, rival_value, value)
-
-    def changes(self, z: Tensor, value: Tensor, options: Tensor) -> Tensor:
-        """What is gained by giving one coordinate at a time each of its `options`, `(n, a, m)`."""
-        if self.move.size == 1:
-            return (self.values(options) - value[:, None])[..., None]
-        alone = torch.eye(self.move.size, dtype=torch.bool, device=z.device)
-        trials = torch.where(alone, options[:, :, None], z[:, None, None])
-        return self.values(trials.flatten(1, 2)).view(options.shape) - value[:, None, None]
-
-    def improve(self, z: Tensor, value: Tensor, options: Tensor) -> tuple[Tensor, Tensor]:
-        return self.take(z, value, options, self.changes(z, value, options))
-
-    def take(
-        self, z: Tensor, value: Tensor, options: Tensor, gains: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Make every change that helps, or only the best one if together they do worse."""
-        if (total := self.move.sizes.total) is not None:
-            options = torch.cat([z[:, None], options], 1)
-            for load in best_loads(options, torch.nn.functional.pad(gains, (0, 0, 1, 0)), total):
-                z, value = self.better(z, value, self.allowed(load))
-            return z, value
-        gain, choice = gains.max(1)
-        chosen = options.gather(1, choice[:, None])[:, 0]
-        top, coordinate = gain.max(1, keepdim=True)
-        single = torch.where(top > 0, z.scatter(1, coordinate, chosen.gather(1, coordinate)), z)
-        value = value + top[:, 0].clamp(min=0)
-        if self.move.size == 1:
-            return single, value
-        return self.better(single, value, torch.where(gain > 0, chosen, z))
-
-    def polish(
-        self,
-        z: Tensor,
-        value: Tensor,
-        step: Tensor,
-        probes: list[float],
-        rounds: int,
-        shrink: float,
-    ) -> tuple[Tensor, Tensor]:
-        offsets, sizes = z.new_tensor(probes)[:, None], self.move.sizes
-        for _ in range(rounds):
-            options = z[:, None] + offsets * sizes.stride(step)[:, None]
-            if sizes.least is not None:  # across the gap, either way
-                options = torch.cat([options, (sizes.sign * sizes.least * (z == 0))[:, None]], 1)
-            options = sizes.each(options, self.lower[:, None], self.upper[:, None])
-            z, value = self.improve(z, value, options)
-            step = step * shrink
-        return z, value
+            sloped = [gradient_of(values, z).any() for values in known]
+        return not sloped or self.fact("gradient", torch.stack(sloped).all())
 
     def choose_items(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """Switch coordinates off and on by their marginal gains: no subsets are listed."""

@@ -1,14 +1,14 @@
 """An impulse between levels: one evaluation of Q-hat gives them all, and all are tried."""
 
-import math
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from .._model.impulses.base import Move
-from .._model.rows import Rows, recorder
-from .maximisers import Maximiser, Offer
+from .._model.rows import Rows, may_branch
+from .argmax import Offer, best_of
+from .maximisers import Maximiser
 from .q_function import QFunction
 
 _FEWEST_FOR_A_BAND = 6
@@ -55,9 +55,7 @@ class Switch(Maximiser):
         if self._open is not None:
             allowed &= self._open[levels.index(levels.part(x)[:, None])[:, 0]]
         rewards = move.rewards(k, x, z, allowed)
-        value, best = self._with_running(x, z, allowed, values + rewards).max(1)
-        rows, offered = torch.arange(len(x), device=x.device), value > -math.inf
-        return Offer(z[rows, best] * offered[:, None], rewards[rows, best].where(offered, 0), value)
+        return best_of(z, rewards, self._with_running(x, z, allowed, values + rewards)).if_any()
 
     def worth_asking(self, x: Tensor, to_beat: Tensor) -> None:
         return None
@@ -65,7 +63,7 @@ class Switch(Maximiser):
     def _band(self, lowest: Tensor, highest: Tensor) -> Tensor | None:
         """For each state a run of levels that holds all within its limits, if that is narrow."""
         levels = self.levels
-        if len(levels.coords) > 1 or len(levels) < _FEWEST_FOR_A_BAND or recorder():
+        if len(levels.coords) > 1 or len(levels) < _FEWEST_FOR_A_BAND or not may_branch():
             return None
         if levels.blended:
             first, last = levels.below(lowest[..., 0]), levels.below(highest[..., 0]) + 1

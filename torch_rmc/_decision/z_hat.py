@@ -9,12 +9,14 @@ from torch import Tensor
 
 from .._model.impulses.base import Move
 from .._model.model import chunk_rows
-from .._model.rows import Rows
+from .._model.rows import Rows, in_chunks
 from .._surrogates.base import Tensors, nested, within
 from .._surrogates.network import Perceptron
-from .maximisers import Maximiser, Offer, better_offer
+from .argmax import Offer, argmax
+from .maximisers import Maximiser
+from .probes import Probes
 from .q_function import QFunction
-from .search import FEW_ITEMS, FOR_FAR_STATES, polished, search
+from .search import FEW_ITEMS
 
 _DISTANCES = 128  # to examples, that are held at once for each row of a chunk
 _TRUSTED_EXCESS = 0.25  # of the region's width
@@ -39,6 +41,8 @@ class ZHat(Maximiser):
     def __post_init__(self) -> None:
         self._warp = self.q.region.warp.select(self.move.index)
         self._encoding = self.q.encoding.with_levels_as_inputs()
+        edges = torch.stack([self._encoding.columns(corner, 0) for corner in self.q.region.corners])
+        self._fence = edges if self.fence is None else self.fence
         trusted = self.q.region.grown(_TRUSTED_EXCESS)
         self._trusted = (
             self.move.part(trusted.low.minimum(self.q.region.low)),
@@ -54,31 +58,30 @@ class ZHat(Maximiser):
     def offer(self, x: Tensor) -> Offer:
         wanted, gates = self.wanted(x)
         moves = [_gated(wanted, gates), *self._flipped(wanted, gates), *self._recalled(x)]
-        moves = self.allowed(x, self._whole(moves))
-        # Far from its data the network's guess is worthless, and such states are few.
-        start = self.move.part(x)
-        if far := Rows((start.clamp(*self._trusted) != start).any(1)):
-            best = search(self.q, self.move, far.of(x), far.of(moves[0]), FOR_FAR_STATES)
-            moves[0] = far.into(moves[0], best.z)
-        offer = self._hedged(x, self.assess(x, *moves))
-        if not self.polishes:
+        offer = self._best(x, self._whole(moves))
+        inputs, start = self._encoding.inputs(self.q.k, x), self.move.part(x)
+        beyond = (inputs.clamp(*self._fence) != inputs).any(1)
+        far = (start.clamp(*self._trusted) != start).any(1)
+        if not (rows := Rows(beyond | far | self.polishes)):
             return offer
-        z = polished(self.q, self.move, x, offer.z, offer.value)
-        return better_offer(offer, self.assess(x, z))
+        x, first = rows.of(x), offer.of(rows)
+        moves = [_gated(*self.wanted(x, self._fence)), self._probed(x, first, rows.of(far))]
+        return offer.updated(rows, first.or_better(self._best(x, moves)))
 
     def hurried(self) -> "ZHat":
         return replace(self, polishes=False)
 
-    def _hedged(self, x: Tensor, offer: Offer) -> Offer:
-        """Beyond the fence, the answer at the fence is tried too."""
-        if self.fence is None:
-            return offer
-        inputs = self._encoding.inputs(self.q.k, x)
-        if not (rows := Rows((inputs.clamp(*self.fence) != inputs).any(1))):
-            return offer
-        x, current = rows.of(x), Offer(*map(rows.of, offer))
-        moves = self.allowed(x, [_gated(*self.wanted(x, self.fence))])
-        return offer.updated(rows, better_offer(current, self.assess(x, *moves)))
+    def _probed(self, x: Tensor, offer: Offer, far: Tensor) -> Tensor:
+        """Far from its data the network's guess is worthless, so each part is scanned first."""
+        if not (rows := Rows(far | self.polishes)):
+            return offer.z
+        x, far, (z, _, value) = rows.of(x), rows.of(far), offer.of(rows)
+        probes = Probes(self.q, self.move, x)
+        if scanned := Rows(far):
+            found = Probes(self.q, self.move, scanned.of(x)).scanned(*map(scanned.of, (z, value)))
+            z, value = map(scanned.into, (z, value), found)
+        step = torch.where(far[:, None], probes.gaps / 2, z.abs() / 5)
+        return rows.into(offer.z, probes.polish(z, value, step, [-1, 1], 3, 1 / 2)[0])
 
     def _whole(self, moves: list[Tensor]) -> list[Tensor]:
         """Where sizes have gaps, those on both sides of the network's answer are tried. So is a
@@ -112,22 +115,21 @@ class ZHat(Maximiser):
             self.network.standardise(self._encoding.inputs(self.q.k, y)) for y in (x, sites)
         )
         norms, rows = there.square().sum(1), _DISTANCES * chunk_rows(self.q.model) // len(there)
-        parts = here.split(rows) if len(here) > rows else [here]
+        parts = in_chunks(here, rows)
         nearest = torch.cat(
             [torch.addmm(norms, part, there.T, alpha=-2).argmin(1) for part in parts]
         )
         size = sizes[nearest]
         return [size, (size + self.move.part(sites[nearest] - x)) * (size != 0)]
 
-    def allowed(self, x: Tensor, moves: list[Tensor]) -> list[Tensor]:
-        limits = self.move.limits(self.q.k, x)
-        lower, upper = self.move.limits_near(self.q.k, x, *self.q.region.corners, limits)
+    def _best(self, x: Tensor, moves: list[Tensor]) -> Offer:
+        move, k, z = self.move, self.q.k, torch.stack(moves, 1)
+        limits = move.limits(k, x)
         # A coordinate that is to stay does so even outside the region, if its limits let it.
-        rest = self.move.allowed(torch.zeros_like(lower), *limits)
-        return [
-            self.move.allowed(z, lower.where(z != 0, rest), upper.where(z != 0, rest))
-            for z in moves
-        ]
+        rest = move.allowed(torch.zeros_like(moves[0]), *limits)[:, None]
+        near = move.limits_near(k, x, *self.q.region.corners, limits)
+        lower, upper = (limit[:, None].where(z != 0, rest) for limit in near)
+        return argmax(self.q, move, x, move.allowed(z, lower, upper))
 
     def tensors(self) -> Tensors:
         flag = self.q.model.x0.new_ones(1) if self.polishes else None

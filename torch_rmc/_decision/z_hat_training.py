@@ -137,7 +137,7 @@ def _labels(q: QFunction, move: Move, x: Tensor, best: BestMove, gated: bool) ->
     targets = start + best.wanted
     if isinstance(move, LinearMove) and move.moves_all:
         # The target is common to all states. Those already past it learn it too, not a kink.
-        common = targets.masked_fill(still, math.nan).nanmedian(0).values
+        common = targets.masked_fill(still, math.nan).nanquantile(0.5, 0, interpolation="lower")
         targets = torch.where(still & (move.sign * (start - common) > 0), common, targets)
     targets = q.region.warp.select(move.index)(targets)
     if not gated:

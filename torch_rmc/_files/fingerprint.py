@@ -7,7 +7,6 @@ states. A problem must give the same answers.
 import math
 import re
 from collections.abc import Iterator
-from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -17,8 +16,7 @@ from .._decision.rule import Rule
 from .._model.impulses.linear import LinearImpulse
 from .._model.model import Model
 from .._runtime.errors import ModelError
-from .._runtime.modes import ExactProducts
-from .._runtime.tensors import normal, stream, uniform
+from .._runtime.tensors import middle, normal, stream, uniform
 from .._surrogates.base import Tensors, nested
 
 _PATHS = 24
@@ -93,8 +91,7 @@ def take(model: Model, rules: list[Rule], stationary: bool) -> Tensors:
         "goals": goals,
         "last": x,
     }
-    with ExactProducts() if model.dtype == torch.float32 else nullcontext():
-        answers = dict(_answers(model, questions, stationary))
+    answers = dict(_answers(model, questions, stationary))
     return questions | nested("answer", answers)
 
 
@@ -113,8 +110,7 @@ def difference(model: Model, stored_outline: dict[str, Any], stored: Tensors) ->
         return cause
     stored = {name: tensor.to(model.device) for name, tensor in stored.items()}
     try:
-        with ExactProducts() if model.dtype == torch.float32 else nullcontext():
-            answers = dict(_answers(model, stored, stationary))
+        answers = dict(_answers(model, stored, stationary))
     except ModelError as error:
         return f"on that problem's states, {error}"
     for name, answer in answers.items():
@@ -150,7 +146,7 @@ def _alike(answer: Tensor, old: Tensor) -> bool:
     if old.ndim and old.shape != answer.shape:
         return False
     columns = old.nan_to_num(0, 0, 0).reshape(-1, old.shape[2] if old.ndim == 3 else 1)
-    sizes, spreads = columns.abs().mean(0), (columns - columns.median(0).values).abs().mean(0)
+    sizes, spreads = columns.abs().mean(0), (columns - middle(columns)).abs().mean(0)
     slack = _ROUNDING[old.dtype] * (old.abs() + sizes + 1e-3 * sizes.max()) + _CLOSE * spreads
     return bool(((answer == old) | old.isfinite() & ((answer - old).abs() <= slack)).all())
 

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .refusals import Blaming
+
 
 def gradient_of(values: Tensor, inputs: Tensor, again: bool = False) -> Tensor:
     """Each row's gradient, by autograd. Zero where the values do not depend on the inputs.
@@ -11,7 +13,10 @@ def gradient_of(values: Tensor, inputs: Tensor, again: bool = False) -> Tensor:
     """
     if not values.requires_grad:
         return torch.zeros_like(inputs)
-    return torch.autograd.grad(values.sum(), inputs, retain_graph=again, materialize_grads=True)[0]
+    with Blaming("the gradient of a function of the model"):
+        return torch.autograd.grad(
+            values.sum(), inputs, retain_graph=again, materialize_grads=True
+        )[0]
 
 
 def passing(smooth: Tensor, values: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import inspect
 import math
 import numbers
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -14,11 +14,13 @@ from torch import Tensor
 from .._runtime.errors import ModelError
 from .._runtime.modes import OrdinaryTensors
 from .names import Names
-from .rows import recorder
+from .refusals import Blaming
 
 _Check = tuple[Tensor, Callable[[], None]]
 _pending: ContextVar[list[_Check] | None] = ContextVar("pending", default=None)
 _probing, _unchecked = ContextVar("probing", default=False), ContextVar("unchecked", default=False)
+_Watcher = Callable[[str, tuple[Any, ...]], AbstractContextManager[None]]
+_watcher: ContextVar[_Watcher | None] = ContextVar("watcher", default=None)
 _MOST_PENDING = 64  # a waiting check keeps its tensors alive
 
 
@@ -27,15 +29,24 @@ def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
 
     It gets copies, as users' functions often update their arguments in place.
     """
-    if listener := recorder():
-        function = listener.watched(name, function)
     try:
-        return _on_copies(function, arguments)
+        watcher = _watcher.get()
+        with Blaming(name), watcher(name, arguments) if watcher else nullcontext():
+            return _on_copies(function, arguments)
     except (RuntimeError, TypeError) as error:
         if cause := _known_cause(function, arguments, str(error)):
             raise ModelError(f"{name} {cause}") from error
-        error.add_note(f"raised in {name}")
         raise
+
+
+@contextmanager
+def watched(watcher: _Watcher) -> Iterator[None]:
+    """Each call of a user's function is made within `watcher(name, arguments)`."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
 
 
 def _on_copies(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
@@ -132,14 +143,6 @@ def finite(
             "expected finite numbers"
         )
 
-    return finite_answer(name, result, explain)
-
-
-def finite_answer(name: str, result: Tensor, explain: Callable[[int], str]) -> Tensor:
-    """`require_finite`, in a way that an exported rule keeps."""
-    if listener := recorder():
-        listener.require_finite(result, f"{name} returned NaN or infinity")
-        return result
     return require_finite(result, explain)
 
 

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from .arguments import function, number, whole
-from .calls import call, finite_answer, shaped
+from .calls import call, require_finite, shaped
 from .dynamics import Dynamics, Stepper, bind_dynamics, check_dynamics, over_steps
 from .impulses.base import Impulse
 from .impulses.general import GeneralImpulse
 from .impulses.reset import ResetImpulse
+from .limits import limited
 from .numeric import constant
 from .problem import Problem, named_start
 
@@ -74,7 +75,7 @@ def stopping(
     any `names` that coordinate is called `"rights"`.
     """
     function("payoff", payoff, "(t, x)")
-    (start, names), rights = _start(x0, names, "rights"), whole("rights", rights)
+    (start, names), rights = _start(x0, names, "rights"), limited("rights", rights, "steps")
 
     def pays(t: float, x: Tensor) -> Tensor:
         return _asked("payoff", payoff, t, x) * x[:, -1].clamp(0, 1)
@@ -153,11 +154,10 @@ def _start(x0: Any, names: Any, last: str) -> tuple[tuple[float, ...], Sequence[
 def _asked(name: str, reward: Reward | float, t: float, x: Tensor) -> Tensor:
     inner = x[:, :-1]
     paid = shaped(name, call(name, reward, t, inner) if callable(reward) else reward, inner, len(x))
-    return finite_answer(
-        name,
+    return require_finite(
         paid,
         lambda row: (
-            f"{name} returned {float(paid[row])} at t = {t:g} in state {inner[row].tolist()}, "
+            f"{name} returned {paid[row].item()} at t = {t:g} in state {inner[row].tolist()}, "
             "expected finite numbers. To rule a choice out, give it a large negative one"
         ),
     )

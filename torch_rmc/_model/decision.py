@@ -71,6 +71,10 @@ def project(move: Move, k: int, x: Tensor, wanted: Tensor, moving: Tensor | None
     if any(move.resetting):  # its one size is a limit, and the other is that or zero
         wanted = (lower + upper).where(x.new_tensor(move.resetting) > 0, wanted)
     wanted = wanted if moving is None else wanted * moving
+    if move.rivalry is not None and upper.requires_grad:
+        # At an empty stock nothing is rationed, yet only one part can have the next unit.
+        claims = ((wanted > upper) & (upper == 0)).to(upper)
+        upper = passing(upper / (claims @ move.rivalry * claims).clamp(min=1), upper)
     if move.sizes.coarse and (wanted.requires_grad or x.requires_grad):
         smooth = move.sizes.smooth().allowed(wanted, lower, upper)
         sizes = passing(smooth, move.allowed(wanted, lower, upper))

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .arguments import whole
+from .._runtime.tensors import Constant
 from .bounds import box_at, varies
 from .calls import call, shaped
 from .dynamics import Dynamics, Stepper, bind_dynamics, check_dynamics, over_steps
@@ -19,6 +20,7 @@ from .impulses.control import Control
 from .impulses.general import GeneralImpulse, direction_of
 from .impulses.linear import SIGNS, LinearImpulse
 from .impulses.together import Together
+from .limits import limited
 from .problem import Problem, names_of
 
 
@@ -36,8 +38,12 @@ class Pipelines:
 
     def slot(self, i: int, lead: int) -> int:
         """The coordinate for what reaches coordinate `i` in `lead` periods."""
-        before = [j for j, _ in self.leads].index(i) if lead else 0
-        return self.dim + sum(n for _, n in self.leads[:before]) + lead - 1 if lead else i
+        return self._firsts[i] + lead - 1 if lead else i
+
+    @cached_property
+    def _firsts(self) -> dict[int, int]:
+        leads = dict(self.leads)
+        return dict(zip(leads, accumulate(leads.values(), initial=self.dim), strict=False))
 
     def names(self, given: Sequence[str]) -> list[str]:
         due = [f"{given[i]}_due_{n}" for i, lead in self.leads for n in range(1, lead + 1)]
@@ -46,13 +52,14 @@ class Pipelines:
         return [*given, *due]
 
     @cached_property
-    def _nearer(self) -> list[int]:
-        return [self.slot(i, n) for i, lead in self.leads for n in range(lead)]
+    def _nearer(self) -> Constant:
+        return Constant(
+            [self.slot(i, n) for i, lead in self.leads for n in range(lead)], torch.long
+        )
 
     def advanced(self, stocks: Tensor, x: Tensor) -> Tensor:
         """The next state, from the first coordinates before anything arrives."""
-        index = torch.tensor(self._nearer, device=x.device, dtype=torch.long)
-        return pad(stocks, (0, self.length)).index_add(1, index, x[:, self.dim :])
+        return pad(stocks, (0, self.length)).index_add(1, self._nearer(x), x[:, self.dim :])
 
 
 @dataclass(frozen=True)
@@ -94,7 +101,9 @@ def delayed(problem: Problem, lead_times: Mapping[Any, int]) -> Problem:
     for key, lead in lead_times.items():
         if (i := names.index(key, "a coordinate of lead_times")) in leads:
             raise ValueError(f"lead_times has {names.coordinate(i)} twice")
-        leads[i] = whole(f"the lead time of {names.coordinate(i)}", lead, least=0)
+        leads[i] = limited(
+            f"the lead time of {names.coordinate(i)}", lead, "periods of lead time", 0
+        )
     pipelines = Pipelines(dim, tuple((i, lead) for i, lead in sorted(leads.items()) if lead))
     if not pipelines.leads:
         return problem
@@ -178,24 +187,23 @@ class _Rewriting:
 
     def _limit(self, limit: Any) -> Any:
         dim, leads = self.pipelines.dim, self.pipelines.leads
-        owners = [i for i, lead in leads for _ in range(lead)]
+        owners = Constant([i for i, lead in leads for _ in range(lead)], torch.long)
 
         def on_the_whole_move(t: float, x: Tensor, z: Tensor) -> Any:
-            index = torch.tensor(owners, device=z.device)
-            return limit(t, x[:, :dim], z[:, :dim].index_add(1, index, z[:, dim:]))
+            return limit(t, x[:, :dim], z[:, :dim].index_add(1, owners(z), z[:, dim:]))
 
         return on_the_whole_move
 
     def _effect(self, effect: Any, own: list[int]) -> Any:
         pipelines, dim = self.pipelines, self.pipelines.dim
-        others = [float(i not in own) for i in range(dim)]
-        late = [i for i, _ in pipelines.leads]
-        slots = [pipelines.slot(*pair) for pair in pipelines.leads]
+        others = Constant([float(i not in own) for i in range(dim)])
+        late = Constant([i for i, _ in pipelines.leads], torch.long)
+        slots = Constant([pipelines.slot(*pair) for pair in pipelines.leads], torch.long)
 
         def later(t: float, x: Tensor, z: Tensor) -> Tensor:
             change = shaped("effect", call("effect", effect, t, x[:, :dim], z), x, len(x), dim)
-            change = pad(change * x.new_tensor(others), (0, pipelines.length))
-            here, there = (torch.tensor(index, device=x.device) for index in (late, slots))
+            change = pad(change * others(x), (0, pipelines.length))
+            here, there = late(x), slots(x)
             gains = change.index_select(1, here).clamp(min=0)
             return change.index_add(1, here, -gains).index_add(1, there, gains)
 

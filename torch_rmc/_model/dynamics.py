@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from .._runtime.errors import ModelError
-from .arguments import function, per_coordinate, spread, store, whole
+from .arguments import function, per_coordinate, spread, store
 from .calls import call, shaped
 from .laws import Law, laws_of
+from .limits import limited
 from .numeric import constant, floats
-from .paths import Paths, require_horizon
+from .paths import Paths, in_order, labels_of, require_horizon
+from .tables import text_labels
 
 Parameter = Any  # a number, one for each coordinate or step or both, or a function of time
 Matrix = float | Sequence[Sequence[float]]
@@ -237,7 +239,7 @@ class SDE(Dynamics):
     def __post_init__(self) -> None:
         function("SDE drift", self.drift, "(t, x)")
         function("SDE diffusion", self.diffusion, "(t, x)")
-        store(self, substeps=whole("SDE substeps", self.substeps))
+        store(self, substeps=limited("SDE substeps", self.substeps, "noises"))
 
     def _diffusion(self, t: float, x: Tensor) -> Tensor:
         result = call("SDE diffusion", self.diffusion, t, x)
@@ -289,7 +291,9 @@ class Transition(Dynamics):
     def __post_init__(self) -> None:
         function("Transition step", self.step, "(t, x, noise)")
         if self.noise_dim is not None:
-            store(self, noise_dim=whole("Transition noise_dim", self.noise_dim, least=0))
+            store(self, noise_dim=limited("Transition noise_dim", self.noise_dim, "noises", 0))
+        if names := getattr(self.step, "noise_names", None):
+            store(self, noise=in_order("Transition noise", self.noise, names))
         if self.noise is not None:
             if not isinstance(self.noise, Paths):
                 store(self, _laws=laws_of("Transition noise", self.noise))
@@ -334,6 +338,14 @@ class Transition(Dynamics):
         normals = 1 if paths else sum(widths) or self.noise_dim or 0
         draw = drawn if draws else None
         return Stepper(normals, step, "Transition", (), True, laws, draw, self._columns, paths)
+
+
+def noise_names(transition: Transition) -> tuple[str, ...]:
+    """Of the columns that its step takes, if they have any: a network's selling stocks, or the
+    labels of a frame that was given as the noise."""
+    noise = transition.noise
+    given = labels_of(noise) if isinstance(noise, Paths) else text_labels(noise)
+    return getattr(transition.step, "noise_names", None) or given
 
 
 def columns_of(transition: Transition) -> int:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.errors import warn
+from .limits import LARGEST
 from .numeric import floats, note_gradient
 from .paths import Paths
 
@@ -20,6 +21,8 @@ _MOST_VALUES = 2**20
 _BLOCK = 1.001  # beyond those, each value stands for a block that is longer by this factor
 _SPARSE = 32  # knots for each quantile that SciPy must search for
 _CELLS = 1024  # into which a table of several columns is sorted
+
+_TOO_MANY = f"The limit is {LARGEST['outcomes']:,} outcomes. Use a continuous law, or larger units"
 
 Sides = tuple[bool, ...]
 
@@ -141,7 +144,7 @@ def _distribution(name: str, law: Any) -> Law:
     bounded = tuple(np.isfinite(law.support()).tolist())
     if any("discrete" in kind.__name__.lower() for kind in type(family).__mro__):
         unshifted, shift = _unshifted(law)
-        values, chances = _counts(unshifted)
+        values, chances = _counts(name, unshifted)
         return Discrete(values[:, None] + shift, chances, bounded)
     quantiles = _quantiles(law)
     quantiles[[0, -1]] = np.where(bounded, law.support(), quantiles[[0, -1]])
@@ -179,13 +182,15 @@ def _unshifted(law: Any) -> tuple[Any, float]:
     return law.dist(*law.args[:shapes], **keywords), float(shift)
 
 
-def _counts(law: Any) -> tuple[np.ndarray, np.ndarray]:
+def _counts(name: str, law: Any) -> tuple[np.ndarray, np.ndarray]:
     """Every value up to the far tail, and its chance. Only the mass function is asked, as SciPy may
     sum it anew for each value of the `cdf`."""
     from scipy.special import ndtr
 
     tail, count = ndtr(-_TAIL), 16
     first = float((getattr(law, "ppf", None) or law.icdf)(tail))
+    if not abs(first) <= LARGEST["outcomes"]:
+        raise ValueError(f"{name} counts too far. {_TOO_MANY}")
     while count <= _MOST_VALUES:
         chances = law.pmf(values := first + np.arange(count))
         if chances.sum() > 1 - 1e-8 and chances[count // 2 :].sum() < tail / 8:
@@ -196,6 +201,8 @@ def _counts(law: Any) -> tuple[np.ndarray, np.ndarray]:
         edges = np.unique(np.minimum(first + lengths, law.support()[1] + 1))
         middles = (edges[1:] + edges[:-1]) // 2
         values, chances = np.r_[values, middles], np.r_[chances, law.pmf(middles) * np.diff(edges)]
+    if not abs(chances.sum() - 1) < 1e-3:
+        raise ValueError(f"{name} has too many outcomes. {_TOO_MANY}")
     kept = chances[::-1].cumsum()[::-1] > tail
     return values[kept], chances[kept]
 

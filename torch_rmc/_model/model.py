@@ -21,7 +21,6 @@ from .problem import Problem
 from .randomness import random_parts
 from .rare import RareEvents
 from .rare_search import no_rare_events, rare_events
-from .rows import recorder
 from .scale import StillScale, still_scale
 from .scouting import Scouts, scout
 from .viability import viability
@@ -162,8 +161,6 @@ class Model(CheckedProblem):
 
 def chunk_rows(model: Model) -> int:
     """Rows to work on at once: what stays in a CPU's cache, or enough to fill a GPU."""
-    if recorder():
-        return 2**40
     if model.device.type == "cuda":
         return rows_on_gpu(model.device, model.dim)
     return 2**14 if model.dim <= 3 else 2**12

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,13 +12,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._runtime.errors import unknown
-from .arguments import number, store, whole
+from .._runtime.tensors import Constant
+from .arguments import number, store
 from .delays import Pipelines
 from .dynamics import Transition
 from .impulses.base import Impulse, changed
 from .impulses.linear import LinearImpulse
 from .impulses.together import Together
 from .laws import Discrete, Law, laws_of
+from .limits import limited
 from .names import checked_names
 from .problem import Problem
 
@@ -88,7 +90,7 @@ class Route:
             raise ValueError(f"{name} leads nowhere")
         store(
             self,
-            lead_time=whole(f"lead_time of {name}", self.lead_time, least=0),
+            lead_time=limited(f"lead_time of {name}", self.lead_time, "periods of lead time", 0),
             fixed_cost=number(f"fixed_cost of {name}", self.fixed_cost, least=0),
             unit_cost=number(f"unit_cost of {name}", self.unit_cost),
         )
@@ -147,18 +149,22 @@ def supply_chain(
     laws = [stock.law for stock in stocks.values() if stock.law]
     integer = all(isinstance(law, Discrete) and not (law.rows % 1).any() for law in laws)
     problem = network(dict(stocks), tuple(routes), integer)
-    return replace(problem, horizon=whole("steps", steps), steps=steps, discount_rate=discount_rate)
+    return replace(
+        problem, horizon=limited("steps", steps, "steps"), steps=steps, discount_rate=discount_rate
+    )
 
 
 def network(stocks: dict[str, Stock], routes: tuple[Route, ...], integer: bool) -> Problem:
     """Over one period."""
     names, laws = list(stocks), [stock.law for stock in stocks.values() if stock.law]
-    pipelines, targets = pipelines_of(names, routes), [names.index(r.target) for r in routes]
-    step, leads = _Period(list(stocks.values()), pipelines), dict(pipelines.leads)
+    pipelines, places = pipelines_of(names, routes), {name: i for i, name in enumerate(names)}
+    limited("the count of stocks and of what is due", len(names) + pipelines.length, "coordinates")
+    targets = [places[route.target] for route in routes]
+    step, leads = _Period(stocks, pipelines), dict(pipelines.leads)
     dynamics = Transition(step, noise=laws) if laws else Transition(step, 0)
     positions = (tuple(pipelines.slot(i, n) for n in range(leads.get(i, 0) + 1)) for i in targets)
     shipments = Shipments(
-        tuple(_part(route, names, pipelines, integer) for route in routes),
+        tuple(_part(route, places, pipelines, integer) for route in routes),
         room=_room(stocks, routes, pipelines),
         names=_labels(routes),
         routes=routes,
@@ -185,12 +191,18 @@ def _check(stocks: Any, routes: Any) -> None:
         raise TypeError(f"routes must be a list of Routes, got {routes!r}")
     names = list(checked_names(list(stocks)) or ())
     for route in routes:
-        for name in (name for name in (route.source, route.target) if name not in [None, *names]):
+        for name in (
+            name for name in (route.source, route.target) if name is not None and name not in stocks
+        ):
             raise unknown(f"stock in the route {in_words(route)}:", name, names)
-    filled, supplied = {None, *(name for name in names if stocks[name].start > 0)}, set()
-    for _ in names:
-        supplied = {route.target for route in routes if route.source in filled}
-        filled |= supplied
+    limited("the count of routes", len(routes), "routes", 0)
+    onward, supplied = defaultdict[str | None, list[str]](list), set()
+    for route in routes:
+        onward[route.source].append(route.target)
+    filled = [None, *(name for name in names if stocks[name].start > 0)]
+    while filled:
+        supplied.update(targets := onward.pop(filled.pop(), []))
+        filled += targets
     for name in (name for name in names if stocks[name].law and name not in supplied):
         raise ValueError(
             f"no route can supply the demand at {name!r}: none leads there from outside, or from "
@@ -200,11 +212,11 @@ def _check(stocks: Any, routes: Any) -> None:
         raise ValueError("routes is empty, expected at least one route")
 
 
-def _part(route: Route, names: list[str], pipelines: Pipelines, integer: bool) -> Impulse:
+def _part(route: Route, places: dict[str, int], pipelines: Pipelines, integer: bool) -> Impulse:
     try:
         impulse = LinearImpulse(
             *("up", route.fixed_cost, route.unit_cost),
-            coords=[pipelines.slot(names.index(route.target), route.lead_time)],
+            coords=[pipelines.slot(places[route.target], route.lead_time)],
             integer=integer and not (route.multiple or 0) % 1,
             max_size=route.max_size,
             multiple=route.multiple,
@@ -212,36 +224,39 @@ def _part(route: Route, names: list[str], pipelines: Pipelines, integer: bool) -
     except ValueError as error:
         cause = str(error).removeprefix("LinearImpulse ")
         raise ValueError(f"the route {in_words(route)} {cause}") from None
-    return changed(impulse, sources=(route.source and names.index(route.source),))
+    return changed(impulse, sources=(route.source and places[route.source],))
 
 
 def _room(stocks: Mapping[str, Stock], routes: Sequence[Route], pipelines: Pipelines) -> Any:
     low, high = ([way * math.inf] * (pipelines.dim + pipelines.length) for way in (-1, 1))
+    sources, leads = {route.source for route in routes}, dict(pipelines.leads)
     for i, (name, stock) in enumerate(stocks.items()):
-        if any(route.source == name for route in routes):
+        if name in sources:
             low[i] = 0
         if stock.capacity is not None:
             backlogs = stock.law and not stock.lost  # which a larger shipment may have to fill
-            for lead in range(1 + dict(pipelines.leads).get(i, 0) * (not backlogs)):
+            for lead in range(1 + leads.get(i, 0) * (not backlogs)):
                 high[pipelines.slot(i, lead)] = stock.capacity
     return (tuple(low), tuple(high)) if any(map(math.isfinite, low + high)) else None
 
 
 class _Period:
-    def __init__(self, stocks: list[Stock], pipelines: Pipelines) -> None:
+    def __init__(self, named: dict[str, Stock], pipelines: Pipelines) -> None:
+        stocks = list(named.values())
+        self.noise_names = tuple(name for name, stock in named.items() if stock.law)
         self.pipelines, self.capped = pipelines, any(s.capacity is not None for s in stocks)
-        self.selling = [i for i, stock in enumerate(stocks) if stock.law]
-        self.table = [
+        self.selling = Constant([i for i, stock in enumerate(stocks) if stock.law], torch.long)
+        table = [
             [stock.holding for stock in stocks],
             [stock.shortage for stock in stocks],
             [-math.inf if stock.law and not stock.lost else 0 for stock in stocks],
             [math.inf if stock.capacity is None else stock.capacity for stock in stocks],
         ]
+        self.table = Constant(table)
 
     def __call__(self, t: float, x: Tensor, demand: Tensor) -> tuple[Tensor, Tensor]:
-        holding, shortage, least, most = x.new_tensor(self.table)
-        selling = torch.tensor(self.selling, device=x.device, dtype=torch.long)
-        left = x[:, : len(holding)].index_add(1, selling, demand.clamp(min=0), alpha=-1)
+        holding, shortage, least, most = self.table(x)
+        left = x[:, : len(holding)].index_add(1, self.selling(x), demand.clamp(min=0), alpha=-1)
         following = self.pipelines.advanced(left.clamp(min=least), x)
         if self.capped:
             following = following.minimum(pad(most, (0, self.pipelines.length), value=math.inf))

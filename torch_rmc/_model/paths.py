@@ -1,5 +1,7 @@
 """Whole paths of noise, from history or from the user's own simulator."""
 
+from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +10,7 @@ import numpy as np
 from .._runtime.errors import warn
 from .arguments import number, store, whole
 from .numeric import floats, note_gradient
+from .tables import by_name, matches, text_labels
 
 _FEWEST_FITTED, _FEWEST_HELD_OUT = 8, 2
 
@@ -22,6 +25,7 @@ class Paths:
     data: Any
     held_out: float = 0.2
     _fitted: int = field(default=0, init=False)
+    _labels: tuple[str, ...] = field(default=(), init=False)  # of the columns of a record
     _overlap: float = field(default=1, init=False)  # how many paths hold each row
 
     def __post_init__(self) -> None:
@@ -62,6 +66,7 @@ class Paths:
         )
         paths = Paths(np.concatenate([first, last.reshape(-1, *first.shape[1:])]), 0)
         store(paths, held_out=share, _fitted=len(first), _overlap=max(1, steps / stride))
+        store(paths, _labels=text_labels(series))
         return paths
 
     def __repr__(self) -> str:
@@ -83,6 +88,21 @@ def overlap(paths: Paths) -> float:
     return paths._overlap
 
 
+def labels_of(paths: Paths) -> tuple[str, ...]:
+    return paths._labels
+
+
+def in_order(what: str, noise: Any, names: Sequence[str]) -> Any:
+    """A frame, or paths that were cut from one, with the columns that have these names."""
+    if not isinstance(noise, Paths):
+        return by_name(what, noise, names) if text_labels(noise) else noise
+    if not noise._labels:
+        return noise
+    places = by_name(what, {label: i for i, label in enumerate(noise._labels)}, names)[0]
+    store(noise := copy(noise), data=noise.data[..., places.astype(int)], _labels=tuple(names))
+    return noise
+
+
 def as_paths(name: str, given: Any) -> np.ndarray:
     """`(paths, steps, m)`."""
     data = _numbers(name, given)
@@ -99,8 +119,13 @@ def as_paths(name: str, given: Any) -> np.ndarray:
     return data
 
 
-def as_history(given: Any, columns: int) -> np.ndarray:
-    """Paths, or one path."""
+def as_history(given: Any, columns: int, names: Sequence[str]) -> np.ndarray:
+    """Paths, or one path. Columns that have the `names` are matched by them."""
+    labelled = text_labels(given) or isinstance(given, Paths) and given._labels
+    if names and isinstance(given, Mapping):
+        given = by_name("history", given, names)
+    elif names and labelled and (columns > 1 or any(matches(labelled, names))):
+        given = in_order("history", given, names)
     data = given.data if isinstance(given, Paths) else _numbers("history", given)
     one = data.ndim == 1 or (data.ndim == 2 and (columns > 1 or data.shape[1] == 1))
     data = as_paths("history", data[None] if one else data)

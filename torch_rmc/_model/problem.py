@@ -7,13 +7,14 @@ from typing import Any
 
 from torch import Tensor
 
-from .arguments import function, number, one_state, store, whole
+from .arguments import function, number, one_state, store
 from .bounds import Side, box_at, checked_bounds, varies
 from .display import abridged, html_table
-from .dynamics import Dynamics, check_dynamics, over_steps
+from .dynamics import Dynamics, Transition, check_dynamics, columns_of, over_steps
 from .impulses.base import Impulse, check_impulse, coords_of, require_overlap, with_indices
 from .impulses.control import Control
 from .impulses.together import labels_of
+from .limits import limited
 from .names import Names, checked_names
 from .portable import Portable
 
@@ -47,6 +48,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         x0, names = named_start(self.x0, self.names)
+        limited("the length of x0", len(x0), "coordinates")
         store(
             self,
             impulses=tuple(
@@ -55,7 +57,7 @@ class Problem:
             x0=x0,
             names=names.given,
             horizon=number("horizon", self.horizon, positive=True),
-            steps=whole("steps", self.steps),
+            steps=limited("steps", self.steps, "steps"),
             discount_rate=number("discount_rate", self.discount_rate),
         )
         if -self.discount_rate * self.horizon > 80:
@@ -138,6 +140,18 @@ def named_start(x0: Any, names: Any) -> tuple[tuple[float, ...], Names]:
     start = one_state("x0", x0, checked_names(names))
     start = tuple(start) if isinstance(start, Sequence) else (start,)
     return start, Names(checked_names(names, len(start)), len(start))
+
+
+def transition_of(problem: Problem) -> Transition:
+    """The simulator that recorded data would be fed to."""
+    dynamics: Any = problem.dynamics
+    while hasattr(dynamics, "inner"):
+        dynamics = dynamics.inner
+    if not isinstance(dynamics, Transition) or not columns_of(dynamics):
+        raise TypeError(
+            "recorded data need a model with a Transition, whose step takes them as its noise"
+        )
+    return dynamics
 
 
 def names_of(problem: Problem) -> Names:

@@ -1,13 +1,12 @@
 """Noticing a function of the model that draws random numbers of its own."""
 
-from contextlib import suppress
-
 import torch
 from torch import Tensor
 
 from .._runtime.errors import warn
 from .._runtime.tensors import normal, stream
 from .checked import CheckedProblem
+from .refusals import Refusal
 
 _PATHS = 2048  # so that a rare event shows too
 
@@ -27,7 +26,7 @@ def random_parts(model: CheckedProblem) -> list[str]:
 
     for k in sorted({0, model.steps // 2, model.steps - 1}):
         noise = normal(x, generator, len(x), model.noise_dim)
-        with suppress(Exception):  # the model need not answer for these states at this step
+        with Refusal():  # the model need not answer for these states at this step
             first, second = answers(k, x, noise), answers(k, x, noise)
             differing = [
                 n for n, answer in first.items() if not torch.allclose(answer, second[n], 1e-6, 0)

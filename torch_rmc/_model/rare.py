@@ -31,6 +31,7 @@ class RareEvents:
     low: Tensor
     high: Tensor
     shares: Tensor
+    sought: bool = True  # false if the model has refused the search for them
 
     def __len__(self) -> int:
         return len(self.low)
@@ -59,9 +60,8 @@ class RareEvents:
         ranked, order = self.chances.sort(stable=True)
         kept = order[ranked.cumsum(0) <= chance].sort().values
         shares = self.shares[kept]
-        return RareEvents(
-            self.directions[kept], self.low[kept], self.high[kept], shares / shares.sum()
-        )
+        slabs = self.directions[kept], self.low[kept], self.high[kept]
+        return RareEvents(*slabs, shares / shares.sum(), self.sought)
 
     def holding(self, noise: Tensor) -> Tensor:
         """Which of the slabs hold each noise, on a last axis."""

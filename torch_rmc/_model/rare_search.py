@@ -6,7 +6,7 @@ state, or the rewards there. An event of chance `p` and a mean effect `m` brings
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from dataclasses import replace
 from itertools import combinations, product
 from typing import NamedTuple
 
@@ -14,11 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.tensors import normal, pick, stream, thin, uniform
+from .._runtime.tensors import middle, normal, pick, stream, thin, uniform
 from .calls import unchecked
 from .checked import CheckedProblem
 from .laws import Discrete, Law
 from .rare import RareEvents, normal_mass
+from .refusals import Refusal
 
 _ORDINARY, _FARTHEST = 2.875, 7  # the tails between them, with chances from 2e-3 to 1e-12
 _CELL, _JOINT_CELL = 1 / 16, 1 / 2
@@ -60,7 +61,7 @@ def rare_events(model: CheckedProblem, states: Sequence[Tensor]) -> RareEvents:
     """`states` are some of each of the first steps. Noises are tried alone, and then together."""
     slabs: list[_Slab] = []
     for scales in (_SCALES, _SCALES[:1]):
-        with suppress(Exception), unchecked():  # the model need not answer for all that is tried
+        with Refusal() as refusal, unchecked():
             trial = _Trial(model, states, scales)
             for lines in (list(_single_lines(model)), *_joint_lines(model)):
                 found = trial.slabs(lines, _events(model, slabs))
@@ -69,7 +70,8 @@ def rare_events(model: CheckedProblem, states: Sequence[Tensor]) -> RareEvents:
                     found = corners + trial.slabs(lines, _events(model, slabs + corners))
                 slabs += found
             break
-    return _events(model, sorted(slabs, key=lambda slab: -slab.weight)[:_MOST_SLABS])
+    events = _events(model, sorted(slabs, key=lambda slab: -slab.weight)[:_MOST_SLABS])
+    return replace(events, sought=not refusal.error)
 
 
 def _events(model: CheckedProblem, slabs: list[_Slab]) -> RareEvents:
@@ -150,7 +152,7 @@ class _Trial:
         draws = normal(self.y, self.generator, _DRAWS, *self.y.shape[:2], model.noise_dim)
         draws = draws.clamp(-_ORDINARY, _ORDINARY)
         self.noise, answers = draws[0].double(), self._answers(draws).nan_to_num(0, 0, 0)
-        squares = (answers - answers.median(0).values).square().flatten(0, 1).sort(0).values
+        squares = (answers - middle(answers)).square().flatten(0, 1).sort(0).values
         rounding = 1e3 * torch.finfo(model.dtype).eps * answers.abs().amax((0, 1))
         # A rare outcome in the middle of a table may be among the draws.
         self.variance = squares[: -(len(squares) // 400)].mean(0) + rounding.square() + 1e-200
@@ -178,7 +180,7 @@ class _Trial:
             tried = list(map(self._along, group))
             answers = self._answers(torch.cat(tried)).split(list(map(len, tried)))
             for line, noise, answer in zip(group, tried, answers, strict=True):
-                changes = (answer[3:] - answer[:3].median(0).values).nan_to_num(0, 0, 0)
+                changes = (answer[3:] - middle(answer[:3])).nan_to_num(0, 0, 0)
                 new = known.cover(noise[3:]) + known.cover(noise[:3]).amax(0) == 0
                 changes = changes.unflatten(2, (self.scales, -1)) * new.view(
                     len(new), -1, self.scales, 1

@@ -5,7 +5,6 @@ fixed cost no order pays until it is large enough.
 """
 
 import math
-from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -15,6 +14,7 @@ from .._runtime.tensors import normal, stream
 from .calls import checks_deferred
 from .checked import CheckedProblem
 from .impulses.base import Move
+from .refusals import Refusal
 
 _PATHS, _STEPS = 16, 8
 _MOST_STEPS = 128
@@ -76,7 +76,7 @@ def _better_size(
     for count in _RUNGS:
         factors = 4 ** torch.arange(-count, count + 1, device=model.device, dtype=model.dtype)
         sizes = factors * guess[guess.abs().argmax()]
-        with suppress(Exception):
+        with Refusal():
             totals, waiting = _earnings(model, move, factors[:, None] * guess, repeated)
             best, rounding = int(totals.argmax()), 1e-6 * float(totals.abs().min())
             if totals[count] > waiting and abs(best - count) <= near:
@@ -96,7 +96,7 @@ def _earnings(
     a long lead time, they are counted until then."""
     sizes, steps = torch.cat([sizes, 0 * sizes[:1]]), _STEPS
     totals = later = _totals(model, move, sizes, steps, repeated)
-    with suppress(Exception):
+    with Refusal():
         while later.max() <= later[-1] and steps < min(model.steps, _MOST_STEPS):
             steps *= 2
             later = _totals(model, move, sizes, steps, repeated)

@@ -1,6 +1,5 @@
 """A few paths with random impulses, which show what a model's functions cannot be asked."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from .._runtime.tensors import normal, stream, uniform
 from .checked import CheckedProblem
+from .refusals import Refusal
 
 _PATHS, _STEPS = 32, 64
 
@@ -22,7 +22,7 @@ def scout(model: CheckedProblem) -> Scouts:
     generator, x = stream(model.device, "scouting"), model.begun(_PATHS)
     states, pushed, stake = [x], torch.zeros_like(model.pushed), x.new_zeros(_PATHS)
     # Such paths may go where the model is not defined. What they have seen by then still holds.
-    with suppress(Exception):
+    with Refusal():
         for k in range(min(model.steps, _STEPS)):
             y = x
             for move in model.moves:

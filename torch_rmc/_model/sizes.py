@@ -79,9 +79,7 @@ class Sizes:
 
     def bracket(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The allowed sizes on either side of each of `z`, whatever the limits."""
-        below = above = z
-        if self.unit is not None:
-            below, above = (z / self.unit).floor() * self.unit, (z / self.unit).ceil() * self.unit
+        below, above = self.floor(z), self.ceil(z)
         if self.least is None:
             return below, above
         small = (self.sign * z > 0) & (self.sign * z < self.least)
@@ -142,9 +140,6 @@ class MixedSizes(Sizes):
 
     def round(self, z: Tensor) -> Tensor:
         return self._packed.round(z).where(self.unit > 0, z)
-
-    def bracket(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return self.floor(z), self.ceil(z)
 
     @property
     def _packed(self) -> Sizes:

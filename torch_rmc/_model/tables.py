@@ -91,6 +91,12 @@ def table_of(value: Any, names: Sequence[str] = ()) -> Table | None:
     return None
 
 
+def text_labels(value: Any) -> tuple[str, ...]:
+    """Of a frame's columns, if they are all text."""
+    labels = tuple(getattr(value, "columns", ()) if hasattr(value, "shape") else ())
+    return labels if all(isinstance(label, str) for label in labels) else ()
+
+
 def _records(rows: Sequence[Any], names: Sequence[str]) -> Table | None:
     if not rows or table_of(rows[0], names) is None:
         return None

@@ -5,6 +5,7 @@ cannot miss a holiday.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NoReturn
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from .bounds import Box
 from .model import Model
+from .refusals import Refusal
 
 
 class _TimeWasRead(BaseException):
@@ -65,8 +67,7 @@ def _varies(box: Box | None) -> bool:
 
 
 def _reads_time(ask: Callable[[int], object]) -> bool:
-    try:
+    with Refusal(), suppress(_TimeWasRead):
         ask(_AnyStep(0))
-    except (_TimeWasRead, Exception):
-        return True
-    return False
+        return False
+    return True

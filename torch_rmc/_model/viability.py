@@ -7,7 +7,6 @@ out no policy that is sure to keep the bounds.
 """
 
 import math
-from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -16,6 +15,7 @@ from torch import Tensor
 from .._runtime.tensors import normal, stream, thin
 from .bounds import Box
 from .checked import CheckedProblem
+from .refusals import Refusal
 
 _TAILS = (5.2, 7)  # a noise that still differs between these has no worst case
 _CONTEXTS, _PROBES, _MOST_ATOMS = 6, 32, 1024
@@ -39,7 +39,7 @@ def viability(model: CheckedProblem, hard: Box, contexts: list[Tensor]) -> Viabi
             continue
         others = thin(contexts[min(k, len(contexts) - 1)], _CONTEXTS)
         for side, i in _in_doubt(model, safe, k + 1, others).nonzero().tolist():
-            with suppress(Exception):  # the model need not answer for the states that are tried
+            with Refusal():  # the model need not answer for the states that are tried
                 edge = _Probe(model, safe, k, others, noise, side, i).edge()
                 if edge is not None:
                     table[k, side, i], assured[k + 1, side, i] = edge, True

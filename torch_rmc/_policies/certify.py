@@ -25,7 +25,7 @@ from .evaluation import evaluate
 from .policy import Policy
 
 if TYPE_CHECKING:
-    from lightning_fabric import Fabric
+    from lightning.fabric import Fabric
 
 _NO_PROOF = (
     "That is under a law that was fitted to the paths, so it cannot claim anything of the true "
@@ -108,4 +108,4 @@ def certified(
     )
     if not model.paths:
         return found
-    return replace(found, kind="estimate", method=f"{found.method}. {_NO_PROOF}")
+    return replace(found, kind="estimate", least_chance=None, method=f"{found.method}. {_NO_PROOF}")

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._model.arguments import States, function, whole
 from .._model.display import abridged, html_table
+from .._model.limits import limited
 from .._model.model import Model
 from .._model.paths import held_out_paths, overlap
 from .._model.problem import Problem
@@ -34,10 +35,11 @@ from .deciders import AnyPolicy, decider, model_for, priced_policy, start_of
 from .policy import Policy
 
 if TYPE_CHECKING:
-    from lightning_fabric import Fabric
+    from lightning.fabric import Fabric
 
 
 _GROUPS, _GROUPS_A_START, _PATHS_A_START = 64, 16, 512
+_LARGEST_GROUP = 2**14  # paths, which are held at once
 
 
 @dataclass(frozen=True)
@@ -177,7 +179,7 @@ def _evaluated(
     if starts is not None and x0 is not None:
         raise ValueError("give x0 or starts, and not both")
     usual = default_paths(model) if starts is None else _PATHS_A_START
-    count = usual if paths is None else whole("paths", paths, least=2)
+    count = usual if paths is None else limited("paths", paths, "paths", 2)
     keys = whole("seed", seed, least=0), "evaluate"
     table = start_of(model, x0)[None] if starts is None else model.table_of_starts(starts)
     if model.paths or starts is not None:
@@ -228,6 +230,7 @@ def _plain(
         paths = len(rows)
     else:
         groups = min(paths, _GROUPS_A_START if by_start else _GROUPS)
+        groups = max(groups, math.ceil(paths / _LARGEST_GROUP))
         size, each = math.ceil(paths / groups), starts.repeat_interleave(groups, 0)
         means = (
             sampled_totals(model, d, each, size, measures, stream(model.device, *keys))

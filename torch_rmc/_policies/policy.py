@@ -77,7 +77,7 @@ class Policy:
         rule, model = self._rule(k), self._model
         if not len(x):
             return x, x.new_zeros(0, model.decision.parts)
-        amounts = rule.choose(x).z
+        amounts = rule(x)
         z = model.decision.change(rule.q.k, x, amounts)
         if not is_probing():
             model.require_sense(k, x)
@@ -159,7 +159,7 @@ class Policy:
     def export(self, path: str | os.PathLike[str], k: int = 0) -> None:
         """Write the rule of step `k` as a `torch.export` file, which runs without this package:
         `torch.export.load(path).module()(x)` gives `z` for states `x`, `(n, d)`, on the CPU."""
-        from .._files.export.program import export
+        from .._files.export import export
 
         self._rule(k)
         on_cpu = self if self.device.type == "cpu" else self.to("cpu")
@@ -281,6 +281,10 @@ def decided(policy: Policy, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def rules_of(policy: Policy) -> list[Rule]:
     return policy._rules
+
+
+def surrogate_of(policy: Policy) -> Surrogate:
+    return policy._surrogate
 
 
 def model_of(policy: Policy) -> Model:

@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from .._model.arguments import States, number, whole
+from .._model.dynamics import noise_names
+from .._model.limits import limited
 from .._model.model import Model, chunk_rows
 from .._model.paths import as_history, held_out_paths, require_horizon
-from .._model.problem import Problem
+from .._model.problem import Problem, transition_of
 from .._model.result import Result
 from .._reports.frames import paths_frame
 from .._runtime.memory import require_memory
@@ -91,7 +93,7 @@ def simulate(
 ) -> Simulation:
     """Independent paths under `policy`, kept whole. With `Paths`, up to so many of those that
     are held out."""
-    model, count = model_for(problem, [policy], device), whole("paths", paths)
+    model, count = model_for(problem, [policy], device), limited("paths", paths, "paths")
     generator = stream(model.device, whole("seed", seed, least=0), "simulate")
     if model.paths:
         return _replayed(
@@ -113,7 +115,8 @@ def backtest(
     model = model_for(problem, [policy], None)
     if not model.columns:
         raise TypeError("backtest needs a Transition with noise, whose step takes the history")
-    require_horizon("history", rows := as_history(history, model.columns), model.steps)
+    rows = as_history(history, model.columns, noise_names(transition_of(problem)))
+    require_horizon("history", rows, model.steps)
     return _replayed(model, policy, x0, model.x0.new_tensor(rows))
 
 

@@ -1,12 +1,12 @@
 """Where each coordinate is left alone, with the others as they usually are."""
 
-from contextlib import suppress
-
 import torch
 from torch import Tensor
 
 from .._decision.rule import Rule
 from .._model.boundaries import find_runs, interval_in_words
+from .._model.refusals import Refusal
+from .._runtime.tensors import middle
 
 _SCAN = 129
 
@@ -14,10 +14,10 @@ _SCAN = 129
 def no_trade_bands(rule: Rule, x: Tensor, z: Tensor) -> list[str]:
     """One line, or none. `x` and `z` are a sample of the rule's states and its impulses there."""
     model, waits = rule.q.model, ~(z != 0).any(1)
-    usual, phrases = (x[waits] if waits.any() else x).median(0).values, []
+    usual, phrases = middle(x[waits] if waits.any() else x), []
     own = {i for move in model.moves for i in move.coords}
     for i in sorted(own & set((z != 0).any(0).nonzero()[:, 0].tolist())):
-        with suppress(Exception):  # the model need not answer for such a mixture
+        with Refusal():  # the model need not answer for such a mixture
             phrases += _band(rule, usual, x[:, i], i)
     lead = "with the others as usual, there is no move in "
     return [lead + "; in ".join(phrases)] if phrases else []

@@ -1,7 +1,6 @@
 """What a policy does on simulated paths: how often it acts, what it moves, and why."""
 
 import math
-from contextlib import suppress
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from .._decision.rule import Rule, rule_at
 from .._decision.visits import visits
 from .._model.names import Names
 from .._model.networks import Shipments, in_words, shipments_of
+from .._model.refusals import Refusal
 from .._runtime.modes import plain_modes
 from .._runtime.tensors import thin
 from .bands import no_trade_bands
@@ -19,6 +19,7 @@ from .bands import no_trade_bands
 _ENOUGH_ACTIONS = 10  # for one step to speak for itself
 _MOST_MOVES, _MOST_DRIVERS = 4, 3
 _TRIED_STEPS, _TRIED_STATES = 4, 512
+_ROUNDING = 64  # in the last digit
 _ONE_WAY = 0.9  # of the changes, for a coordinate to be said to pull that way
 
 
@@ -33,7 +34,7 @@ def summary(rules: list[Rule], k: int | None) -> str:
     """`k` is `None` for a stationary rule. Where step `k` shows too little, all steps speak."""
     (x, z), names = visits(rules, k is None), rules[0].q.model.names
     model, settings = rules[0].q.model, x + z
-    z = model.impulse_in(z)
+    z = _beyond_rounding(model.impulse_in(z), (x.abs() + z.abs()).amax((0, 1)))
     acts, paths = (z != 0).any(2), f"{x.shape[1]:,} simulated paths"
     overall = f"acts in {_share(acts)} of the periods"
     if k is None:
@@ -59,8 +60,14 @@ def summary(rules: list[Rule], k: int | None) -> str:
     return "\n".join([first, *moves, *controls, *bands, *_drivers(names, steps)])
 
 
+def _beyond_rounding(z: Tensor, size: Tensor) -> Tensor:
+    """Parts that cancel, or a stock that is all but empty, leave a trace that is no move."""
+    return z.where(z.abs() > _ROUNDING * torch.finfo(z.dtype).eps * size, 0)
+
+
 def _amounts_of(steps: list[_Step]) -> Tensor:
-    return torch.cat([rule.choose(x).z for rule, x, _ in steps])
+    amounts = torch.cat([rule(x) for rule, x, _ in steps])
+    return _beyond_rounding(amounts, amounts.abs().max())
 
 
 def _parts(steps: list[_Step]) -> list[str]:
@@ -126,9 +133,10 @@ def _moves(names: Names, x: Tensor, z: Tensor) -> list[str]:
 
 def _amounts(x: Tensor, z: Tensor) -> str:
     """To three digits, with ranges rounded outwards."""
-    sizes, targets = (_ends(values) for values in (z.abs(), x + z))
-    if float((x + z).max() - (x + z).min()) <= 5e-4 * float(z.abs().min()):
-        return f"to {_plain(float((x + z).median()), 4)}"
+    y = _beyond_rounding(x + z, z.abs().max())
+    sizes, targets = _ends(z.abs()), _ends(y)
+    if float(y.max() - y.min()) <= 5e-4 * float(z.abs().min()):
+        return f"to {_plain(float(y.median()), 4)}"
     if float(z.abs().max()) <= 1.0005 * float(z.abs().min()):
         return f"by {_plain(float(z.abs().median()), 4)}"
     return f"by between {sizes}, to between {targets}"
@@ -152,7 +160,7 @@ def _drivers(names: Names, steps: list[_Step]) -> list[str]:
     steps = [_Step(rule, thin(x, count), thin(z, count)) for rule, x, z in steps]
     z, trials = torch.cat([step.z for step in steps]), {}
     for i in range(names.dim):
-        with suppress(Exception):  # the model need not answer for such a mixture
+        with Refusal():  # the model need not answer for such a mixture
             trials[i] = [
                 torch.cat(part) for part in zip(*(_swapped(s, i) for s in steps), strict=True)
             ]

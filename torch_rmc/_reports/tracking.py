@@ -5,11 +5,14 @@ Lightning's logger is not used: it drops all logs where the environment has a st
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec
 
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
 from .._certificates.certificate import Certificate
@@ -17,7 +20,7 @@ from .._decision.rule import Rule
 from .._model.boundaries import boundaries_of
 from .._runtime.folders import latest_numbered, new_numbered
 from .._solver.settings import Settings
-from .._solver.state import State, StepRecord
+from .._solver.state import Round, State, StepRecord
 
 P = ParamSpec("P")
 
@@ -31,7 +34,7 @@ def _spared(
         try:
             if tracker.failure is None:
                 write(tracker, *arguments, **keywords)
-        except Exception as error:
+        except (OSError, ValueError, ImportError) as error:
             tracker.failure = (
                 f"the TensorBoard logs are incomplete: {type(error).__name__}: {error}"
             )
@@ -48,7 +51,9 @@ class Tracker:
     def __init__(self, folder: Path, settings: Settings) -> None:
         self.settings = settings
         self.failure: str | None = None
-        self.previews_only, self._rounds = True, 0
+        self.previews_only, self._rounds, self._certificates = True, 0, 0
+        self._clock, self._passes = time.perf_counter(), 0
+        self._first_value: float | None = None
         self.writer = SummaryWriter(new_numbered(folder, "version_", first=0))
 
     def __enter__(self) -> Tracker:
@@ -72,7 +77,9 @@ class Tracker:
     @_spared
     def step(self, state: State) -> None:
         if state.round:
-            _log(self.writer, {"pilot/earned": float(state.round[2])}, self._rounds)
+            figures = dict(zip(Round.FIGURES, state.round.figures.tolist(), strict=True))
+            figures["paths_a_second"] = state.round.paths / self._lap()
+            _log(self.writer, {f"pilot/{n}": f for n, f in figures.items()}, self._rounds)
             self._rounds += 1
             return
         plan, record, count = state.plan, state.records[-1], len(state.records) - 1
@@ -86,6 +93,10 @@ class Tracker:
         self.previews_only = False
         _log(self.writer, _scalars(record) | self._levels(state.rules), count)
 
+    def _lap(self) -> float:
+        before, self._clock = self._clock, time.perf_counter()
+        return self._clock - before
+
     def _levels(self, rules: list[Rule]) -> dict[str, float]:
         if self.settings.model.dim != 1 or not rules:
             return {}
@@ -97,8 +108,25 @@ class Tracker:
         return {name: level for name, level in levels.items() if level is not None}
 
     @_spared
+    def passed(self, state: State) -> None:
+        """Each pass once. Scalars are float32, so its gain on the first is logged too."""
+        if (index := state.plan.index) <= self._passes or not (
+            price := state.latest and state.latest.price
+        ):
+            return
+        self._passes = index
+        self._first_value = price.value if self._first_value is None else self._first_value
+        figures = {
+            "value": price.value,
+            "stderr": price.stderr,
+            "gain": price.value - self._first_value,
+        }
+        _log(self.writer, {f"pass/{name}": figure for name, figure in figures.items()}, index)
+
+    @_spared
     def certificate(self, certificate: Certificate, seconds: float) -> None:
-        _log_certificate(self.writer, certificate, seconds)
+        _log_certificate(self.writer, certificate, seconds, self._certificates)
+        self._certificates += 1
 
     @_spared
     def finish(self, write: Callable[[SummaryWriter], None]) -> None:
@@ -107,14 +135,19 @@ class Tracker:
 
 def add_certificate(folder: Path, certificate: Certificate, seconds: float) -> None:
     """To the latest run that was logged in `folder`."""
-    with SummaryWriter(latest_numbered(folder, "version_", first=0)) as writer:
-        _log_certificate(writer, certificate, seconds)
+    logs = EventAccumulator(str(latest := latest_numbered(folder, "version_", first=0))).Reload()
+    earlier = logs.Scalars("certificate/gap") if "certificate/gap" in logs.Tags()["scalars"] else []
+    with SummaryWriter(latest) as writer:
+        _log_certificate(writer, certificate, seconds, len(earlier))
 
 
-def _log_certificate(writer: SummaryWriter, certificate: Certificate, seconds: float) -> None:
-    """On an axis of whole seconds."""
+def _log_certificate(
+    writer: SummaryWriter, certificate: Certificate, seconds: float, count: int
+) -> None:
+    """The axis counts them, as TensorBoard drops the points before any step back."""
     names = ("lower", "upper", "gap", "confident_gap")
-    _log(writer, {f"certificate/{n}": getattr(certificate, n) for n in names}, round(seconds))
+    figures = {name: getattr(certificate, name) for name in names} | {"seconds": seconds}
+    _log(writer, {f"certificate/{name}": figure for name, figure in figures.items()}, count)
 
 
 def _log(writer: SummaryWriter, scalars: dict[str, float], step: int) -> None:
@@ -130,6 +163,8 @@ def _scalars(record: StepRecord) -> dict[str, float]:
         "loss/z_hat_shortfall": record.z_shortfall,
         "work/iterations": record.iterations,
         "work/seconds": record.seconds,
+        "work/paths_a_second": record.paths / (record.seconds or math.inf),
         "policy/value_at_x0": record.value_at_x0,
+        "policy/value_error": math.sqrt(record.held_out_loss) * record.spread,
         "policy/acting_share": record.acting_share,
     }

@@ -42,7 +42,7 @@ def by_blocks(
         solved.append((rules, offset, figures))
         on_block(replace(state, unfinished=dict(done)), i + 1)
     by_block, offsets, diagnostics = zip(*solved, strict=True)
-    rules = [JoinedRule.of(model, list(step)) for step in zip(*by_block, strict=True)]
+    rules = [JoinedRule(model, list(step)) for step in zip(*by_block, strict=True)]
     figures = _together(model.blocks, list(diagnostics))
     drift = sum(offsets) * (1 - model.discount) + (figures.average_reward or 0) * model.dt
     records = [

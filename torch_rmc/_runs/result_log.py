@@ -11,10 +11,12 @@ from torch.utils.tensorboard.summary import hparams
 from .._files.checkpoint import options
 from .._model.display import abridged
 from .._policies.evaluation import Evaluation, evaluate
-from .._policies.policy import Policy
+from .._policies.policy import Policy, rule_of, surrogate_of
 from .._reports.pictures import as_png, size_of
 from .._runtime.folders import latest_numbered
 from .._solver.settings import Settings
+from .._surrogates.names import name_of
+from .._surrogates.network import Perceptron
 
 
 def log_with_figures(settings: Settings, policy: Policy, writer: SummaryWriter) -> None:
@@ -55,6 +57,7 @@ def _log_result(
     }
     if policy.certificate:
         results["result/gap"] = policy.certificate.gap
+    design = vars(settings.placement.design)
     described = {
         "dimension": problem.dim,
         "horizon": problem.horizon,
@@ -62,10 +65,12 @@ def _log_result(
         "processes": settings.processes.size,
     } | ({"names": abridged(problem.names)} if problem.names else {})
     # One type for each column, or the HParams tab leaves cells empty.
-    chosen = options(settings) | {"lookahead": str(settings.lookahead)}
+    chosen = options(settings) | _network(policy)
+    chosen["lookahead"] = problem.steps if settings.lookahead == "full" else settings.lookahead
+    counts = {name: design[name] for name in ("sites", "replicates") if type(design[name]) is int}
     events: Any = writer.file_writer
     # Without the experiment, TensorBoard takes its columns from all runs and not from the first.
-    for summary in hparams(chosen | described | _numbers(problem), results)[1:]:
+    for summary in hparams(chosen | counts | described | _numbers(problem), results)[1:]:
         events.add_summary(summary)
     for tag, figure in results.items():
         writer.add_scalar(tag, figure)
@@ -75,6 +80,15 @@ def _log_result(
         width, height = size_of(png)
         image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
         events.add_summary(Summary(value=[Summary.Value(tag=f"figures/{name}", image=image)]))
+
+
+def _network(policy: Policy) -> dict[str, Any]:
+    """The surrogate's settings, and the shape that Q-hat came to have."""
+    surrogate, fitted = surrogate_of(policy), rule_of(policy, 0).pieces[0][0].q.fitted
+    given = {k: v for k, v in vars(surrogate).items() if isinstance(v, float | int | str)}
+    if isinstance(fitted, Perceptron):
+        given |= {name: getattr(fitted.layers, name) for name in ("width", "depth", "branches")}
+    return given | {"surrogate": name_of(surrogate)}
 
 
 def _numbers(problem: Any) -> dict[str, float]:

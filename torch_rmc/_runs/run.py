@@ -59,11 +59,11 @@ class Run:
             if self.store:
                 self.store.save_if_due(state)
             if self.tracker:
+                self.tracker.passed(state)
                 self.tracker.step(state)
             if state.round:
-                done, rounds, earned = state.round
-                figure = "" if self.bar.disable else f"paths earn {float(earned):.5g}"
-                self._show_count("pilot", done, rounds, figure)
+                figure = "" if self.bar.disable else f"paths earn {state.round.figures[0]:.5g}"
+                self._show_count("pilot", state.round.done, state.round.total, figure)
             else:
                 self._show(state)
             # A pass that has made its last step is worth pricing.
@@ -90,6 +90,8 @@ class Run:
                 else:
                     ticking = partial(self._ticks, "planning")
                     state = loop.run(self.recipe, self._judge, state, on_step, ticking)
+                if self.tracker:
+                    self.tracker.passed(state)
                 if self.tracker and self.tracker.previews_only:  # or the pilot, which has no steps
                     self.tracker.catch_up(state)
         finally:  # Ctrl-C loses only the step in hand

@@ -38,7 +38,7 @@ from .run import Run
 from .tolerance import Goal, Pursuit
 
 if TYPE_CHECKING:
-    from lightning_fabric import Fabric
+    from lightning.fabric import Fabric
 
 
 def solve(

@@ -11,6 +11,7 @@ import torch
 
 from .tensors import CPU
 
+GPU_FACTOR = 4  # on the sites and the batches, which leaves the number of launches as it is
 # A generous count of the activations and copies of one state that are alive at once.
 _ROW_BYTES, _COORDINATE_BYTES = 4096, 256
 _device = ContextVar("device", default=CPU)

@@ -1,7 +1,7 @@
-"""Keeping the caller's torch state out of the results. All of this is local to the thread."""
+"""Keeping the caller's torch state out of the results."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -14,7 +14,6 @@ from .errors import ModelError
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "addmm", "bmm", "mv", "einsum", "linear"}
 _ASSERTED = (
     "the GPU has stopped, and this process can no longer use it. Most likely a function of the "
     "model looked something up by a state beyond its table: probes ask about such states, which on "
@@ -38,8 +37,8 @@ def may_round() -> bool:
 
 
 def plain_modes(function: Callable[P, T]) -> Callable[P, T]:
-    """For every way into the package: no inference mode, no autocast, and autograd off until it
-    is asked for."""
+    """For every way into the package: no inference mode, no autocast, no TF32, and autograd off
+    until it is asked for."""
 
     @wraps(function)
     def entered(*arguments: P.args, **keywords: P.kwargs) -> T:
@@ -49,15 +48,35 @@ def plain_modes(function: Callable[P, T]) -> Callable[P, T]:
         for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
             with torch.autocast(kind, enabled=False):
                 return entered(*arguments, **keywords)
-        with torch.no_grad():
+        with torch.no_grad(), _full_precision():
             try:
                 return function(*arguments, **keywords)
             except RuntimeError as error:
-                if "device-side assert" not in str(error):
+                if "device-side assert" not in str(error).partition("\n")[0]:  # the rest is a hint
                     raise
                 raise ModelError(_ASSERTED) from error
 
     return entered
+
+
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    """TF32 would keep three digits of a product in float32. Torch has two sets of switches for it,
+    and refuses to read the older once the newer has been used."""
+    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    newer, older = [backend.fp32_precision for backend in backends], "highest"
+    if {*newer} <= {"none", "ieee"}:
+        yield
+        return
+    with suppress(RuntimeError):
+        older = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(older)
+        for backend, precision in zip(backends, newer, strict=True):
+            backend.fp32_precision = precision
 
 
 def ordinary(value: Tensor) -> Tensor:
@@ -75,25 +94,6 @@ class OrdinaryTensors(TorchFunctionMode):
             name: _mapped(ordinary, argument) for name, argument in (keywords or {}).items()
         }
         return function(*_mapped(ordinary, arguments), **keywords)
-
-
-class ExactProducts(TorchFunctionMode):
-    """Matrix products of float32 go through float64, as TF32 would keep three digits of them."""
-
-    def __torch_function__(
-        self, function: Any, types: Any, arguments: Any = (), keywords: Any = None
-    ) -> Any:
-        widened = []
-
-        def wide(tensor: Tensor) -> Tensor:
-            widened.append(tensor.dtype == torch.float32)
-            return tensor.double()
-
-        if getattr(function, "__name__", "") in _PRODUCTS and not keywords:
-            exact = _mapped(wide, arguments)
-            if all(widened):
-                return function(*exact).float()
-        return function(*arguments, **keywords or {})
 
 
 def _mapped(change: Callable[[Tensor], Tensor], value: Any) -> Any:

@@ -12,7 +12,7 @@ from torch import Tensor
 from .tensors import resolve_device
 
 if TYPE_CHECKING:
-    from lightning_fabric import Fabric
+    from lightning.fabric import Fabric
 
 T = TypeVar("T")
 _FEWEST_TO_SPLIT = 1024  # rows for each rank: fewer take less time than an exchange

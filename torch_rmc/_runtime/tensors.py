@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 CPU = torch.device("cpu")
 # A larger draw depends on how many cores the GPU has, so ranks on unlike ones would part ways.
@@ -47,7 +48,7 @@ def stream(device: torch.device, *keys: int | str) -> torch.Generator:
     return torch.Generator(device).manual_seed(int(seed) >> 1)
 
 
-def _drawn(draw: Callable[..., torch.Tensor], shape: tuple[int, ...], **how: Any) -> torch.Tensor:
+def _drawn(draw: Callable[..., Tensor], shape: tuple[int, ...], **how: Any) -> Tensor:
     count = math.prod(shape)
     if how["device"].type != "cuda" or count <= _ALIKE_ON_ALL_GPUS:
         return draw(shape, **how)
@@ -55,28 +56,55 @@ def _drawn(draw: Callable[..., torch.Tensor], shape: tuple[int, ...], **how: Any
     return torch.cat(pieces)[:count].view(shape)
 
 
-def uniform(like: torch.Tensor, generator: torch.Generator, *shape: int) -> torch.Tensor:
+def uniform(like: Tensor, generator: torch.Generator, *shape: int) -> Tensor:
     return _drawn(torch.rand, shape, generator=generator, device=like.device, dtype=like.dtype)
 
 
-def normal(like: torch.Tensor, generator: torch.Generator, *shape: int) -> torch.Tensor:
+def normal(like: Tensor, generator: torch.Generator, *shape: int) -> Tensor:
     return _drawn(torch.randn, shape, generator=generator, device=like.device, dtype=like.dtype)
 
 
-def pick(rows: torch.Tensor, count: int, generator: torch.Generator) -> torch.Tensor:
+def pick(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """`count` of the rows, drawn with replacement."""
     return rows[
         _drawn(partial(torch.randint, len(rows)), (count,), generator=generator, device=rows.device)
     ]
 
 
-def alternating(like: torch.Tensor) -> torch.Tensor:
+def alternating(like: Tensor) -> Tensor:
     """Plus and minus one, in turn down each column, and in two patterns across the columns."""
     rows, columns = (torch.arange(size, device=like.device) for size in like.shape)
     return (rows[:, None] + rows[:, None] // 2 * columns) % 2 * 2 - 1
 
 
-def thin(rows: torch.Tensor, most: int) -> torch.Tensor:
+class Constant:
+    """Numbers that are copied to each device once. A call gives them beside a tensor."""
+
+    def __init__(self, values: Any, dtype: torch.dtype | None = None) -> None:
+        self.values, self.dtype = values, dtype
+        self._made: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def __call__(self, like: Tensor) -> Tensor:
+        if (key := (like.device, self.dtype or like.dtype)) not in self._made:
+            with torch.inference_mode(False):
+                self._made[key] = torch.tensor(self.values, device=key[0], dtype=key[1])
+        return self._made[key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Constant, (self.values, self.dtype)
+
+
+def middle(values: Tensor) -> Tensor:
+    """The median along the first axis. CUDA refuses torch's own under deterministic algorithms."""
+    return values.sort(0).values[(len(values) - 1) // 2]
+
+
+def sums_at(places: Tensor, values: Tensor, count: int) -> Tensor:
+    """Likewise for a weighted `bincount`."""
+    return values.new_zeros(count).index_add_(0, places, values)
+
+
+def thin(rows: Tensor, most: int) -> Tensor:
     """At most `most` of the rows, evenly spread, with the first and the last."""
     if len(rows) <= most:
         return rows

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .._model.calls import probing
 from .._model.model import Model
+from .._model.refusals import attempt
 from .._runtime.tensors import normal, stream
 from .estimation import mean_and_stderr
 from .paths import Action, Decider, compliant, walk
 from .prizes import Prize
-from .probe import attempt
 
 _SCREENING, _CONFIRMING = 16, 256  # paths
 _MOST_STEPS = 256

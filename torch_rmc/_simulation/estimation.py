@@ -110,10 +110,10 @@ def estimate(
         followed = math.ceil(size / max(branches, 1))
         mine, at_once = processes.share(count), max(1, rows * (8 if branches else 1) // size)
         generator = stream(model.device, *keys, *purpose, processes.rank)
-        parts = [
+        parts = (
             _Groups(model, min(at_once, mine - start), followed, branches, generator)
             for start in range(0, mine, at_once)
-        ]
+        )
         return processes.gather(torch.cat([part.run(priced_policies, x0) for part in parts]))
 
     def rare_part() -> Tensor | float:

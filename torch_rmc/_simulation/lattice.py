@@ -9,11 +9,12 @@ from torch import Tensor
 
 from .._model.keys import Keys
 from .._model.model import Model
+from .._model.refusals import Refusal, attempt
 from .._model.time_use import dynamics_read_time, impulses_read_time
 from .._runtime.tensors import normal, stream, thin
 from .blind import Blind, best_blind
 from .outcomes import Cells, Outcomes, holds, noise_cells, varied
-from .probe import Trial, attempt, probe
+from .probe import Trial, probe
 from .simple import SimpleRules
 
 _TRIED_STEPS, _CHECKED_STEPS, _DRAWS = 32, 4, 512
@@ -51,10 +52,10 @@ class Lattice:
         if model.random_parts:
             raise NoLattice("the model draws random numbers of its own")
         times = [0] * _TRIED_STEPS if stationary else list(range(min(model.steps, _TRIED_STEPS)))
-        try:
+        with Refusal() as refusal:
             trial = probe(SimpleRules.of(model), times, x0, eventful=False)
-        except Exception as error:
-            raise NoLattice(f"paths with random impulses failed: {error}") from error
+        if refusal.error:
+            raise NoLattice(f"paths with random impulses failed: {refusal.error}")
         values = (
             torch.cat([trial.before, trial.after, trial.following]).flatten(0, 1).sort(0).values
         )

@@ -19,7 +19,8 @@ _TAIL = 6.5  # beyond it lies less than 1e-10 of the mass
 _SCANS = (16, 512)  # of a sliver, which shows a continuous noise at once, and of the whole line
 _SPLITS, _ZOOMS = 16, 7
 _MOST_EDGES = 256
-_CONTEXTS, _CHECKS = 192, 8192
+_CONTEXTS, _CHECKS, _WIDER = 192, 8192, 1.5
+CHECKED_DRAWS = _CHECKS / 2 / _WIDER  # of the noise itself, to which those checks amount at least
 _RAKINGS = 8
 
 
@@ -71,7 +72,7 @@ def holds(
         return True
     y = thin(states, _CHECKS)
     y = y.repeat(_CHECKS // len(y), 1)
-    noise = 1.5 * normal(y, stream(y.device, "outcomes"), len(y), model.noise_dim).clamp(-4, 4)
+    noise = _WIDER * normal(y, stream(y.device, "outcomes"), len(y), model.noise_dim).clamp(-4, 4)
     snapped = noise.clone()
     for j, one in tried:
         snapped[:, j] = one.points[torch.bucketize(noise[:, j].double().contiguous(), one.edges)]

@@ -15,9 +15,9 @@ from torch import Tensor
 from .._model.calls import unchecked
 from .._model.display import abridged
 from .._model.model import Model
+from .._model.refusals import attempt
 from .._runtime.tensors import normal, pick, stream, thin, uniform
 from .noise import sobol_points
-from .probe import attempt
 
 _WIDTHS = (1000, 30, 1)  # of the paths' range, where moves have no limit; less if the model fails
 _MOST_PUSHES = 256  # steps

@@ -1,14 +1,14 @@
 """Paths on which the model has been tried, with every kind of allowed impulse."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from .._model.model import Model
+from .._model.refusals import attempt
 from .._runtime.tensors import normal, stream, thin, uniform
 from .paths import Action, Decider, compliant, never_act, walk
 from .simple import SimpleRules
@@ -16,8 +16,6 @@ from .tilt import Tilt
 
 _LEAST_PATHS, _LEAST_STATES = 192, 8192
 _LONGEST_TRIAL = 128
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -65,15 +63,6 @@ def wild_states(model: Model, x0: Tensor) -> tuple[Tensor, list[int]]:
         trial, influenced = tried, tried.influenced
         states = torch.cat([trial.after, trial.following]).flatten(0, 1)
     return states, influenced.nonzero()[:, 0].tolist()
-
-
-def attempt(ask: Callable[[], T]) -> T | None:
-    """A probe may ask about states for which the model was not written, and whatever that raises
-    only rules a simplification out. An error that a sensible path meets is raised there."""
-    try:
-        return ask()
-    except Exception:
-        return None
 
 
 def probe(simple: SimpleRules, times: list[int], x0: Tensor, eventful: bool = True) -> Trial:

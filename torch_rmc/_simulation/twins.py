@@ -10,9 +10,9 @@ from torch import Tensor
 from .._model.calls import probing
 from .._model.model import Model
 from .._model.rare import normal_mass
+from .._model.refusals import attempt
 from .._runtime.tensors import normal, stream, uniform
 from .paths import Decider, compliant, walk
-from .probe import attempt
 from .tilt import Tilt
 
 _PAIRS, _MOST_STEPS = 256, 256
@@ -66,6 +66,7 @@ class Strain(NamedTuple):
     chance: float = 0
     change: float = 0
     size: float = 0
+    sought: bool = True  # false if the model has refused such paths
 
     @property
     def amount(self) -> float:
@@ -95,7 +96,9 @@ def strain(model: Model, decide: Decider, x0: Tensor, times: Sequence[int]) -> S
         return Strain()
     with probing():
         lenient = compliant(model, decide)
-        return attempt(lambda: _pushed(model, lenient, x0, times[:_MOST_STEPS])) or Strain()
+        return attempt(lambda: _pushed(model, lenient, x0, times[:_MOST_STEPS])) or Strain(
+            sought=False
+        )
 
 
 def _pushed(model: Model, decide: Decider, x0: Tensor, times: Sequence[int]) -> Strain:
@@ -127,6 +130,6 @@ def _pushed(model: Model, decide: Decider, x0: Tensor, times: Sequence[int]) -> 
     chances = normal_mass(usual - math.inf, -reached.double().clamp(min=_SAMPLED))
     changes = (pushed - usual) * (reached > _SAMPLED)
     worst = (chances * changes).abs().argmax()
-    return Strain(
-        *torch.stack([chances[worst], changes[worst], usual.square().mean().sqrt()]).tolist()
-    )
+    size = usual.square().mean().sqrt()
+    chance, change, size = torch.stack([chances[worst], changes[worst], size]).tolist()
+    return Strain(chance, change, size)

@@ -112,6 +112,7 @@ class Backward:
             spread=spread,
             missed_detail=detail,
             residual=data.residual,
+            paths=data.paths,
         )
 
     @cached_property

@@ -17,10 +17,12 @@ from .._model.blocks import is_separable
 from .._model.impulses.base import Move
 from .._model.impulses.linear import LinearMove
 from .._model.model import Model
+from .._model.refusals import attempt
+from .._runtime.memory import GPU_FACTOR
 from .._simulation.lattice import Lattice, NoLattice
 from .._simulation.outcomes import Outcomes, all_outcomes, stated_cells
 from .._simulation.prizes import sweep
-from .._simulation.probe import Trial, attempt, probe
+from .._simulation.probe import Trial, probe
 from .._simulation.simple import SimpleRules
 from .._structure.discovery import Structure, discover, undiscovered
 from .._structure.smoothness import has_gradients
@@ -47,7 +49,6 @@ _SUFFICIENT_LOSS = 1e-7
 _FEW_STEPS = 30  # beyond them a fit can feed on its own errors
 _FEW_LEVELS = 3
 _MOST_OUTCOMES = 64
-_GPU_FACTOR = 4
 _CHEAP_INPUTS, _MOST_FINE_INPUTS = 6, 12  # beyond the second a finer network takes too long
 _FEWEST_LABELLED = 5000  # sites, where the targets of moves rest on their gradients
 _SITES_FOR_KINKS = 4096
@@ -467,7 +468,7 @@ def _epochs(structure: Structure) -> float:
 
 def _fitted_to(sizes: Sizes, settings: Settings) -> Sizes:
     """The sizes for this device and this surrogate."""
-    factor = _GPU_FACTOR if settings.model.device.type == "cuda" else 1
+    factor = GPU_FACTOR if settings.model.device.type == "cuda" else 1
     most = settings.surrogate.most_sites(settings.model.dim) or math.inf
     return replace(
         sizes, sites=factor * sizes.sites, searched=factor * sizes.searched, most_sites=most

@@ -22,8 +22,7 @@ HELD_OUT_EVERY = 16
 class Regression(NamedTuple):
     """The `sites`, with those to be held out last, and their `targets`, `(sites, levels)`.
 
-    `states` are those in which decisions are to be learnt. `drift`, `rise` and `residual` are as in
-    `StepRecord`.
+    `states` are those in which decisions are to be learnt. The last four are as in `StepRecord`.
     """
 
     states: Tensor
@@ -36,6 +35,7 @@ class Regression(NamedTuple):
     drift: float = 0
     rise: float = 0
     residual: float = 0
+    paths: int = 0
 
 
 class Sampler(ABC):

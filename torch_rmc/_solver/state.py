@@ -1,7 +1,7 @@
 """Where a run stands. A checkpoint holds exactly this."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -28,6 +28,19 @@ class StepRecord:
     spread: float = 0  # of the targets
     missed_detail: float = 0  # the part of the loss that a finer network could remove
     residual: float = 0  # of a stationary Bellman equation, as a share of a period's rewards
+    paths: int = 0  # the branches that its targets took
+
+
+@dataclass(frozen=True)
+class Round:
+    """How one of the pilot's rounds went. Its `figures` stay on the device until they are shown."""
+
+    FIGURES: ClassVar = "earned", "stderr", "q_hat_loss", "z_hat_loss", "acting_share"
+
+    done: int
+    total: int
+    paths: int
+    figures: Tensor
 
 
 @dataclass
@@ -104,8 +117,7 @@ class Pass:
 class State:
     """All that a run needs to go on. `rules` are those of the pass in hand, earliest step first.
 
-    Work that has made no rule yet is `unfinished`. Of the pilot's, `round` has the rounds done,
-    those in all, and what the last one's paths earned.
+    Work that has made no rule yet is `unfinished`.
     """
 
     plan: Plan
@@ -114,7 +126,7 @@ class State:
     rules: list[Rule] = field(default_factory=list)
     records: list[StepRecord] = field(default_factory=list)
     unfinished: Tensors = field(default_factory=dict)
-    round: tuple[int, int, Tensor] | None = None
+    round: Round | None = None
 
     @property
     def exact(self) -> bool:

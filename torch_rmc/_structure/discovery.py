@@ -12,9 +12,10 @@ from .._decision.inputs import Encoding
 from .._decision.levels import Levels
 from .._decision.region import Region
 from .._model.model import Model
+from .._model.refusals import attempt
 from .._runtime.tensors import thin
 from .._simulation.noise import NoiseSpace
-from .._simulation.probe import Trial, attempt, probe
+from .._simulation.probe import Trial, probe
 from .._simulation.simple import SimpleRules
 from .._surrogates.training import FEW_DIMENSIONS
 from .._surrogates.warp import VAST

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from .._decision.inputs import Projection
+from .._model.refusals import attempt
 from .._runtime.tensors import normal, stream
 from .._simulation.noise import NoiseSpace
-from .._simulation.probe import Trial, attempt
+from .._simulation.probe import Trial
 from .._surrogates.training import FEW_DIMENSIONS
 from .derivatives import Derivatives, by_autograd, by_differences
 

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._model.rows import recorder
+from .._model.rows import may_branch
 from .._runtime.modes import may_round
 from .layers import Layers
 
@@ -20,7 +20,7 @@ _LARGEST_POWER = 126
 def suits_bulk(layers: Layers, flat: Tensor, u: Tensor) -> bool:
     """Where rounding is allowed the count must not matter: a control variate has a mean of zero
     only if few states and many get the same function."""
-    if not u.is_cpu or u.requires_grad or flat.requires_grad or recorder():
+    if not u.is_cpu or u.requires_grad or flat.requires_grad or not may_branch():
         return False
     many = u.shape[0] * (layers.direct + layers.width) >= _FEWEST_SUMS
     return may_round() or (many and flat.dtype == torch.float32)

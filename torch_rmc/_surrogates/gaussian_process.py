@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._model.rows import in_chunks
 from .._runtime.errors import unknown
 from .._runtime.memory import require_memory
 from .._runtime.tensors import thin
@@ -34,7 +35,7 @@ class PosteriorMean(Fitted):
         u = ((x - self.x_mean) / self.x_scale).double()
         values = [
             _correlation(self.kernel, self.logs, part, self.centres) @ self.weights
-            for part in u.split(1024)
+            for part in in_chunks(u, 1024)
         ]
         return (torch.cat(values) + self.level).to(x.dtype)
 

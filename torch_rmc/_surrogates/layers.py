@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from .._model.rows import recorder
+from .._model.rows import may_branch
 from .._runtime.tensors import normal, uniform
 
 _MANY_SUMS = 2**13
@@ -94,7 +94,7 @@ class Layers:
     def activate(self, sums: Tensor) -> Tensor:
         if self.tanh:
             return sums.tanh()
-        if sums.requires_grad or not sums.is_cpu or sums.numel() < _MANY_SUMS or recorder():
+        if sums.requires_grad or not sums.is_cpu or not may_branch() or sums.numel() < _MANY_SUMS:
             return softplus(sums)
         # The same to rounding. On a CPU `log` is far quicker than the `log1p` inside `softplus`.
         bent = sums.clamp(max=20).exp_().add_(1).log_()

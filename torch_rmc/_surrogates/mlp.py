@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._model.arguments import function, store, whole
+from .._model.limits import limited
 from .._runtime.errors import unknown
 from .._runtime.memory import require_memory
 from .base import Fitted, HintedSample, Hints, Sample, Surrogate, Tensors
@@ -21,11 +22,11 @@ from .slopes import SlopeLoss
 from .starts import Start, choose_link, cold_start, warm_start
 from .table import tabulate
 from .training import (
-    BATCH,
     FEW_DIMENSIONS,
     Data,
     adam,
     averaged_adam,
+    batch_for,
     levenberg_marquardt,
     second_order,
     solve_output_layer,
@@ -63,9 +64,19 @@ class MLP(Surrogate):
             raise unknown("MLP activation", self.activation, ("softplus", "tanh"))
         if self.features is not None:
             function("MLP features", self.features, "(t, x)")
-        for name, least in (("width", 1), ("depth", 1), ("branches", 0), ("iterations", 1)):
+        for name, least in (("width", 1), ("depth", 1), ("branches", 0)):
             if getattr(self, name) is not None:
-                store(self, **{name: whole(f"MLP {name}", getattr(self, name), least)})
+                store(
+                    self,
+                    **{
+                        name: limited(
+                            f"MLP {name}", getattr(self, name), "units of a network", least
+                        )
+                    },
+                )
+
+        if self.iterations is not None:
+            store(self, iterations=whole("MLP iterations", self.iterations))
 
     def restore(self, tensors: Tensors) -> Perceptron:
         return Perceptron.restore(tensors)
@@ -184,7 +195,7 @@ def _fit_in_rounds(
 def _iterations(layers: Layers, sample: HintedSample) -> int:
     if second_order(layers):
         return max(2, round((4 if layers.depth == 1 else 10) * sample.effort**0.4))
-    return max(8, round(sample.hints.epochs * len(sample.x) / BATCH))
+    return max(8, round(sample.hints.epochs * len(sample.x) / batch_for(sample.x)))
 
 
 def caps_for(y: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._runtime.tensors import thin
+from .._runtime.tensors import middle, thin
 from .base import Fitted, HintedSample, Sample
 from .bulk import bulk_forward, suits_bulk
 from .layers import Layers
@@ -131,7 +131,7 @@ def _weighted(u: Tensor, v: Tensor, expected: Tensor, sample: HintedSample) -> D
 
 def root_weights(expected: Tensor) -> Tensor:
     """Far-out values are fitted to relative accuracy, so that they do not crowd out the rest."""
-    distance = (expected - expected.median(0).values).abs().mean(1, keepdim=True)
+    distance = (expected - middle(expected)).abs().mean(1, keepdim=True)
     typical = torch.maximum(2 * distance.median(), distance.mean() / 4).clamp(min=1e-6)
     weight = 1 / (1 + (distance / typical).square())
     return (weight / weight.mean()).sqrt()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._runtime.memory import GPU_FACTOR
 from .._runtime.processes import Processes
 from .._runtime.tensors import stream, thin
 from .damping import RIDGE, Aim, damped_steps
@@ -141,6 +142,11 @@ class Adam:
         return self._direction
 
 
+def batch_for(like: Tensor) -> int:
+    """A GPU has more sites, and takes them in as many launches."""
+    return BATCH * (GPU_FACTOR if like.is_cuda else 1)
+
+
 def adam(
     layers: Layers,
     flat: Tensor,
@@ -153,7 +159,7 @@ def adam(
     """Minibatch steps, with a rate that rises briefly and then falls to zero."""
     flat = flat.clone()
     optimiser = Adam(layers, flat, thin(data.u, BATCH))
-    weights, batch = layers.unpack(flat), BATCH * (8 if flat.is_cuda else 1)
+    weights, batch = layers.unpack(flat), batch_for(flat)
     batch //= 2 if slope_loss else 1  # which doubles the rows
     table = torch.cat([data.u, data.v, data.root_weight.square() * (2 / batch)], 1)
     for step in range(iterations):

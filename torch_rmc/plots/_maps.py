@@ -13,6 +13,7 @@ from torch import Tensor
 from .._exact.grid.solution import GridSolution
 from .._model.arguments import States
 from .._policies.policy import Policy, model_of, rule_of
+from .._runtime.tensors import middle
 from ._canvas import array, axes, axis_through, names_in, pair, sample_run, state_name
 
 _WAIT, _ACT = "#eeeeee", "#f0a35e"
@@ -107,7 +108,7 @@ def _plane(
     after = (run.states[:, :-1] + run.impulses).flatten(0, 1)
     states = torch.cat([run.states.flatten(0, 1), after])
     across, up = (axis_through(policy, k, states, i, 120) for i in coords)
-    base = after.median(0).values if at is None else model_of(policy).states("at", at)[0]
+    base = middle(after) if at is None else model_of(policy).states("at", at)[0]
     x = base.repeat(len(across) * len(up), 1)
     x[:, [coords[1], coords[0]]] = torch.cartesian_prod(up, across)
     return array(across), array(up), x

@@ -40,7 +40,7 @@ def swing(
         dynamics=_factors(n, rate, volatility),
         impulses=[purchase],
         x0=[0] * (n + 1),
-        horizon=count("steps", steps) / 365,
+        horizon=count("steps", steps, "steps") / 365,
         steps=steps,
         discount_rate=discount_rate,
         names=named(*several("factor", n), "bought"),
@@ -67,7 +67,7 @@ def storage(
 ) -> rmc.Problem:
     """Buy, store and sell whole units. What is left at the horizon sells at a share `salvage`."""
     n = count("factors", factors)
-    if not 0 <= level <= count("capacity", capacity):
+    if not 0 <= level <= count("capacity", capacity, "outcomes"):
         raise ValueError(f"level must lie between 0 and the capacity of {capacity}, got {level}")
 
     def spot(t: float, x: Tensor) -> Tensor:

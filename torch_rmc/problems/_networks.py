@@ -77,7 +77,7 @@ def dual_sourcing(
 ) -> rmc.Problem:
     """A free supplier with a lead time, and a dear one with none (Böttcher, Asikis and Fragkos).
     Solve it with `stationary=True`."""
-    demand = list(range(count("most_demand", most_demand) + 1))
+    demand = list(range(count("most_demand", most_demand, "outcomes") + 1))
     return rmc.supply_chain(
         {"stock": rmc.Stock(most_demand, holding_cost, demand, shortage)},
         [rmc.Route(None, "stock", unit_cost=express_cost), rmc.Route(None, "stock", lead_time)],

@@ -2,13 +2,12 @@
 
 import math
 
+from .._model.limits import limited
 from .._model.names import Suggested
 
 
-def count(name: str, value: float) -> int:
-    if positive(name, value) != int(value):
-        raise ValueError(f"{name} must be a whole number, got {value}")
-    return int(value)
+def count(name: str, value: float, kind: str = "coordinates") -> int:
+    return limited(name, positive(name, value), kind)
 
 
 def positive(name: str, value: float) -> float:

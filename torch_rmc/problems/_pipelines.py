@@ -28,7 +28,10 @@ def lost_sales(
     The state is the stock on hand, the orders due in 1 … `lead_time − 1` periods, and a slot for
     today's order. Solve it with `stationary=True`.
     """
-    lead, mean = count("lead_time", lead_time), positive("mean_demand", mean_demand)
+    lead, mean = (
+        count("lead_time", lead_time, "periods of lead time"),
+        positive("mean_demand", mean_demand),
+    )
     variances = {"poisson": None, "geometric": mean * (1 + mean)}
     if demand not in variances:
         raise ValueError(f"demand must be 'poisson' or 'geometric', got {demand!r}")
@@ -38,13 +41,13 @@ def lost_sales(
         left = sales.step(t, x[:, :1], noise).clamp(min=0)
         return torch.cat([left + x[:, 1:2], x[:, 2:], torch.zeros_like(left)], 1)
 
-    most = None if max_order is None else count("max_order", max_order)
+    most = None if max_order is None else count("max_order", max_order, "outcomes")
     return rmc.Problem(
         dynamics=rmc.Transition(step, noise_dim=1),
         impulses=[rmc.LinearImpulse("up", coords=[lead], bounds=(0, most), integer=True)],
         running_reward=lambda t, x: sales.reward(t, x[:, :1]),
         x0=[0] * (lead + 1),
-        horizon=count("steps", steps),
+        horizon=count("steps", steps, "steps"),
         steps=steps,
         names=named("stock", *(f"due_in_{i}" for i in range(1, lead)), "order"),
     )
@@ -85,7 +88,7 @@ def perishable(
     def reward(t: float, x: Tensor) -> Tensor:
         return whole_stock.reward(t, x[:, :life].sum(1, keepdim=True)) + oldest.reward(t, x[:, :1])
 
-    bounds = (0, count("max_order", max_order))
+    bounds = (0, count("max_order", max_order, "outcomes"))
     return rmc.Problem(
         dynamics=rmc.Transition(step, noise_dim=1),
         impulses=[
@@ -93,7 +96,7 @@ def perishable(
         ],
         running_reward=reward,
         x0=[0] * (life + 1),
-        horizon=count("steps", steps),
+        horizon=count("steps", steps, "steps"),
         steps=steps,
         discount_rate=-math.log(discount),
         names=named(*(f"keeps_{i + 1}" for i in range(life)), "order"),

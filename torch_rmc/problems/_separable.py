@@ -29,7 +29,7 @@ def harvesting(
     """Hold `d` growing stocks near `ideal`. Straying costs `(X − ideal)²` all through a period."""
     from scipy.integrate import quad
 
-    dt = positive("horizon", horizon) / count("steps", steps)
+    dt = positive("horizon", horizon) / count("steps", steps, "steps")
     flat, linear, square = (
         quad(lambda s, n=n: s**n * math.exp(-discount_rate * s), 0, dt)[0] / dt for n in range(3)
     )
@@ -64,7 +64,7 @@ def dividends(
     steps: int = 10,
 ) -> rmc.Problem:
     """Pay dividends from `d` firms, each ruined for good when its surplus touches zero."""
-    d, dt = count("d", d), positive("horizon", horizon) / count("steps", steps)
+    d, dt = count("d", d), positive("horizon", horizon) / count("steps", steps, "steps")
     variance, kept = positive("volatility", volatility) ** 2 * dt, 1 / (1 + tax)
 
     def step(t: float, x: Tensor, noise: Tensor) -> Tensor:

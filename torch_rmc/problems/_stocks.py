@@ -53,7 +53,7 @@ def inventory(
         impulses=[rmc.LinearImpulse("up", fixed_cost, integer=True)],
         running_reward=demand.reward,
         x0=[x0],
-        horizon=count("steps", steps),
+        horizon=count("steps", steps, "steps"),
         steps=steps,
         names=named("stock"),
     )
@@ -109,7 +109,7 @@ def replenishment(
         impulses=[rmc.LinearImpulse("up", *costs, integer=True)],
         running_reward=demand.reward,
         x0=[0] * len(yearly),
-        horizon=count("steps", steps) / _WEEKS,
+        horizon=count("steps", steps, "steps") / _WEEKS,
         steps=steps,
         discount_rate=discount_rate,
         names=named(*several("stock", len(yearly))),

@@ -149,6 +149,7 @@ class Move(ABC):
     shares = False  # whether it has parts that compete, for a limit or a stock
     overlaps = False  # whether a coordinate is changed by more than its own size
     bundles: Sequence[Tensor] = ()  # masks of the parts that have several columns
+    rivalry: Tensor | None = None  # (size, size): ones for the parts that draw on one stock
     sizes = Sizes()
     room: Tensor | None = None  # two corners beyond which it takes no coordinate
     box: Box | None = None  # in which a move must end

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._runtime.errors import ModelError
 from ..bounds import Box
 from ..calls import call, finite, shaped
-from ..rows import Rows, recorder
+from ..rows import Rows, may_branch
 from .base import Corners, Move, crossed_where
 
 _TURNS, _PRECISION = 40, 1e-7
@@ -70,7 +70,7 @@ class EffectMove(Move):
         start = self.apply(k, x, near)
         ends = torch.stack([torch.cat([near, start], 1), torch.cat([far, end], 1)])
         room = (torch.stack(self._room(box, k, region, start, loose)) for loose in (False, True))
-        return rows.into(z, (self._zoomed if recorder() else self._farthest)(k, x, ends, *room))
+        return rows.into(z, (self._farthest if may_branch() else self._zoomed)(k, x, ends, *room))
 
     def _room(
         self, box: Box | None, k: int, region: Corners | None, start: Tensor, loose: bool

@@ -37,6 +37,8 @@ class SharingMove(PartsMove):
         self.overlaps = self.has_effects or bool((self.part(touching) > 1).any())
         self.shares = self.overlaps or bool(self.limit or (touching > 1).any())
         self.rounds = 1 + min(self._longest_chain() + self.has_effects, _LONGEST_CHAIN)
+        rivalry = (self.sources[:, None] == self.sources) * self.takes * self.takes[:, None]
+        self.rivalry = rivalry if (rivalry.sum(0) > 1).any() else None
         self._alone = ~x0.new_ones(self.size).diag().bool()
 
     def _longest_chain(self) -> int:
@@ -133,7 +135,7 @@ class SharingMove(PartsMove):
         signs = self.takes.new_tensor(self.signs)
         costs = torch.cat([getattr(p, "slope", self.takes[: p.size]) for p in self.parts]) * signs
         ways = self.matrix * signs[:, None]
-        back = ((ways[:, None] + ways).abs().sum(2) == 0) & (unit[:, None] == unit)
+        back = (torch.cdist(ways, -ways) < 0.5) & (unit[:, None] == unit)
         back &= (costs[:, None] + costs >= 0) & self.gapless
         others = (self._alone & ~back).repeat(1, 2)
         adds = self.matrix[:, torch.cat([self.index, self.sources])] * others

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..._decision.probes import reach
 from ..._decision.rule import Rule
-from ..._decision.search import reach
 from ..._simulation.paths import Action
 
 LARGER = "larger impulses"

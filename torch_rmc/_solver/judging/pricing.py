@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._decision.maximisers import Offer
+from ..._decision.argmax import Offer
 from ..._decision.rule import Rule, rule_at
 from ..._model.forcing import complying
 from ..._model.model import Model

@@ -27,8 +27,9 @@ class Learner:
     def __post_init__(self) -> None:
         self.optimiser = Soap(self.network.matrices, lr=0)
 
-    def fit_values(self, tables: Tables, rate: Tensor, rng: torch.Generator) -> None:
-        """To values and their gradients. Misses far above the usual count by their size alone."""
+    def fit_values(self, tables: Tables, rate: Tensor, rng: torch.Generator) -> Tensor:
+        """To values and their gradients. Misses far above the usual count by their size alone.
+        Gives the last batch's mean square."""
         for inputs, value, slope, say in self._batches(self.tuning.q_updates, rng, tables):
             with torch.enable_grad():
                 fitted = self.network.standardised(inputs.requires_grad_(), learning=True)[:, 0]
@@ -37,12 +38,13 @@ class Learner:
                 squares = (squares + (fitted - value).square()) * say.square()
                 outlying = _OUTLYING * squares.detach().mean() + 1e-20
                 self._descend(_OUTLYING * (squares / outlying + 1).sqrt().mean(), rate)
+        return squares.detach().mean()
 
     def fit_moves(
         self, sets: list[Tables], gates: Tensor, rate: Tensor, rng: torch.Generator
-    ) -> None:
+    ) -> Tensor:
         """To weighted aims: by least squares for sizes, and by cross-entropy for `gates`. Each
-        batch has as many rows from each of the `sets`."""
+        batch has as many rows from each of the `sets`. Gives the last one's mean square slope."""
         batches = (self._batches(self.tuning.z_updates, rng, tables) for tables in sets)
         for parts in zip(*batches, strict=True):
             inputs, aim, weight = map(torch.cat, zip(*parts, strict=True))
@@ -53,6 +55,7 @@ class Learner:
                     gates, SHARPNESS * ((SHARPNESS * now).sigmoid() - aim), 2 * (now - aim)
                 )
                 self._descend((outputs * (slope * weight)).sum(), rate)
+        return (slope.square() * weight).sum() / weight.sum()
 
     def _batches(self, count: int, rng: torch.Generator, tables: Tables) -> Iterator[Tables]:
         every = torch.arange(len(tables[0]), device=tables[0].device)

@@ -25,7 +25,7 @@ class Paths(NamedTuple):
     y: Tensor
     ends: Tensor
     sites: list[Tensor]  # `y` by step, each joined to the next by autograd
-    earned: Tensor  # the mean of their discounted rewards
+    earned: Tensor  # the discounted rewards of each
 
 
 class QLabels(NamedTuple):
@@ -51,7 +51,7 @@ def explored(actor: Actor, steps: Steps, x: Tensor, exploration: Exploration) ->
     sites, ends = [period.after for period in periods], periods[-1].following.detach()
     rewards = [period.reward for period in periods]
     rewards += [] if steps.stationary else [model.terminal(ends)]
-    earned = torch.stack([model.discount**j * each.mean() for j, each in enumerate(rewards)]).sum()
+    earned = torch.stack([model.discount**j * each for j, each in enumerate(rewards)]).sum(0)
     return Paths(torch.cat([p.before for p in periods]), torch.cat(sites), ends, sites, earned)
 
 

@@ -11,7 +11,7 @@ from ..._runtime.errors import DivergedError, ModelError
 from ..recipe import Recipe
 from ..simulating.coverage import survey
 from ..simulating.rollouts import Rollouts
-from ..state import Findings, Plan, State
+from ..state import Findings, Plan, Round, State
 from .finish import finished
 from .open_loop import Ticking
 from .training import Pilot
@@ -32,8 +32,8 @@ def piloted(
             pilot.restore(state.unfinished)
         pilot.plan(ticking)
         while pilot.done < pilot.tuning.rounds:
-            earned = pilot.round()
-            progress = pilot.done, pilot.tuning.rounds, earned
+            figures, paths = pilot.round(), len(pilot.x) * settings.processes.size
+            progress = Round(pilot.done, pilot.tuning.rounds, paths, figures)
             on_step(state := replace(state, unfinished=pilot.tensors(), round=progress))
         rules, records = finished(pilot, time.perf_counter() - started)
     except ModelError as error:  # if the model is at fault, a backward sweep will say so

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-_GPU_FACTOR = 4  # on the batches, which leaves the number of launches as it is
+from ..._runtime.memory import GPU_FACTOR
+
 LET_GO = 0.5  # the progress by which the moves that were shown no longer count
 
 
@@ -55,7 +56,7 @@ class Tuning:
         usual = replace(usual, myopia=usual.myopia + 0.2 * far, floor=usual.floor + 0.3 * far)
 
         def budgets(effort: float, rounds: int, *batches: int) -> list[int]:
-            larger = effort**0.4 * (_GPU_FACTOR if on_gpu else 1)
+            larger = effort**0.4 * (GPU_FACTOR if on_gpu else 1)
             return [
                 max(4, round(rounds * effort**0.6)),
                 *(max(8, round(n * larger)) for n in batches),

@@ -58,22 +58,22 @@ class Pilot:
         }
 
     def round(self) -> Tensor:
-        """Gives what the exploring paths earned."""
+        """Gives the figures of a `Round`."""
         tuning, keys = self.tuning, (self.key, self.done)
         self.rng.manual_seed(self.settings.private_stream(*keys).initial_seed())
         self.shared.manual_seed(self.settings.shared_stream(*keys).initial_seed())
         holding = bool(self.shown) and (self.certain or self.done < LET_GO * tuning.rounds)
-        earned, check = self._learning[holding](tuning.phase(self.done, self.x))
+        figures, check = self._learning[holding](tuning.phase(self.done, self.x))
         if not check.isfinite():
             raise DivergedError  # before the model is asked about a NaN
         if self.done % tuning.turn_every == 0:
             self.q.optimiser.turn()
             self.z.optimiser.turn()
         self.done += 1
-        return earned
+        return figures
 
     def _learn(self, holding: bool, figures: Tensor) -> tuple[Tensor, Tensor]:
-        """What the paths earned, and a sum that is finite if all went well."""
+        """The figures of a `Round`, and a sum that is finite if all went well."""
         tuning, actor, steps, phase = self.tuning, self.actor, self.steps, Phase(*figures)
         q_hat, z_hat, rng = actor.q_hat, actor.z_hat, self.rng
         paths = explored(actor, steps, self.x, Exploration(tuning, phase, rng))
@@ -82,7 +82,7 @@ class Pilot:
 
         inputs = q_hat.inputs(steps.index, paths.y)
         tables = inputs, value / q_hat.unit, slope * q_hat.spread / q_hat.unit, say
-        self.q.fit_values(self._pooled(tables), phase.q_rate, self.shared)
+        q_loss = self.q.fit_values(self._pooled(tables), phase.q_rate, self.shared)
 
         missed = phase.pathwise * missed
         aim, weight, lean = z_labels(
@@ -94,13 +94,18 @@ class Pilot:
             aim, weight = shown(actor, self.shown.amounts)
             weight = weight if self.certain else phase.hold * weight
             sets.append(self._z_tables(self.shown.x, aim, weight, phase))
-        self.z.fit_moves(sets, self.gates, phase.z_rate, self.shared)
+        z_loss = self.z.fit_moves(sets, self.gates, phase.z_rate, self.shared)
         if not holding:
             lean = self._pooled((lean,))[0].mean(0)
             z_hat.matrices[-1].data[-1] += self.bias_steps(lean, phase.bias_step).float()
         self.x.copy_(self._next_starts(paths, phase))
         check = value.sum() + q_hat.matrices[-1].sum() + z_hat.matrices[-1].sum()
-        return paths.earned, self.settings.processes.total(check)
+        deviation, earned = torch.std_mean(paths.earned.detach())
+        acting = (paths.y != paths.x).any(1).to(earned).mean()
+        seen = earned, deviation / len(self.x) ** 0.5, q_loss, z_loss, acting
+        return torch.stack([figure.to(earned) for figure in seen]), self.settings.processes.total(
+            check
+        )
 
     def _z_tables(self, x: Tensor, aim: Tensor, weight: Tensor, phase: Phase) -> Tables:
         """The sizes' misses shrink with the stride, and must keep their say beside the gates'."""

@@ -67,7 +67,8 @@ class Simulating(Sampler):
         sites = sites.index_select(0, held_out_last(len(states), states.device))
         targets, gradients = self._targets(position, count, sites, encoding)
         targets, drift, rise = self._relative(position, sites, encoding, targets)
-        return Regression(states, sites, targets, region, encoding, gradients, None, drift, rise)
+        data = Regression(states, sites, targets, region, encoding, gradients, None, drift, rise)
+        return data._replace(paths=targets.numel() * self._replicates(position.k))
 
     def review(self, ended: State, standings: State, priced: Tensor) -> Plan:
         """The paths that show how the policy fares also serve the next pass, if one is expected."""
@@ -80,6 +81,12 @@ class Simulating(Sampler):
             self._ahead = plan.index + 1, _explore(self.recipe, standings, plan.index + 1, done)
             rollouts = self._ahead[1].of_first_guide()
         return next_plan(self.recipe, ended, latest, standings.best is latest, rollouts)
+
+    def _replicates(self, k: int) -> int:
+        outcomes = self.recipe.outcomes
+        return (
+            len(outcomes.chances) if outcomes else self.sites.replicates(k, self.budget.replicates)
+        )
 
     def _targets(
         self, position: Position, count: int, sites: Tensor, encoding: Encoding
@@ -96,8 +103,7 @@ class Simulating(Sampler):
         )
         noise = recipe.settings.private_stream("targets", self.plan.index, count)
         mine = recipe.model.inside(k, encoding.at_every_level(processes.mine(sites)))
-        replicates = self.sites.replicates(k, self.budget.replicates)
-        replicates = len(recipe.outcomes.chances) if recipe.outcomes else replicates
+        replicates = self._replicates(k)
         targets = Targets(recipe, k, later, lookahead, levels, noise)
         if not recipe.gradient_labels:
             return processes.gather(targets.at(mine, replicates).view(-1, levels)), None

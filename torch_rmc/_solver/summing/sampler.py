@@ -131,6 +131,7 @@ class Summing(Sampler):
             remembered=Remembered.of(self.lattice.keys, y, targets),
             drift=drift,
             residual=residual,
+            paths=branches.following.numel(),
         )
 
     def _fitted(self, sites: Sites) -> Tensor:

@@ -16,7 +16,7 @@ from ..._decision.q_function import QFunction
 from ..._decision.rule import Rule, rule_at
 from ..._exact.graph import Branches, Graph
 from ..._model.keys import look_up, scrambled
-from ..._runtime.tensors import thin
+from ..._runtime.tensors import sums_at, thin
 from ..._simulation.outcomes import emphasised
 from .options import Weighing, q_values
 from .workload import BORROWING, Workload
@@ -156,15 +156,15 @@ class Surveyor:
         y, pushed = graph.posts.states, graph.model.pushed
         far = (((y < blind.box[0]) & pushed[0]) | ((y > blind.box[1]) & pushed[1])).any(1)
         weights = rival.new_ones(len(y)).masked_fill_(far, _FAR).index_select(0, targets)
-        each = rival * (_ANY if q else blind.rate) / rows.bincount(weights, len(x))
-        spread = targets.bincount(weights.mul_(each.index_select(0, rows)), len(y))
+        each = rival * (_ANY if q else blind.rate) / sums_at(rows, weights, len(x))
+        spread = sums_at(targets, weights.mul_(each.index_select(0, rows)), len(y))
         spread.index_add_(0, waiting, rival[waits], alpha=_WAITING + (0 if q else 1 - blind.rate))
         if q is None or ranked is None:
             return torch.stack([spread, spread], 1)
         spread.index_add_(
             0, ranked.flatten(), torch.outer(rival, rival.new_tensor(_RANKED)).flatten()
         )
-        flows = torch.stack([ranked[:, 0].bincount(mass[:, 0], len(spread)), spread], 1)
+        flows = torch.stack([sums_at(ranked[:, 0], mass[:, 0], len(spread)), spread], 1)
         self._note(q, x, mass[:, 0], y[ranked[:, 0]], flows, survey)
         return flows
 
@@ -238,5 +238,5 @@ class Surveyor:
         first = rows.new_full((len(graph.states),), count)
         first.scatter_reduce_(0, branches.following.flatten().long(), rows, "amin")
         return max(
-            min(count, 16), int((first[states].bincount(cost, count).cumsum(0) <= budget).sum())
+            min(count, 16), int((sums_at(first[states], cost, count).cumsum(0) <= budget).sum())
         )

@@ -18,11 +18,12 @@ from .._decision.rule import Rule, following, rule_at
 from .._model.autograd import gradient_of
 from .._model.calls import checks_deferred
 from .._model.model import Model
+from .._model.refusals import attempt
 from .._model.rows import Rows
 from .._runtime.tensors import stream
 from .._simulation.estimation import SortedNoise
 from .._simulation.paths import Period, advance
-from .._simulation.probe import attempt, probe
+from .._simulation.probe import probe
 from .._simulation.simple import SimpleRules
 from .._structure.smoothness import differentiable
 

@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 UNSAVED = "#UNSAVED!"  # stands for a formula with no value, as an error value would
 MARKS = {"point": ".", "comma": ","}
@@ -32,7 +33,12 @@ class Stored(str):
     """A workbook's own number, which has a point whatever the locale."""
 
 
-class Unreadable(ValueError):
+class LineError(ValueError):
+    def __init__(self, line: int, cause: str) -> None:
+        super().__init__(f"line {line}: {cause}")
+
+
+class _Unreadable(ValueError):
     def __init__(self, row: int) -> None:
         self.row = row
 
@@ -55,19 +61,64 @@ def is_number(cell: str) -> bool:
     return bool(_SHOWN.fullmatch(cell) or _ACCOUNTING_ZERO.fullmatch(cell))
 
 
-def column(cells: Sequence[str], mark: str) -> np.ndarray:
-    """Raises `Unreadable` for the first cell that is no finite number with this decimal mark."""
+def reads_as(cell: str, mark: str) -> bool:
+    return _form(normalised(cell).translate(_SHAPES), mark) is not None
+
+
+def numbers_in(
+    cells: pd.DataFrame, decimal: str | None, delimiter: str | None, labels: Sequence[str] = ()
+) -> np.ndarray:
+    """With the one decimal mark that reads them all. The index has the cells' lines."""
+    flat, width, readings, failures = cells.to_numpy().ravel().tolist(), cells.shape[1], [], []
+    for mark in [MARKS[decimal]] if decimal else MARKS.values():
+        try:
+            readings.append(_read(flat, mark))
+        except _Unreadable as error:
+            failures.append((error.row, mark))
+        if readings and not re.search(r"[.,]\d{3}(?!\d)", "\0".join(flat)):
+            break  # the other mark could read nothing in another way
+    if not readings:
+        i, mark = max(failures)
+        what = f" for {labels[i % width]!r}" if labels and labels[i % width] else ""
+        raise LineError(cells.index[i // width], _complaint(flat[i].strip(), what, mark))
+    for i in np.flatnonzero(readings[0] != readings[-1]):
+        if not _has_a_point(flat[i], delimiter):
+            raise LineError(
+                cells.index[i // width],
+                f"{flat[i].strip()!r} may have a decimal or a thousands mark. "
+                "Pass --decimal point or comma",
+            )
+    return readings[0].reshape(-1, width)
+
+
+def _complaint(cell: str, what: str, mark: str) -> str:
+    if cell == UNSAVED:
+        return f"got a formula with no saved value{what}. Open the workbook, and save it again"
+    return (
+        f"got {repr(cell) if cell else 'an empty cell'}{what}, expected a number such as 12{mark}5"
+    )
+
+
+def _has_a_point(cell: str, delimiter: str | None) -> bool:
+    """Semicolons and euros go with either mark. Dollars and pounds in front go with a point."""
+    if delimiter == ";" or "€" in cell:
+        return False
+    return "," not in cell or bool(re.match(r"[-( ]*[$£¥₹]", cell))
+
+
+def _read(cells: Sequence[str], mark: str) -> np.ndarray:
+    """Raises `_Unreadable` for the first cell that is no finite number with this decimal mark."""
     if mark != "." and Stored in map(type, cells):
         cells = [cell.replace(".", mark) if type(cell) is Stored else cell for cell in cells]
     try:
         plain = _PLAIN[mark].fullmatch("\n".join(cells))
         values = np.array(cells, dtype=float) if plain else _shown(cells, mark)
-    except Unreadable:
+    except _Unreadable:
         raise
     except ValueError:
         values = _shown(cells, mark)
     for row in np.flatnonzero(~np.isfinite(values))[:1]:
-        raise Unreadable(int(row))
+        raise _Unreadable(int(row))
     return values
 
 
@@ -78,7 +129,7 @@ def _shown(cells: Sequence[str], mark: str) -> np.ndarray:
     known = {shape: _form(shape, mark) for shape in set(shapes)}
     forms = [form for shape in shapes if (form := known[shape])]
     if len(forms) < len(shapes):
-        raise Unreadable(next(row for row, shape in enumerate(shapes) if not known[shape]))
+        raise _Unreadable(next(row for row, shape in enumerate(shapes) if not known[shape]))
     digits = "\0".join([cell[form.digits] or "0" for cell, form in zip(cells, forms, strict=True)])
     digits = re.sub("[,' ]" if mark == "." else "[.' ]", "", digits).replace(",", ".")
     return np.array(digits.split("\0"), dtype=float) / [form.divisor for form in forms]

@@ -1,1 +1,0 @@
-"""The states file of `act`, as spreadsheets save it. Where it is ambiguous, nothing is guessed."""

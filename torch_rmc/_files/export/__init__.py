@@ -1,1 +1,0 @@
-"""From a rule to a file that runs without this package."""

@@ -1,0 +1,1 @@
+"""How the optimal value changes with the parameters and the start."""
