@@ -78,6 +78,15 @@ def test_the_guide(tmp_path, monkeypatch, capsys):
     assert [row.split(",")[1] for row in rows] == ["act", "wait"]
 
 
+def test_the_guides_order_list(run):
+    for name, text in zip(("sales", "stocks"), blocks("docs/guide.md", "csv"), strict=True):
+        Path(f"{name}.csv").write_text(text)
+    solve, act = (line.split(" ", 1)[1] for line in blocks("docs/guide.md", "sh")[1].splitlines())
+    assert run(f"{solve} --no-figures --no-tensorboard --paths 64")[0] == 0
+    header, tea, rice = (line.split(",") for line in run(act)[1].splitlines())
+    assert header == ["source", "target", "amount"] and tea[1] == "tea" and int(rice[2]) >= 2
+
+
 @pytest.mark.slow
 def test_the_tables_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

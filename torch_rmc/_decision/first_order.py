@@ -41,8 +41,8 @@ class FirstOrder(Maximiser):
             moves = moves.gather(1, best)
         lower, upper = move.limits(self.q.k, x)
         if move.integer:
-            sides = torch.cat([moves.floor(), moves.ceil()], 1)
-            return argmax(self.q, move, x, sides.clamp(lower, upper)[..., None])
+            whole = torch.cat([moves.floor(), moves.ceil()], 1)
+            return argmax(self.q, move, x, whole.clamp(lower, upper)[..., None])
         z = moves.clamp(lower, upper)
         reward = move.reward(self.q.k, x, z)
         value = values.addcmul(move.slope, z).masked_fill_(z == 0, -math.inf)

@@ -49,7 +49,8 @@ class Deployed(nn.Module):
         rule, hard = self.rule, self.rule.q.model.hard
         _require(x.isfinite(), "the states must be finite")
         x = torch.cat([self.spare, x.detach()])
-        z, _, value = rule.decide(x)
+        amounts, _, value = rule.choose(x)
+        z = rule.q.model.decision.change(rule.q.k, x, amounts)
         _require(~value.isnan(), "a function of the model returned NaN")
         _require(_held(rule, x + z), _LACKING)
         if hard:
@@ -78,6 +79,8 @@ def export(rules: list[Rule], k: int | None, path: Path) -> None:
         "trained_low": rule.q.region.low.tolist(),
         "trained_high": rule.q.region.high.tolist(),
     }
+    for name, constant in program.constants.items():  # a view would bring all its base with it
+        program.constants[name] = constant.clone()
     for node in program.graph.nodes:  # they hold the paths of this machine, and most of the bytes
         node.meta.pop("stack_trace", None)
     content = io.BytesIO()

@@ -19,6 +19,7 @@ from .._certificates.certificate import Certificate
 from .._decision.rule import Rule
 from .._model.boundaries import boundaries_of
 from .._runtime.folders import latest_numbered, new_numbered
+from .._simulation.estimation import mean_and_stderr
 from .._solver.settings import Settings
 from .._solver.state import Round, State, StepRecord
 
@@ -118,7 +119,7 @@ class Tracker:
         self._first_value = price.value if self._first_value is None else self._first_value
         figures = {
             "value": price.value,
-            "stderr": price.stderr,
+            "stderr": mean_and_stderr(price.by_path)[1],
             "gain": price.value - self._first_value,
         }
         _log(self.writer, {f"pass/{name}": figure for name, figure in figures.items()}, index)

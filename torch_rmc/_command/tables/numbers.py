@@ -81,7 +81,7 @@ def numbers_in(
         i, mark = max(failures)
         what = f" for {labels[i % width]!r}" if labels and labels[i % width] else ""
         raise LineError(cells.index[i // width], _complaint(flat[i].strip(), what, mark))
-    for i in np.flatnonzero(readings[0] != readings[-1]):
+    for i in np.flatnonzero(readings[0] != readings[-1]).tolist():
         if not _has_a_point(flat[i], delimiter):
             raise LineError(
                 cells.index[i // width],

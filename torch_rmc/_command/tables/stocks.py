@@ -33,7 +33,7 @@ def read_stocks(
 ) -> tuple[list[Row], list[Row], list[str]]:
     """The stocks, and notes. Unless they are `routed` by a table of its own, each has a route from
     outside, whose columns stand beside its own."""
-    names, routes = set[str](), []
+    names, routes = set[str](), list[Row]()
 
     def stock(row: Row) -> Row:
         if not row.get("name") or folded(row["name"]) in names:

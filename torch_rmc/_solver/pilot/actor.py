@@ -7,6 +7,7 @@ from itertools import accumulate
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._decision.inputs import Encoding
 from ..._decision.maximisers import Maximiser
@@ -46,6 +47,15 @@ class Actor:
     def traced(self) -> Model:
         """The model whose gradients it learns from."""
         return self.differences.model if self.differences else self.model
+
+    @cached_property
+    def gates(self) -> Tensor:
+        """A mask of Z-hat's outputs."""
+        each = (
+            pad(h.gates.new_ones(len(h.gates)), (h.move.size, 0)).repeat(h.count)
+            for h in self.heads
+        )
+        return torch.cat(list(each)) > 0
 
     def decide(
         self, steps: Steps, x: Tensor, exploration: Exploration | None = None

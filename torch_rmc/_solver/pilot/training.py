@@ -22,7 +22,7 @@ from .q_labels import Paths, explored, q_labels
 from .settings import LET_GO, Phase, Tuning
 from .start import Shown, first_actor, following_rules, z_units
 from .steps import Steps
-from .z_labels import shown, z_labels
+from .z_labels import shown, timed, z_labels
 
 _MIXING = 0.2  # of a round's scales into the networks'
 
@@ -43,12 +43,13 @@ class Pilot:
         if not recipe.smooth:
             self.actor.differences = Differences(trial, self.actor.z_hat)
         self.q, self.z = Learner(self.actor.q_hat, tuning), Learner(self.actor.z_hat, tuning)
-        self.gates = z_units(self.actor.heads, 0 * model.x0) > 0
         count = max(16, settings.processes.share(tuning.sites // len(self.steps)))
         self.x, self.change, self.done = model.begun(count).clone(), self.sizes, 0
         self.shown: Shown | None = None
+        # The less noise, the more a plan for its calm path is worth.
+        self.plan_worth = max(0, 1 - self.noise_share / tuning.most_noise) ** 2
         if earlier and not self.certain:
-            rng = settings.shared_stream("earlier")
+            rng, self.plan_worth = settings.shared_stream("earlier"), 0
             self.shown = following_rules(earlier, self.steps, model.begun(4 * count), rng)
         self.bias_steps = BiasSteps(self.actor.z_hat.unit)
         self.rng, self.shared = (torch.Generator(model.device) for _ in range(2))
@@ -89,12 +90,16 @@ class Pilot:
             actor, steps, paths.x, paths.y, missed, say, phase.stride, tuning, rng
         )
         aim = aim * (1 - phase.denial * actor.denied)
+        if holding and self.shown and self.plan_worth and not self.certain:
+            aim, weight = timed(
+                actor, self.shown.amounts, aim, weight, self.plan_worth * phase.hold
+            )
         sets = [self._pooled(self._z_tables(paths.x, aim, weight, phase))]
         if holding and self.shown:
             aim, weight = shown(actor, self.shown.amounts)
             weight = weight if self.certain else phase.hold * weight
             sets.append(self._z_tables(self.shown.x, aim, weight, phase))
-        z_loss = self.z.fit_moves(sets, self.gates, phase.z_rate, self.shared)
+        z_loss = self.z.fit_moves(sets, self.actor.gates, phase.z_rate, self.shared)
         if not holding:
             lean = self._pooled((lean,))[0].mean(0)
             z_hat.matrices[-1].data[-1] += self.bias_steps(lean, phase.bias_step).float()
@@ -110,7 +115,7 @@ class Pilot:
     def _z_tables(self, x: Tensor, aim: Tensor, weight: Tensor, phase: Phase) -> Tables:
         """The sizes' misses shrink with the stride, and must keep their say beside the gates'."""
         z_hat = self.actor.z_hat
-        weights = torch.where(self.gates, self.tuning.gate_weight, 1 / phase.stride)
+        weights = torch.where(self.actor.gates, self.tuning.gate_weight, 1 / phase.stride)
         inputs = z_hat.inputs(self.steps.index, x.clamp(*z_hat.fence))
         return inputs, aim / z_hat.unit, weight * weights
 
@@ -147,11 +152,9 @@ class Pilot:
         self.actor.z_hat.rescale(centre, spread, z_units(self.actor.heads, spread))
 
     def plan(self, ticking: Ticking) -> None:
-        """The less noise, the more a plan for its calm path is worth. Without fees, gradients find
-        as good a one."""
+        """Without fees, gradients find as good a one."""
         actor, tuning, move = self.actor, self.tuning, self.model.moves[0]
-        worth = max(0, 1 - self.noise_share / tuning.most_noise) ** 2
-        lumpy = actor.waits or len(actor.heads[0].gates)
+        worth, lumpy = self.plan_worth, actor.waits or len(actor.heads[0].gates)
         if self.shown or not (self.certain or worth and lumpy):
             return
         steady = move.part(self.sizes) * (ways_of(move, self.model.x0) + 0.5).sign()

@@ -136,6 +136,17 @@ def _tried(
     return _Trial(sizes, opened, flipped, worth.view(-1, variants), uphill)
 
 
+def timed(
+    actor: Actor, plan: Tensor, aim: Tensor, weight: Tensor, pull: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Labels whose gates lean towards those of the `plan` at the same step. Else the paths that are
+    a little off it would settle on a timing of their own, and draw the rest there."""
+    planned, told = (t.repeat_interleave(len(aim) // len(plan), 0) for t in shown(actor, plan))
+    pull = pull * told * actor.gates
+    total = weight.lerp(torch.ones_like(weight), pull)
+    return aim.lerp(planned, (pull / total).nan_to_num(0)), total
+
+
 def shown(actor: Actor, amounts: Tensor) -> tuple[Tensor, Tensor]:
     """Aims and weights that make the first head of each move give these amounts."""
     aims, weights = [], []
