@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from models import QUICK, case
+from models import MODEL, QUICK, case
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_rmc as rmc
@@ -18,6 +18,20 @@ def test_help_and_list_do_not_import_torch():
     *names, imported = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
     assert sorted(line.split()[0] for line in names) == rmc.problems.__all__
     assert imported == "False"
+
+
+@pytest.mark.slow
+def test_a_solve_needs_only_what_a_bare_gpu_image_has(tmp_path):
+    (tmp_path / "model.py").write_text(MODEL)
+    absent = "pandas", "platformdirs", "openpyxl", "charset_normalizer", "cloudpickle", "psutil"
+    code = (
+        f"import sys; sys.modules.update(dict.fromkeys({absent})); import torch_rmc._command.main "
+        f"as m; sys.exit(m.main('solve model.py {QUICK}'.split()))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0 and "saved in" in done.stdout, done.stderr
 
 
 @pytest.mark.slow

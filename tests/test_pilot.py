@@ -12,6 +12,7 @@ from models import assert_same_actions
 from scipy import stats
 
 import torch_rmc as rmc
+from torch_rmc._model.decision import project
 from torch_rmc._model.model import Model
 from torch_rmc._runs.solve import checked_recipe
 from torch_rmc._solver.pilot.opening import steady_sizes
@@ -253,3 +254,11 @@ def test_it_takes_the_shape_that_is_asked_for(tmp_path):
     rmc.solve(TRADING.problem, surrogate=mlp, effort=0.03).save(tmp_path / "policy")
     stored = safetensors.torch.load_file(tmp_path / "policy")
     assert stored["rules.0.q.layers"].tolist() == [4, 1, 5, 3, 0, 1]
+
+
+def test_an_empty_depot_gives_its_next_unit_to_one_shop_alone():
+    """Else each step would multiply the paths' gradients by the number of shops."""
+    model = Model(rmc.problems.depot(shops=9, steps=2))
+    x = (model.x0 * (torch.arange(model.dim) > 0))[None].requires_grad_()
+    shipped = project(model.moves[0], 0, x, torch.full((1, 10), 3.0, dtype=x.dtype))[0, 1:]
+    assert float(torch.autograd.grad(shipped.sum(), x)[0][0, 0]) == pytest.approx(1)

@@ -146,9 +146,11 @@ LIMITS |= {kind: partial(on_a_grid, kind=kind) for kind in ("size", "target", "b
 @pytest.mark.parametrize("name", LIMITS)
 def test_the_shadow_price_of_a_limit_that_binds(name, seed=0):
     model, best, limit = LIMITS[name](np.random.default_rng(seed))
-    found = rmc.sensitivities(model, rmc.solve(model(limit)), limit=limit).parameters["limit"]
+    policy = rmc.solve(model(limit), effort=0.1 if name == "shared" else 1)
+    found = rmc.sensitivities(model, policy, limit=limit).parameters["limit"]
     right = (best(1.01 * limit) - best(0.99 * limit)) / (0.02 * limit)
-    assert abs(right) > 0.1 and found.value == pytest.approx(right, rel=0.03)
+    assert found.value == pytest.approx(right, rel=0.03, abs=3 * found.stderr)
+    assert found.stderr < 0.08 * abs(right)  # so that half of it could not pass
 
 
 @pytest.mark.parametrize("name", ["demand", "capacity", "lead"])

@@ -1,5 +1,6 @@
 """Several decisions in one period: parts, controls, lead times and two-way moves."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -294,3 +295,15 @@ def shared(**more):
 def test_bad_input_is_named(make, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         make()
+
+
+def test_describe_reports_no_rounding_as_a_move():
+    """A stock that has been emptied keeps a trace."""
+    there = rmc.LinearImpulse("up", coords=[1], effect=lambda t, x, z: -z * x.new_tensor([1, 0]))
+    problem = rmc.Problem(
+        *(rmc.BrownianMotion([0, -1], [0, 0.3]), [there], [2.3, 0], 5, 5),
+        running_reward=lambda t, x: -x[:, 1].square(),
+        bounds=([0, None], None),
+    )
+    words = rmc.solve(problem, effort=0.02, design="sobol").describe()
+    assert "lowered" in words and "0.00000" not in words and not re.search(r"\de-\d", words)

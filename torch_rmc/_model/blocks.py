@@ -39,10 +39,10 @@ def pieces_of(problem: Problem) -> list[Piece]:
     return pieces
 
 
-def is_separable(problem: Problem) -> bool:
-    """Whether it has pieces, and they say all."""
+def block_count(problem: Problem) -> int:
+    """One, unless it has pieces and they say all."""
     shipments = shipments_of(problem)
-    return bool(shipments and is_as_built(problem) and len(_groups(shipments)) > 1)
+    return len(_groups(shipments)) if shipments and is_as_built(problem) else 1
 
 
 def _groups(shipments: Shipments) -> list[list[str]]:

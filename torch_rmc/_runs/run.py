@@ -121,7 +121,10 @@ class Run:
         warnings += tuple(dead_end_warnings(state.best.rules, self.recipe.schedule.priced(), noise))
         seconds = time.perf_counter() - self.started
         diagnostics = replace(
-            diagnostics, solve_seconds=seconds, warnings=diagnostics.warnings + warnings
+            diagnostics,
+            solve_seconds=seconds,
+            effort=self.recipe.settings.effort,
+            warnings=diagnostics.warnings + warnings,
         )
         return self._policy(state, diagnostics, certificate)
 

@@ -1,12 +1,13 @@
 """How much memory a run may take."""
 
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 
-import psutil
 import torch
 
 from .tensors import CPU
@@ -52,7 +53,11 @@ def working_on(device: torch.device) -> Iterator[None]:
 def _total(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
-    return min([psutil.virtual_memory().total, *group_limits()])
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.virtual_memory().total
+    return min([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *group_limits()])
 
 
 def group_limits(root: Path = Path("/")) -> list[int]:

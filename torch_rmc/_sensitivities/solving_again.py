@@ -57,6 +57,7 @@ def _solved(policy: Policy, model: Model) -> Policy:
     return solve(
         model.problem,
         surrogate="auto" if isinstance(surrogate, Table) else surrogate,
+        effort=policy.diagnostics.effort,
         stationary=policy.stationary,
         device=model.device,
         dtype=model.dtype,

@@ -14,6 +14,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from .._model.blocks import block_count
 from .._model.model import Model, chunk_rows
 from .._runtime.modes import rounding_allowed
 from .._runtime.processes import Processes
@@ -56,10 +57,11 @@ def with_stderr(value: float, stderr: float) -> str:
 
 
 def default_paths(model: Model) -> int:
-    """Fewer for very long horizons, so that an evaluation stays within about a minute."""
+    """Fewer for very long horizons, so that an evaluation stays within about a minute. Fewer too
+    for unrelated blocks, whose errors average out."""
     lifetime = model.steps if model.discount >= 1 else 2 / (1 - model.discount)
     affordable = 2**26 / min(model.steps, lifetime) / max(1, model.dim / 16)
-    return 2 ** min(15, max(10, int(math.log2(affordable))))
+    return 2 ** max(10, int(math.log2(min(affordable, 2**15 / block_count(model.problem)))))
 
 
 class Values(Protocol):

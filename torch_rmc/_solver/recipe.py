@@ -13,7 +13,7 @@ from .._decision.rule import needs_search
 from .._decision.z_hat_training import Standards
 from .._exact.graph import TooLarge
 from .._exact.table import exact_outcomes
-from .._model.blocks import is_separable
+from .._model.blocks import block_count
 from .._model.impulses.base import Move
 from .._model.impulses.linear import LinearMove
 from .._model.model import Model
@@ -288,7 +288,7 @@ def _plain(settings: Settings) -> bool:
 def _apart(settings: Settings) -> bool:
     usual = _plain(settings) or isinstance(settings.surrogate, Table)
     joined = all(len(rule.pieces) > 1 for rule in settings.initial)
-    return usual and joined and is_separable(settings.model.problem)
+    return usual and joined and block_count(settings.model.problem) > 1
 
 
 def _workload(settings: Settings) -> Workload | None:

@@ -40,6 +40,7 @@ class Diagnostics(Result):
     warnings: tuple[str, ...] = ()
     table_states: int | None = None
     cut_off: tuple[tuple[float | None, float | None], ...] | None = None
+    effort: float = 1  # that was asked for
 
     @staticmethod
     def restore(header: dict[str, Any]) -> "Diagnostics":

@@ -52,7 +52,7 @@ def z_labels(
     """Uphill is Q-hat's gradient, plus what that has `missed` at the paths' sites `y`. A head
     learns most where Q-hat picks it."""
     trials = [
-        _tried(actor, steps, heads, x, *proposed, y, missed, tuning, rng)
+        _tried(actor, steps, heads, x, *proposed, y, missed, stride, tuning, rng)
         for heads, proposed in zip(actor.heads, actor.proposed(steps, x), strict=True)
     ]
     worths = [trial.worth[:, 0].view(len(x), -1) for trial in trials]
@@ -103,6 +103,7 @@ def _tried(
     logits: Tensor,
     y: Tensor,
     missed: Tensor,
+    stride: Tensor,
     tuning: Tuning,
     rng: torch.Generator,
 ) -> _Trial:
@@ -117,7 +118,9 @@ def _tried(
     signs, hair = x.new_tensor(move.signs), 1e-4 * move.part(actor.z_hat.spread)
     unit = 0 * hair if move.sizes.unit is None else move.sizes.unit
     # Between two whole sizes the gradient is a blend of theirs. At zero an effect shows none.
-    tried = sizes + unit * (uniform(x, rng, *sizes.shape) - 0.5)
+    # So it is across any kink, as at a shared limit, where each side alone would say only to turn.
+    blur = unit.maximum(stride * move.part(actor.z_hat.spread))
+    tried = sizes + blur * (uniform(x, rng, *sizes.shape) - 0.5)
     tried = tried.where((signs * tried > hair) | (signs == 0), signs * hair)
     tried, wanted = (table.repeat_interleave(variants, 0) for table in (tried, sizes))
     with torch.enable_grad():
