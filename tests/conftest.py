@@ -66,6 +66,8 @@ def pytest_collection_finish():
 def pytest_collection_modifyitems(items):
     """Tests that share a slow grid or policy run in one worker, which makes it once."""
     for item in items:
+        if item.get_closest_marker("long"):
+            item.add_marker(pytest.mark.slow)
         source = inspect.getsource(item.function)
         if re.search(r"\b(case|regret)\((name|\")|investment_policy", source):
             item.add_marker(pytest.mark.xdist_group("case studies"))

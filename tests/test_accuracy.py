@@ -26,7 +26,7 @@ def test_the_three_case_studies(name, target, device):
     assert regret(name, device=device) <= target
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "target"), [("investment", 2e-4), ("forest", 4e-4), ("capacity", 1e-3)]
 )
@@ -34,12 +34,12 @@ def test_the_case_studies_in_float32(name, target, device):
     assert regret(name, dtype="float32", device=device, effort=0.1) <= target
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_cash(device):
     assert regret("cash", device=device) <= 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "target"),
     [({"surrogate": "gp"}, 1e-3), ({"surrogate": "spline", "lookahead": "full"}, 3e-3)],
@@ -108,20 +108,20 @@ def test_the_policy_serves_other_starts(investment_policy):
     assert case("investment")[1].regret(investment_policy, x0=[10]) <= 1e-4
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_lot_sizes_with_little_noise(noise):
     case = others.lot_sizing(seed=5, noise=noise, steps=8)
     assert case.regret(rmc.solve(case.problem)) < 3e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_contract_with_a_minimum_total():
     case = others.minimum_total(prices=101)
     assert abs(case.regret(rmc.solve(case.problem))) < 2e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_contract_with_many_volumes():
     """Its value has kinks at 65 volumes."""
     case = money.take_or_pay(days=23, most=7, least=100, cap=150)

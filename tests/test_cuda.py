@@ -125,7 +125,7 @@ def piloted(problem, stationary=False):
     return policy.q(0, 1 + torch.eye(problem.dim))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", PILOTED)
 def test_a_graph_learns_what_single_launches_do(name, gpu, monkeypatch, caplog):
     if name == "stationary" and not gpu:
@@ -137,7 +137,7 @@ def test_a_graph_learns_what_single_launches_do(name, gpu, monkeypatch, caplog):
     assert set(caplog.messages) == {"a CUDA graph was made"}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("read", [lambda x: float(x.detach().sum()), lambda x: x[x > 0].sum()])
 def test_a_model_that_reads_back_goes_without_a_graph(read, gpu, monkeypatch, caplog):
     monkeypatch.setattr("torch_rmc._runtime.replay.RECORDS", True)

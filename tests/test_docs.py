@@ -94,7 +94,7 @@ def test_the_tables_page(tmp_path, monkeypatch):
     assert Path("rule.pt2").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_tutorial(tmp_path):
     folder = shutil.copytree(ROOT / "docs/tutorial", tmp_path / "tutorial")
     notebook = nbformat.read(folder / "tutorial.ipynb", 4)
@@ -112,7 +112,14 @@ def test_the_docs_name_everything_public():
 
     def words(*pages):
         text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in pages)
-        return set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`]+)`", text))))
+        return set(
+            re.findall(
+                r"[\w-]+",
+                " ".join(
+                    re.findall(r"(?<!`)`([^`\n]+\n?[^`\n]*)`", re.sub(r"(?s)```.*?```", "", text))
+                ),
+            )
+        )
 
     names = {*rmc.__all__, *rmc.plots.__all__, *rmc.problems.__all__}
     for function in filter(inspect.isfunction, (getattr(rmc, name) for name in rmc.__all__)):

@@ -41,6 +41,7 @@ def shop(seed, ways, whole):
     return rmc.Problem(rmc.Transition(step, noise=laws), impulses, x0, 6, 6), money
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::torch_rmc.SolverWarning")
 @pytest.mark.parametrize("whole", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("seed", range(2))

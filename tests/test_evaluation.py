@@ -140,7 +140,7 @@ def test_states_of_any_type():
             "dimension 1, and the problem 2",
         ),
         (lambda p, policy: rmc.evaluate(p, policy, x0=[1, 2]), "x0 must be one state"),
-        (lambda p, policy: rmc.simulate(p, policy, paths=10**11), "GB .* fewer paths, or evaluate"),
+        (lambda p, policy: rmc.simulate(p, policy, paths=10**9), "GB .* fewer paths, or evaluate"),
         (lambda p, policy: policy.action(6, [[0]]), "step 6 is out of range.* 0 to 5"),
         (lambda p, policy: policy.q(-1, [[0]]), "step -1 is out of range"),
         (lambda p, policy: policy.action(0, [[0, 1]]), r"shape \(1, 2\), expected \(n, 1\)"),

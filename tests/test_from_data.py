@@ -125,7 +125,7 @@ def test_each_start_has_its_value():
     assert found.value == pytest.approx(2, abs=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_policy_serves_unlike_products(tmp_path):
     rng, problem = np.random.default_rng(0), from_data.shop(3)
     starts = torch.tensor(
@@ -137,7 +137,7 @@ def test_one_policy_serves_unlike_products(tmp_path):
     assert_same_actions(policy, rmc.Policy.load(tmp_path / "policy", problem))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("stationary", [False, True])
 def test_a_similar_policy_saves_the_previews(stationary):
     before, after = (rmc.problems.cash(steps=30, volatility=v) for v in (1, 1.05))

@@ -103,13 +103,13 @@ def generated(*seeds, effort=1):
     return regrets
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_generated_problem_of_each_family():
     regrets = generated(*QUICK.values())
     assert list(regrets) == list(QUICK) and max(regrets.values()) < 0.003
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_generated_stated_model_of_each_quick_family():
     regrets = generated(20010, 20011, 20003, 20026, 20008, 20019)
     assert len(regrets) == 6 and max(regrets.values()) < 0.001

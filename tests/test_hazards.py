@@ -150,7 +150,7 @@ def test_a_narrow_prize_is_entered_on_the_side_that_the_drift_comes_from():
     assert hazard.exact(0.5).regret(rmc.solve(hazard.problem)) < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_bound_holds_a_prize_that_its_policy_misses_once_in_hundreds():
     """The last move is limited, so a large demand just before it puts the prize out of reach."""
     hazard = drawn(7075)

@@ -95,7 +95,7 @@ def test_a_lattice_policy_is_stored_whole(surrogate, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("surrogate", ["mlp", "table"])
+@pytest.mark.parametrize("surrogate", [pytest.param("mlp", marks=pytest.mark.long), "table"])
 def test_a_lattice_rule_is_exported(surrogate, tmp_path):
     exact, policy = model("dual_sourcing"), policy_for("dual_sourcing", surrogate)
     policy.export(tmp_path / "rule.pt2")
@@ -158,7 +158,7 @@ def test_what_a_table_cannot_serve_is_refused(problem, options, cause):
         rmc.solve(problem, **{"surrogate": "table"} | options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_whole_orders_that_always_pay_are_unbounded():
     walk = rmc.Transition(lambda t, x, step: x + step, noise=stats.randint(-1, 2))
     problem = rmc.Problem(

@@ -33,7 +33,7 @@ multiprocessing.set_start_method("spawn")
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fresh_process_with_no_console_solves_and_another_exports(tmp_path):
     export = """import torch_rmc as rmc
 rmc.Policy.load("policy", rmc.problems.harvesting(d=2, steps=2)).export("rule.pt2", 1)"""
@@ -130,7 +130,7 @@ def test_libraries_are_known_on_other_systems():
     assert [trust._in_a_library(PurePosixPath(file)) for file in files] == [True] * 3 + [False]
 
 
-def test_the_partial_file_of_another_machine_is_left_while_it_is_fresh(tmp_path, investment_policy):
+def test_the_partial_file_of_another_writer_is_left_while_it_is_fresh(tmp_path, investment_policy):
     theirs = tmp_path / ".policy.0123@0a0a0a0a-999999999.partial"
     theirs.touch()
     investment_policy.save(tmp_path / "policy")

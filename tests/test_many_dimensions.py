@@ -37,7 +37,7 @@ def test_narrow_bends_along_each_coordinate_get_a_finer_network():
     assert fine < coarse / 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["harvesting", "dividends"])
 def test_separable_problems(name, device, tmp_path):
     make = getattr(rmc.problems, name)
@@ -52,7 +52,7 @@ def test_separable_problems(name, device, tmp_path):
     assert_same_actions(policy, loaded, random_states(problem).abs())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_general_impulse_chooses_among_many_coordinates():
     def cost(t, x, z):
         return 0.7 * z.sum(1) - 0.05 * (z != 0).sum(1)
@@ -85,7 +85,7 @@ def test_capacity_with_many_price_factors(device):
     assert_near(problem, rmc.solve(problem, effort=0.3, device=device), optimum, 0.003)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_replenishment_beats_every_periodic_review_rule(device):
     items = {"yearly_demand": [200, 150, 100, 100], "unit_cost": 0.1, "holding_cost": 20}
     problem = rmc.problems.replenishment(

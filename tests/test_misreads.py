@@ -53,7 +53,7 @@ def test_a_rare_value_keeps_its_chance():
     assert table.atoms.chances[1] == pytest.approx(3e-11, rel=1e-9, abs=0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_quantiles_that_scipy_must_search_for():
     law, normals = stats.exponnorm(1.5), torch.linspace(-4, 4, 23).double()[:, None]
     found = laws_of("noise", law)[0].bind(normals)(normals)

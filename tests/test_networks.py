@@ -57,7 +57,7 @@ def test_decide_has_a_column_for_each_route():
     assert table["outside_to_depot"][0] == table["depot_due_1_change"][0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_depot_beats_a_tuned_echelon_rule_and_is_stored_and_exported(tmp_path):
     problem = rmc.problems.depot(steps=8)
     policy = rmc.solve(problem, effort=0.4)
@@ -227,10 +227,15 @@ def test_unrelated_stocks_against_recursion():
     assert case.regret(rmc.solve(case.problem)) == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.long
+def test_a_policy_of_unrelated_stocks_is_exported(tmp_path):
+    (policy := rmc.solve(problem := unrelated(*ALL_STOCKS))).export(tmp_path / "rule.pt2", 2)
+    x = rmc.simulate(problem, policy).states[:, 2]
+    assert torch.equal(torch.export.load(tmp_path / "rule.pt2").module()(x), policy.action(2, x))
+
+
 @pytest.mark.slow
-def test_a_policy_of_unrelated_stocks_is_stored_resumed_exported_and_explained(
-    tmp_path, monkeypatch
-):
+def test_a_policy_of_unrelated_stocks_is_stored_resumed_and_explained(tmp_path, monkeypatch):
     problem, solved, block = unrelated(*ALL_STOCKS), [], Run._block_solved
 
     def stopping(run, recipe):
@@ -245,10 +250,8 @@ def test_a_policy_of_unrelated_stocks_is_stored_resumed_exported_and_explained(
     policy = rmc.solve(problem, checkpoint=tmp_path / "run", log_dir=tmp_path)
     assert solved == ["a", "depot", "depot", "c"]
     policy.save(tmp_path / "policy")
-    policy.export(tmp_path / "rule.pt2", 2)
-    x = rmc.simulate(problem, policy).states[:, 2]
-    z, exported = policy.action(2, x), torch.export.load(tmp_path / "rule.pt2").module()
-    assert z.any(0).sum() >= 4 and torch.equal(exported(x), z)
+    z = policy.action(2, x := rmc.simulate(problem, policy).states[:, 2])
+    assert z.any(0).sum() >= 4
     for again in (
         rmc.Policy.load(tmp_path / "policy", unrelated(*ALL_STOCKS)),
         rmc.solve(problem, checkpoint=tmp_path / "run"),

@@ -36,7 +36,7 @@ def test_option(option, kind):
     assert abs(grid.regret(rmc.solve(problem, **OPTIONS[option]))) < 3e-4
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("option", ["lookahead 3", "spline", "gp", "halton"])
 def test_option_in_two_dimensions(option):
     problem, grid = small("vector")
@@ -92,7 +92,7 @@ def test_errors_beyond_the_region_do_not_grow_along_a_full_lookahead():
     assert max(falls) < 0.2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_warm_start_fits_better_on_the_same_budget():
     problem = rmc.problems.capacity(horizon=6, steps=12, x0=(1, 8))
     warm, cold = (

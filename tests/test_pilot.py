@@ -122,7 +122,7 @@ def test_accounts_with_a_fee_each():
     assert case.regret(rmc.solve(case.problem, effort=0.3)) < 3e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @unwarned
 def test_a_stationary_chain_sheds_a_cheap_stock():
     """Early rounds can overstock the top a hundredfold, at a cost that hardly shows."""

@@ -105,7 +105,7 @@ def assert_good_forest_run(processes):
     assert summary["value"] == pytest.approx(0.14621, abs=4 * summary["stderr"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_three_ranks_share_uneven_work_and_end_alike(start):
     Path("script.py").write_text(SCRIPT)
     finish(start(torchrun(f"--master-port {free_port()} --nproc-per-node 3 script.py")))
@@ -133,7 +133,7 @@ def test_three_ranks_share_uneven_work_and_end_alike(start):
         assert value == pytest.approx(optimum, abs=4 * stderr + 2e-3 * abs(optimum))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_torchrun_nodes(start):
     options = f"--master-port {free_port()} --nnodes 2 --nproc-per-node 1"
     nodes = [start(torchrun(f"{options} --node-rank {i} -m torch_rmc {FOREST}")) for i in range(2)]
@@ -166,7 +166,7 @@ sys.exit(main())
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_killed_rank_stops_the_other_and_resume_finishes(start):
     Path("launcher.py").write_text(LAUNCHER)
     line = f"launcher.py {FOREST} --devices 2"

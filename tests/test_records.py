@@ -103,11 +103,17 @@ def test_a_clock_in_two_columns(header, times, file):
     [
         "price\n1,5\n2,25\n",
         "Shop\nExported,2024-02-01\n\nDate;Price\n01.01.2024;1,5\n;\n02.01.2024;2,25\nTotal;3,75",
+        '"date","price"\n"","EUR"\n"2024-01-01","1.5"\n"2024-01-02","2.25"',
         "price,date,note\n1.5,2024-01-01,\n2.25,2024-01-02,\n",
     ],
 )
 def test_a_record_as_users_save_it(text, file):
     assert read(file(text), True) == [[1.5, 2.25]]
+
+
+def test_days_that_are_always_left_out_are_no_gap(file):
+    thrice = pd.offsets.CustomBusinessDay(weekmask="Mon Wed Fri")
+    assert read(file(record(days("%Y-%m-%d", every=thrice))), True) == [SALES]
 
 
 def test_sales_that_happen_to_count_are_data(file):
@@ -153,6 +159,7 @@ TWO_ITEMS = [f"2025-03-0{1 + i % 4},{'ab'[i // 4]}" for i in range(8)]
         ("a\n4\n2\n5\n11\n", True, "line 5: the last row is the sum"),
         ("h4,h3,h2,h1\n5,2,3,4\n", False, "not in the order of their steps"),
         ("n,sales\n1,\n2,4\n3,7\n4,2", None, "line 2: got an empty cell for 'sales'"),
+        ("date,price,sales\n2024-01-01,4,\n2024-01-02,7,", True, "2 columns of values"),
         ("n,sales\n1,\n2,\n3,\n4,", None, "line 2: got an empty cell for 'sales'"),
         (record(AUTUMN), None, "line 5: .* comes twice.* UTC"),
         (record(TWO_ITEMS, "date,Ware,sales"), None, "line 6: it holds several items, by 'Ware'"),

@@ -143,14 +143,29 @@ LIMITS |= {kind: partial(on_a_grid, kind=kind) for kind in ("size", "target", "b
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", LIMITS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name == "shared")) for name in LIMITS]
+)
 def test_the_shadow_price_of_a_limit_that_binds(name, seed=0):
     model, best, limit = LIMITS[name](np.random.default_rng(seed))
-    policy = rmc.solve(model(limit), effort=0.1 if name == "shared" else 1)
+    policy = rmc.solve(model(limit))
     found = rmc.sensitivities(model, policy, limit=limit).parameters["limit"]
     right = (best(1.01 * limit) - best(0.99 * limit)) / (0.02 * limit)
     assert found.value == pytest.approx(right, rel=0.03, abs=3 * found.stderr)
     assert found.stderr < 0.08 * abs(right)  # so that half of it could not pass
+
+
+def test_a_shared_limit_on_whole_units():
+    def model(most):
+        parts = [
+            rmc.LinearImpulse("up", 0, 1, coords=[i], integer=True, max_size=2) for i in (0, 1)
+        ]
+        sell = rmc.together(*parts, limit=lambda t, x, z: z.sum(1) - most)
+        still = rmc.Transition(lambda t, x, noise: (x, 12 * x[:, 0] + 8 * x[:, 1]), 0)
+        return rmc.Problem(still, [sell], [0, 0], 1, 1)
+
+    found = rmc.sensitivities(model, rmc.solve(model(3)), most=3)
+    assert found.parameters["most"].value == pytest.approx(7)
 
 
 @pytest.mark.parametrize("name", ["demand", "capacity", "lead"])

@@ -64,7 +64,7 @@ def test_a_longer_lookahead_counts_each_steps_own_reward(options):
     assert policy.diagnostics.network_value == pytest.approx(programme.optimum(), rel=5e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_many_items_with_rules_and_bounds_get_an_estimate():
     order = rmc.LinearImpulse("up", 1, 0.1, min_size=2, multiple=0.5, max_total=14)
     problem = pair(

@@ -33,7 +33,7 @@ def test_inventory_matches_zheng_and_federgruen(mean, rule, cost):
     assert policy.diagnostics.average_reward == pytest.approx(-cost, rel=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "lookahead"), [*((k, 1) for k in KINDS), ("linear", 3), ("reset", "full")]
 )
@@ -48,7 +48,7 @@ def test_one_rule_serves_any_horizon(kind, lookahead):
     assert result.value == pytest.approx(grid.optimum, abs=4 * result.stderr + 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "horizon"), [("investment", 40), ("forest", 8)])
 def test_the_trigger_nears_the_closed_form_as_dt_shrinks(name, horizon):
     exact, gaps = getattr(rmc.closed_forms, name)().trigger, []

@@ -206,7 +206,7 @@ def test_two_level_coordinates_are_trained_at_every_pair():
     assert z[:, 1:].tolist() == [[2, 0], [0, -1], [-2, 0]]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # Q-hat's level is rough
 def test_shares_held_are_no_linear_store():
     """They drive the wealth, so the best holding lies between none and all: 0.525 at first."""
@@ -216,7 +216,7 @@ def test_shares_held_are_no_linear_store():
     assert case.regret(policy) < 0.015
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_store_that_leaks_keeps_its_kinks():
     case = scoreboard.varied(9211)
     assert case.regret(rmc.solve(case.problem)) < 2e-3

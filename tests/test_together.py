@@ -137,7 +137,7 @@ def test_every_kept_move_is_allowed_and_is_found_again_from_its_change(seed):
     assert torch.allclose(model.price(0, x, change)[acts], move.reward(0, x, z)[acts])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_control_obeys_limits_that_turn_on_the_state_after_the_impulse():
     """With u at most x, the best of -(x - 2)² - (u - 6)² - x has x = u = 3.75."""
     control = rmc.Control([1], 0, lambda t, x: x[:, 0].clamp(min=0))
@@ -170,7 +170,7 @@ def steered():
     return rmc.solve(rmc.problems.steering(steps=6, horizon=3, most=0.3, control_cost=0.5))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.xdist_group("steered")
 def test_steering_against_the_grid(steered):
     problem = steered.problem

@@ -203,7 +203,7 @@ def test_a_state_that_must_act_beyond_the_region_does_not_rest_on_z_hats_guess(m
     assert float(low - 0.1 + rule.decide(low - 0.1).z) == pytest.approx(float(target))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("start", "seed"), [(1e-4, 0), (1e-4, 1), (1e-7, 0)])
 def test_a_capped_first_move_from_far_below_takes_the_whole_cap(start, seed):
     capped = rmc.GeneralImpulse(lambda t, x, z: -0.3 - z[:, 0], lower=0, upper=0.5)

@@ -92,7 +92,8 @@ class Listing(Maximiser):
         if not rows:
             return barred, barred
         y = y.where(rewards[:, None] > -math.inf, q.region.low)  # where Q-hat may be asked
-        return rows.into(barred, rewards), rows.into(barred, rewards + q(y))
+        later = q(y) if may_branch() else q.quickly(y)
+        return rows.into(barred, rewards), rows.into(barred, rewards + later)
 
     def _best(self, x: Tensor, z: Tensor, wanted: Tensor | None = None) -> Offer:
         best = best_of(z, *self._judged(x, z, wanted)).if_any()

@@ -48,6 +48,16 @@ class QFunction:
             return torch.cat(list(map(self.anew, parts)))
         return self.model.running(self.k, y) + self.continuation(y)
 
+    def quickly(self, y: Tensor) -> Tensor:
+        """For all the moves of an exported rule, which cannot skip work. It makes no guess for what
+        a table lacks, and no blend between a lattice's values."""
+        if self.remembered is None:
+            return self(y)
+        others = (
+            (lambda y: torch.full_like(y[:, 0], -torch.inf)) if self.tabular else self._marked_down
+        )
+        return self.model.running(self.k, y) + self.remembered(self.encoding.fenced(y), others)
+
     def continuation(self, y: Tensor) -> Tensor:
         if self.remembered is None:
             return self._fit(y)

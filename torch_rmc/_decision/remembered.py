@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._model.keys import Keys, look_up
-from .._model.rows import Rows, may_branch
+from .._model.rows import Rows
 from .._surrogates.base import Tensors
 
 
@@ -34,7 +34,7 @@ class Remembered(NamedTuple):
     def __call__(self, y: Tensor, fitted: Callable[[Tensor], Tensor]) -> Tensor:
         places, known = look_up(self.sites, self.keys(y))
         targets = self.targets.index_select(0, places)
-        if y.requires_grad or not may_branch():  # the slope is the fit's
+        if y.requires_grad:  # the slope is the fit's
             values = fitted(y)
             return torch.where(known, targets + (values - values.detach()), values)
         rows = Rows(~known)

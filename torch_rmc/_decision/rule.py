@@ -89,17 +89,18 @@ class Rule(nn.Module):
         return in_chunks(x, 4 * chunk_rows(self.q.model))
 
     def _decide(self, x: Tensor) -> Offer:
-        chosen = self._chosen(x)
         if not (echo := self._echo):
-            return chosen
+            return self._chosen(x)
         beyond = (x.clamp(*echo.corners) != x).any(1)
         if not (
             rows := Rows(beyond & ~self.q.remembered.holds(x) if self.q.remembered else beyond)
         ):
-            return chosen
+            return self._chosen(x)
+        edge = echo.edge(rows.of(x))
+        both = self._chosen(torch.cat([x, edge]))
+        chosen, at_edge = Offer(*(part[: len(x)] for part in both)), both.z[len(x) :]
         model, k, x = self.q.model, self.q.k, rows.of(x)
-        edge = echo.edge(x)
-        sizes = echo.made_up(x, edge, self._chosen(edge).z)
+        sizes = echo.made_up(x, edge, at_edge)
         made = Offer(sizes, paid(echo.move, k, x, sizes), rows.of(chosen.value))
         barred = model.barred(k, echo.move.apply(k, x, sizes))
         return chosen.updated(rows, made.unless(barred, chosen.of(rows)))

@@ -59,29 +59,31 @@ class ZHat(Maximiser):
         wanted, gates = self.wanted(x)
         moves = [_gated(wanted, gates), *self._flipped(wanted, gates), *self._recalled(x)]
         offer = self._best(x, self._whole(moves))
-        inputs, start = self._encoding.inputs(self.q.k, x), self.move.part(x)
-        beyond = (inputs.clamp(*self._fence) != inputs).any(1)
+        start, inputs = self.move.part(x), self._encoding.inputs(self.q.k, x)
+        if rows := Rows((inputs.clamp(*self._fence) != inputs).any(1)):
+            at_fence = _gated(*self.wanted(rows.of(x), self._fence))
+            offer = offer.updated(
+                rows, offer.of(rows).or_better(self._best(rows.of(x), [at_fence]))
+            )
         far = (start.clamp(*self._trusted) != start).any(1)
-        if not (rows := Rows(beyond | far | self.polishes)):
-            return offer
-        x, first = rows.of(x), offer.of(rows)
-        moves = [_gated(*self.wanted(x, self._fence)), self._probed(x, first, rows.of(far))]
-        return offer.updated(rows, first.or_better(self._best(x, moves)))
+        if rows := Rows(far | self.polishes):
+            offer = offer.updated(rows, self._probed(rows.of(x), offer.of(rows), rows.of(far)))
+        return offer
 
     def hurried(self) -> "ZHat":
         return replace(self, polishes=False)
 
-    def _probed(self, x: Tensor, offer: Offer, far: Tensor) -> Tensor:
+    def _probed(self, x: Tensor, offer: Offer, far: Tensor) -> Offer:
         """Far from its data the network's guess is worthless, so each part is scanned first."""
-        if not (rows := Rows(far | self.polishes)):
-            return offer.z
-        x, far, (z, _, value) = rows.of(x), rows.of(far), offer.of(rows)
-        probes = Probes(self.q, self.move, x)
-        if scanned := Rows(far):
-            found = Probes(self.q, self.move, scanned.of(x)).scanned(*map(scanned.of, (z, value)))
-            z, value = map(scanned.into, (z, value), found)
+        probes, (z, _, value) = Probes(self.q, self.move, x), offer
+        if not self.polishes:
+            z, value = probes.scanned(z, value)
+        elif rows := Rows(far):
+            found = Probes(self.q, self.move, rows.of(x)).scanned(rows.of(z), rows.of(value))
+            z, value = map(rows.into, (z, value), found)
         step = torch.where(far[:, None], probes.gaps / 2, z.abs() / 5)
-        return rows.into(offer.z, probes.polish(z, value, step, [-1, 1], 3, 1 / 2)[0])
+        z = probes.polish(z, value, step, [-1, 1], 3, 1 / 2)[0]
+        return offer.or_better(argmax(self.q, self.move, x, z[:, None]))
 
     def _whole(self, moves: list[Tensor]) -> list[Tensor]:
         """Where sizes have gaps, those on both sides of the network's answer are tried. So is a

@@ -4,15 +4,12 @@ import glob
 import hashlib
 import json
 import os
-import platform
-import re
 import time
 import uuid
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import psutil
 import safetensors
 import safetensors.torch
 import torch
@@ -23,7 +20,7 @@ from .._surrogates.base import Tensors
 from .migrate import migrated
 
 FORMAT_VERSION = 4
-_ABANDONED = 24 * 3600  # seconds, for the partial file of another machine
+_ABANDONED = 3600  # seconds, after which a partial file has no writer
 
 
 class Damaged(StorageError):
@@ -31,9 +28,7 @@ class Damaged(StorageError):
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    partial = path.with_name(
-        f".{path.name}.{uuid.uuid4().hex[:12]}@{_host()}-{os.getpid()}.partial"
-    )
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         _discard_partial_files(path)
@@ -51,20 +46,11 @@ def write_atomically(path: Path, content: bytes) -> None:
             partial.unlink()
 
 
-def _host() -> str:
-    return hashlib.sha256(os.fsencode(platform.node())).hexdigest()[:8]
-
-
 def _discard_partial_files(path: Path) -> None:
     """Remove what writers of `path` left behind when they were killed."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
-        writer = re.search(r"(?:@(\w+))?-(\d+)\.partial$", partial.name)
         with suppress(OSError):
-            if writer and writer[1] not in (None, _host()):
-                alive = time.time() - partial.stat().st_mtime < _ABANDONED
-            else:
-                alive = bool(writer and psutil.pid_exists(int(writer[2])))
-            if not alive:
+            if time.time() - partial.stat().st_mtime > _ABANDONED:
                 partial.unlink()
 
 

@@ -1,6 +1,7 @@
 """States from data frames, series and mappings, matched by name. No frame library is imported."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ class Table(NamedTuple):
 
 
 def folded(label: Any) -> str:
-    return " ".join(str(label).split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
 
 
 def matches(labels: Sequence[Any], names: Sequence[str]) -> list[list[int]]:

@@ -19,7 +19,7 @@ from .bands import no_trade_bands
 _ENOUGH_ACTIONS = 10  # for one step to speak for itself
 _MOST_MOVES, _MOST_DRIVERS = 4, 3
 _TRIED_STEPS, _TRIED_STATES = 4, 512
-_ROUNDING = 64  # in the last digit
+_TRACE = 1e-4  # of the largest move, which is given to three digits
 _ONE_WAY = 0.9  # of the changes, for a coordinate to be said to pull that way
 
 
@@ -34,7 +34,7 @@ def summary(rules: list[Rule], k: int | None) -> str:
     """`k` is `None` for a stationary rule. Where step `k` shows too little, all steps speak."""
     (x, z), names = visits(rules, k is None), rules[0].q.model.names
     model, settings = rules[0].q.model, x + z
-    z = _beyond_rounding(model.impulse_in(z), (x.abs() + z.abs()).amax((0, 1)))
+    z = _beyond_rounding(model.impulse_in(z), x)
     acts, paths = (z != 0).any(2), f"{x.shape[1]:,} simulated paths"
     overall = f"acts in {_share(acts)} of the periods"
     if k is None:
@@ -60,14 +60,16 @@ def summary(rules: list[Rule], k: int | None) -> str:
     return "\n".join([first, *moves, *controls, *bands, *_drivers(names, steps)])
 
 
-def _beyond_rounding(z: Tensor, size: Tensor) -> Tensor:
+def _beyond_rounding(z: Tensor, x: Tensor) -> Tensor:
     """Parts that cancel, or a stock that is all but empty, leave a trace that is no move."""
-    return z.where(z.abs() > _ROUNDING * torch.finfo(z.dtype).eps * size, 0)
+    largest = z.abs().reshape(-1, z.shape[-1]).amax(0)
+    rounding = 4 * torch.finfo(z.dtype).eps * (x.abs().max() + largest.max())
+    return z.where(z.abs() > (_TRACE * largest).maximum(rounding), 0)
 
 
 def _amounts_of(steps: list[_Step]) -> Tensor:
-    amounts = torch.cat([rule(x) for rule, x, _ in steps])
-    return _beyond_rounding(amounts, amounts.abs().max())
+    states = torch.cat([step.x for step in steps])
+    return _beyond_rounding(torch.cat([rule(x) for rule, x, _ in steps]), states)
 
 
 def _parts(steps: list[_Step]) -> list[str]:
@@ -133,7 +135,7 @@ def _moves(names: Names, x: Tensor, z: Tensor) -> list[str]:
 
 def _amounts(x: Tensor, z: Tensor) -> str:
     """To three digits, with ranges rounded outwards."""
-    y = _beyond_rounding(x + z, z.abs().max())
+    y = (x + z).where((x + z).abs() > _TRACE * z.abs().max(), 0)
     sizes, targets = _ends(z.abs()), _ends(y)
     if float(y.max() - y.min()) <= 5e-4 * float(z.abs().min()):
         return f"to {_plain(float(y.median()), 4)}"

@@ -10,8 +10,9 @@ from ..._model.display import abridged
 from ..._model.tables import folded
 from ..._runtime.errors import unknown
 from ..options import Options
-from .clock import Clock, clocks_of, gaps, require_one_order, timeline
+from .clock import Clock, clocks_of, timeline
 from .numbers import LineError
+from .order import gaps, require_one_order
 from .sheets import naming
 from .table import Table, read_table
 

@@ -10,11 +10,12 @@ import numpy as np
 from ..._model.display import abridged
 from ..._runtime.errors import unknown
 from ..options import Options
-from .clock import Clock, clocks_of, has_a_clocks_label, in_order, timeline
+from .clock import Clock, clocks_of, has_a_clocks_label, timeline
 from .numbers import LineError
+from .order import in_order
 from .sales import sales_in
 from .sheets import naming
-from .table import Table, ends_in_a_sum, read_table
+from .table import REMARKS, Table, ends_in_a_sum, read_table
 
 _PATH = ("path", "scenario", "id", "run", "sample")
 
@@ -64,13 +65,11 @@ def _asked(table: Table, wanted: Sequence[str] | None, names: Sequence[str]) -> 
 def _values(table: Table, clocks: list[Clock], width: int) -> list[int]:
     """A named column that is empty counts, so that no other takes its place. One that only happens
     to count is data if nothing else is."""
-    filled = [(table.text(i) != "").any() for i in table.rows]
-    numeric = [i for i in table.rows if table.is_numeric(i) or table.labels[i] and not filled[i]]
-    numeric = [i for i in numeric if i not in table.among(_PATH) and (filled[i] or i > 0)]
+    empty = [i for i in table.rows if table.labels[i].strip() and (table.text(i) == "").all()]
+    numeric = [i for i in table.rows if table.is_numeric(i) or i in empty]
+    numeric = [i for i in numeric if i not in table.among([*_PATH, *REMARKS])]
     counters = [clock.place for clock in clocks]
     places = [i for i in numeric if i not in counters]
-    if len([i for i in places if filled[i]]) >= width:
-        places = [i for i in places if filled[i]]
     unnamed = [i for i in counters if i in numeric and not has_a_clocks_label(table, i)]
     unnamed = [i for i in unnamed if i > 0 or len(table.labels) == width]
     if len(places) > width:  # a path a row, whose steps count only by chance

@@ -91,7 +91,8 @@ def _frame(rows: dict[int, list[Any]]) -> pd.DataFrame:
 
 def _split(lines: list[str], delimiter: str | None) -> pd.DataFrame:
     """By `csv`, as pandas' reader hides where a row starts and how many cells it has."""
-    reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
+    spaced = delimiter == " " or any(f'{delimiter} "' in line for line in lines[:_HEAD])
+    reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=spaced)
     rows, first = {}, 1
     try:
         for row in reader:
@@ -113,12 +114,12 @@ def _delimiter(lines: list[str], decimal: str | None, lone: bool) -> str | None:
     kept = {n: line.strip() for n, line in enumerate(lines, 1) if line.strip() and line[:2] != "# "}
     first, lines = min(kept, default=1), list(kept.values())
     bare = [re.sub(r'"[^"]*"', "0", line) for line in lines]
-    figures = [line for line in bare if re.search(r"\d", line) and re.search(r"^\W*\d", line)]
-    words = [line for line in bare if line not in figures]
+    figures = [line.strip('"') for line in lines if re.match(r"\W*\d", line)]
+    words = [line for line, given in zip(bare, lines, strict=True) if not re.match(r"\W*\d", given)]
     marks = [MARKS[decimal]] if decimal else MARKS.values()
     whole = figures and any(all(reads_as(line, mark) for line in figures) for mark in marks)
     if lone and whole and not (words and re.search(f"[{_DELIMITERS}]", words[-1])):
-        if not (words or decimal) and all(line.count(",") == 1 for line in figures):
+        if not (words or decimal) and all(line.count(",") == 1 for line in bare):
             raise LineError(
                 first,
                 f"{figures[0]!r} is either two columns, or has a decimal comma. Pass --decimal "

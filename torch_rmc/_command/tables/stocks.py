@@ -15,11 +15,10 @@ from ..networks import Row, stock_of
 from ..options import Options
 from .numbers import UNSAVED, LineError, is_number, numbers_in
 from .sheets import naming
-from .table import Table, label_of, read_table
+from .table import REMARKS, Table, label_of, read_table
 
 _STOCK = ["start", "holding", "shortage", "capacity"]
 _ROUTE = ["lead_time", "fixed_cost", "unit_cost", "multiple", "max_size"]
-_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 _SAME = {"sku": "name", "item": "name", "on_hand": "start"}
 _ON_HAND = ("on_hand", "onhand", "start", "stock", "inventory", "quantity", "qty", "units", "level")
 _ON_ORDER = ("on_order", "in_transit", "ordered", "incoming")
@@ -117,7 +116,7 @@ def _require_known(table: Table, labels: list[str], known: list[str]) -> None:
     for i, label in enumerate(labels):
         if label and labels.count(label) > 1:
             raise LineError(table.header or 1, f"the header has {label!r} twice")
-        if label not in [*known, *_REMARKS] and (label or (table.text(i) != "").any()):
+        if label not in [*known, *REMARKS] and (label or (table.text(i) != "").any()):
             near = difflib.get_close_matches(label, known, 1)
             hint = f"Did you mean {near[0]!r}?" if near else f"Expected {', '.join(known)}, or note"
             raise LineError(table.header or 1, f"unknown column {label!r}. {hint}")

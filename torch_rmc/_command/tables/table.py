@@ -23,6 +23,7 @@ _FAILED = re.compile(
 _TOTAL = (
     r"(sub|grand|zwischen|gesamt)? ?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|合計|合计)"
 )
+REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 _THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d{0,2}\0\d{3}(?!\d)")  # across two cells
 
 
@@ -115,10 +116,10 @@ def _named_header(cells: pd.DataFrame, names: Sequence[str]) -> tuple[int, int |
     for line, row in _head(cells).items() if names else ():
         if any(_kind(row[i]) == "number" for i in places):
             break
-        # A name beside a figure is that of its row.
-        if any(_kind(cell) in ("number", "date") and cell not in names for cell in row):
-            continue
-        if (count := sum(map(bool, found := _matches(row, names)))) >= max(1, score):
+        count = sum(map(bool, found := _matches(row, names)))
+        # A lone name beside a figure is that of its row.
+        figures = any(_kind(cell) in ("number", "date") and cell not in names for cell in row)
+        if count >= max(1 + figures, score):
             score, header, places = count, line, [i for own in found for i in own]
     return score, header
 
@@ -156,43 +157,41 @@ def _first_figures(cells: pd.DataFrame, below: int = 0) -> int | None:
 
 
 def _table(sheet: Sheet, header: int | None, decimal: str | None) -> Table:
-    cells, notes = sheet.cells, []
-    first = _first_figures(cells, header or 0)
-    above = {n: row for n, row in _head(cells).items() if (header or 0) < n < (first or 0)}
-    if header is None and first is None:
-        raise ValueError("it holds no numbers")
-    if header is None:
-        wide = sum(bool(cell and cell.strip()) for cell in cells.loc[first])
-        titles = (
-            n for n in above if 2 * sum(map(bool, above[n])) > wide and not _is_remark(above[n])
-        )
-        header = max(titles, default=None)
-        first = header + 1 if header else first
-    else:  # only units may stand between, and they have a word for every figure
-        figures = [i for i, cell in enumerate(cells.loc[first or header]) if is_number(cell or "")]
-        units = [n for n, row in above.items() if all(row[i].strip() for i in figures)][:1]
-        units = units if units == list(above) and len(above[units[0]] if units else []) else []
-        notes += [f"line {n} is text, and was skipped" for n in units]
-        first = max([header, *units]) + 1
-    labels = [] if header is None else cells.loc[header].dropna().tolist()
+    header, first = _top(sheet.cells, header)
+    labels = [] if header is None else sheet.cells.loc[header].dropna().tolist()
     if labels[:1] == ["#"] and sheet.delimiter == " ":  # as NumPy writes it
         labels = labels[1:]
-    rows = cells.loc[first:]
-    lengths = rows.notna().sum(axis=1)
-    rows = rows.fillna("")
+    rows, lengths = sheet.cells.loc[first:].fillna(""), sheet.cells.loc[first:].count(axis=1)
+    # Where the first column is text, a full row that starts like a remark is none.
     remark = rows[0].str.startswith("# ") | (rows[0] == "#")
     remark &= (lengths != len(labels)) | (rows[0].iloc[:_HEAD].map(is_number).mean() > 0.5)
     blank = pd.Series([not "".join(row).strip() for row in rows.to_numpy().tolist()], rows.index)
-    blank &= (lengths != 1) | (cells.shape[1] > 1) | (sheet.delimiter == ",")
-    rows = rows[~(remark | blank)] if len(rows) else rows
-    if not len(rows):
+    blank &= (lengths != 1) | (rows.shape[1] > 1)  # a lone empty cell is a missing value
+    if not len(rows) or not len(rows := rows[~(remark | blank)]):
         raise ValueError("it has no rows below its header")
-    among = [line for line in blank.index[blank] if rows.index[0] < line < rows.index[-1]]
-    width = len("\0".join(map(str.strip, labels)).rstrip("\0").split("\0")) if labels else 0
-    if width:
+    if width := max((i + 1 for i, label in enumerate(labels) if label.strip()), default=0):
         _require_unshifted(rows, lengths[rows.index], len(labels), width, sheet.delimiter)
     labels = labels[:width] or [""] * rows.shape[1]
+    among = blank.loc[rows.index[0] : rows.index[-1]].loc[lambda each: each].index.tolist()
+    notes = [f"line {first - 1} is text, and was skipped"] * bool(header and first > header + 1)
     return Table(labels, rows.iloc[:, : len(labels)], header, sheet, decimal, among, notes)
+
+
+def _top(cells: pd.DataFrame, header: int | None) -> tuple[int | None, int]:
+    """The line of the header, unless that is known, and the first line of the rows."""
+    if (first := _first_figures(cells, header or 0)) is None:
+        if header is None:
+            raise ValueError("it holds no numbers")
+        return header, header + 1
+    above = {n: row for n, row in _head(cells).items() if (header or 0) < n < first}
+    kinds = [_kind(cell or "") for cell in cells.loc[first]]
+    wide = (n for n in above if 2 * sum(map(bool, above[n])) > sum(map(bool, kinds)))
+    if not (header := header or max((n for n in wide if not _is_remark(above[n])), default=None)):
+        return None, first
+    # Only units may stand between, and they have a word for every number.
+    between, numbers = [n for n in above if n > header], np.equal(kinds, "number").nonzero()[0]
+    units = len(between) == 1 and all(above[between[0]][i].strip() for i in numbers)
+    return header, 1 + (between[0] if units else header)
 
 
 def _require_unshifted(
