@@ -107,6 +107,8 @@ CASES = {
     "accounts, 5": lambda: money.accounts(5),
     "treasury": money.treasury,
     "chain": lambda: chains.serial(6),
+    "chain with lots": lambda: chains.serial(502),
+    "steady chain": lambda: chains.serial(506),
     "long chain": lambda: chains.long_chain(24),
     "blind lead time": lambda: others.long_lead(3, 8, blind=True),
     "whole units": lambda: others.whole_units(3, 8),
@@ -127,7 +129,7 @@ THREE_SEEDS = [*SPARSE_CASES, "lot sizes", "known demand", "products"]
 EFFORTS = dict.fromkeys(SPARSE_CASES, 0.05)
 PILOTED_CASES = [
     *("lead time", "trading", "accounts, 5", "treasury", "chain", "known chain"),
-    *("long chain", "blind lead time", "whole units"),
+    *("long chain", "blind lead time", "whole units", "chain with lots", "steady chain"),
 ]
 EFFORTS |= dict.fromkeys(PILOTED_CASES, 0.3)
 LONGEST, LONGER = 90, {"changing fees": 300, "products": 240}  # seconds in all
@@ -163,6 +165,10 @@ MECHANISMS = {
         {"_solver.pilot.training.Differences": nothing},
     ),
     "The pilot's plan": (["chain", "known chain"], {"_solver.pilot.training.Pilot.plan": nothing}),
+    "The pilot's timing by the plan": (
+        ["chain with lots", "steady chain"],
+        {"_solver.pilot.training.timed": lambda actor, plan, aim, weight, pull: (aim, weight)},
+    ),
     "The pilot's programme": (
         ["chain", "known chain"],
         {"_solver.pilot.open_loop.programmed": nothing},
@@ -257,7 +263,7 @@ serve only a pipeline with no gradients, and the cases of that kind take too lon
 
 
 class Stopped(BaseException):
-    """The solver passes over ordinary errors while it probes a model."""
+    """A probe would take an ordinary error within the model's functions for a refusal."""
 
 
 def stop(*arguments):

@@ -262,3 +262,25 @@ def test_an_empty_depot_gives_its_next_unit_to_one_shop_alone():
     x = (model.x0 * (torch.arange(model.dim) > 0))[None].requires_grad_()
     shipped = project(model.moves[0], 0, x, torch.full((1, 10), 3.0, dtype=x.dtype))[0, 1:]
     assert float(torch.autograd.grad(shipped.sum(), x)[0][0, 0]) == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_parts_trade_their_shares_of_a_limit():
+    """Two fill up in the order of their prices, and the third gets nothing."""
+    parts = [rmc.LinearImpulse("up", 0, 1, coords=[i], max_size=1.5) for i in range(3)]
+    problem = rmc.Problem(
+        *(
+            rmc.BrownianMotion([0] * 3, 1),
+            [rmc.together(*parts, limit=lambda t, x, z: z.sum(1) - 2.5)],
+        ),
+        *([0] * 3, 1, 1),
+        terminal_reward=lambda x: x @ x.new_tensor([12, 6, 3.5]),
+    )
+    sold = rmc.solve(problem, effort=0.3).action(0, [problem.x0])[0]
+    assert sold.tolist() == pytest.approx([1.5, 1, 0], abs=0.05)
+
+
+@pytest.mark.long
+def test_a_chain_keeps_the_timing_of_its_plan():
+    case = chains.serial(506)
+    assert case.regret(rmc.solve(case.problem, seed=500)) < 0.01

@@ -213,7 +213,7 @@ def test_shares_held_are_no_linear_store():
     case = money.hedge()
     policy = rmc.solve(case.problem)
     assert float(policy.action(0, [case.problem.x0])[0, 1]) == pytest.approx(0.525, abs=0.01)
-    assert case.regret(policy) < 0.015
+    assert case.regret(policy) < 0.01
 
 
 @pytest.mark.long

@@ -27,6 +27,7 @@ _MOST_DOUBLINGS = 10  # towards a tolerance or a time limit
 _MOST_DROPPED = 3
 _WORTH_A_PASS = 1e-3  # a challenger's gain, as a share of the sums at stake
 _GROSS = 0.01  # likewise
+_MISLED, _CLEAR = 0.03, 3.5  # the error of V-hat at the start, likewise and in standard errors
 _FAIR_EFFORT = 0.05  # with less a pilot fails for want of rounds, and sweeps would take far longer
 _WORTH_REFINING = 0.01  # the rms of the missed detail, as a share of the targets' spread
 _CLEAR_OF_NOISE = 0.05  # its share of the whole loss
@@ -143,19 +144,13 @@ def _finer(recipe: Recipe, state: State) -> Plan | None:
 
 
 def _retried(recipe: Recipe, judge: Judge, state: State, sweep: Plan) -> Plan | None:
-    """While the policy can be beaten or is still improving. The first such passes double the
-    effort. Later ones keep it, and must be earned by a gain."""
-    plan, best = state.plan, state.best
-    assert best is not None and best.price is not None
+    best = state.best
+    assert best is not None
     verdict = judge.challenge(best.rules)
-    rivals = (rival for rival in (best.price.simple_rule, verdict.challenger) if rival)
-    beaten = any(rival.gain > _WORTH_A_PASS * verdict.stake for rival in rivals)
-    improving = recipe.still_improving(plan, verdict.stake)
-    doubles = plan.retries < _MOST_RETRIES
-    earned = (beaten or improving) if doubles else (improving and plan.index < _MOST_IMPROVING)
-    retried = replace(plan, retries=plan.retries + doubles)
-    if plan.piloted:
-        earned, retried = _after_a_pilot(recipe, plan, best, verdict, sweep)
+    if state.plan.piloted:
+        earned, retried = _after_a_pilot(recipe, state.plan, best, verdict, sweep)
+    else:
+        earned, retried = _after_a_sweep(recipe, state.plan, best, verdict)
     if verdict.detour:
         retried.detour = list(verdict.detour)
     return retried if recipe.settings.processes.agree(earned) else None
@@ -175,6 +170,22 @@ def _after_a_pilot(
         return fair and gain > _GROSS / 2 * verdict.stake, replace(plan, retries=1)
     unbounded = rival is not None and rival.name == LARGER and gain > _GROSS * verdict.stake
     return fair and unbounded, swept
+
+
+def _after_a_sweep(recipe: Recipe, plan: Plan, best: Pass, verdict: Verdict) -> tuple[bool, Plan]:
+    """Likewise, while the policy can be beaten, earns far from what V-hat says, or is still
+    improving. The first such passes double the effort. Later ones must be earned by a gain."""
+    assert best.price is not None
+    rivals = (rival for rival in (best.price.simple_rule, verdict.challenger) if rival)
+    beaten = any(rival.gain > _WORTH_A_PASS * verdict.stake for rival in rivals)
+    gap = abs(verdict.residual) - _CLEAR * verdict.stderr
+    misled = gap > _MISLED * verdict.stake and not (recipe.settings.stationary or recipe.workload)
+    improving = recipe.still_improving(plan, verdict.stake)
+    doubles = plan.retries < _MOST_RETRIES
+    earned = (
+        (beaten or misled or improving) if doubles else (improving and plan.index < _MOST_IMPROVING)
+    )
+    return earned, replace(plan, retries=plan.retries + doubles)
 
 
 def _too_coarse(records: list[StepRecord], share: float = _CLEAR_OF_NOISE) -> bool:
