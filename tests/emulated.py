@@ -1,5 +1,6 @@
 """A CUDA device that computes on the CPU, refuses what CUDA refuses, and counts reads to the host.
 
+It is as strict as CUDA is under deterministic algorithms about `median` and `bincount`.
 A tensor is on it if its storage is marked, so views and parameters follow by themselves.
 """
 
@@ -100,6 +101,9 @@ class Device(TorchFunctionMode):
     def check(self, name, arguments, keywords, given):
         if name in ("numpy", "__array__"):
             raise TypeError("can't convert cuda:0 device type tensor to numpy")
+        weighted = name == "bincount" and len(given) > 1
+        if weighted or name in ("median", "nanmedian") and len(arguments) + len(keywords) > 1:
+            raise RuntimeError(f"{name} does not have a deterministic implementation")
         index = tensors(arguments[1]) if name in INDEXING else []
         # CUDA takes an index from the CPU, and a lone number except where it stacks or multiplies.
         strict = name in ("stack", "cat", "matmul", "__matmul__") or name in INDEXING

@@ -69,7 +69,7 @@ def test_autograd_is_trusted_only_where_it_sees_all_but_the_fees(more, smooth):
     (trade,) = TRADING.problem.impulses
     dearer = replace(trade, reward=lambda t, x, z: trade.reward(t, x, z) + more(x, z))
     recipe = checked_recipe(replace(TRADING.problem, impulses=[dearer]))
-    assert recipe.piloted == recipe.smooth == smooth
+    assert recipe.piloted == recipe.differentiable == smooth
 
 
 def test_steps_of_a_cost_are_seen_in_an_order_slot():

@@ -25,6 +25,8 @@ _ORDINARY, _FARTHEST = 2.875, 7  # the tails between them, with chances from 2e-
 _CELL, _JOINT_CELL = 1 / 16, 1 / 2
 _MOST_ATOMS, _MOST_PAIRED, _MOST_SLABS = 256, 6, 128
 _STEPS, _STATES, _DRAWS = 24, 96, 12  # the states are for each scale
+# Each noise is tried on whole states. So beyond this many noises times coordinates there are fewer.
+_USUAL_WORK, _FEWEST_STATES = 4096, 2
 _SCALES, _MOVES = (0.2, 1, 8), 2  # of moves, in widths of the paths' range, and how many in a row
 # In ordinary variances: the square of a change that is unusual, and of one that is out of all
 # proportion, and the mean that the latter must come to.
@@ -142,10 +144,13 @@ class _Trial:
         self, model: CheckedProblem, states: Sequence[Tensor], scales: Sequence[float]
     ) -> None:
         self.model, self.generator, self.scales = model, stream(model.device, "rare"), len(scales)
-        self.steps = thin(torch.arange(model.steps, device="cpu"), _STEPS).tolist()
+        count = max(
+            _FEWEST_STATES, round(_STATES * min(1, _USUAL_WORK / (model.noise_dim * model.dim)))
+        )
+        self.steps = thin(torch.arange(model.steps, device="cpu"), min(count, _STEPS)).tolist()
         low, high = torch.cat(list(states)).aminmax(dim=0)
         width = (high - low).where(high > low, high.abs().clamp(min=1))
-        sizes = width.new_tensor(scales).repeat(-(-_STATES // len(self.steps)))[:, None] * width
+        sizes = width.new_tensor(scales).repeat(-(-count // len(self.steps)))[:, None] * width
         self.y = torch.stack(
             [self._moved(k, states[min(k, len(states) - 1)], sizes) for k in self.steps]
         )
@@ -155,7 +160,9 @@ class _Trial:
         squares = (answers - middle(answers)).square().flatten(0, 1).sort(0).values
         rounding = 1e3 * torch.finfo(model.dtype).eps * answers.abs().amax((0, 1))
         # A rare outcome in the middle of a table may be among the draws.
-        self.variance = squares[: -(len(squares) // 400)].mean(0) + rounding.square() + 1e-200
+        self.variance = (
+            squares[: len(squares) - len(squares) // 400].mean(0) + rounding.square() + 1e-200
+        )
 
     def _moved(self, k: int, states: Tensor, sizes: Tensor) -> Tensor:
         model, x = self.model, pick(states, len(sizes), self.generator)

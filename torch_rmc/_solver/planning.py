@@ -164,7 +164,7 @@ def _after_a_pilot(
     rival, fair = verdict.challenger, recipe.settings.effort >= _FAIR_EFFORT
     gain, swept = rival.gain if rival else 0, replace(sweep, index=plan.index)
     failed = (best.price and best.price.simple_rule) or best.findings.settled is False
-    if verdict.detour or fair and (failed or not recipe.smooth):
+    if verdict.detour or fair and (failed or not recipe.differentiable):
         return True, swept
     if not plan.retries:
         return fair and gain > _GROSS / 2 * verdict.stake, replace(plan, retries=1)

@@ -182,12 +182,12 @@ class Recipe:
         entangled = any(move.shares or (move.spills and move.size > 1) for move in model.moves)
         # A sweep copes with a wide model's jumps, as at ruin, but hardly with goods handed on.
         handed_on = entangled or bool(structure.pipeline and not structure.exponential)
-        if not (handed_on or self.hints.wide) or self.smooth is None:
+        if not (handed_on or self.hints.wide) or self.differentiable is None:
             return False
-        return self.smooth or (handed_on and model.dim <= _MOST_DIFFERENCED)
+        return self.differentiable or (handed_on and model.dim <= _MOST_DIFFERENCED)
 
     @cached_property
-    def smooth(self) -> bool | None:
+    def differentiable(self) -> bool | None:
         """Whether autograd sees all but the fees. `None` if the probe broke the model."""
         return attempt(lambda: has_gradients(self.trial))
 

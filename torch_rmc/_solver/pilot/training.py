@@ -42,7 +42,7 @@ class Pilot:
         )
         self.steps = Steps.of(trial, tuning.episode if settings.stationary else None)
         self.actor, self.sizes = first_actor(settings, trial, self.steps, tuning, self.certain)
-        if not recipe.smooth:
+        if not recipe.differentiable:
             self.actor.differences = Differences(trial, self.actor.z_hat)
         self.q, self.z = Learner(self.actor.q_hat, tuning), Learner(self.actor.z_hat, tuning)
         count = max(16, settings.processes.share(tuning.sites // len(self.steps)))
