@@ -21,7 +21,6 @@ class Tuning:
     q_updates: int = 16  # in a round
     z_updates: int = 8
     turn_every: int = 2  # rounds, for the optimisers' axes
-    parts: int = 25  # that those serve. More get more in proportion
     plan_rounds: int = 600  # of the open-loop plan
     plan_tries: int = 48
     most_noise: float = 0.45  # as a share of a period's change, beyond which no plan is made
@@ -49,7 +48,7 @@ class Tuning:
     flips: float = 0.05  # and the chance that a gate or a choice goes any way
 
     @staticmethod
-    def at(effort: float, certain: bool, steps: float, parts: int, on_gpu: bool) -> "Tuning":
+    def at(effort: float, certain: bool, steps: float, on_gpu: bool) -> "Tuning":
         """Time grows about as the effort does."""
         # The further the horizon, the longer Q-hat's early errors go round, and the smaller the
         # usual spreads are beside those of the way in.
@@ -63,7 +62,7 @@ class Tuning:
                 *(max(8, round(n * larger)) for n in batches),
             ]
 
-        learning = effort * (usual.beside_a_plan if certain else max(1, parts / usual.parts))
+        learning = effort * (usual.beside_a_plan if certain else 1)
         rounds, sites, batch = budgets(learning, usual.rounds, usual.sites, usual.batch)
         plan_rounds, plan_tries = budgets(effort, usual.plan_rounds, usual.plan_tries)
         planning = {"plan_rounds": plan_rounds, "plan_tries": plan_tries}

@@ -37,9 +37,7 @@ class Pilot:
         self.noise_share = math.inf if settings.stationary else noise_share(trial)
         self.certain = not self.noise_share
         horizon = math.inf if settings.stationary else model.steps
-        self.tuning = tuning = Tuning.at(
-            effort, self.certain, horizon, model.decision.parts, model.x0.is_cuda
-        )
+        self.tuning = tuning = Tuning.at(effort, self.certain, horizon, model.x0.is_cuda)
         self.steps = Steps.of(trial, tuning.episode if settings.stationary else None)
         self.actor, self.sizes = first_actor(settings, trial, self.steps, tuning, self.certain)
         if not recipe.differentiable:
