@@ -73,7 +73,7 @@ def test_autograd_is_trusted_only_where_it_sees_all_but_the_fees(more, smooth):
 
 
 def test_steps_of_a_cost_are_seen_in_an_order_slot():
-    assert checked_recipe(others.by_the_truck().problem).smooth is False
+    assert checked_recipe(others.by_the_truck().problem).differentiable is False
 
 
 @pytest.mark.slow
@@ -199,7 +199,7 @@ def test_the_programme_of_a_network_agrees_with_its_table(seed):
     problem = rmc.supply_chain(stocks, routes, 4, rng.choice([0, 0.1]))
     problem = replace(problem, x0=[*problem.x0[:-1], rng.randint(0, 2)])
     exact = rmc.solve(problem, surrogate="table").diagnostics.network_value
-    assert programmed(Model(problem)).optimum == pytest.approx(exact, rel=1e-4)
+    assert programmed(Model(problem), torch.zeros(4, 1).double()).optimum == pytest.approx(exact, rel=1e-4)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The best plan for the path on which the noise stays calm, by annealing on the model itself.
+"""The best plan for one path of the noise, by annealing on the model itself.
 
 With little noise, which periods an order covers is a choice among many sharp peaks, and gradients
 find only the nearest. Good plans differ by one amount that is moved between a few of their cells,
@@ -27,6 +27,7 @@ _HOTTEST, _RANGE = 0.15, 16  # of all the rewards and costs along the best plan
 _PERIODIC, _LONGEST_CYCLE = 0.15, 12  # the share of the tries that are regular lots
 _CULLS = 8  # in each, the worse chains give way to copies of the better
 _USUAL_CELLS, _USUAL_STEPS = 24, 6  # fewer cells need fewer rounds, and more steps take longer
+_SHORTFALL = (2 * math.pi) ** -0.5  # the mean of a standard normal's positive part
 
 Ticking = Callable[[int], Callable[[float], object]]  # is told the ticks, and then each value
 
@@ -67,16 +68,36 @@ def noise_share(trial: Trial) -> float:
 
 
 def best_plan(
-    settings: Settings, steady: Tensor, rounds: float, tries: int, ticking: Ticking
+    settings: Settings, steady: Tensor, noisy: bool, rounds: float, tries: int, ticking: Ticking
 ) -> Plans:
-    """From the `steady` sizes, or a programme's plan unless that is proved best. Each chain
+    """For the calm path. That leaves nothing to spare, and so acts a period too late for any other.
+    So if the model is `noisy`, it is made again for a path that goes a little against it."""
+    model, rounds = settings.model, rounds / (1 + noisy)
+    first = steady.repeat(_CHAINS, model.steps, 1)
+    calm = steady.new_zeros(model.steps, model.noise_dim)
+    plan = _annealed(settings, steady, first, calm, rounds, tries, ticking)
+    if not noisy:
+        return plan
+    first, noise = plan.sizes.repeat(_CHAINS, 1, 1), _adverse(model, plan.sizes)
+    return _annealed(settings, steady, first, noise, rounds, tries, ticking)
+
+
+def _annealed(
+    settings: Settings,
+    steady: Tensor,
+    first: Tensor,
+    noise: Tensor,
+    rounds: float,
+    tries: int,
+    ticking: Ticking,
+) -> Plans:
+    """From each chain's `first` sizes, or a programme's plan unless that is proved best. A chain
     takes one of its `tries` in each round. A plan with few cells gets fewer `rounds`, as does one
     whose many steps take long."""
     model, rng = settings.model, settings.shared_stream("plan")
-    first = steady.repeat(_CHAINS, model.steps, 1)
-    if found := programmed(model):
+    if found := programmed(model, noise):
         first[::2] = found.sizes
-    chains = _followed(model, first)
+    chains = _followed(model, first, noise)
     best = chains.rows(chains.total.argmax()[None])
     if (
         found
@@ -91,7 +112,7 @@ def best_plan(
 
     def annealed(heats: Tensor, *tables: Tensor) -> tuple[Tensor, ...]:
         chains, best = Plans(*tables[:4]), Plans(*tables[4:])
-        tried = _followed(model, _edited(model, chains, tries, steady, rng))
+        tried = _followed(model, _edited(model, chains, tries, steady, rng), noise)
         both = Plans(*map(torch.cat, zip(best, tried, strict=True)))
         best = both.rows(both.total.argmax()[None])
         luck = -uniform(steady, rng, _CHAINS, tries).log().neg().log()
@@ -112,7 +133,17 @@ def best_plan(
     return best
 
 
-def _followed(model: Model, wanted: Tensor) -> Plans:
+def _adverse(model: Model, sizes: Tensor) -> Tensor:
+    """Noise, `(steps, noise_dim)`, whose sums are a random walk's mean shortfall, each the way that
+    hurts these `sizes` more."""
+    sums = _SHORTFALL * torch.arange(model.steps + 1, device=model.device).to(sizes).sqrt()
+    shocks, ways = sums.diff()[:, None], sizes.new_ones(model.noise_dim).diag()
+    tried = shocks[:, None] * torch.cat([ways, -ways])
+    up, down = _followed(model, sizes.expand(2 * len(ways), -1, -1), tried).total.chunk(2)
+    return shocks * (down - up).nan_to_num(0).sign()
+
+
+def _followed(model: Model, wanted: Tensor, noise: Tensor) -> Plans:
     """A plan that breaks the bounds, or that the model has no answer for, is worth nothing."""
     (move,), made = model.moves, []
 
@@ -123,12 +154,12 @@ def _followed(model: Model, wanted: Tensor) -> Plans:
         change = move.widen(k, x, sizes)
         return Action(change, model.waiting(k, x + change, paid(move, k, x, sizes)), None)
 
-    def calm(y: Tensor, action: Action) -> Tensor:
-        return y.new_zeros(len(y), model.noise_dim)
+    def draw(y: Tensor, action: Action) -> Tensor:
+        return noise[len(made) - 1].expand(len(y), -1)
 
     with unchecked():
         x = model.x0.repeat(len(wanted), 1)
-        periods = list(walk(model, decide, range(model.steps), x, calm))
+        periods = list(walk(model, decide, range(model.steps), x, draw))
         rewards = [period.reward for period in periods] + [model.terminal(periods[-1].following)]
     table = torch.stack(rewards, 1) * x.new_tensor([model.discount**k for k in range(len(rewards))])
     states = torch.stack([torch.stack([p.before, p.after], 1) for p in periods], 1)

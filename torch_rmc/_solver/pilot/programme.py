@@ -1,4 +1,4 @@
-"""A supply network's best plan for the calm path, as a mixed-integer programme.
+"""A supply network's best plan for one path of the noise, as a mixed-integer programme.
 
 To give up one route for another takes many edits at once, which annealing seldom finds.
 """
@@ -6,6 +6,7 @@ To give up one route for another takes many edits at once, which annealing seldo
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -21,7 +22,7 @@ class Programmed(NamedTuple):
     optimum: float | None  # of the programme, if that was proved
 
 
-def programmed(model: Model) -> Programmed | None:
+def programmed(model: Model, noise: Tensor) -> Programmed | None:
     """`None` for another model, or a vast one. It sees no reward or bound that was added, and
     simplifies capacities, so a simulation must confirm it."""
     from scipy import optimize, sparse
@@ -30,10 +31,10 @@ def programmed(model: Model) -> Programmed | None:
     if not network or (cells := steps * len(network.routes)) > _MOST_CELLS:
         return None
     routes, stocks, (move,) = network.routes, list(network.stocks.values()), model.moves
-    demand, given = _calm_flows(model, network)
+    demand, given = _flows(model, network, noise)
     unit = np.zeros(len(routes)) if move.sizes.unit is None else move.sizes.unit.cpu().numpy()
     pack = np.where(unit > 0, unit, 1)
-    ample = steps * demand.sum() + np.abs(given).sum() + pack
+    ample = demand.sum() + np.abs(given).sum() + pack
     most = np.minimum([route.max_size or np.inf for route in routes], ample) / pack
 
     # The variables, each step after step: packs shipped, routes used, what is left, what is short.
@@ -67,10 +68,11 @@ def programmed(model: Model) -> Programmed | None:
         [stock.shortage for stock in stocks],
     ]
     room = np.array([np.inf if s.capacity is None else s.capacity for s in stocks]) - demand
-    tops = by_step(most, 0 * pack + 1, room.clip(0), np.where(backlogs, np.inf, demand))
+    shortest = np.where(backlogs, np.inf, demand)
+    tops = np.r_[by_step(most, 0 * pack + 1), room.clip(0).ravel(), shortest.ravel()]
     found = optimize.milp(
         np.concatenate([np.outer(discounts, np.array(cost)).ravel() for cost in costs]),
-        integrality=by_step(unit > 0, pack > 0, 0 * demand, 0 * demand),
+        integrality=by_step(unit > 0, pack > 0, 0 * backlogs, 0 * backlogs),
         bounds=optimize.Bounds(0, tops),
         constraints=optimize.LinearConstraint(
             sparse.block_array([balance, opening]),
@@ -87,14 +89,14 @@ def programmed(model: Model) -> Programmed | None:
     return Programmed(model.x0.new_tensor(sizes), -found.fun if proved else None)
 
 
-def _calm_flows(model: Model, network: Shipments) -> tuple[np.ndarray, np.ndarray]:
-    """Each stock's demand, and `(steps, stocks)`: what it starts with or has on its way."""
-    calm, x0 = model.x0.new_zeros(1, 1), model.x0.cpu().numpy()
-    laws = [stock.law for stock in network.stocks.values()]
-    demand = [max(0, float(law.bind(calm)(calm))) if law else 0 for law in laws]
+def _flows(model: Model, network: Shipments, noise: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Each `(steps, stocks)`: the demand, and what a stock starts with or has on its way."""
+    columns, x0 = iter(noise.split(1, 1)), model.x0.cpu().numpy()
+    laws, none = [stock.law for stock in network.stocks.values()], noise.new_zeros(model.steps, 1)
+    demand = torch.cat([law.bind(noise)(next(columns)) if law else none for law in laws], 1)
     pipelines = pipelines_of(list(network.stocks), network.routes)
     leads, given = dict(pipelines.leads), np.zeros((model.steps, len(laws)))
     for i in range(len(laws)):
         for lead in range(min(model.steps, 1 + leads.get(i, 0))):
             given[lead, i] = x0[pipelines.slot(i, lead)]
-    return np.array(demand, float), given
+    return demand.clamp(min=0).cpu().numpy(), given

@@ -46,7 +46,7 @@ class Pilot:
         count = max(16, settings.processes.share(tuning.sites // len(self.steps)))
         self.x, self.change, self.done = model.begun(count).clone(), self.sizes, 0
         self.shown: Shown | None = None
-        # The less noise, the more a plan for its calm path is worth.
+        # The less noise, the more a plan for one path is worth.
         self.plan_worth = max(0, 1 - self.noise_share / tuning.most_noise) ** 2
         if earlier and not self.certain:
             rng, self.plan_worth = settings.shared_stream("earlier"), 0
@@ -161,7 +161,7 @@ class Pilot:
         rounds, tries = (tuning.plan_rounds, tuning.plan_tries)
         if not self.certain:
             rounds, tries = round(rounds * (1 + worth) / 3), tries // 2
-        plan = best_plan(self.settings, steady, rounds, tries, ticking)
+        plan = best_plan(self.settings, steady, not self.certain, rounds, tries, ticking)
         self.shown = Shown(plan.states[0, :, 0], plan.sizes[0])
 
     def tensors(self) -> Tensors:
