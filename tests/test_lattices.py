@@ -67,9 +67,10 @@ def test_the_default_is_a_modest_table_and_else_networks(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_network_serves_where_the_sites_run_out():
-    exact = lattices.one_machine(steps=10)
-    policy = rmc.solve(exact.problem, surrogate="mlp", effort=0.05)  # 800 sites of 10,125 states
+@pytest.mark.parametrize("seed", [0, 4])
+def test_the_network_serves_where_the_sites_run_out(seed):
+    exact = lattices.one_machine(steps=10)  # 10,125 states, for 800 sites
+    policy = rmc.solve(exact.problem, surrogate="mlp", effort=0.05, seed=seed)
     assert exact.regret(policy) < 5e-3
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..._model.model import Model
 from ..._runtime.memory import GPU_FACTOR
 
 LET_GO = 0.5  # the progress by which the moves that were shown no longer count
@@ -23,12 +24,13 @@ class Tuning:
     turn_every: int = 2  # rounds, for the optimisers' axes
     plan_rounds: int = 600  # of the open-loop plan
     plan_tries: int = 48
-    most_noise: float = 0.45  # as a share of a period's change, beyond which no plan is made
+    most_noise: float = 0.25  # as a share of a period's change, beyond which no plan is made
     beside_a_plan: float = 0.3  # the share of the effort where a plan is all that can happen
     episode: int = 32  # the steps of a stationary path in a round
     restarts: float = 0.1  # the share of those paths that start again in a round, at least
     scattered: float = 0.125  # the share of the paths that start where others have been
-    width: int = 64
+    width: int = 64  # at least,
+    units_a_part: int = 4  # and so many for each amount that is decided
     depth: int = 2
     q_rate: float = 0.01
     z_rate: float = 0.005
@@ -48,15 +50,16 @@ class Tuning:
     flips: float = 0.05  # and the chance that a gate or a choice goes any way
 
     @staticmethod
-    def at(effort: float, certain: bool, steps: float, on_gpu: bool) -> "Tuning":
+    def at(effort: float, certain: bool, steps: float, model: Model) -> "Tuning":
         """Time grows about as the effort does."""
         # The further the horizon, the longer Q-hat's early errors go round, and the smaller the
         # usual spreads are beside those of the way in.
         far, usual = min(1, max(0, (steps - 12) / 36)), Tuning()
         usual = replace(usual, myopia=usual.myopia + 0.2 * far, floor=usual.floor + 0.3 * far)
+        usual = replace(usual, width=max(usual.width, usual.units_a_part * model.decision.parts))
 
         def budgets(effort: float, rounds: int, *batches: int) -> list[int]:
-            larger = effort**0.4 * (GPU_FACTOR if on_gpu else 1)
+            larger = effort**0.4 * (GPU_FACTOR if model.x0.is_cuda else 1)
             return [
                 max(4, round(rounds * effort**0.6)),
                 *(max(8, round(n * larger)) for n in batches),

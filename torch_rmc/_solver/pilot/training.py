@@ -37,7 +37,7 @@ class Pilot:
         self.noise_share = math.inf if settings.stationary else noise_share(trial)
         self.certain = not self.noise_share
         horizon = math.inf if settings.stationary else model.steps
-        self.tuning = tuning = Tuning.at(effort, self.certain, horizon, model.x0.is_cuda)
+        self.tuning = tuning = Tuning.at(effort, self.certain, horizon, model)
         self.steps = Steps.of(trial, tuning.episode if settings.stationary else None)
         self.actor, self.sizes = first_actor(settings, trial, self.steps, tuning, self.certain)
         if not recipe.differentiable:
@@ -47,7 +47,7 @@ class Pilot:
         self.x, self.change, self.done = model.begun(count).clone(), self.sizes, 0
         self.shown: Shown | None = None
         # The less noise, the more a plan for one path is worth.
-        self.plan_worth = max(0, 1 - self.noise_share / tuning.most_noise) ** 2
+        self.plan_worth = max(0, 1 - self.noise_share / tuning.most_noise)
         if earlier and not self.certain:
             rng, self.plan_worth = settings.shared_stream("earlier"), 0
             self.shown = following_rules(earlier, self.steps, model.begun(4 * count), rng)

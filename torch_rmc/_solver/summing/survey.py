@@ -28,6 +28,7 @@ _LATER = 0.1  # the interest in a site of the next step, as a share of that ther
 _FAR = 0.02  # the weight of any option that ends beyond the box of the best blind policy
 _STRAYS, _STRAY_STATES, _STRAY_STEPS = 0.03, 192, 8  # states of blind paths, which join it
 _RESTART, _ITERATIONS = 0.15, 10  # of a stationary flow
+_ANYWHERE = 0.1  # the share of the sites that are spread evenly
 _UNSEEN, _RARE = 1e-9, 1e-6
 _EVENTS = 0.03  # the rival's chance of a rare event
 _HEADROOM = 2048
@@ -216,12 +217,16 @@ class Surveyor:
         # A better plan may lead through states that no rival is likely to reach.
         inside = (graph.posts.states.clamp(*graph.box) == graph.posts.states).all(1)
         posts = (interest > _UNSEEN * ~inside[: len(interest)]).nonzero()[:, 0]
-        priority = interest[posts] / draws(graph, graph.posts.states[posts])
-        priority, order = priority.topk(min(wanted + 1, len(posts)))
+        interest, luck = interest[posts], draws(graph, graph.posts.states[posts])
+        ranked = min(wanted + 1, len(posts))
+        # Some lie anywhere, or the fit would raise false hopes in the corners that no path nears.
+        least = (interest / luck).topk(ranked).values[-1] * _ANYWHERE * ranked / len(posts)
+        interest = interest + least * inside[posts]
+        priority, order = (interest / luck).topk(ranked)
         branches = graph.branches(k, posts := posts[order[:wanted]])
         count = self._affordable(k, branches)
         threshold = priority[count] if count < len(priority) else 0
-        flows = flows[posts[:count]] * (threshold / interest[posts[:count]]).clamp(min=1)[:, None]
+        flows = flows[posts[:count]] * (threshold / interest[order[:count]]).clamp(min=1)[:, None]
         return posts[:count], flows, branches.first(count)
 
     def _affordable(self, k: int, branches: Branches) -> int:
