@@ -108,6 +108,7 @@ CASES = {
     "treasury": money.treasury,
     "chain": lambda: chains.serial(6),
     "chain with lots": lambda: chains.serial(502),
+    "urgent chain": lambda: chains.serial(602),
     "steady chain": lambda: chains.serial(506),
     "long chain": lambda: chains.long_chain(24),
     "blind lead time": lambda: others.long_lead(3, 8, blind=True),
@@ -115,6 +116,8 @@ CASES = {
     "known chain": lambda: chains.known(304),
     "products": shop,
     "lead time": lambda: others.long_lead(3, 8),
+    "swept lead time": lambda: others.long_lead(3, 8),
+    "swept chain": lambda: chains.in_a_row([1, 1], [1, 0.4], 9, 0, 40, 10, 6, [80, 40]),
     "kinked stocks": lambda: generated(19019),
     "changing fees": lambda: generated(30011),
     "four items": lambda: against_the_default(four_items(), stationary=True),
@@ -125,11 +128,13 @@ CASES = {
 }
 SPARSE_CASES = ["one machine", "warehouse", "tandem"]
 SWEPT_CASES = ["kinked stocks", "changing fees", "four items", "harvesting, 4", "repricing, 4"]
+SWEPT_CASES += ["swept lead time", "swept chain"]
 THREE_SEEDS = [*SPARSE_CASES, "lot sizes", "known demand", "products"]
 EFFORTS = dict.fromkeys(SPARSE_CASES, 0.05)
 PILOTED_CASES = [
     *("lead time", "trading", "accounts, 5", "treasury", "chain", "known chain"),
     *("long chain", "blind lead time", "whole units", "chain with lots", "steady chain"),
+    "urgent chain",
 ]
 EFFORTS |= dict.fromkeys(PILOTED_CASES, 0.3)
 LONGEST, LONGER = 90, {"changing fees": 300, "products": 240}  # seconds in all
@@ -164,14 +169,25 @@ MECHANISMS = {
         ["blind lead time", "whole units"],
         {"_solver.pilot.training.Differences": nothing},
     ),
-    "The pilot's plan": (["chain", "known chain"], {"_solver.pilot.training.Pilot.plan": nothing}),
+    "The pilot's plan": (
+        ["steady chain", "known chain"],
+        {"_solver.pilot.training.Pilot.plan": nothing},
+    ),
     "The pilot's timing by the plan": (
         ["chain with lots", "steady chain"],
         {"_solver.pilot.training.timed": lambda actor, plan, aim, weight, pull: (aim, weight)},
     ),
+    "The pilot's adverse path": (
+        ["urgent chain", "chain with lots"],
+        {"_solver.pilot.open_loop._SHORTFALL": 0},
+    ),
     "The pilot's programme": (
-        ["chain", "known chain"],
+        ["steady chain", "known chain"],
         {"_solver.pilot.open_loop.programmed": nothing},
+    ),
+    "Excursions": (
+        ["swept lead time", "swept chain"],
+        {"_solver.simulating.candidates.excursions": lambda _, guide, k, starts, *__: starts[:0]},
     ),
     "Warm starts": (["investment", "capacity"], {"surrogate": rmc.MLP(warm_start=False)}),
     "Stratified replicates": (["investment", "capacity"], {"variance_reduction": False}),
@@ -237,6 +253,7 @@ MECHANISMS = {
         SPARSE_CASES,
         {"_solver.summing.survey._RANKED": (0.93, 0)},
     ),
+    "Sites anywhere in the box": (SPARSE_CASES, {"_solver.summing.survey._ANYWHERE": 0}),
     "Borrowed moves": (["assembly"], {"_solver.summing.options.BORROWING": 1e9}),
     "Several iterations for one fit": (["tandem"], {"_solver.summing.sampler._MOST_SWEEPS": 1}),
 }

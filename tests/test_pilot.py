@@ -161,6 +161,24 @@ def test_lots_that_cover_several_periods_are_found():
     assert case.regret(rmc.solve(case.problem, effort=0.3)) < 0.01
 
 
+@pytest.mark.slow
+@unwarned
+def test_a_first_order_that_noise_makes_urgent_is_not_put_off():
+    """The start just covers the calm path if the first order waits a period. That loses 3%."""
+    case = chains.in_a_row([1, 3], [1, 0.4], 19, 80, 40, 4, 10, [80, 120], paths=2000)
+    assert case.regret(rmc.solve(case.problem, effort=0.3)) < 0.01
+
+
+def test_a_pilot_needs_no_memory_for_a_sweep(monkeypatch):
+    monkeypatch.setattr("torch_rmc._runtime.memory.group_limits", lambda: [2e9])
+    problem = rmc.problems.depot(shops=20, steps=3)
+    assert checked_recipe(problem).piloted
+    with pytest.raises(ValueError, match="a design of .* the limit here is 1.0 GB"):
+        rmc.solve(problem, z_hat=False)
+    with pytest.raises(ValueError, match="a round of .* the limit here is 1.0 GB"):
+        rmc.solve(problem, effort=1000)
+
+
 @pytest.mark.parametrize("make", [awkward.shared_depot, awkward.two_packs, awkward.large_demand])
 @unwarned
 def test_a_known_demand_is_met_exactly(make):
@@ -199,7 +217,9 @@ def test_the_programme_of_a_network_agrees_with_its_table(seed):
     problem = rmc.supply_chain(stocks, routes, 4, rng.choice([0, 0.1]))
     problem = replace(problem, x0=[*problem.x0[:-1], rng.randint(0, 2)])
     exact = rmc.solve(problem, surrogate="table").diagnostics.network_value
-    assert programmed(Model(problem), torch.zeros(4, 1).double()).optimum == pytest.approx(exact, rel=1e-4)
+    assert programmed(Model(problem), torch.zeros(4, 1).double()).optimum == pytest.approx(
+        exact, rel=1e-4
+    )
 
 
 @pytest.mark.slow

@@ -188,7 +188,7 @@ def checked_recipe(problem: Problem, **given: Any) -> Recipe:
     if settings.stationary:
         _require_timeless(settings.model)
     recipe = Recipe.of(settings)
-    require_space(recipe, settings.effort)
+    require_space(recipe, settings.effort, recipe.piloted)
     return recipe
 
 

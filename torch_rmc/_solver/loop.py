@@ -9,6 +9,7 @@ from .._decision.proposal import Proposal
 from .._runtime.errors import DivergedError
 from .backward import Backward
 from .judging.judge import Judge
+from .memory import require_space
 from .pilot import run as pilot
 from .pilot.open_loop import Ticking
 from .planning import after_dropping, reopened, warmed
@@ -62,6 +63,7 @@ def run(
             standings = State(plan, _better(recipe, judge, state.best, latest), latest)
         except DivergedError:
             if state.best is None and plan.piloted:
+                require_space(recipe, recipe.settings.effort, piloted=False)
                 state = State(replace(sampler.first_plan(), index=plan.index))
                 continue
             if state.best is None:

@@ -10,7 +10,7 @@ from .._decision.rule import Rule, rule_at
 from .._runtime.errors import UnboundedError
 from .judging.judge import Judge, Verdict
 from .judging.nearby import LARGER
-from .memory import require_space
+from .memory import has_space
 from .recipe import Recipe
 from .schedules import MOST_PREVIEWS, Progress
 from .simulating.coverage import survey
@@ -114,15 +114,12 @@ def reopened(recipe: Recipe, judge: Judge, state: State, sweep: Plan) -> State:
 def intensified(recipe: Recipe, plan: Plan, exact: bool) -> Plan | None:
     """A finished plan, to be taken up again at twice the effort if there is room for that."""
     harder = replace(plan, finished=False, retries=plan.retries + 1, damped_passes=0)
-    try:
-        require_space(recipe, recipe.budget(harder).effort)
-    except ValueError:
-        return None
-    return (
-        harder
-        if not exact and plan.retries < _MOST_DOUBLINGS and plan.dropped < _MOST_DROPPED
-        else None
-    )
+    spent = plan.retries >= _MOST_DOUBLINGS or plan.dropped >= _MOST_DROPPED
+    return harder if not (exact or spent) and _fits(recipe, harder) else None
+
+
+def _fits(recipe: Recipe, plan: Plan) -> bool:
+    return has_space(recipe, recipe.settings.effort * 2**plan.retries, plan.piloted)
 
 
 def after_dropping(plan: Plan) -> Plan:
@@ -153,7 +150,7 @@ def _retried(recipe: Recipe, judge: Judge, state: State, sweep: Plan) -> Plan | 
         earned, retried = _after_a_sweep(recipe, state.plan, best, verdict)
     if verdict.detour:
         retried.detour = list(verdict.detour)
-    return retried if recipe.settings.processes.agree(earned) else None
+    return retried if recipe.settings.processes.agree(earned and _fits(recipe, retried)) else None
 
 
 def _after_a_pilot(

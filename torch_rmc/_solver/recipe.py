@@ -34,6 +34,8 @@ from .budgets import Budget, Sizes
 from .judging.diagnostics import Tolerances
 from .judging.judge import Judge
 from .judging.pricing import Course
+from .pilot.open_loop import noise_share
+from .pilot.settings import Tuning
 from .schedules import Finite, Schedule, Settling, Stationary
 from .settings import Settings
 from .simulating.footprint import Footprint
@@ -171,13 +173,14 @@ class Recipe:
         """Whether the pilot makes the policy. A sweep is all but exact with few inputs, one target,
         levels or listed moves, and is what a design or a surrogate of the user's asks for."""
         settings, structure, model = self.settings, self.structure, self.model
-        if not _plain(settings) or model.random_parts or self.hints.compact:
+        if self.apart or not _plain(settings) or model.random_parts or self.hints.compact:
             return False
         one_target = all(map(_has_one_target, model.moves))
         simplified = one_target or structure.encoding.levels or structure.encoding.projection
         if simplified and structure.encoding.size <= _MOST_SWEPT_INPUTS:
             return False
-        if self.workload and self.workload.lists_every_move():
+        listed = self.workload and self.workload.lists_every_move()
+        if listed and self.noise_share >= Tuning.most_noise:  # else a plan is far quicker
             return False
         entangled = any(move.shares or (move.spills and move.size > 1) for move in model.moves)
         # A sweep copes with a wide model's jumps, as at ruin, but hardly with goods handed on.
@@ -185,6 +188,10 @@ class Recipe:
         if not (handed_on or self.hints.wide) or self.differentiable is None:
             return False
         return self.differentiable or (handed_on and model.dim <= _MOST_DIFFERENCED)
+
+    @cached_property
+    def noise_share(self) -> float:
+        return math.inf if self.settings.stationary else noise_share(self.trial)
 
     @cached_property
     def differentiable(self) -> bool | None:

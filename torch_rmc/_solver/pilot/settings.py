@@ -29,14 +29,13 @@ class Tuning:
     episode: int = 32  # the steps of a stationary path in a round
     restarts: float = 0.1  # the share of those paths that start again in a round, at least
     scattered: float = 0.125  # the share of the paths that start where others have been
-    width: int = 64  # at least,
-    units_a_part: int = 4  # and so many for each amount that is decided
+    width: int = 64
     depth: int = 2
     q_rate: float = 0.01
     z_rate: float = 0.005
     stride: float = 0.15  # of Z-hat's labels, in spreads of the state
     gates_a_try: int = 7  # a site tries flipping one in so many gates,
-    most_tries: int = 3  # and this many at most
+    most_tries: int = 5  # and this many at most
     gate_weight: float = 2.0  # of whether to move, against how far
     trace: float = 0.9  # λ of TD(λ), which starts at one
     pathwise: float = 0.2  # Z-hat's trust in the paths' own gradients, which starts at one
@@ -56,7 +55,15 @@ class Tuning:
         # usual spreads are beside those of the way in.
         far, usual = min(1, max(0, (steps - 12) / 36)), Tuning()
         usual = replace(usual, myopia=usual.myopia + 0.2 * far, floor=usual.floor + 0.3 * far)
-        usual = replace(usual, width=max(usual.width, usual.units_a_part * model.decision.parts))
+        # Many amounts need wider networks, which learn more slowly.
+        many = min(1, max(0, (model.decision.parts - 16) / 48))
+        usual = replace(
+            usual,
+            width=round(usual.width * (1 + 3 * many)),
+            rounds=round(usual.rounds * (1 + 1.5 * many**2)),
+            q_rate=usual.q_rate * (1 - 0.7 * many),
+            z_rate=usual.z_rate * (1 - 0.7 * many),
+        )
 
         def budgets(effort: float, rounds: int, *batches: int) -> list[int]:
             larger = effort**0.4 * (GPU_FACTOR if model.x0.is_cuda else 1)

@@ -21,7 +21,8 @@ from .opening import Fees, fees_of, steady_sizes, telling_sizes
 from .settings import Tuning
 from .steps import Steps
 
-_HEADS = 3  # of a move whose parts can stand in for one another, each twice as bold as the last
+_HEADS = 3  # at most, each twice as bold as the last
+_FEW_GATES = 4  # of more, a head that is bolder in all would seldom be the better
 
 
 class Shown(NamedTuple):
@@ -32,10 +33,10 @@ class Shown(NamedTuple):
 
 
 def first_actor(
-    settings: Settings, trial: Trial, steps: Steps, tuning: Tuning, planned: bool
+    settings: Settings, trial: Trial, steps: Steps, tuning: Tuning, noise_share: float
 ) -> tuple[Actor, Tensor]:
-    """And the steady amounts that it starts with. If it is to follow a plan, no choice is left to
-    Q-hat."""
+    """And the steady amounts that it starts with. Where a plan is to be made, a second head would
+    only draw the paths off it, and with no noise at all no choice is left to Q-hat."""
     model, simple, mlp = settings.model, trial.simple, settings.surrogate
     assert isinstance(mlp, MLP)
     heads, fees, steady, denied, sizes = [], [], [], [], torch.zeros_like(model.x0)
@@ -45,10 +46,11 @@ def first_actor(
         sizes = sizes.scatter_reduce(0, move.index, usual, "amax")
         tried = steady[-1].where(steady[-1] != 0, move.part(simple.scale) / 2)
         fees.append(fees_of(move, trial, tried))
-        fees[-1] = fees[-1].all_gated() if planned else fees[-1]
+        fees[-1] = fees[-1].all_gated() if not noise_share else fees[-1]
         substitutes = _substitutes(move, trial, tried)
-        several = not planned and len(fees[-1].gates) and substitutes.any()
-        heads.append(Heads(move, fees[-1].gates, _HEADS if several else 1))
+        planned = noise_share < tuning.most_noise
+        count = 1 if planned else _head_count(len(fees[-1].gates), steady[-1], substitutes)
+        heads.append(Heads(move, fees[-1].gates, count))
         denied.append(_denied(heads[-1], substitutes))
     clock = clock_for(1 if steps.stationary else model.steps, model.x0)
     shape = mlp.width or tuning.width, mlp.depth or tuning.depth, 0, mlp.activation == "tanh"
@@ -76,6 +78,13 @@ def z_units(heads: list[Heads], spread: Tensor) -> Tensor:
     pad = torch.nn.functional.pad
     units = (pad(h.move.part(spread), (0, len(h.gates)), value=1).repeat(h.count) for h in heads)
     return torch.cat(list(units))
+
+
+def _head_count(gates: int, steady: Tensor, substitutes: Tensor) -> int:
+    """Fees make several peaks: in which parts serve, and in how many periods a lot covers."""
+    if gates and substitutes.any():
+        return _HEADS
+    return min(_HEADS, 2) if 0 < gates <= _FEW_GATES and steady.any() else 1
 
 
 def _usual(fees: list[Fees]) -> float:

@@ -16,7 +16,7 @@ from .biases import BiasSteps
 from .differences import Differences
 from .exploration import Exploration
 from .fitting import Learner, Tables
-from .open_loop import Ticking, best_plan, noise_share
+from .open_loop import Ticking, best_plan
 from .opening import ways_of
 from .q_labels import Paths, explored, q_labels
 from .settings import LET_GO, Phase, Tuning
@@ -34,12 +34,13 @@ class Pilot:
     def __init__(self, recipe: Recipe, effort: float, earlier: Sequence[Rule], key: str) -> None:
         settings, trial = recipe.settings, recipe.trial
         self.settings, self.model, self.key = settings, (model := settings.model), key
-        self.noise_share = math.inf if settings.stationary else noise_share(trial)
-        self.certain = not self.noise_share
+        self.certain = not recipe.noise_share
         horizon = math.inf if settings.stationary else model.steps
         self.tuning = tuning = Tuning.at(effort, self.certain, horizon, model)
         self.steps = Steps.of(trial, tuning.episode if settings.stationary else None)
-        self.actor, self.sizes = first_actor(settings, trial, self.steps, tuning, self.certain)
+        self.actor, self.sizes = first_actor(
+            settings, trial, self.steps, tuning, recipe.noise_share
+        )
         if not recipe.differentiable:
             self.actor.differences = Differences(trial, self.actor.z_hat)
         self.q, self.z = Learner(self.actor.q_hat, tuning), Learner(self.actor.z_hat, tuning)
@@ -47,7 +48,7 @@ class Pilot:
         self.x, self.change, self.done = model.begun(count).clone(), self.sizes, 0
         self.shown: Shown | None = None
         # The less noise, the more a plan for one path is worth.
-        self.plan_worth = max(0, 1 - self.noise_share / tuning.most_noise)
+        self.plan_worth = max(0, 1 - recipe.noise_share / tuning.most_noise)
         if earlier and not self.certain:
             rng, self.plan_worth = settings.shared_stream("earlier"), 0
             self.shown = following_rules(earlier, self.steps, model.begun(4 * count), rng)
