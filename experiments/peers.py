@@ -205,5 +205,5 @@ if __name__ == "__main__":
             error, solvers = case()
             for name, solve in solvers.items():
                 found, seconds = timed(solve)
-                row = f"`{case.__name__}` | {name} | {error(found):z.4%} | {seconds:.2g} s"
+                row = f"`{case.__name__}` | {name} | {error(found):z.4%} | {seconds:.3g} s"
                 print(f"| {row} |", flush=True)

@@ -1,6 +1,7 @@
 """Speed and memory. Run one part at a time on an otherwise idle machine.
 
-python experiments/speed.py actions | memory | scaling | products | command | processes | crowded
+python experiments/speed.py actions | memory | scaling | growth | products | command
+python experiments/speed.py threads | processes | crowded
 """
 
 import json
@@ -12,11 +13,16 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
+from coupled import others
 
 import torch_rmc as rmc
+from torch_rmc._solver.pilot.settings import Tuning
 
 
 def seconds(function, *arguments, **keywords):
@@ -49,8 +55,7 @@ def measured(sites=None, steps=100, paths=None):
 
 
 def in_fresh_process(**size):
-    with ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:
-        print(size, fresh.submit(measured, **size).result(), flush=True)
+    print(size, alone(partial(measured, **size)), flush=True)
 
 
 def memory():
@@ -61,6 +66,41 @@ def scaling():
     for name, size in (("sites", 1000), ("steps", 100), ("paths", 10**5)):
         in_fresh_process(**{name: size})
         in_fresh_process(**{name: 10 * size})
+
+
+def piloted(problem, threads=1, share=1):
+    """One pass, with a `share` of its rounds."""
+    torch.set_num_threads(threads)
+    usual = Tuning.at
+
+    def shortened(*given):
+        return replace(usual(*given), rounds=round(share * usual(*given).rounds))
+
+    with patch.object(Tuning, "at", shortened), patch("torch_rmc._solver.planning._FAIR_EFFORT", 9):
+        spent = seconds(rmc.solve, problem())
+    return f"{spent:.0f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
+
+
+def alone(function, *arguments):
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:
+        return fresh.submit(function, *arguments).result()
+
+
+def repricing(prices, steps):
+    return others.repricing(prices, steps).problem
+
+
+def growth():
+    """The pilot, at ten times the steps and ten times the dimension."""
+    for size in ((4, 10), (4, 100), (40, 10)):
+        print(f"prices and steps {size}: {alone(piloted, partial(repricing, *size))}", flush=True)
+
+
+def threads():
+    """A fifth of the pilot's rounds, as all are alike."""
+    depot = partial(rmc.problems.depot, shops=50)
+    for name, problem in (("repricing", partial(repricing, 30, 30)), ("depot", depot)):
+        print(name, *(f"{n}: {alone(piloted, problem, n, 0.2)};" for n in (1, 2)), flush=True)
 
 
 def products():
@@ -123,9 +163,7 @@ def processes():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rmc.SolverWarning)
-    parts = {
-        part.__name__: part
-        for part in (actions, memory, scaling, products, command, processes, crowded)
-    }
+    every = actions, memory, scaling, growth, products, command, threads, processes, crowded
+    parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()
