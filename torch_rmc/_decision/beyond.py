@@ -12,9 +12,9 @@ from torch import Tensor
 
 from .._model.decision import project
 from .._model.impulses.base import Move
+from .._simulation.arrival import echoes_of
 from .q_function import QFunction
 
-_LONGEST_LAG = 64
 _RIDGES = (1e-9, 1e-4)  # on parts that move at the edge, and on others
 _UNEXPLAINED = 0.1  # a share of the difference: more is not one that moves could make up
 
@@ -39,10 +39,13 @@ class Echo(NamedTuple):
         sizes = move.sizes.stride(move.part(widths) / 16 * (not move.integer))
         sizes = sizes * sizes.new_tensor([sign or 1 for sign in move.signs])
         pushes = move.widen(q.k, model.x0.expand(move.size, -1), sizes.diag())
-        echoes = _waited(q, pushes)
+        echoes = echoes_of(model, q.k, pushes)
         reached = (torch.stack(echoes) != 0).any(1).any(0)
         strides = strides.where(high - model.x0 >= model.x0 - low, -strides)
-        of_states = _waited(q, (strides * reached).diag(), len(echoes) - 1)[-1] / strides[:, None]
+        of_states = (
+            echoes_of(model, q.k, (strides * reached).diag(), len(echoes) - 1)[-1]
+            / strides[:, None]
+        )
         of_states, of_sizes = of_states / widths, echoes[-1] / sizes[:, None] / widths
         corners = torch.stack([low.where(reached, -torch.inf), high.where(reached, torch.inf)])
         return Echo(move, q.k, corners, of_states, of_sizes, model.x0.clamp(*corners))
@@ -71,17 +74,3 @@ class Echo(NamedTuple):
         explained = left <= _UNEXPLAINED * short.abs().sum(1, keepdim=True)
         wanted = sizes + more.where(explained, 0)
         return project(self.move, self.k, x, wanted, wanted * sizes > 0)
-
-
-def _waited(q: QFunction, shifts: Tensor, steps: int | None = None) -> list[Tensor]:
-    """What shifts of `x0` come to after each step: for so many, or until they reach no further."""
-    model, y = q.model, q.model.x0 + torch.cat([0 * shifts[:1], shifts])
-    echoes, calm = [shifts], y.new_zeros(len(y), model.noise_dim)
-    while len(echoes) <= (_LONGEST_LAG if steps is None else steps):
-        following = model.step(q.k, y, calm)
-        echo = following[1:] - following[:1]
-        if steps is None and (not echo.any() or torch.equal(echo != 0, echoes[-1] != 0)):
-            break
-        y = model.x0 + torch.cat([0 * shifts[:1], echo])
-        echoes.append(echo)
-    return echoes

@@ -13,6 +13,7 @@ from .._model.calls import probing
 from .._model.model import Model
 from .._model.refusals import attempt
 from .._runtime.tensors import normal, stream
+from .arrival import Arrival
 from .estimation import mean_and_stderr
 from .paths import Action, Decider, compliant, walk
 from .prizes import Prize
@@ -25,17 +26,19 @@ _CLEAR = 4  # standard errors
 
 
 class Detour(NamedTuple):
-    """From step `first` until `stop`, head for `goal` unless between the corners. All plain
-    numbers."""
+    """From step `first` until `stop`, head for `goal` unless between the corners. If it is
+    `delayed`, those are for what the moves come to after their lead time. All plain numbers."""
 
     first: int
     stop: int
     goal: list[float]
     low: list[float]
     high: list[float]
+    delayed: bool = False
 
     def in_words(self, model: Model) -> str:
-        goal = ", ".join(f"{model.names.label(i)} = {self.goal[i]:.4g}" for i in model.moved[:8])
+        shown = Arrival.of(model).feed.nonzero()[:, 0].tolist() if self.delayed else model.moved
+        goal = ", ".join(f"{model.names.label(i)} = {self.goal[i]:.4g}" for i in shown[:8])
         return f"going to {goal}" + f" from step {self.first}" * bool(self.first)
 
 
@@ -49,10 +52,17 @@ def taking(model: Model, decide: Decider, detours: Sequence[Detour]) -> Decider:
     """Equal groups of paths take one detour each. Of several impulses, the one that gets
     nearest."""
     tables = [model.x0.new_tensor(column) for column in zip(*detours, strict=True)]
+    arrival = Arrival.of(model) if any(detour.delayed for detour in detours) else None
 
     def detoured(k: int, x: Tensor) -> Action:
-        first, stop, goal, low, high = (t.repeat_interleave(len(x) // len(t), 0) for t in tables)
+        rows = (table.repeat_interleave(len(x) // len(table), 0) for table in tables)
+        first, stop, goal, low, high, delayed = rows
         there = ((x >= low) & (x <= high) | ~model.controlled).all(1, keepdim=True)
+        if arrival:
+            later, now = arrival.awaited(k, x), delayed[:, None] == 0
+            arrives = ((later >= low) & (later <= high) | ~arrival.feed).all(1, keepdim=True)
+            there = there.where(now, arrives)
+            goal = goal.where(now, x + (goal - later) @ arrival.inverse)
         moves = torch.stack([move.towards(k, x, goal) for move in model.moves], 1)
         left = (moves + (x - goal)[:, None]) / ((goal - x).abs() + high - low + 1e-30)[:, None]
         nearest = left[..., model.moved].norm(dim=2).argmin(1)
@@ -79,6 +89,7 @@ def _best(
 ) -> Gain | None:
     times = times[: max(_MOST_STEPS, 2 * prize.k)]
     firsts = {max(0, prize.k + 1 - 2**power) for power in range(1 + len(times).bit_length())}
+    delays = (False, True) if attempt(lambda: Arrival.of(model).lag) else (False,)
     # With a drift the best goal is on one side, and with noise it pays to go back often.
     shares = prize.low.new_tensor(_PLACES)[..., None]
     places = torch.cat(
@@ -88,9 +99,9 @@ def _best(
         ]
     )
     detours = [
-        Detour(first, stop, *place)
-        for first, stop, place in product(
-            sorted(firsts), sorted({prize.k + 1, model.steps}), places.tolist()
+        Detour(first, stop, goal, low, high, delayed)
+        for delayed, first, stop, (goal, low, high) in product(
+            delays, sorted(firsts), sorted({prize.k + 1, model.steps}), places.tolist()
         )
     ]
 

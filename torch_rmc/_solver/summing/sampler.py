@@ -88,8 +88,8 @@ class Summing(Sampler):
             torch.stack([torch.cat([p.before, p.after]) for p in periods]),
             None,
         )
-        box = self.lattice.holding(model.x0.new_tensor(self.plan.box), self.detouring.flatten(0, 1))
-        self.plan.box = box.tolist()
+        box = model.x0.new_tensor(self.plan.box or self.graph.box.tolist())  # a pilot leaves none
+        self.plan.box = self.lattice.holding(box, self.detouring.flatten(0, 1)).tolist()
 
     def may_end(self, plan: Plan) -> bool:
         return False
