@@ -136,18 +136,20 @@ def test_a_far_prize_is_found(whole, surrogate):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
-@pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.parametrize("whole", [pytest.param(False, marks=pytest.mark.long), True])
 def test_a_far_prize_behind_a_lead_time_is_found(whole):
-    """Staying earns 5. An order for 3 reaches the island in time for three periods of 6."""
+    """Staying earns 5. An order for 3 reaches the island in time for three periods of 6. A second
+    item, which only costs, makes it a case for the pilot."""
 
     def reward(t, x):
-        return 1 - x[:, :2].abs().sum(1).clamp(max=1) + 6 * ((x[:, 0] - 140).abs() < 20)
+        away = x[:, :2].abs().sum(1).clamp(max=1) + 0.01 * x[:, 3].abs()
+        return 1 - away + 6 * ((x[:, 0] - 140).abs() < 4)
 
     def step(t, x, noise):
-        return torch.stack([x[:, 0] + x[:, 1], x[:, 2], 0 * x[:, 0]], 1)
+        return torch.stack([x[:, 0] + x[:, 1], x[:, 2], 0 * x[:, 0], x[:, 3]], 1)
 
-    order = rmc.LinearImpulse("up", 3, integer=whole, coords=[2])
-    problem = rmc.Problem(rmc.Transition(step, 0), [order], [0] * 3, 5, 5, 0, reward)
+    order = rmc.LinearImpulse("up", 3, integer=whole, coords=[2, 3])
+    problem = rmc.Problem(rmc.Transition(step, 0), [order], [0] * 4, 5, 5, 0, reward)
     assert rmc.evaluate(problem, rmc.solve(problem, surrogate="mlp", effort=0.05)).value > 14.95
 
 
