@@ -108,6 +108,7 @@ CASES = {
     "treasury": money.treasury,
     "chain": lambda: chains.serial(6),
     "chain with lots": lambda: chains.serial(502),
+    "noisy chain": lambda: chains.serial(619),
     "urgent chain": lambda: chains.serial(602),
     "steady chain": lambda: chains.serial(506),
     "long chain": lambda: chains.long_chain(24),
@@ -117,7 +118,6 @@ CASES = {
     "products": shop,
     "lead time": lambda: others.long_lead(3, 8),
     "swept lead time": lambda: others.long_lead(3, 8),
-    "swept chain": lambda: chains.in_a_row([1, 1], [1, 0.4], 9, 0, 40, 10, 6, [80, 40]),
     "kinked stocks": lambda: generated(19019),
     "changing fees": lambda: generated(30011),
     "four items": lambda: against_the_default(four_items(), stationary=True),
@@ -128,13 +128,13 @@ CASES = {
 }
 SPARSE_CASES = ["one machine", "warehouse", "tandem"]
 SWEPT_CASES = ["kinked stocks", "changing fees", "four items", "harvesting, 4", "repricing, 4"]
-SWEPT_CASES += ["swept lead time", "swept chain"]
+SWEPT_CASES += ["swept lead time"]
 THREE_SEEDS = [*SPARSE_CASES, "lot sizes", "known demand", "products"]
 EFFORTS = dict.fromkeys(SPARSE_CASES, 0.05)
 PILOTED_CASES = [
     *("lead time", "trading", "accounts, 5", "treasury", "chain", "known chain"),
     *("long chain", "blind lead time", "whole units", "chain with lots", "steady chain"),
-    "urgent chain",
+    *("urgent chain", "noisy chain"),
 ]
 EFFORTS |= dict.fromkeys(PILOTED_CASES, 0.3)
 LONGEST, LONGER = 90, {"changing fees": 300, "products": 240}  # seconds in all
@@ -160,7 +160,7 @@ MECHANISMS = {
         {"_solver.pilot.q_labels._say": torch.ones_like},
     ),
     "The pilot's slowing": (["accounts, 5", "chain"], tuned(fall=0)),
-    "The pilot's heads": (["treasury", "chain"], {"_solver.pilot.start._HEADS": 1}),
+    "The pilot's heads": (["treasury", "noisy chain"], {"_solver.pilot.start._HEADS": 1}),
     "The pilot's bias steps": (
         ["long chain", "treasury"],
         {"_solver.pilot.biases.BiasSteps.forward": lambda self, lean, least: 0 * lean},
@@ -186,7 +186,7 @@ MECHANISMS = {
         {"_solver.pilot.open_loop.programmed": nothing},
     ),
     "Excursions": (
-        ["swept lead time", "swept chain"],
+        ["swept lead time"],
         {"_solver.simulating.candidates.excursions": lambda _, guide, k, starts, *__: starts[:0]},
     ),
     "Warm starts": (["investment", "capacity"], {"surrogate": rmc.MLP(warm_start=False)}),
@@ -289,7 +289,10 @@ def stop(*arguments):
 
 @cache
 def case_of(name):
-    return CASES[name]()
+    case = CASES[name]()
+    return (
+        case if hasattr(case, "starts") else others.Case(case.problem, case.regret, case.stationary)
+    )
 
 
 def outcome(name, change):
