@@ -263,8 +263,8 @@ PAGE = """# What each mechanism is worth
 From `experiments/ablation.py`: regret and CPU seconds on one thread, with `surrogate="mlp"` and
 seed 0. [The method](method.md) describes each mechanism. The cases are small.
 
-- The pilot's rows are at `effort=0.3`. Kinked stocks, changing fees, four items, `harvesting` and
-  `repricing` are solved with the pilot switched off, as they would be if they had no gradients.
+- The pilot's rows are at `effort=0.3`. Kinked stocks, changing fees, four items, `harvesting`,
+  `repricing` and the swept lead time are solved with the pilot switched off.
 - One machine, warehouse and tandem are at `effort=0.05`, so that they have more states than sites.
   They give the mean of three seeds, as do lot sizes, known demand and products.
 - `put`, `switching`, `max_call` and `harvesting` are priced by simulation, which leaves up to 0.03%
@@ -272,10 +272,14 @@ seed 0. [The method](method.md) describes each mechanism. The cases are small.
 
 {}
 
+At so low an effort the pilot is erratic on chains with fees. At the default, the steady and the
+noisy one lose about 0.2%. Its traces, pathwise gradients, say of steep sites and bias steps
+show little on these small cases.
+
 Borrowed moves buy time and memory alone. The trust region does nothing for four items, but without
 it a sweep of 50 runs away. Z-hat's nearest example helps known demand alone, but stored policies of
-format version 2 decide by it. The sweep's excursions and settings for pipelines have no row: they
-serve only a pipeline with no gradients, and the cases of that kind take too long.
+format version 2 decide by it. Excursions serve the pipelines that the pilot does not, such as a
+simulator with random numbers of its own. The sweep's other settings for pipelines have no row.
 """
 
 
