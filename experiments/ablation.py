@@ -272,7 +272,7 @@ seed 0. [The method](method.md) describes each mechanism. The cases are small.
 
 {}
 
-At so low an effort the pilot is erratic on chains with fees. At the default, the steady and the
+At `effort=0.3` the pilot is erratic on chains with fees. At the default, the steady and the
 noisy one lose about 0.2%. Its traces, pathwise gradients, say of steep sites and bias steps
 show little on these small cases.
 
