@@ -48,6 +48,7 @@ def test_the_papers_surrogates_on_forest(options, target):
     assert regret("forest", **options) <= target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("replicates", "error"), [(3, 0.015), (6, 0.006), (12, 0.002)])
 def test_replicates_that_are_no_power_of_two_err_little(replicates, error):
     problem = rmc.problems.forest()

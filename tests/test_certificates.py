@@ -58,6 +58,7 @@ def test_the_bound_allows_for_what_its_search_cannot_resolve(start):
     assert found.lower < best <= found.upper < best + 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kink", [0.137, 0.2941, -0.0613])
 def test_the_bound_finds_a_target_on_a_kink_of_the_running_reward(kink):
     def reward(t, x):
@@ -84,6 +85,7 @@ def test_any_rule_is_certified_using_a_policy():
         rmc.certify(problem, rule)
 
 
+@pytest.mark.slow
 def test_a_target_that_the_policy_never_saw_is_in_the_bound():
     def reward(t, x):
         return 8 * torch.exp(-((x[:, 0] - 12) ** 2) / 8) - x[:, 0].square().clamp(max=1)
@@ -114,6 +116,7 @@ def test_a_model_with_no_noise_is_bounded_at_its_kinks():
     assert str(found).count("± 0;") == str(found).count("± 0:") == 1
 
 
+@pytest.mark.slow
 def test_three_wide_coordinates_get_an_estimate_that_says_so():
     shape = {"horizon": 3, "steps": 3}
     problem = rmc.problems.harvesting(d=3, **shape)

@@ -49,6 +49,7 @@ def test_ready_made_problems_pickle(name):
         assert torch.equal(*(run.total_rewards for run in runs)) and again.names == problem.names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("again", [copy.deepcopy, lambda own: pickle.loads(pickle.dumps(own))])
 def test_policies_and_results_pickle(again):
     (problem, grid), policy = small("general"), small_policy("general")

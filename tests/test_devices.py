@@ -105,6 +105,7 @@ def test_a_step_of_the_paths_reads_back_only_a_few_times(problem, options, most,
     assert 0 < reads.count <= most
 
 
+@pytest.mark.slow
 def test_a_policy_moves_between_devices(device, tmp_path):
     policy = rmc.solve(SMALL["general"](), device=device)
     assert policy.action(0, [[-2]]).device.type == device

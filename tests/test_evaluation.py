@@ -12,6 +12,7 @@ def order_up(k, x):
     return torch.where(x < -0.5, 0.3 - x, 0)
 
 
+@pytest.mark.slow
 def test_the_default_standard_error(investment, investment_policy):
     result = rmc.evaluate(investment, investment_policy)
     assert result.stderr < 0.05
@@ -44,6 +45,7 @@ def test_the_control_variate_sharpens_any_policys_price_without_bias(weight):
     assert abs(scores.mean()) < 0.55 and 0.65 < scores.std() < 1.35
 
 
+@pytest.mark.slow
 def test_the_control_variate_is_used_where_it_helps(investment, investment_policy):
     def bare(k, x):
         return investment_policy.action(k, x)
@@ -123,6 +125,7 @@ def test_states_of_any_type():
     assert policy.action(0, np.empty((0, 1))).shape == (0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -46,6 +46,7 @@ def test_every_impulse_is_marked():
     assert dots.get_xdata().tolist() == run.impulse_times(0).tolist() != []
 
 
+@pytest.mark.slow
 def test_the_action_region_is_the_right_way_up():
     problem = rmc.problems.capacity(horizon=10, steps=3, x0=(1, 5))
     mesh = rmc.plots.action_region(rmc.solve(problem, effort=0.2), 1).collections[0].get_array()

@@ -37,6 +37,7 @@ def persistent(rng, *shape, memory=0.8):
     return rows
 
 
+@pytest.mark.slow
 def test_solve_never_sees_what_is_held_out_and_evaluate_nothing_else():
     data = persistent(np.random.default_rng(0), 100, 4)
     other = np.r_[data[:80], data[80:] + 50]

@@ -14,6 +14,7 @@ problems = rmc.problems
 pytestmark = pytest.mark.filterwarnings("error::torch_rmc.SolverWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "optimum"), [(4, 4.3616), (8, 4.4306)])
 def test_a_put_with_few_dates(steps, optimum):
     problem = problems.put(steps=steps)

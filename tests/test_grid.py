@@ -23,6 +23,7 @@ def test_reference_optima(name, optima, tolerance):
     assert found.tolist() == pytest.approx(list(optima.values()), abs=tolerance)
 
 
+@pytest.mark.slow
 def test_reference_rules():
     grid = case("investment")[1]
     for k, trigger, target in [(0, 9.77, 58.29), (90, 8.15, 66.42), (99, 24.82, 66.33)]:
@@ -39,6 +40,7 @@ def test_the_value_of_a_given_policy():
     assert grid.regret(grid) == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "optimum"), [("harvesting", -1.00498), ("dividends", 1.95764)])
 def test_one_coordinate_of_the_separable_problems(name, optimum):
     problem = getattr(rmc.problems, name)(d=1)

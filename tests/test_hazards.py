@@ -65,6 +65,7 @@ def test_a_tolerance_is_met_with_the_catastrophe_in_it():
     assert found.upper + 3 * found.upper_stderr >= 13.5
 
 
+@pytest.mark.slow
 def test_many_kinds_of_event_share_a_few_branches():
     """Thirty ways to harm the tank, which together do as much as the one above."""
     chances = torch.logspace(-8, -4, 30, dtype=torch.float64)
@@ -86,6 +87,7 @@ def test_many_kinds_of_event_share_a_few_branches():
     assert policy.value(0, [[-1]]).item() == pytest.approx(13.5, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_long_horizon_counts_its_common_events_and_its_rare_ones():
     """Each costs 1 a step in the mean. Most paths meet the first kind, and hardly any the other."""
 
@@ -128,6 +130,7 @@ def island(whole, paid=6):
     return rmc.Problem(dynamics, [rmc.LinearImpulse("up", 3, integer=whole)], [0], 3, 3, 0, reward)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("whole", "surrogate"), [(False, "mlp"), (True, "mlp"), (True, "table")])
 def test_a_far_prize_is_found(whole, surrogate):
     problem = island(whole)
@@ -153,6 +156,7 @@ def test_a_far_prize_behind_a_lead_time_is_found(whole):
     assert rmc.evaluate(problem, rmc.solve(problem, surrogate="mlp", effort=0.05)).value > 14.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("whole", [False, True])
 def test_a_bound_holds_a_prize_that_its_policy_knows_nothing_of(whole):
     idle = rmc.solve(island(whole, paid=0), effort=0.2)

@@ -84,6 +84,7 @@ def solve_wildly(error, passes, monkeypatch):
         return rmc.solve(problem, stationary=True, effort=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "error", [lambda x: 10_000 * (x > 0), lambda x: 3000 * x], ids=["earns little", "loses much"]
 )
@@ -92,6 +93,7 @@ def test_a_stationary_pass_that_runs_wild_is_dropped(error, monkeypatch):
     assert any(re.match("1 of the .* passes diverged", own) for own in said)
 
 
+@pytest.mark.slow
 def test_a_stationary_pass_cannot_win_by_what_it_says_of_its_own_end(monkeypatch):
     policy = solve_wildly(lambda x: 1000 * x, range(3, 99), monkeypatch)
     assert rmc.evaluate(policy.problem, policy, paths=256).value > -5  # the wild ones get -200

@@ -39,6 +39,7 @@ def policy_for(name, surrogate):
     return rmc.solve(model(name).problem, stationary=model(name).stationary, surrogate=surrogate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_table_is_exact(name):
     exact, policy = model(name), policy_for(name, "table")
@@ -48,11 +49,13 @@ def test_the_table_is_exact(name):
     assert abs(exact.regret(policy)) < 1e-7 and figures.cut_off is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_networks_are_all_but_exact(name):
     assert model(name).regret(policy_for(name, "mlp")) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_default_is_a_modest_table_and_else_networks(tmp_path, monkeypatch):
     exact = model("fishery")
     policy = rmc.solve(exact.problem, checkpoint=tmp_path / "run")
@@ -82,6 +85,7 @@ def test_moves_too_many_to_list_are_searched(monkeypatch):
     assert exact.regret(policy) < 3e-3  # a search can end on a lesser peak
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("surrogate", ["mlp", "table"])
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # of states between the values
 def test_a_lattice_policy_is_stored_whole(surrogate, tmp_path):

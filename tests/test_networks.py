@@ -207,6 +207,7 @@ def unrelated(*names, steps=5):
 ALL_STOCKS = ("a", "depot", "b", "c", "idle")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stationary", [False, True])
 def test_unrelated_stocks_are_solved_apart(stationary):
     problem = unrelated(*ALL_STOCKS)

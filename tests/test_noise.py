@@ -80,6 +80,7 @@ def test_noise_that_cannot_be_used_is_named(given, message):
         rmc.Transition(lambda t, x, noise: x, **given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_dim", [0, 1])
 def test_a_simulator_with_random_numbers_of_its_own(noise_dim, tmp_path):
     own = torch.Generator().manual_seed(0)

@@ -144,6 +144,7 @@ def full_disk(*_, **__):
     raise OSError(errno.ENOSPC, "No space left on device")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failing", ["add_scalar", "add_text", "close"])
 def test_failed_logs_lose_no_solve(failing, tmp_path, monkeypatch):
     monkeypatch.setattr(f"torch.utils.tensorboard.SummaryWriter.{failing}", full_disk)
@@ -166,6 +167,7 @@ def test_a_checkpoint_that_fails_stops_a_run_only_at_its_start(tmp_path, monkeyp
     assert os.listdir(tmp_path) == ["a"]
 
 
+@pytest.mark.slow
 def test_a_tilde_is_the_home_folder_and_a_killed_writers_file_is_removed(run, monkeypatch):
     (home := Path("home").resolve()).mkdir()
     monkeypatch.setenv("HOME", str(home))

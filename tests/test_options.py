@@ -70,6 +70,7 @@ class Biased(rmc.MLP):
         )
 
 
+@pytest.mark.slow
 def test_a_full_lookahead_does_not_inherit_later_errors():
     problem, grid = small("linear")
     with pytest.warns(rmc.SolverWarning, match="the network values x0 at"):
@@ -78,6 +79,7 @@ def test_a_full_lookahead_does_not_inherit_later_errors():
     assert float(full.value(0, [0])) - grid.optimum == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_errors_beyond_the_region_do_not_grow_along_a_full_lookahead():
     problem, falls = rmc.problems.investment(steps=30, volatility=0.5), []
 

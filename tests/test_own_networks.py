@@ -15,6 +15,7 @@ def module(inputs, activation=nn.Softplus):
     return nn.Sequential(nn.Linear(inputs, 16), activation(), nn.Linear(16, 1))
 
 
+@pytest.mark.slow
 def test_a_users_module_is_trained_and_stored(tmp_path):
     (problem, grid), state, network = (
         small("linear"),
@@ -95,6 +96,7 @@ def test_features_are_inputs_and_a_file_knows_them(tmp_path):
 DESIGN = rmc.Design("lattice", (-2, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear", "general"])
 def test_features_cost_no_accuracy(kind):
     problem, grid = small(kind)

@@ -169,6 +169,7 @@ def test_a_first_order_that_noise_makes_urgent_is_not_put_off():
     assert case.regret(rmc.solve(case.problem, effort=0.3)) < 0.01
 
 
+@pytest.mark.slow
 def test_a_pilot_needs_no_memory_for_a_sweep(monkeypatch):
     monkeypatch.setattr("torch_rmc._runtime.memory.group_limits", lambda: [2e9])
     problem = rmc.problems.depot(shops=20, steps=3)
@@ -196,6 +197,7 @@ def test_a_plan_with_no_noise_is_as_good_as_a_programme(case):
     assert regret(rmc.solve(problem, surrogate="mlp", effort=0.1)) == pytest.approx(0, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [0.01, 5, 750, 1000, 1e5])
 def test_the_first_sizes_suit_the_demand_in_any_units(mean):
     start = [2 * mean, 3 * mean]
@@ -240,6 +242,7 @@ def test_a_backlog_far_beyond_a_table_is_cleared(lead):
     assert at_once >= 57 and [before, at_once + after, later] == [2, 62, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 def test_a_stopped_pilot_ends_as_an_unbroken_one(tmp_path, monkeypatch):
     problem, options = others.long_lead(lead=1, steps=4).problem, {"effort": 0.005}
@@ -259,6 +262,7 @@ def test_a_stopped_pilot_ends_as_an_unbroken_one(tmp_path, monkeypatch):
     assert rounds[:6] == [0, 1, 2, 3, 3, 4]
 
 
+@pytest.mark.slow
 @unwarned
 def test_a_step_that_forgets_the_state():
     """The best move undoes the last draw, at half its square in place of all of it."""
@@ -269,6 +273,7 @@ def test_a_step_that_forgets_the_state():
     assert rmc.evaluate(problem, policy, paths=4096).value == pytest.approx(-4, rel=0.01)
 
 
+@pytest.mark.slow
 def test_it_takes_the_shape_that_is_asked_for(tmp_path):
     mlp = rmc.MLP(width=5, depth=3, activation="tanh")
     rmc.solve(TRADING.problem, surrogate=mlp, effort=0.03).save(tmp_path / "policy")

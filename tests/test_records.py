@@ -242,6 +242,7 @@ def test_two_commands_from_a_till_to_an_order_list(run):
     assert "shortage" not in shown and json.loads(Path("r/inputs.json").read_text())["sales"]
 
 
+@pytest.mark.slow
 def test_a_backtest_reads_the_columns_that_the_run_was_solved_on(run):
     Path("bet.py").write_text("from test_from_data import bet\nproblem = bet([0])\n")
     rows = np.random.default_rng(0).normal(size=(60, 2)).round(3)

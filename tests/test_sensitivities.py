@@ -70,6 +70,7 @@ def restocking(fee=4.0, mean=2.0):
     return rmc.Problem(rmc.Transition(step, noise=stats.poisson(mean)), [order], [3], 6, 6)
 
 
+@pytest.mark.slow
 def test_sensitivities_where_the_policy_and_the_noise_jump():
     def best(**change):
         return rmc.solve(restocking(**change), surrogate="table").diagnostics.network_value
@@ -168,6 +169,7 @@ def test_a_shared_limit_on_whole_units():
     assert found.parameters["most"].value == pytest.approx(7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["demand", "capacity", "lead"])
 def test_a_whole_parameter_changes_by_one(name):
     def model(demand, capacity, lead):

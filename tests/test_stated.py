@@ -56,6 +56,7 @@ def test_each_statement_is_solved_priced_certified_and_stored(name, tmp_path):
     assert torch.equal(again.action(2, run.states[:, 2]), run.impulses[:, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Q-hat misses")  # the bounds leave the targets little spread
 @pytest.mark.parametrize("options", [{}, {"control_variate": False}])
 def test_a_longer_lookahead_counts_each_steps_own_reward(options):
@@ -180,6 +181,7 @@ def test_two_accounts_agree_with_the_grid():
     assert abs(rmc.solve_grid(problem, axes=axes).regret(rmc.solve(problem))) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_reserve_with_continuous_noise():
     problem = level(bounds=(lambda t: -0.2 + 0.1 * t, None))
     policy, grid = (
@@ -201,6 +203,7 @@ def test_tenths_reach_a_bound_that_they_add_up_to():
     assert rmc.evaluate(problem, rmc.solve(problem, effort=0.05), paths=2).value == -10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [None, 6, 50])
 def test_an_empty_store_finds_its_scale(room):
     def step(t, x, demand):
@@ -357,6 +360,7 @@ def test_the_words_reproduce_the_actions(name):
     assert z.any() and ((least <= z) & (z <= most)).all()
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_stated_model(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.py").write_text(

@@ -123,6 +123,7 @@ def test_a_finished_version_2_checkpoint_gives_its_policy(name, tmp_path):
     assert_as_stored(rmc.solve(problem, checkpoint=path, **expected["options"]), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "problem"),
     [

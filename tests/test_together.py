@@ -33,6 +33,7 @@ def earned(problem, *change):
     return rmc.evaluate(problem, lambda k, x: x.new_tensor(change).expand_as(x), paths=2).value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 4, 6, 8, 11])
 def test_networks_and_budgets_against_brute_force(seed):
     exact, _ = networks.drawn(seed)
@@ -149,6 +150,7 @@ def test_a_control_obeys_limits_that_turn_on_the_state_after_the_impulse():
         rmc.evaluate(problem, None, x0=[1, 2])
 
 
+@pytest.mark.slow
 def test_a_control_alone_follows_riccati():
     def step(t, x, noise):
         return torch.cat([x[:, :1] + x[:, 1:] + 0.3 * noise, 0 * noise], 1)

@@ -91,6 +91,7 @@ def test_an_absorbing_level_that_paths_keep_clear_of_is_worth_nothing(seed):
     assert max(abs(float(policy.value(k, [[0]]))) for k in range(6)) < 0.01
 
 
+@pytest.mark.slow
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(
     st.floats(-4, 8), st.floats(-4, 8), st.sampled_from([0, -50, 1000]), st.sampled_from([0, 1e7])
@@ -108,6 +109,7 @@ def test_units_origin_and_a_constant_reward_change_nothing(log_unit, log_money, 
     assert regret < 1e-4
 
 
+@pytest.mark.slow
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(
     st.sampled_from(["up", "down"]),
@@ -214,6 +216,7 @@ def test_a_capped_first_move_from_far_below_takes_the_whole_cap(start, seed):
     assert float(policy.action(0, [problem.x0])) == pytest.approx(0.5, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 def test_the_thin_layer_beside_an_absorbing_level_is_fitted():
     def step(t, x, noise):  # the first step spreads the states over a wide range
