@@ -42,11 +42,9 @@ class Echo(NamedTuple):
         echoes = echoes_of(model, q.k, pushes)
         reached = (torch.stack(echoes) != 0).any(1).any(0)
         strides = strides.where(high - model.x0 >= model.x0 - low, -strides)
-        of_states = (
-            echoes_of(model, q.k, (strides * reached).diag(), len(echoes) - 1)[-1]
-            / strides[:, None]
-        )
-        of_states, of_sizes = of_states / widths, echoes[-1] / sizes[:, None] / widths
+        arrived = echoes_of(model, q.k, (strides * reached).diag(), len(echoes) - 1)[-1]
+        of_states = arrived / strides[:, None] / widths
+        of_sizes = echoes[-1] / sizes[:, None] / widths
         corners = torch.stack([low.where(reached, -torch.inf), high.where(reached, torch.inf)])
         return Echo(move, q.k, corners, of_states, of_sizes, model.x0.clamp(*corners))
 

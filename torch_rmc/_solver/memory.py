@@ -7,14 +7,6 @@ from .recipe import Recipe
 _WAY_OUT = "Use fewer, or a lower effort"
 
 
-def has_space(recipe: Recipe, effort: float, piloted: bool) -> bool:
-    try:
-        require_space(recipe, effort, piloted)
-    except ValueError:
-        return False
-    return True
-
-
 def require_space(recipe: Recipe, effort: float, piloted: bool) -> None:
     settings, model, placement = recipe.settings, recipe.model, recipe.settings.placement
     if recipe.apart:  # each block is small, or asks for itself

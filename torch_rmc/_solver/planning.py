@@ -10,7 +10,7 @@ from .._decision.rule import Rule, rule_at
 from .._runtime.errors import UnboundedError
 from .judging.judge import Judge, Verdict
 from .judging.nearby import LARGER
-from .memory import has_space
+from .memory import require_space
 from .recipe import Recipe
 from .schedules import MOST_PREVIEWS, Progress
 from .simulating.coverage import survey
@@ -119,7 +119,11 @@ def intensified(recipe: Recipe, plan: Plan, exact: bool) -> Plan | None:
 
 
 def _fits(recipe: Recipe, plan: Plan) -> bool:
-    return has_space(recipe, recipe.settings.effort * 2**plan.retries, plan.piloted)
+    try:
+        require_space(recipe, recipe.settings.effort * 2**plan.retries, plan.piloted)
+    except ValueError:
+        return False
+    return True
 
 
 def after_dropping(plan: Plan) -> Plan:
