@@ -95,9 +95,8 @@ LIMITED = rmc.GeneralImpulse(lambda t, x, z: -0.5, lower=0, upper=lambda t, x: 1
         (rmc.problems.replenishment(steps=2), {"stationary": True}, 4),
     ],
 )
-def test_a_step_of_the_paths_reads_back_only_a_few_times(problem, options, most, monkeypatch):
+def test_a_step_of_the_paths_reads_back_only_a_few_times(problem, options, most):
     policy = rmc.solve(problem, effort=0.05, **options)
-    monkeypatch.setattr("torch_rmc._surrogates.network.suits_bulk", lambda *_: False)  # CPU only
     model, x = model_of(policy), random_states(problem, 2000, 5).round()
     noise = torch.zeros(len(x), model.noise_dim, dtype=x.dtype)
     with HostReads() as reads:

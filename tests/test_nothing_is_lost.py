@@ -16,7 +16,6 @@ import torch_rmc as rmc
 from torch_rmc._command import replacing, run_folder
 from torch_rmc._files import checkpoint, fingerprint
 from torch_rmc._model.model import Model
-from torch_rmc._runtime.memory import group_limits
 from torch_rmc._solver.backward import Backward
 
 SOLVE = f"solve model.py:make --out run --effort 0.03 {QUICK}"
@@ -271,20 +270,3 @@ def test_a_colleagues_folder_runs_no_code_unasked(run):
     assert run("evaluate run --paths 64 --model run/model.py:make")[0] == 0
     assert run(SOLVE.replace("model.py", "run/model.py") + " --overwrite")[0] == 0
     assert run("evaluate run --paths 64")[0] == 0
-
-
-@pytest.mark.parametrize(
-    ("groups", "files"),
-    [
-        ("0::/a/b", {"a/b/memory.max": "max", "a/memory.max": "5", "memory.max": "7"}),
-        ("4:memory:/a/b\n3:cpu:/c", {"memory/a/b/memory.limit_in_bytes": "5"}),
-        ("4:memory:/docker/1f", {"memory/memory.limit_in_bytes": "5"}),
-    ],
-)
-def test_memory_limits_of_nested_groups(groups, files, tmp_path):
-    for name, text in (
-        {f"sys/fs/cgroup/{n}": t for n, t in files.items()} | {"proc/self/cgroup": groups}
-    ).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert min(group_limits(tmp_path)) == 5

@@ -170,8 +170,9 @@ def test_a_first_order_that_noise_makes_urgent_is_not_put_off():
 
 
 @pytest.mark.slow
-def test_a_pilot_needs_no_memory_for_a_sweep(monkeypatch):
-    monkeypatch.setattr("torch_rmc._runtime.memory.group_limits", lambda: [2e9])
+def test_a_pilot_needs_no_memory_for_a_sweep(monkeypatch, tmp_path):
+    (tmp_path / "cap").write_text("2000000000\n"), (tmp_path / "none").write_text("max\n")
+    monkeypatch.setattr("torch_rmc._runtime.memory._CONTAINER", [*tmp_path.iterdir()])
     problem = rmc.problems.depot(shops=20, steps=3)
     assert checked_recipe(problem).piloted
     with pytest.raises(ValueError, match="a design of .* the limit here is 1.0 GB"):

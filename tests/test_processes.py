@@ -161,8 +161,9 @@ LAUNCHER = """
 import os, sys
 from torch_rmc._command.main import main
 os.environ.update(SLURM_NTASKS="4", SLURM_PROCID="2", SLURM_JOB_NAME="job", RANK="3")
-sys.argv[0] = "torch-rmc.exe"
-sys.exit(main())
+if __name__ == "__main__":
+    sys.argv[0] = "torch-rmc.exe"
+    sys.exit(main())
 """
 
 
@@ -172,7 +173,7 @@ def test_a_killed_rank_stops_the_other_and_resume_finishes(start):
     line = f"launcher.py {FOREST} --devices 2"
     leader = start(line)
     wait_for_checkpoint(leader)
-    (other,) = Path(f"/proc/{leader.pid}/task/{leader.pid}/children").read_text().split()
+    *_, other = Path(f"/proc/{leader.pid}/task/{leader.pid}/children").read_text().split()
     os.kill(int(other), signal.SIGKILL)
     _, err = leader.communicate(timeout=30)
     assert leader.returncode != 0 and "lost contact" in err

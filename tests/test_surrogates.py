@@ -7,13 +7,12 @@ from scipy.interpolate import make_smoothing_spline
 
 import torch_rmc as rmc
 from torch_rmc._simulation.noise import replicated_noise
-from torch_rmc._surrogates.bulk import bulk_forward
+from torch_rmc._surrogates.base import HintedSample, Slopes
 from torch_rmc._surrogates.detail import missed_detail
 from torch_rmc._surrogates.layers import Layers
+from torch_rmc._surrogates.levenberg_marquardt import normal_equations
 from torch_rmc._surrogates.network import Scaling
-from torch_rmc._surrogates.slopes import SlopeLoss, Slopes
 from torch_rmc._surrogates.starts import Start
-from torch_rmc._surrogates.training import normal_equations
 
 
 def sample(function, dim, count=400, noise=0.0):
@@ -51,51 +50,14 @@ def test_the_jacobian_agrees_with_autograd(depth, outputs, tanh):
     assert torch.allclose(found.transpose(0, 2), expected * scale[..., None])
 
 
-@pytest.mark.parametrize("far", [1, 1000])
-@pytest.mark.parametrize(
-    ("depth", "branches", "tanh"), [(1, 0, False), (2, 3, False), (2, 2, True)]
-)
-def test_the_bulk_pass_agrees_with_the_plain_one(depth, branches, tanh, far):
-    layers, data = Layers(3, 2, 5, depth, branches, tanh), sample(lambda x: x[:, 0], 3, 50)
-    flat = torch.randn(layers.size, generator=data.generator, dtype=torch.float64)
-    data.x[::7, 0] *= far  # where a plain exponential would overflow
-    expected = layers.forward(layers.unpack(flat), data.x)
-    error = (bulk_forward(layers, flat, data.x) - expected).abs()
-    assert (error < 1e-5 * (1 + data.x.abs().amax(1, keepdim=True))).all()
-
-
-@pytest.mark.parametrize("branches", [0, 2])
-def test_gradient_labels_pull_as_their_squared_error_does(branches):
-    layers, data = Layers(3, 2, 4, 2, branches, False), sample(lambda x: x[:, 0], 3, 50)
-    flat, wanted, further = (
-        0.3 * torch.randn(*shape, generator=data.generator, dtype=torch.float64)
-        for shape in ([layers.size], (50, 2, 2), (50, 1, 2))
+def test_gradient_labels_teach_what_few_values_cannot():
+    data, unseen = (sample(lambda x: x.sin().sum(1), 8, count) for count in (40, 400))
+    slopes = Slopes(data.x.cos()[:, None], data.x.new_zeros(40, 0, 8), torch.tensor([0]))
+    plain, labelled = (
+        rmc.MLP(iterations=40).fit(HintedSample(data.x, data.y, data.generator, slopes=own), None)
+        for own in (None, slopes)
     )
-    wanted[:, 0] = 0  # an output that is flat everywhere is left to its values
-    weights = layers.unpack(flat)
-    near, upstream = SlopeLoss(layers, Slopes(wanted, further), flat).pull(
-        weights, layers.activations(weights, data.x), torch.arange(50), data.generator
-    )
-    weights, x = layers.unpack(flat.requires_grad_()), data.x.requires_grad_()
-    outputs = layers.forward(weights, x)
-    (slopes,) = torch.autograd.grad(outputs[:, 1].sum(), x, create_graph=True)
-    loss = (slopes[:, :2] + slopes[:, 2:] * further[:, 0] - wanted[:, 1]).square().sum() / 2
-    (expected,) = torch.autograd.grad(loss, flat, retain_graph=True)
-    (found,) = torch.autograd.grad(layers.forward(weights, near) - outputs, flat, upstream)
-    assert (found - expected).norm() < 0.01 * expected.norm()
-
-
-@pytest.mark.parametrize(
-    ("depth", "branches", "tanh"), [(1, 0, False), (2, 3, False), (1, 2, True)]
-)
-def test_the_backward_pass_agrees_with_autograd(depth, branches, tanh):
-    layers, data = Layers(2, 3, 4, depth, branches, tanh), sample(lambda x: x[:, 0], 2, 7)
-    flat = torch.randn(layers.size, generator=data.generator, dtype=torch.float64)
-    upstream, found = torch.randn(7, 3, generator=data.generator).double(), torch.zeros_like(flat)
-    weights = layers.unpack(flat)
-    layers.backward(weights, layers.activations(weights, data.x), upstream, layers.unpack(found))
-    outputs = layers.forward(layers.unpack(flat.requires_grad_()), data.x)
-    assert torch.allclose(found, torch.autograd.grad(outputs, flat, upstream)[0])
+    assert (labelled(unseen.x) - unseen.y).std() < 0.5 * (plain(unseen.x) - unseen.y).std()
 
 
 def test_the_normal_equations_for_many_outputs_are_those_of_the_jacobian():

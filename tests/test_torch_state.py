@@ -1,8 +1,5 @@
 """What the caller has switched on in torch changes no result."""
 
-import itertools
-import os
-import threading
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
@@ -12,7 +9,6 @@ import torch
 from models import SMALL, level
 
 import torch_rmc as rmc
-from torch_rmc._runtime import crowding
 
 
 @contextmanager
@@ -69,26 +65,3 @@ def test_results_are_the_same(state, make):
     with STATES[state]():
         found = results(make)
     assert found == plain(make) and torch.tensor(found[0][2]).any()
-
-
-@pytest.mark.skipif(not os.path.exists("/proc/self/task"), reason="it serves Linux alone")
-def test_crowded_cores_change_no_result_and_leave_no_thread(monkeypatch):
-    parked, park, clock = threading.Event(), crowding._park, itertools.count()
-
-    def value(patience):
-        def waiting(k, x):  # or the call may end before the watcher gets a turn
-            parked.wait(patience)
-            return 0 * x
-
-        return rmc.evaluate(level(steps=1), waiting)
-
-    with switched(torch.set_num_threads, 2, torch.get_num_threads()):
-        monkeypatch.setattr(crowding, "_MOST_TEAMS", os.cpu_count())
-        monkeypatch.setattr(crowding, "_INTERVAL", 0.001)
-        monkeypatch.setattr(crowding, "_park", lambda done: (parked.set(), park(done)))
-        monkeypatch.setattr(crowding, "_waited", lambda: 0)
-        alone, threads = value(patience=0.01), threading.active_count()
-        assert not parked.is_set()
-        monkeypatch.setattr(crowding, "_waited", lambda: next(clock))
-        assert value(patience=10) == alone
-    assert parked.is_set() and threading.active_count() == threads

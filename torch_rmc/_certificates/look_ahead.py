@@ -16,7 +16,6 @@ from .._decision.search import search
 from .._model.calls import probing
 from .._model.forcing import complying
 from .._model.impulses.base import Move
-from .._runtime.modes import rounding_allowed
 from .._runtime.tensors import uniform
 from .._simulation.estimation import mean_and_stderr
 from .._simulation.noise import even_noise
@@ -59,7 +58,7 @@ def look_ahead(task: Task, improved: int, reason: str) -> Headroom:
     tick = task.progress("looking ahead", len(weights))
     for k, weight in weights.items():
         x, generator = tracks.before[k], task.stream("trial", processes.rank, k)
-        with probing(), rounding_allowed():
+        with probing():
             gains.append(
                 weight * tracks.weights[k] * trial.gains(k, x, tracks.after[k] - x, generator)
             )

@@ -2,6 +2,8 @@
 
 import time
 from argparse import Namespace
+from functools import partial
+from typing import Any
 
 from .._certificates.certificate import figures_of
 from .._model.arguments import number
@@ -15,17 +17,22 @@ from .stored import load
 
 
 def certify(arguments: Namespace) -> None:
+    run_folder.read_summary(arguments.folder)  # a damaged one is refused before the work
+    number("--effort", arguments.effort, positive=True)
+    if not launching.launched(partial(_certify_on, arguments), arguments):
+        _certify_on(arguments, None)
+
+
+def _certify_on(arguments: Namespace, fabric: Any) -> None:
     """The run's files describe its own start, so a certificate for another is only printed."""
     folder, (policy, request) = arguments.folder, load(arguments, "cpu")
-    run_folder.read_summary(folder)  # a damaged one is refused before the work
-    effort = number("--effort", arguments.effort, positive=True)
     written = (folder / run_folder.POLICY).stat().st_mtime_ns
-    fabric, began = launching.launch(arguments), time.perf_counter()
+    began = time.perf_counter()
     certificate = _certify.certify(
         policy.problem,
         policy,
         x0=arguments.x0,
-        effort=effort,
+        effort=arguments.effort,
         seed=request.options.get("seed", 0) if arguments.seed is None else arguments.seed,
         device=None if fabric else arguments.device,
         fabric=fabric,

@@ -3,19 +3,17 @@
 import argparse
 import codecs
 import gc
-import os
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from typing import NoReturn
 
 from .. import __version__
-from .._runtime.errors import SolverWarning, unknown
+from .._runtime.errors import unknown
 from .._runtime.folders import as_path
 from .catalogue import DESCRIPTIONS
-from .failures import report
+from .failures import exit_code
 
 _COMMANDS = ("list", "solve", "evaluate", "certify", "act", "backtest", "export")
 _MODULES = {"solve": "solving", "certify": "certifying", "act": "acting"}
@@ -140,30 +138,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     if words and not words[0].startswith("-") and words[0] not in _COMMANDS:
         parser.error(str(unknown("command", words[0], _COMMANDS)))
-    arguments = parser.parse_args(words, argparse.Namespace(words=words))
+    arguments = parser.parse_args(words)
     if arguments.command == "list":
         print("\n".join(f"{name:15}{about}" for name, about in DESCRIPTIONS.items()))
         return 0
-    for output in (sys.stdout, sys.stderr):  # a legacy console has no ±
-        if hasattr(output, "reconfigure"):
-            output.reconfigure(errors="replace")
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
-            warnings.simplefilter("always", SolverWarning)
-            with _collector_spared() if argv is None else nullcontext():
-                module = import_module(f".{_MODULES.get(arguments.command, 'stored')}", __package__)
-            getattr(module, arguments.command)(arguments)
-    except KeyboardInterrupt:
-        hint = ". Go on with --resume" if arguments.command == "solve" else ""
-        print(f"torch-rmc: interrupted{hint}", file=sys.stderr)
-        return 130
-    except BrokenPipeError:  # as after `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
-    except Exception as error:
-        if os.environ.get("TORCH_RMC_TRACEBACK"):
-            raise
-        report(error)
-        return 1
-    return 0
+
+    def work() -> None:
+        with _collector_spared() if argv is None else nullcontext():
+            module = import_module(f".{_MODULES.get(arguments.command, 'stored')}", __package__)
+        getattr(module, arguments.command)(arguments)
+
+    return exit_code(work, arguments.command)

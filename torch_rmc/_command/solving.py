@@ -6,6 +6,7 @@ import time
 from argparse import Namespace
 from contextlib import ExitStack
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import torch
@@ -33,20 +34,23 @@ _PATHS_A_START = 64
 
 def solve(arguments: Namespace) -> None:
     with ExitStack() as locks:
-        _solve_in(prepare(arguments, locks) if launching.leads() else None, arguments)
+        job, recipe = prepare(arguments, locks) if launching.leads() else (None, None)
+        if not launching.launched(partial(_solve_together, arguments, job), arguments):
+            assert job and recipe
+            _solve(arguments, job, recipe)
 
 
-def _solve_in(prepared: tuple[Job, Recipe] | None, arguments: Namespace) -> None:
-    fabric = launching.launch(arguments)
-    processes = Processes(fabric)
-    folder, work, request = processes.agree(prepared[0] if prepared else None)  # type: ignore[misc]
+def _solve_together(arguments: Namespace, leaders: Job | None, fabric: Any) -> None:
+    job = Processes(fabric).agree(leaders)
+    assert job
+    request = job.request
+    problem = with_inputs(sources.load_problem(arguments.problem, request), request.inputs)
+    _solve(arguments, job, recipe_for(problem, request, arguments, fabric), fabric)
+
+
+def _solve(arguments: Namespace, job: Job, recipe: Recipe, fabric: Any = None) -> None:
+    (folder, work, request), problem, processes = job, recipe.model.problem, Processes(fabric)
     settings, started = sources.parse_settings(request.settings), time.perf_counter()
-    if prepared:
-        recipe, problem = prepared[1], prepared[1].model.problem
-    else:
-        problem = with_inputs(sources.load_problem(arguments.problem, request), request.inputs)
-    if fabric:
-        recipe = recipe_for(problem, request, arguments, fabric)
     policy = solved(
         recipe,
         Goal.of(request.options.get("tolerance"), request.options.get("time_limit")),

@@ -8,7 +8,6 @@ from typing import ClassVar
 from torch import Tensor
 
 from .._model.impulses.base import Move
-from .._runtime.modes import rounding_allowed
 from .._surrogates.base import Tensors
 from .argmax import Offer, argmax
 from .q_function import QFunction
@@ -57,8 +56,7 @@ class FixedTarget(Maximiser):
 
     @cached_property
     def _at_target(self) -> Tensor:
-        with rounding_allowed(False):  # it is kept, whoever asks first
-            return self.q(self.move.parameters[0][None])
+        return self.q(self.move.parameters[0][None])
 
 
 class DirectSearch(Maximiser):

@@ -16,7 +16,6 @@ from .._certificates.task import Task
 from .._model.arguments import States, number, whole
 from .._model.model import Model
 from .._model.problem import Problem
-from .._runtime.crowding import sharing_cores
 from .._runtime.modes import plain_modes
 from .._runtime.processes import Processes
 from .._runtime.progress import progress_bar, restart
@@ -34,7 +33,6 @@ _NO_PROOF = (
 
 
 @plain_modes
-@sharing_cores()
 def certify(
     problem: Problem,
     policy: AnyPolicy,

@@ -17,7 +17,6 @@ from .._model.model import Model
 from .._model.paths import held_out_paths, overlap
 from .._model.problem import Problem
 from .._model.result import Result
-from .._runtime.crowding import sharing_cores
 from .._runtime.errors import warn
 from .._runtime.modes import plain_modes
 from .._runtime.processes import Processes
@@ -106,7 +105,6 @@ class Comparison(Result):
 
 
 @plain_modes
-@sharing_cores()
 def evaluate(
     problem: Problem,
     policy: AnyPolicy,
@@ -135,7 +133,6 @@ def evaluate(
 
 
 @plain_modes
-@sharing_cores()
 def compare(
     problem: Problem,
     policy_a: AnyPolicy,

@@ -19,7 +19,6 @@ from .._model.model import Model, device_for
 from .._model.problem import Problem
 from .._model.randomness import warn_of_randomness
 from .._policies.policy import Policy, rules_on
-from .._runtime.crowding import sharing_cores
 from .._runtime.errors import warn
 from .._runtime.folders import as_path
 from .._runtime.modes import plain_modes
@@ -114,7 +113,6 @@ def solve(
 
 
 @plain_modes
-@sharing_cores()
 def solved(
     recipe: Recipe,
     goal: Goal | None,
@@ -157,7 +155,6 @@ def solved(
 
 
 @plain_modes
-@sharing_cores()
 def checked_recipe(problem: Problem, **given: Any) -> Recipe:
     """Refuse a bad request before any work. Options left out have the defaults of `solve`."""
     defaults = {name: p.default for name, p in inspect.signature(solve).parameters.items()}

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
@@ -15,6 +15,7 @@ from .tensors import CPU
 GPU_FACTOR = 4  # on the sites and the batches, which leaves the number of launches as it is
 # A generous count of the activations and copies of one state that are alive at once.
 _ROW_BYTES, _COORDINATE_BYTES = 4096, 256
+_CONTAINER = [Path("/sys/fs/cgroup", cap) for cap in ("memory.max", "memory/memory.limit_in_bytes")]
 _device = ContextVar("device", default=CPU)
 
 
@@ -57,25 +58,6 @@ def _total(device: torch.device) -> float:
         import psutil
 
         return psutil.virtual_memory().total
-    return min([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *group_limits()])
-
-
-def group_limits(root: Path = Path("/")) -> list[int]:
-    """Of this process's control groups and all their parents, in either version of cgroups."""
-    try:
-        groups = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:  # not Linux
-        return []
-    limits = []
-    for _, controllers, group in (line.split(":", 2) for line in groups):
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        group_folder = Path(group.lstrip("/"))
-        for folder in (group_folder, *group_folder.parents):
-            # A container sees only the lower part of the path, and "max" is no limit.
-            with suppress(OSError, ValueError):
-                limits.append(
-                    int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
-                )
-    return limits
+    caps = [file.read_text().strip() for file in _CONTAINER if file.exists()]
+    whole = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min([whole, *map(int, filter(str.isdigit, caps))])

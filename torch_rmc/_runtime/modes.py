@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -19,21 +18,6 @@ _ASSERTED = (
     "model looked something up by a state beyond its table: probes ask about such states, which on "
     "the CPU does no harm. Clamp the index, or use device='cpu' (--device cpu)"
 )
-_rounding = ContextVar("rounding", default=False)
-
-
-@contextmanager
-def rounding_allowed(allowed: bool = True) -> Iterator[None]:
-    """For values that are averaged or only ranked, so that seven digits of a network will do."""
-    token = _rounding.set(allowed)
-    try:
-        yield
-    finally:
-        _rounding.reset(token)
-
-
-def may_round() -> bool:
-    return _rounding.get()
 
 
 def plain_modes(function: Callable[P, T]) -> Callable[P, T]:

@@ -19,7 +19,6 @@ from .._model.result import Result
 from .._policies.deciders import model_for, values_of
 from .._policies.evaluation import Estimate
 from .._policies.policy import Policy, rules_on
-from .._runtime.crowding import sharing_cores
 from .._runtime.modes import plain_modes
 from .._simulation.estimation import mean_and_stderr
 from .differences import Side, is_kinked, slope
@@ -48,7 +47,6 @@ class Sensitivities(Result):
 
 
 @plain_modes
-@sharing_cores()
 def sensitivities(
     model: Problem | Callable[..., Problem], policy: Policy, **parameters: Any
 ) -> Sensitivities:

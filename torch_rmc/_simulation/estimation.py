@@ -16,7 +16,6 @@ from torch import Tensor
 
 from .._model.blocks import block_count
 from .._model.model import Model, chunk_rows
-from .._runtime.modes import rounding_allowed
 from .._runtime.processes import Processes
 from .._runtime.tensors import stream, uniform
 from .noise import NoiseSpace, branch_noise, even_noise
@@ -135,8 +134,7 @@ def estimate(
 
     branches, tried = _branches(model, priced_policies, size), max(_TRIAL_GROUPS, processes.size)
     if branches:
-        with rounding_allowed():  # no value is taken from the trial
-            plain, branched = run(tried, 0, "plain"), run(tried, branches, "branched")
+        plain, branched = run(tried, 0, "plain"), run(tried, branches, "branched")
         if aim(branched[..., 0]).var() * _CLEARLY_SHARPER < aim(plain[..., 0]).var():
             totals = run(groups, branches) + rare_part()
             # Few paths are followed, so the plain trial helps to count the impulses.
@@ -204,9 +202,8 @@ class _Groups(SortedNoise):
                 if self.branches and values:
                     if i == 0:
                         self.draw_branches(values, k, period.after)
-                    with rounding_allowed():
-                        due = values.expected(k, period.after[:, None], self.branch_noise)[:, 0]
-                        luck = values(k + 1, period.following) - due
+                    due = values.expected(k, period.after[:, None], self.branch_noise)[:, 0]
+                    luck = values(k + 1, period.following) - due
                     luck += period.earned / model.discount
                     totals[:, i, 0] -= discount * model.discount * self.means(luck)
             if self.may_halve(discount * full_size):

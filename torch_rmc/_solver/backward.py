@@ -24,11 +24,10 @@ from .._model.impulses.base import Move
 from .._model.impulses.linear import LinearMove
 from .._runtime.errors import DivergedError
 from .._runtime.tensors import thin
-from .._surrogates.base import Fitted, HintedSample, Hints
+from .._surrogates.base import Fitted, HintedSample, Hints, Slopes
 from .._surrogates.detail import missed_detail
 from .._surrogates.mlp import MLP, features_of
 from .._surrogates.network import Perceptron
-from .._surrogates.slopes import Slopes
 from .budgets import Budget
 from .recipe import Recipe
 from .sample import Sampler, trained_and_held_out
@@ -233,4 +232,6 @@ def _slopes(encoding: Encoding, k: int, sites: Tensor, gradients: Tensor) -> Slo
         inputs = encoding.inputs(k, encoding.shifted(sites, shift))
         for i in range(further.shape[1]):
             further[:, i] = gradient_of(inputs[:, count + i], shift, again=True)
-    return Slopes(gradients.diff(dim=1, prepend=gradients[:, :1] * 0), further)
+    outputs = gradients.diff(dim=1, prepend=gradients[:, :1] * 0)
+    varying = (outputs != 0).any(2).any(0)
+    return Slopes(outputs, further, (varying | ~varying.any()).nonzero()[:, 0])

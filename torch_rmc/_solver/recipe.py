@@ -26,10 +26,9 @@ from .._simulation.probe import Trial, probe
 from .._simulation.simple import SimpleRules
 from .._structure.discovery import Structure, discover, undiscovered
 from .._structure.smoothness import has_gradients
-from .._surrogates.base import Hints
+from .._surrogates.base import FEW_DIMENSIONS, Hints
 from .._surrogates.mlp import MLP
 from .._surrogates.tabular import Table
-from .._surrogates.training import FEW_DIMENSIONS
 from .budgets import Budget, Sizes
 from .judging.diagnostics import Tolerances
 from .judging.judge import Judge

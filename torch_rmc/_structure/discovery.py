@@ -17,7 +17,7 @@ from .._runtime.tensors import thin
 from .._simulation.noise import NoiseSpace
 from .._simulation.probe import Trial, probe
 from .._simulation.simple import SimpleRules
-from .._surrogates.training import FEW_DIMENSIONS
+from .._surrogates.base import FEW_DIMENSIONS
 from .._surrogates.warp import VAST
 from .levels import find_levels
 from .reduction import reduce_factors, unused_coordinates

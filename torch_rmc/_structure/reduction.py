@@ -16,7 +16,7 @@ from .._model.refusals import attempt
 from .._runtime.tensors import normal, stream
 from .._simulation.noise import NoiseSpace
 from .._simulation.probe import Trial
-from .._surrogates.training import FEW_DIMENSIONS
+from .._surrogates.base import FEW_DIMENSIONS
 from .derivatives import Derivatives, by_autograd, by_differences
 
 _DERIVATIVES = by_autograd, by_differences  # the second serves what the first cannot see

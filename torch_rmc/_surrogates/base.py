@@ -5,15 +5,15 @@ from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass, field, is_dataclass, replace
 from numbers import Number
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._runtime.processes import ALONE, Processes
-from .slopes import Slopes
 from .warp import Warp
 
+FEW_DIMENSIONS = 3  # up to which a box can be filled with sites, and a tiny network serves
 Tensors = dict[str, Tensor]
 
 
@@ -60,6 +60,37 @@ class Hints:
     def parametric(self) -> bool:
         """Whether the network is to be deep, with every value of the parameters counting alike."""
         return self.compact and not self.good_enough
+
+
+class Slopes(NamedTuple):
+    """Gradient labels, in the first inputs, which are free. The others are functions of those."""
+
+    outputs: Tensor  # (n, outputs, free)
+    inputs: Tensor  # (n, further, free)
+    varying: Tensor  # the outputs that are not flat everywhere
+
+    def rows(self, index: slice | Tensor) -> "Slopes":
+        return Slopes(self.outputs[index], self.inputs[index], self.varying)
+
+    def rescaled(self, stretch: Tensor, y_scale: Tensor, like: Tensor) -> "Slopes":
+        """For new inputs that change by `stretch`, `(n, inputs)`, with each old one."""
+        free, further = stretch.tensor_split([self.outputs.shape[2]], 1)
+        outputs = self.outputs / (y_scale[:, None] * free[:, None])
+        inputs = (self.inputs * further[:, :, None] / free[:, None]).nan_to_num(0, 0, 0)
+        return Slopes(outputs.to(like), inputs.to(like), self.varying)
+
+
+class Data(NamedTuple):
+    """Standardised inputs and outputs, and the square root of each row's weight, `(n, 1)`."""
+
+    u: Tensor
+    v: Tensor
+    root_weight: Tensor
+    slopes: Slopes | None = None
+
+    def rows(self, index: Tensor) -> "Data":
+        u, v, root_weight = (part.index_select(0, index) for part in self[:3])
+        return Data(u, v, root_weight, self.slopes and self.slopes.rows(index))
 
 
 @dataclass(frozen=True)

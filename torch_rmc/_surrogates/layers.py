@@ -30,6 +30,9 @@ class Weights(NamedTuple):
     def matrices(self) -> list[Tensor]:
         return [*self.hidden, self.output]
 
+    def flat(self) -> Tensor:
+        return torch.cat([part.flatten() for part in (self.branch, *self.matrices)])
+
 
 @dataclass(frozen=True)
 class Layers:
@@ -130,36 +133,6 @@ class Layers:
         return torch.cat(
             [activations[0], activations[-1], torch.ones_like(activations[0][:, :1])], 1
         )
-
-    def backward(
-        self, weights: Weights, activations: list[Tensor], upstream: Tensor, into: Weights
-    ) -> None:
-        """Write the gradient of `Σ upstream·outputs` in the weights, faster than autograd."""
-        direct, last = activations[0], activations[-1]
-        torch.mm(direct.T, upstream, out=into.output[: self.direct])
-        torch.mm(last.T, upstream, out=into.output[self.direct : -1])
-        torch.sum(upstream, 0, out=into.output[-1])
-        delta = upstream @ weights.output[self.direct : -1].T
-        for level in reversed(range(self.depth)):
-            delta *= self.slope(activations[level + 1])
-            torch.mm(activations[level].T, delta, out=into.hidden[level][:-1])
-            torch.sum(delta, 0, out=into.hidden[level][-1])
-            delta = delta @ weights.hidden[level][0 if level else self.inputs : -1].T
-        if self.branches:
-            delta.addmm_(upstream, weights.output[self.inputs : self.direct].T)
-            delta *= self.slope(direct[:, self.inputs :])
-            torch.sum(delta, 0, out=into.branch[1].view(-1))
-            delta = delta.view(len(delta), self.branches, -1).mul_(direct[:, None, : self.inputs])
-            torch.sum(delta, 0, out=into.branch[0])
-
-    def input_gradient(self, weights: Weights, activations: list[Tensor], output: Tensor) -> Tensor:
-        """`(n, inputs)`: for each row, the gradient of its own `output`."""
-        direct, delta = weights.output[:-1].T[output].tensor_split([self.direct], 1)
-        for level in reversed(range(self.depth)):
-            delta = (delta * self.slope(activations[level + 1])) @ weights.hidden[level][:-1].T
-        plain, branched = (delta + direct).tensor_split([self.inputs], 1)
-        branched = branched * self.slope(activations[0][:, self.inputs :])
-        return plain + (branched.unflatten(1, weights.branch[0].shape) * weights.branch[0]).sum(1)
 
     def jacobian(self, weights: Weights, activations: list[Tensor], scale: Tensor) -> Tensor:
         """`(size, outputs, n)`: each output's gradient in the weights, times the `scale` of its

@@ -12,25 +12,16 @@ from .._model.arguments import function, store, whole
 from .._model.limits import limited
 from .._runtime.errors import unknown
 from .._runtime.memory import require_memory
-from .base import Fitted, HintedSample, Hints, Sample, Surrogate, Tensors
+from .adam import adam, averaged_adam, batch_for, solve_output_layer
+from .base import FEW_DIMENSIONS, Data, Fitted, HintedSample, Hints, Sample, Surrogate, Tensors
 from .damping import Aim
 from .detail import BRANCHES, FINE_BRANCHES
 from .layers import Layers
+from .levenberg_marquardt import levenberg_marquardt, second_order
 from .network import Features, Perceptron
 from .renewal import renew_units
-from .slopes import SlopeLoss
 from .starts import Start, choose_link, cold_start, warm_start
 from .table import tabulate
-from .training import (
-    FEW_DIMENSIONS,
-    Data,
-    adam,
-    averaged_adam,
-    batch_for,
-    levenberg_marquardt,
-    second_order,
-    solve_output_layer,
-)
 from .warp import Warp
 
 _COLD_START_FACTOR, _COLD_RATE = 8, 1.6e-2
@@ -106,7 +97,8 @@ class MLP(Surrogate):
             return start.network()
         # Without warm starts every step gets a warm step's budget, so that the two compare.
         patient = not warm and (self.warm_start or previous is None)
-        with torch.inference_mode():  # which spares small operations much of their overhead
+        # Inference mode spares small operations much of their overhead.
+        with torch.inference_mode(second_order(layers)), torch.no_grad():
             trained, iterations = self._train(start, data, sample, bool(warm), patient)
         trained = replace(trained, flat=trained.flat.clone())
         network = trained.network(None if hints.auxiliary else caps_for(y))
@@ -141,18 +133,16 @@ class MLP(Surrogate):
             rounds = _MOST_ROUNDS if warm or patient else 1
             return _fit_in_rounds(start, data, budget, rounds, sample)
         budget *= _COLD_START_FACTOR if patient else 1
-        flat, processes, slopes = start.flat, hints.processes, _slope_loss(start, sample)
+        flat, processes, data = start.flat, hints.processes, _with_slopes(data, start, sample)
         rate = (hints.rate if warm else max(hints.rate, _COLD_RATE)) * (
             min(1, 12 / layers.inputs) * hints.pace
         ) ** 0.5
         if hints.exact_output and not warm:
             flat = solve_output_layer(layers, flat, data, processes)
         if warm:
-            flat = averaged_adam(
-                layers, flat, data, budget, rate, sample.generator, processes, slopes
-            )
+            flat = averaged_adam(layers, flat, data, budget, rate, sample.generator, processes)
         else:  # every rank repeats it, as exchanging each gradient costs more than it saves
-            flat = adam(layers, flat, data, budget, rate, sample.generator, slopes)
+            flat = adam(layers, flat, data, budget, rate, sample.generator)
         if hints.exact_output:
             flat = solve_output_layer(layers, flat, data, processes)
         return replace(start, flat=flat), budget
@@ -162,13 +152,12 @@ def features_of(surrogate: Surrogate) -> FeatureMap | None:
     return surrogate.features if isinstance(surrogate, MLP) else None
 
 
-def _slope_loss(start: Start, sample: HintedSample) -> SlopeLoss | None:
+def _with_slopes(data: Data, start: Start, sample: HintedSample) -> Data:
     if sample.slopes is None:
-        return None
+        return data
     assert not start.link.bends
     stretch = start.features.warp.slope(sample.x) / start.scaling.x_scale
-    slopes = sample.slopes.rescaled(stretch, start.scaling.y_scale)
-    return SlopeLoss(start.layers, slopes, start.flat)
+    return data._replace(slopes=sample.slopes.rescaled(stretch, start.scaling.y_scale, start.flat))
 
 
 def _fit_in_rounds(
@@ -176,7 +165,10 @@ def _fit_in_rounds(
 ) -> tuple[Start, int]:
     """Go on until the fit is about as good as that of the step after, or stops improving."""
     # The normal equations need float64, whatever the run's precision.
-    flat, data = start.flat.double(), Data(*(part.double() for part in data))
+    flat, data = (
+        start.flat.double(),
+        Data(data.u.double(), data.v.double(), data.root_weight.double()),
+    )
     last, used, aim = math.inf, 0, Aim(sample.hints.good_enough, 1.5 * start.loss)
     for attempt in range(rounds):
         if attempt or not start.loss:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from .base import Fitted, Tensors, location_and_scale
-from .bulk import bulk_forward, suits_bulk
 from .layers import Layers
 from .table import interpolate
 from .warp import Warp
@@ -130,10 +129,7 @@ class Perceptron(nn.Module, Fitted):
 
     def outputs(self, x: Tensor) -> Tensor:
         layers, flat, u = self.layers, self.weights, self.standardise(x)
-        if suits_bulk(layers, flat, u):
-            v = bulk_forward(layers, flat, u)
-        else:
-            v = layers.forward(layers.unpack(flat) if flat.requires_grad else self._parts, u)
+        v = layers.forward(layers.unpack(flat) if flat.requires_grad else self._parts, u)
         y = self.link.inverse(
             torch.addcmul(self.scaling.y_mean, v.to(x.dtype), self.scaling.y_scale)
         )

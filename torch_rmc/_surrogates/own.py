@@ -13,7 +13,10 @@ from .._model.arguments import function, number, store, whole
 from .._model.calls import call
 from .._runtime.errors import ModelError, StorageError
 from .._runtime.tensors import CPU, thin
+from .adam import BATCH
 from .base import (
+    FEW_DIMENSIONS,
+    Data,
     Fitted,
     HintedSample,
     Hints,
@@ -29,7 +32,6 @@ from .mlp import caps_for
 from .network import Features
 from .own_training import MODULE, adam, asked, second_order
 from .starts import WORST_USEFUL_START, root_weights
-from .training import BATCH, FEW_DIMENSIONS, Data
 from .warp import Warp
 
 _COLD_START_FACTOR = 8

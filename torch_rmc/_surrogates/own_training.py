@@ -6,8 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from .._model.calls import call, shaped
+from .adam import BATCH
+from .base import Data
 from .damping import RIDGE, Aim, damped_steps
-from .training import BATCH, MOST_SECOND_ORDER_WEIGHTS, Data
+from .levenberg_marquardt import MOST_SECOND_ORDER_WEIGHTS
 
 MODULE = "the Network's module"
 _CHEAPER = 10  # steps of L-BFGS for one of Levenberg–Marquardt
@@ -23,13 +25,13 @@ def adam(module: nn.Module, data: Data, steps: int, rate: float) -> None:
         optimiser.param_groups[0]["lr"] = rate * min(10 * (step + 1) / steps, 1 - step / steps)
         rows = torch.randint(len(data.u), (BATCH,), device=data.u.device)
         optimiser.zero_grad()
-        _loss(module, Data(*(part[rows] for part in data))).backward()
+        _loss(module, data.rows(rows)).backward()
         optimiser.step()
 
 
 def second_order(module: nn.Module, data: Data, steps: int, good_enough: float) -> None:
     """Levenberg–Marquardt, or L-BFGS for a module too large for it or that `vmap` cannot follow."""
-    weights, (u, v, root_weight) = _weights(module), data
+    weights, (u, v, root_weight, _) = _weights(module), data
     sizes = [weight.numel() for weight in weights.values()]
 
     def answer(flat: Tensor, u: Tensor) -> Tensor:

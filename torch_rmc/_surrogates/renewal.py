@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._runtime.tensors import normal, uniform
+from .base import Data
 from .damping import RIDGE
 from .layers import Layers
-from .training import Data
 
 _CANDIDATES = 48
 _WORTHWHILE = 0.1  # of the loss

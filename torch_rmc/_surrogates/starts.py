@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from .._runtime.tensors import middle, thin
-from .base import Fitted, HintedSample, Sample
-from .bulk import bulk_forward, suits_bulk
+from .base import FEW_DIMENSIONS, Data, Fitted, HintedSample, Sample
 from .layers import Layers
+from .levenberg_marquardt import second_order
 from .network import Features, Perceptron, Scaling
-from .training import FEW_DIMENSIONS, Data, second_order
 from .warp import OUTLYING, VAST, Warp, skew
 
 _SITES_PER_WEIGHT = 8  # beyond this a large second-order fit costs more than it gains
@@ -34,8 +33,6 @@ class Start:
         return Start(network.layers, network.weights.detach(), *parts)
 
     def __call__(self, u: Tensor) -> Tensor:
-        if suits_bulk(self.layers, self.flat, u):
-            return bulk_forward(self.layers, self.flat, u)
         return self.layers.forward(self.layers.unpack(self.flat), u)
 
     def rescaled(self, new: Scaling) -> "Start":

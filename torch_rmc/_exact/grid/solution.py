@@ -16,7 +16,6 @@ from ..._model.forcing import complying, fine, require_kept
 from ..._model.model import Model
 from ..._model.problem import Problem
 from ..._model.randomness import warn_of_randomness
-from ..._runtime.crowding import sharing_cores
 from ..._runtime.errors import warn
 from ..._runtime.memory import require_memory
 from ..._runtime.modes import plain_modes
@@ -149,7 +148,6 @@ class GridSolution:
 
 
 @plain_modes
-@sharing_cores()
 def solve_grid(
     problem: Problem,
     *,

@@ -10,7 +10,6 @@ from ..._decision.inputs import Encoding
 from ..._decision.rule import Rule, rule_at
 from ..._model.autograd import gradient_of
 from ..._model.model import chunk_rows
-from ..._runtime.modes import rounding_allowed
 from ..._runtime.tensors import normal
 from ..._simulation.noise import even_noise, replicated_noise
 from ..._simulation.paths import Period, compliant, walk
@@ -72,8 +71,7 @@ class Targets:
     def _value(self, ahead: int, x: Tensor) -> Tensor:
         model = self.recipe.model
         ended = not self.later or self._clock(ahead) == model.steps
-        with rounding_allowed(not self.recipe.hints.noiseless):
-            return model.terminal(x) if ended else self._rule(ahead).value(x)
+        return model.terminal(x) if ended else self._rule(ahead).value(x)
 
     def _shared(self, table: Tensor, runs: int) -> Tensor:
         """The rows of `table`, with those of each of the `runs` repeated for all its sites."""
