@@ -161,10 +161,6 @@ MECHANISMS = {
     ),
     "The pilot's slowing": (["accounts, 5", "chain"], tuned(fall=0)),
     "The pilot's heads": (["treasury", "noisy chain"], {"_solver.pilot.start._HEADS": 1}),
-    "The pilot's bias steps": (
-        ["long chain", "treasury"],
-        {"_solver.pilot.biases.BiasSteps.forward": lambda self, lean, least: 0 * lean},
-    ),
     "The pilot's differences": (
         ["blind lead time", "whole units"],
         {"_solver.pilot.training.Differences": nothing},

@@ -10,7 +10,6 @@ policy is judged on the CPU, from its file. It fails if the GPU's is clearly wor
 
 import _thread
 import argparse
-import logging
 import os
 import sys
 import tempfile
@@ -27,7 +26,6 @@ import torch
 from coupled import money, others
 
 import torch_rmc as rmc
-from torch_rmc._runtime import replay
 
 CASES = {
     "investment": partial(scoreboard.on_a_grid, "investment"),
@@ -47,14 +45,6 @@ USES = {
 }
 USUAL = "investment", "accounts", "repricing", "uses"
 SLACK = 0.005  # of regret: what seeds differ by on the hardest of these
-
-
-def prepare(graphs):
-    torch.set_num_threads(1)
-    replay.RECORDS = graphs
-    if graphs:
-        logging.basicConfig()
-        logging.getLogger("torch_rmc").setLevel("INFO")
 
 
 def solved(name, device, effort, folder):
@@ -120,10 +110,10 @@ def uses(name, device, folder):
     }
 
 
-def report(names, device, effort, baseline, graphs):
+def report(names, device, effort, baseline):
     """Lines of Markdown. One that ends in FAILED is a fault."""
     fresh = partial(
-        ProcessPoolExecutor, initializer=partial(prepare, graphs), max_tasks_per_child=1
+        ProcessPoolExecutor, initializer=partial(torch.set_num_threads, 1), max_tasks_per_child=1
     )
     cores = max(1, (os.cpu_count() or 1) - 1)
     with tempfile.TemporaryDirectory() as folder, fresh(1) as gpu, fresh(cores) as cpu:
@@ -161,7 +151,6 @@ if __name__ == "__main__":
     parser.add_argument("--device", default="cuda")
     parser.add_argument("--effort", type=float, default=1)
     parser.add_argument("--no-cpu", action="store_true", help="leave out the CPU's solves")
-    parser.add_argument("--graphs", action="store_true", help="replay the pilot as a CUDA graph")
     parser.add_argument("--out", type=Path, help="write the table there too")
     given = parser.parse_args()
     names = [name for name in CASES | USES if name.startswith(tuple(given.cases))]
@@ -170,7 +159,7 @@ if __name__ == "__main__":
     if not torch.cuda.is_available():
         parser.exit(1, "This PyTorch sees no CUDA device.\n")
     lines = []
-    for line in report(names, given.device, given.effort, not given.no_cpu, given.graphs):
+    for line in report(names, given.device, given.effort, not given.no_cpu):
         print(line, flush=True)
         lines.append(line)
     if given.out:

@@ -157,6 +157,7 @@ def measure(case, **options):
     with warnings.catch_warnings(action="ignore", category=rmc.SolverWarning):
         policy = rmc.solve(case.problem, stationary=case.stationary, starts=case.starts, **options)
         seconds, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF)
+        policy = policy if policy.device.type == "cpu" else policy.to("cpu")
         return case.regret(policy), seconds, peak.ru_maxrss / 1e6, policy.diagnostics.warnings
 
 
@@ -196,9 +197,11 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=20)
     parser.add_argument("--effort", type=float, default=1)
     parser.add_argument("--surrogate", default="auto")
+    parser.add_argument("--device", default="cpu")
     given = parser.parse_args()
     names = [name for name in DRAWS | ROWS if name.startswith(tuple(given.rows))]
     if given.list or not names:
         parser.exit(not given.list, f"The rows: {', '.join(DRAWS | ROWS)}\n")
     for name in names:
-        show(name, given.first, given.count, effort=given.effort, surrogate=given.surrogate)
+        options = {key: getattr(given, key) for key in ("effort", "surrogate", "device")}
+        show(name, given.first, given.count, **options)

@@ -5,8 +5,10 @@ A tensor is on it if its storage is marked, so views and parameters follow by th
 """
 
 import sys
+import warnings
 from collections import Counter
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -66,7 +68,7 @@ class Device(TorchFunctionMode):
 
     def __init__(self):
         super().__init__()
-        self.reads, self.recording = Counter(), False
+        self.reads, self.recording, self.on_waiting = Counter(), False, "default"
 
     def __torch_function__(self, function, types, arguments=(), keywords=None):
         keywords, name = dict(keywords or {}), getattr(function, "__name__", "")
@@ -135,6 +137,8 @@ class Device(TorchFunctionMode):
     def read(self, happens):
         if happens and self.recording:
             raise RuntimeError("operation not permitted when stream is capturing")
+        if happens and self.on_waiting == "warn":
+            warnings.warn("called a synchronizing CUDA operation", stacklevel=4)
         frame = sys._getframe()
         while happens and frame.f_back and "torch_rmc" not in frame.f_globals["__name__"]:
             frame = frame.f_back
@@ -157,8 +161,12 @@ class Graph(TorchDispatchMode):
         keywords = keywords or {}
         with torch._C.DisableTorchFunction():
             if function._schema.is_mutable and torch.Tag.inplace_view not in function.tags:
-                changed = storage(keywords.get("out", arguments[0]))
-                self.before.setdefault(changed.data_ptr(), (changed, changed.clone()))
+                formal = function._schema.arguments
+                written = [
+                    given for given, own in zip(arguments, formal, strict=False) if own.is_write
+                ]
+                for changed in map(storage, tensors([written, keywords.get("out")])):
+                    self.before.setdefault(changed.data_ptr(), (changed, changed.clone()))
             result = function(*arguments, **keywords)
             if not function.is_view and torch.Tag.inplace_view not in function.tags:
                 seen = function, arguments, keywords, result
@@ -204,6 +212,10 @@ def emulated_cuda(total=16e9):
     with ExitStack() as stack:
         stack.enter_context(patch("torch.cuda.CUDAGraph", lambda: Graph(device)))
         stack.enter_context(patch("torch.cuda.graph", Graph.recording))
+        stack.enter_context(patch("torch.cuda.get_sync_debug_mode", lambda: device.on_waiting))
+        stack.enter_context(
+            patch("torch.cuda.set_sync_debug_mode", partial(setattr, device, "on_waiting"))
+        )
         for name, value in facts.items():
             stack.enter_context(patch(f"torch.cuda.{name}", lambda *_, value=value: value))
         stack.enter_context(patch("torch.cuda.default_generators", [Generator()]))

@@ -22,6 +22,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 
 @pytest.fixture
 def emulated():
+    if torch.cuda.is_available():
+        pytest.skip("the emulation would share the package's caches with the real device")
     rows_on_gpu.cache_clear()
     with emulated_cuda() as device:
         yield device
@@ -88,16 +90,15 @@ def test_each_kind_is_solved_stored_and_priced(name, gpu, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_policy_is_as_good_and_is_certified(tmp_path):
+def test_a_policy_is_as_good_and_is_certified(gpu, request):
     problem, grid = small("linear")
-    with emulated_cuda() as gpu:
-        policy = rmc.solve(problem, effort=0.1, device="cuda")
-        fits = sum(
-            count for name, count in gpu.reads.items() if "damping" in name or "renewal" in name
-        )
+    policy = rmc.solve(problem, effort=0.1, device="cuda")
+    if not gpu:
+        reads = request.getfixturevalue("emulated").reads
+        fits = sum(count for name, count in reads.items() if "damping" in name or "renewal" in name)
         assert fits <= 2 * problem.steps * policy.diagnostics.passes  # one for each round of a fit
-        against_grid = rmc.compare(problem, policy, grid, paths=256)  # which stays on the CPU
-        found, policy = rmc.certify(problem, policy, effort=0.003), policy.to("cpu")
+    against_grid = rmc.compare(problem, policy, grid, paths=256)  # which stays on the CPU
+    found, policy = rmc.certify(problem, policy, effort=0.003), policy.to("cpu")
     assert grid.regret(policy) < 1e-4 and abs(against_grid.difference) < 1e-3
     assert (
         found.lower - 4 * found.lower_stderr < grid.optimum < found.upper + 4 * found.upper_stderr
@@ -111,7 +112,8 @@ def test_a_search_reads_back_only_a_few_times(emulated):
     assert emulated.reads.total() - before <= 3
 
 
-PILOTED = {
+REPLAYED = {
+    "a sweep": (rmc.problems.harvesting(d=6, steps=1), False),
     "constants from the host": (others.trading(assets=2, steps=2).problem, False),
     "transfers": (replace(money.treasury().problem, horizon=2, steps=2), False),
     "whole amounts": (rmc.problems.depot(shops=3, steps=2), False),
@@ -120,32 +122,49 @@ PILOTED = {
 }
 
 
-def piloted(problem, stationary=False):
+def learnt(problem, stationary=False):
     policy = rmc.solve(problem, stationary=stationary, surrogate="mlp", effort=0.005, device="cuda")
     return policy.q(0, 1 + torch.eye(problem.dim))
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("name", PILOTED)
-def test_a_graph_learns_what_single_launches_do(name, gpu, monkeypatch, caplog):
+@pytest.fixture
+def graphs(gpu, monkeypatch):
+    """A list of the graphs that are made."""
+    made, make = [], torch.cuda.CUDAGraph
+    monkeypatch.setattr("torch.cuda.CUDAGraph", lambda: made.append(make()) or made[-1])
+    return made
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(n, marks=getattr(pytest.mark, "slow" if i < 2 else "long"))
+        for i, n in enumerate(REPLAYED)
+    ],
+)
+def test_a_graph_learns_what_single_launches_do(name, gpu, graphs, monkeypatch):
     if name == "stationary" and not gpu:
         pytest.skip("its long paths take too long to emulate")
-    caplog.set_level("INFO", "torch_rmc")
-    launched = piloted(*PILOTED[name])
-    monkeypatch.setattr("torch_rmc._runtime.replay.RECORDS", True)
-    assert torch.allclose(piloted(*PILOTED[name]), launched, rtol=1e-4)
-    assert set(caplog.messages) == {"a CUDA graph was made"}
+    replayed, made = learnt(*REPLAYED[name]), len(graphs)
+    monkeypatch.setattr("torch_rmc._runtime.replay._REHEARSALS", -1)
+    assert torch.allclose(learnt(*REPLAYED[name]), replayed, rtol=1e-4)
+    assert len(graphs) == made > 0
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("read", [lambda x: float(x.detach().sum()), lambda x: x[x > 0].sum()])
-def test_a_model_that_reads_back_goes_without_a_graph(read, gpu, monkeypatch, caplog):
-    monkeypatch.setattr("torch_rmc._runtime.replay.RECORDS", True)
+READS = [
+    pytest.param(lambda x: float(x.detach().sum()), marks=pytest.mark.slow),
+    pytest.param(lambda x: x[x > 0].sum(), marks=pytest.mark.long),
+    pytest.param(lambda x: torch.linalg.eigh((x.T @ x).detach())[0][0], marks=pytest.mark.long),
+]
+
+
+@pytest.mark.parametrize("read", READS)
+def test_a_model_that_reads_back_goes_without_a_graph(read, graphs, caplog):
     caplog.set_level("INFO", "torch_rmc")
-    plain = replace(PILOTED["constants from the host"][0], running_reward=lambda t, x: 0 * x[:, 0])
-    reading = replace(plain, running_reward=lambda t, x: 0 * x[:, 0] * read(x))
-    assert torch.allclose(piloted(reading), piloted(plain), rtol=1e-4)
-    assert caplog.messages == ["no CUDA graph could be made", "a CUDA graph was made"]
+    plain = replace(REPLAYED["constants from the host"][0], running_reward=lambda t, x: 0 * x[:, 0])
+    launched = learnt(replace(plain, running_reward=lambda t, x: 0 * x[:, 0] * read(x)))
+    assert not graphs and caplog.messages[0].startswith("no CUDA graph, as ")
+    assert torch.allclose(launched, learnt(plain), rtol=1e-4) and graphs
 
 
 def test_auto_keeps_tiny_problems_on_the_cpu(gpu):

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._runtime.errors import ModelError
 from .arguments import function, per_coordinate, spread, store
 from .calls import call, shaped
-from .laws import Law, laws_of
+from .laws import Law, drawing, laws_of
 from .limits import limited
 from .numeric import constant, floats
 from .paths import Paths, in_order, labels_of, require_horizon
@@ -320,12 +320,6 @@ class Transition(Dynamics):
         return self
 
     def _bind(self, x0: Tensor, dt: float) -> Stepper:
-        draws, widths = [law.bind(x0) for law in self._laws], [law.normals for law in self._laws]
-
-        def drawn(noise: Tensor) -> Tensor:
-            parts = zip(draws, noise.split(widths, 1), strict=True)
-            return torch.cat([draw(part) for draw, part in parts], 1)
-
         def step(t: float, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor | None]:
             result, earned = call("Transition step", self.step, t, x, noise), None
             if isinstance(result, tuple) and len(result) == 2:
@@ -335,8 +329,8 @@ class Transition(Dynamics):
 
         laws = [law for law in self._laws for _ in range(law.normals)]
         paths = self.noise if isinstance(self.noise, Paths) else None
-        normals = 1 if paths else sum(widths) or self.noise_dim or 0
-        draw = drawn if draws else None
+        normals = 1 if paths else len(laws) or self.noise_dim or 0
+        draw = drawing(self._laws, x0) if laws else None
         return Stepper(normals, step, "Transition", (), True, laws, draw, self._columns, paths)
 
 

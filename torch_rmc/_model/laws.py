@@ -3,8 +3,9 @@
 import numbers
 import random
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -40,9 +41,15 @@ class Law(ABC):
     atoms: Atoms | None = None
     bounded: Sides = False, False  # below and above, and then the normal's far tail gives that end
 
+    @property
+    def kind(self) -> object:
+        """Laws of one kind are drawn together."""
+        return self
+
+    @classmethod
     @abstractmethod
-    def bind(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """From `(n, normals)` to `(n, columns)`."""
+    def bind(cls, laws: Sequence[Self], like: Tensor) -> Callable[[Tensor], Tensor]:
+        """From all their normals, side by side, to all their columns."""
 
 
 class Discrete(Law):
@@ -58,9 +65,26 @@ class Discrete(Law):
         ends = np.r_[self.edges.min(initial=0) - 1, self.edges, self.edges.max(initial=0) + 1]
         self.columns, self.atoms = rows.shape[1], Atoms((ends[1:] + ends[:-1]) / 2, chances)
 
-    def bind(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        edges, rows = like.new_tensor(self.edges), like.new_tensor(self.rows)
-        return lambda noise: rows[torch.bucketize(noise[:, 0].detach().contiguous(), edges)]
+    @property
+    def kind(self) -> object:
+        """A short table would be padded to the length of a long one."""
+        return Discrete if self.columns == 1 and len(self.rows) <= _KNOTS else self
+
+    @classmethod
+    def bind(cls, laws: Sequence[Self], like: Tensor) -> Callable[[Tensor], Tensor]:
+        most = max(len(law.rows) for law in laws)
+        edges = like.new_full((len(laws), most - 1), torch.inf)
+        rows = like.new_zeros(len(laws), most, laws[0].columns)
+        for i, law in enumerate(laws):
+            edges[i, : len(law.edges)] = like.new_tensor(law.edges)
+            rows[i, : len(law.rows)] = like.new_tensor(law.rows)
+
+        def values(noise: Tensor) -> Tensor:
+            cells = torch.searchsorted(edges, noise.detach().T.contiguous())
+            drawn = rows.gather(1, cells[..., None].expand(-1, -1, rows.shape[2]))
+            return drawn.transpose(0, 1).flatten(1)
+
+        return values
 
 
 class Continuous(Law):
@@ -69,13 +93,18 @@ class Continuous(Law):
     def __init__(self, quantiles: np.ndarray, bounded: Sides) -> None:
         self.quantiles, self.bounded = quantiles, bounded
 
-    def bind(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        table, cells = like.new_tensor(self.quantiles), len(self.quantiles) - 1
+    @property
+    def kind(self) -> object:
+        return Continuous
+
+    @classmethod
+    def bind(cls, laws: Sequence[Self], like: Tensor) -> Callable[[Tensor], Tensor]:
+        table, cells = like.new_tensor(np.stack([law.quantiles for law in laws], 1)), _KNOTS - 1
 
         def values(noise: Tensor) -> Tensor:
             place = ((noise + _TAIL) * (cells / 2 / _TAIL)).clamp(0, cells)
             cell = place.detach().long().clamp(max=cells - 1)
-            return table[cell].lerp(table[cell + 1], place - cell)
+            return table.gather(0, cell).lerp(table[1:].gather(0, cell), place - cell)
 
         return values
 
@@ -86,9 +115,24 @@ class JointNormal(Law):
         self.mean, self.root = mean, (vectors * np.sqrt(values.clip(0))) @ vectors.T
         self.normals = self.columns = len(mean)
 
-    def bind(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        mean, root = like.new_tensor(self.mean), like.new_tensor(self.root)
+    @classmethod
+    def bind(cls, laws: Sequence[Self], like: Tensor) -> Callable[[Tensor], Tensor]:
+        (law,) = laws
+        mean, root = like.new_tensor(law.mean), like.new_tensor(law.root)
         return lambda noise: mean + noise @ root
+
+
+def drawing(laws: Sequence[Law], like: Tensor) -> Callable[[Tensor], Tensor]:
+    """From `(n, normals)` to `(n, columns)`, in a few operations however many the laws are."""
+    runs = [list(run) for _, run in groupby(laws, lambda law: law.kind)]
+    draws = [type(run[0]).bind(run, like) for run in runs]
+    widths = [sum(law.normals for law in run) for run in runs]
+
+    def drawn(noise: Tensor) -> Tensor:
+        parts = zip(draws, noise.split(widths, 1), strict=True)
+        return torch.cat([draw(part) for draw, part in parts], 1)
+
+    return drawn
 
 
 def laws_of(name: str, given: Any) -> tuple[Law, ...]:

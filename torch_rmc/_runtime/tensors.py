@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, distributed
 
 CPU = torch.device("cpu")
 # A larger draw depends on how many cores the GPU has, so ranks on unlike ones would part ways.
@@ -50,7 +50,10 @@ def stream(device: torch.device, *keys: int | str) -> torch.Generator:
 
 def _drawn(draw: Callable[..., Tensor], shape: tuple[int, ...], **how: Any) -> Tensor:
     count = math.prod(shape)
-    if how["device"].type != "cuda" or count <= _ALIKE_ON_ALL_GPUS:
+    shared = (
+        how["device"].type == "cuda" and distributed.is_available() and distributed.is_initialized()
+    )
+    if not shared or count <= _ALIKE_ON_ALL_GPUS:
         return draw(shape, **how)
     pieces = [draw((_ALIKE_ON_ALL_GPUS,), **how) for _ in range(0, count, _ALIKE_ON_ALL_GPUS)]
     return torch.cat(pieces)[:count].view(shape)

@@ -1,13 +1,16 @@
 """Weighted least squares for a wide network, by Adam, on values and any gradient labels."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import huber_loss
+from torch.optim.adam import adam as adam_step
 
 from .._runtime.memory import GPU_FACTOR
 from .._runtime.processes import Processes
+from .._runtime.replay import Replayed
 from .._runtime.tensors import pick, stream, thin
 from .base import Data, Slopes
 from .layers import Layers, Weights
@@ -15,6 +18,8 @@ from .layers import Layers, Weights
 BATCH = 512
 _FEWEST_OWN_STEPS = 16
 _LARGEST_MISS = 3  # a gradient that is further off pulls no harder
+_ADAM: dict[str, Any] = {"beta1": 0.9, "beta2": 0.99, "eps": 1e-8, "weight_decay": 0}
+_ADAM |= {"fused": True, "amsgrad": False, "maximize": False}
 
 
 def batch_for(like: Tensor) -> int:
@@ -39,13 +44,21 @@ def adam(
         *hidden, output = map(torch.addmm, start.matrices, axes, parts.matrices)
         return Weights(start.branch + parts.branch, hidden, output)
 
-    optimiser = torch.optim.Adam([change], rate, (0.9, 0.99), fused=True)
+    moments, count = flat.new_zeros(2, len(flat)), flat.new_zeros((), dtype=torch.float32)
+
+    def step(rows: Tensor, rate: Tensor) -> tuple[Tensor, ...]:
+        gradients = torch.autograd.grad(_loss(layers, moved(), data.rows(rows), rng), change)
+        mean, square = moments
+        with torch.no_grad():
+            adam_step([change], [*gradients], [mean], [square], [], [count], lr=rate, **_ADAM)
+        return ()
+
     batch = batch_for(flat) // (2 if data.slopes else 1)  # a gradient costs as much as a value
-    every = torch.arange(len(data.u), device=flat.device)
-    for step, rows in enumerate(pick(every, iterations * batch, rng).split(batch)):
-        optimiser.param_groups[0]["lr"] = rate * min((step + 1) / 10, 1) * (1 - step / iterations)
-        (change.grad,) = torch.autograd.grad(_loss(layers, moved(), data.rows(rows), rng), change)
-        optimiser.step()
+    every, done = (torch.arange(n, device=flat.device) for n in (len(data.u), iterations))
+    rates = rate * ((done + 1) / 10).clamp(max=1) * (1 - done / iterations)
+    stepping = Replayed(step, [rng]) if flat.is_cuda else step
+    for each in zip(pick(every, iterations * batch, rng).split(batch), rates.float(), strict=True):
+        stepping(*each)
     return moved().flat().detach()
 
 

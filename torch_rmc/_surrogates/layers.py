@@ -17,6 +17,7 @@ from .._model.rows import may_branch
 from .._runtime.tensors import normal, uniform
 
 _MANY_SUMS = 2**13
+_CACHED = 2**18  # numbers
 
 
 class Weights(NamedTuple):
@@ -60,6 +61,11 @@ class Layers:
     @cached_property
     def _sizes(self) -> list[int]:
         return [math.prod(shape) for shape in self._shapes]
+
+    @cached_property
+    def _rows(self) -> int:
+        """So many stay in a CPU's cache, which halves the time."""
+        return max(256, _CACHED // (self.direct + self.width))
 
     @property
     def size(self) -> int:
@@ -126,6 +132,8 @@ class Layers:
         return torch.addmm(product(bias, activations[0], direct), activations[-1], last)
 
     def forward(self, weights: Weights, u: Tensor) -> Tensor:
+        if u.is_cpu and may_branch() and len(u) > self._rows:
+            return torch.cat([self.forward(weights, part) for part in u.split(self._rows)])
         return self.read_out(weights, self.activations(weights, u))
 
     def output_features(self, activations: list[Tensor]) -> Tensor:

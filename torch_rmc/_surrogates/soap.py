@@ -1,38 +1,28 @@
 """SOAP: Adam in the principal axes of each matrix's gradients (Vyas and others, 2024)."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 _MOMENTUM, _MEMORY = 0.9, 0.98
+_MOMENTS = "row_moments", "column_moments"
 
 
-class Soap(torch.optim.Optimizer):
-    """For parameters that are matrices. No step along an axis is longer than `lr`, which may be a
-    tensor. The axes stay as they are between calls of `turn`, which costs several steps."""
+class Soap:
+    """For parameters that are matrices. The axes stay as they are between calls of `turn`, which
+    costs several steps. It is no `torch.optim.Optimizer`, whose first use takes seconds of imports.
+    """
 
-    def __init__(self, matrices: Iterable[Tensor], lr: float) -> None:
-        super().__init__(matrices, {"lr": lr})
-        for matrix in self.param_groups[0]["params"]:
-            rows, columns = (matrix.new_ones(size).diag() for size in matrix.shape)
-            self.state[matrix] = {
-                "mean": torch.zeros_like(matrix),
-                "square": torch.zeros_like(matrix),  # in the principal axes
-                "row_moments": 0 * rows,
-                "column_moments": 0 * columns,
-                "left": rows,
-                "right": columns,
-            }
-        self.steps = matrix.new_zeros(())
+    def __init__(self, matrices: Sequence[Tensor]) -> None:
+        self.matrices, self.states = matrices, list(map(_first_state, matrices))
+        self.steps = matrices[0].new_zeros(())
 
     @torch.no_grad()
-    def step(self, closure: Any = None) -> None:  # type: ignore[override]
-        (group,) = self.param_groups
-        news, rate = self.steps.add_(1).reciprocal().clamp_(min=1 - _MEMORY), -group["lr"]
-        for matrix in group["params"]:
-            state, gradient = self.state[matrix], matrix.grad
+    def step(self, gradients: Sequence[Tensor], rate: Tensor) -> None:
+        """No step along an axis is longer than the `rate`."""
+        news, rate = self.steps.add_(1).reciprocal().clamp_(min=1 - _MEMORY), -rate.float()
+        for matrix, state, gradient in zip(self.matrices, self.states, gradients, strict=True):
             state["row_moments"].addmm_(gradient, gradient.T, beta=_MEMORY)
             state["column_moments"].addmm_(gradient.T, gradient, beta=_MEMORY)
             left, right = state["left"], state["right"]
@@ -42,18 +32,17 @@ class Soap(torch.optim.Optimizer):
             direction = mean.div_(state["square"].sqrt().add_(1e-8)).clamp_(-1, 1)
             matrix.addmm_(left @ direction.mul_(rate), right.T)
 
-    @torch.no_grad()
-    def turn(self) -> None:
-        """Find the axes anew, and carry the second moments over to them. Matrices this small are
-        quicker to decompose on the host."""
-        states = list(self.state.values())
-        moments = [state[name] for state in states for name in ("row_moments", "column_moments")]
+    def moments(self) -> list[Tensor]:
+        """Copies on the host, where matrices this small are quicker to decompose."""
+        moments = [state[name] for state in self.states for name in _MOMENTS]
         flat, sizes = torch.cat([m.flatten() for m in moments]), [m.numel() for m in moments]
-        found = [
-            _axes(p.view(m.shape)) for p, m in zip(flat.cpu().split(sizes), moments, strict=True)
-        ]
-        axes = iter(torch.cat(found).to(flat).split(sizes))
-        for state in states:
+        return [p.view(m.shape) for p, m in zip(flat.cpu().split(sizes), moments, strict=True)]
+
+    def turn(self, found: list[Tensor]) -> None:
+        """Take the `principal_axes` of the `moments`, and carry the second moments over to them."""
+        flat = torch.cat([each.flatten() for each in found])
+        axes = iter(flat.to(self.steps).split([each.numel() for each in found]))
+        for state in self.states:
             left, right = next(axes).view_as(state["left"]), next(axes).view_as(state["right"])
             before, after = (left.T @ state["left"]).square(), (state["right"].T @ right).square()
             state["square"].copy_(before @ state["square"] @ after)
@@ -61,7 +50,19 @@ class Soap(torch.optim.Optimizer):
             state["right"].copy_(right)
 
 
-def _axes(moments: Tensor) -> Tensor:
+def _first_state(matrix: Tensor) -> dict[str, Tensor]:
+    rows, columns = (matrix.new_ones(size).diag() for size in matrix.shape)
+    return {
+        "mean": torch.zeros_like(matrix),
+        "square": torch.zeros_like(matrix),  # in the principal axes
+        "row_moments": 0 * rows,
+        "column_moments": 0 * columns,
+        "left": rows,
+        "right": columns,
+    }
+
+
+def principal_axes(moments: Tensor) -> Tensor:
     scaled = moments.double() / (moments.diagonal().sum().double() + 1e-30)
     scaled.diagonal().add_(1e-9)
-    return torch.linalg.eigh(scaled)[1].flatten()
+    return torch.linalg.eigh(scaled)[1]

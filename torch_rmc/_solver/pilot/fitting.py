@@ -25,7 +25,7 @@ class Learner:
     tuning: Tuning
 
     def __post_init__(self) -> None:
-        self.optimiser = Soap(self.network.matrices, lr=0)
+        self.optimiser = Soap(self.network.matrices)
 
     def fit_values(self, tables: Tables, rate: Tensor, rng: torch.Generator) -> Tensor:
         """To values and their gradients. Misses far above the usual count by their size alone.
@@ -63,14 +63,10 @@ class Learner:
         return zip(*(table.float()[rows].chunk(count) for table in tables), strict=True)
 
     def _descend(self, loss: Tensor, rate: Tensor) -> None:
-        matrices = self.network.matrices
-        for matrix, gradient in zip(matrices, torch.autograd.grad(loss, matrices), strict=True):
-            matrix.grad = gradient
-        self.optimiser.param_groups[0]["lr"] = rate
-        self.optimiser.step()
+        self.optimiser.step(torch.autograd.grad(loss, self.network.matrices), rate)
 
     def tensors(self) -> dict[str, Tensor]:
         """All that changes as it learns."""
-        states = (self.optimiser.state[matrix] for matrix in self.network.matrices)
+        states = self.optimiser.states
         moments = {f"{i}.{name}": t for i, state in enumerate(states) for name, t in state.items()}
         return self.network.state_dict() | moments | {"steps": self.optimiser.steps}

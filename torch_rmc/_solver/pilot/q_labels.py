@@ -99,7 +99,7 @@ def q_labels(
             cut = (most[j + 1] / (back * spread).norm(dim=1, keepdim=True)).clamp(max=1)
             missed[j].addcmul_(fading, (cut * back).nan_to_num(0, 0, 0))
     missed = missed.flatten(0, 1)
-    say = _say((fitted_slope * actor.q_hat.spread).norm(dim=1))
+    say = _say((fitted_slope * actor.q_hat.spread).norm(dim=1)) ** phase.muting
     return QLabels(fitted + miss.flatten(), fitted_slope + missed, missed, say)
 
 

@@ -89,12 +89,12 @@ class Tuning:
             "q_rate": self.q_rate * warming * min(1, 0.01 + 1.5 * (1 - progress)),
             "z_rate": self.z_rate * warming * pace,
             "stride": stride,
-            "bias_step": stride / 20 * (pace < 1),
             "jitter": self.jitter * heat,
             "leaps": self.leaps * (early + 0.2) * heat,
             "flips": self.flips * heat,
             "trace": self.trace + (1 - self.trace) * early,
             "pathwise": max(self.pathwise, min(1, 2 * early)),
+            "muting": max(0.5, min(1, 2 * early)),
             "patience": 1 - self.myopia * max(0, 1 - 2.5 * progress) ** 2,
             "restarts": self.restarts + max(0, 1 - progress / 0.3),
             "denial": progress < 0.3,
@@ -109,12 +109,12 @@ class Phase(NamedTuple):
     q_rate: Tensor
     z_rate: Tensor
     stride: Tensor
-    bias_step: Tensor  # the least
     jitter: Tensor
     leaps: Tensor
     flips: Tensor
     trace: Tensor
     pathwise: Tensor
+    muting: Tensor  # of the sites where Q is steepest
     patience: Tensor  # a factor on the discount
     restarts: Tensor
     denial: Tensor  # one while heads go without some parts

@@ -11,8 +11,8 @@ from ..._decision.rule import Rule
 from ..._runtime.errors import DivergedError
 from ..._runtime.tensors import pick, uniform
 from ..._surrogates.base import Tensors, nested
+from ..._surrogates.soap import principal_axes
 from ..recipe import Recipe
-from .biases import BiasSteps
 from .differences import Differences
 from .exploration import Exploration
 from .fitting import Learner, Tables
@@ -52,7 +52,6 @@ class Pilot:
         if earlier and not self.certain:
             rng, self.plan_worth = settings.shared_stream("earlier"), 0
             self.shown = following_rules(earlier, self.steps, model.begun(4 * count), rng)
-        self.bias_steps = BiasSteps(self.actor.z_hat.unit)
         self.rng, self.shared = (torch.Generator(model.device) for _ in range(2))
         self._learning = {
             holding: settings.replayed(partial(self._learn, holding), self.rng, self.shared)
@@ -65,12 +64,14 @@ class Pilot:
         self.rng.manual_seed(self.settings.private_stream(*keys).initial_seed())
         self.shared.manual_seed(self.settings.shared_stream(*keys).initial_seed())
         holding = bool(self.shown) and (self.certain or self.done < LET_GO * tuning.rounds)
+        turning = [self.q.optimiser, self.z.optimiser] * ((self.done + 1) % tuning.turn_every == 0)
+        moments = [optimiser.moments() for optimiser in turning]
         figures, check = self._learning[holding](tuning.phase(self.done, self.x))
+        axes = [list(map(principal_axes, each)) for each in moments]  # while a GPU is at work
         if not check.isfinite():
             raise DivergedError  # before the model is asked about a NaN
-        if self.done % tuning.turn_every == 0:
-            self.q.optimiser.turn()
-            self.z.optimiser.turn()
+        for optimiser, found in zip(turning, axes, strict=True):
+            optimiser.turn(found)
         self.done += 1
         return figures
 
@@ -87,7 +88,7 @@ class Pilot:
         q_loss = self.q.fit_values(self._pooled(tables), phase.q_rate, self.shared)
 
         missed = phase.pathwise * missed
-        aim, weight, lean = z_labels(
+        aim, weight = z_labels(
             actor, steps, paths.x, paths.y, missed, say, phase.stride, tuning, rng
         )
         aim = aim * (1 - phase.denial * actor.denied)
@@ -101,9 +102,6 @@ class Pilot:
             weight = weight if self.certain else phase.hold * weight
             sets.append(self._z_tables(self.shown.x, aim, weight, phase))
         z_loss = self.z.fit_moves(sets, self.actor.gates, phase.z_rate, self.shared)
-        if not holding:
-            lean = self._pooled((lean,))[0].mean(0)
-            z_hat.matrices[-1].data[-1] += self.bias_steps(lean, phase.bias_step).float()
         self.x.copy_(self._next_starts(paths, phase))
         check = value.sum() + q_hat.matrices[-1].sum() + z_hat.matrices[-1].sum()
         deviation, earned = torch.std_mean(paths.earned.detach())
@@ -172,8 +170,7 @@ class Pilot:
         return {name: tensor.clone() for name, tensor in (own | self._learnt()).items()}
 
     def _learnt(self) -> Tensors:
-        networks = nested("q", self.q.tensors()) | nested("z", self.z.tensors())
-        return networks | nested("biases", self.bias_steps.state_dict())
+        return nested("q", self.q.tensors()) | nested("z", self.z.tensors())
 
     def restore(self, tensors: Tensors) -> None:
         for name, tensor in self._learnt().items():

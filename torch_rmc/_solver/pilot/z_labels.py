@@ -24,7 +24,6 @@ class ZLabels(NamedTuple):
 
     aim: Tensor
     weight: Tensor
-    lean: Tensor  # a row alone: the mean of a size's steps, over their root mean square
 
 
 class _Trial(NamedTuple):
@@ -82,16 +81,9 @@ def _labelled(
     weight = weights.amax(1) * picked
     usual = ((weight * uphill.square()).sum(0) / weight.sum(0)).sqrt()
     step = (uphill / usual).nan_to_num(0).clamp(-_LONGEST, _LONGEST)
-    aim, weight, step = (
-        torch.cat(pair, 1).view(len(say), -1)
-        for pair in (
-            (trial.sizes + step * heads.move.part(stride), chance.sum(1)),
-            (weight, trial.flipped.any(1) * picked),
-            (step, 0 * chance[:, 0]),
-        )
-    )
-    lean = (weight * step).sum(0) / (weight.sum(0) * (weight * step.square()).sum(0)).sqrt()
-    return ZLabels(aim, weight, lean.nan_to_num(0, 0, 0)[None])
+    aim = torch.cat([trial.sizes + step * heads.move.part(stride), chance.sum(1)], 1)
+    weight = torch.cat([weight, trial.flipped.any(1) * picked], 1)
+    return ZLabels(aim.view(len(say), -1), weight.view(len(say), -1))
 
 
 def _tried(
