@@ -29,6 +29,9 @@ import torch_rmc as rmc
 
 CASES = {
     "investment": partial(scoreboard.on_a_grid, "investment"),
+    "storage 10": scoreboard.ROWS["gallery"][4],
+    "dual_sourcing": scoreboard.ROWS["dual_sourcing"][0],
+    "lost_sales 8": scoreboard.ROWS["lost_sales"][1],
     "accounts 20": partial(money.accounts, 20),
     "repricing 30": partial(others.repricing, 30),
     "harvesting 20": scoreboard.ROWS["harvesting"][1],

@@ -45,7 +45,7 @@ class Factors:
 
         def step(t, x, noise):
             own = x[:, :-1].log() if self.logged else x[:, :-1]
-            own = keep * own + shock * noise
+            own = keep.to(x) * own + shock.to(x) * noise
             moved = torch.cat([own.exp() if self.logged else own, x[:, -1:] * (1 - leak)], 1)
             return moved.detach() if self.opaque else moved
 
