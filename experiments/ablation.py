@@ -27,6 +27,7 @@ from varied_problems import drawn
 import torch_rmc as rmc
 from torch_rmc._model.rare_search import no_rare_events
 from torch_rmc._solver.pilot.settings import Tuning
+from torch_rmc._solver.sweep.regimes import _MANY
 
 
 def on_a_grid(problem, *axes):
@@ -183,7 +184,15 @@ MECHANISMS = {
     ),
     "Excursions": (
         ["swept lead time"],
-        {"_solver.simulating.candidates.excursions": lambda _, guide, k, starts, *__: starts[:0]},
+        {
+            "_solver.sweep.simulating.candidates.excursions": lambda _, guide, k, starts, *__: (
+                starts[:0]
+            )
+        },
+    ),
+    "A sweep's settings for pipelines": (
+        ["swept lead time"],
+        {"_solver.sweep.regimes._PIPELINE": _MANY},
     ),
     "Warm starts": (["investment", "capacity"], {"surrogate": rmc.MLP(warm_start=False)}),
     "Stratified replicates": (["investment", "capacity"], {"variance_reduction": False}),
@@ -198,8 +207,11 @@ MECHANISMS = {
         ["products", "known demand"],
         {"_decision.z_hat.ZHat._recalled": lambda *_: []},
     ),
-    "Tiny networks for parameters": (["products"], {"_solver.recipe._mostly_parameters": nothing}),
-    "A trust region": (["four items"], {"_solver.recipe._most_searched": lambda *_: 0}),
+    "Tiny networks for parameters": (
+        ["products"],
+        {"_solver.sweep.tuning._mostly_parameters": nothing},
+    ),
+    "A trust region": (["four items"], {"_solver.sweep.regimes._TRUST_REGION": _MANY}),
     "Renewing idle units": (
         ["investment", "lot sizes", "dividends, 1"],
         {"_surrogates.mlp.renew_units": lambda layers, flat, *rest: flat},
@@ -207,12 +219,16 @@ MECHANISMS = {
     "A table of misses": (["lot sizes", "known demand"], {"_surrogates.mlp.tabulate": nothing}),
     "Merging two impulses": (
         ["lot sizes", "known demand"],
-        {"_solver.planning.merged_sides": lambda rules, _: 0 * rules[0].q.model.pushed > 0},
+        {
+            "_solver.sweep.simulating.growth.merged_sides": lambda rules, _: (
+                0 * rules[0].q.model.pushed > 0
+            )
+        },
     ),
     "Absorbing levels": (
         ["dividends, 1", "harvest"],
         {
-            "_solver.simulating.drawing.absorbing_levels": lambda model, _: (
+            "_solver.sweep.simulating.drawing.absorbing_levels": lambda model, _: (
                 model.x0 + torch.tensor([[-torch.inf], [torch.inf]])
             )
         },
@@ -232,10 +248,13 @@ MECHANISMS = {
         ["rare loss", "rare jump"],
         {"_model.model.rare_events": lambda model, _: no_rare_events(model)},
     ),
-    "Detours to prizes": (["far box", "far bump"], {"_solver.judging.judge.best_detour": nothing}),
+    "Detours to prizes": (
+        ["far box", "far bump"],
+        {"_solver.evaluation.evaluator.best_detour": nothing},
+    ),
     "Sums on a lattice": (
         SPARSE_CASES,
-        {"_solver.summing.workload.Workload.pays": nothing},
+        {"_solver.sweep.summing.workload.Workload.pays": nothing},
     ),
     "Remembered targets": (
         SPARSE_CASES,
@@ -243,15 +262,14 @@ MECHANISMS = {
     ),
     "Doubt of other states": (
         SPARSE_CASES,
-        {"_solver.backward._DOUBT": 0, "_solver.backward._DOUBT_BEYOND": 0},
+        {"_solver.sweep.backward._PESSIMISM": 0, "_solver.sweep.backward._PESSIMISM_BEYOND": 0},
     ),
     "Sites from the next best options": (
         SPARSE_CASES,
-        {"_solver.summing.survey._RANKED": (0.93, 0)},
+        {"_solver.sweep.summing.survey._RANKED": (0.93, 0)},
     ),
-    "Sites anywhere in the box": (SPARSE_CASES, {"_solver.summing.survey._ANYWHERE": 0}),
-    "Borrowed moves": (["assembly"], {"_solver.summing.options.BORROWING": 1e9}),
-    "Several iterations for one fit": (["tandem"], {"_solver.summing.sampler._MOST_SWEEPS": 1}),
+    "Sites anywhere in the box": (SPARSE_CASES, {"_solver.sweep.summing.survey._ANYWHERE": 0}),
+    "Borrowed moves": (["assembly"], {"_solver.sweep.summing.options.BORROWING": 1e9}),
 }
 
 PAGE = """# What each mechanism is worth

@@ -20,9 +20,9 @@ from coupled import others
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_rmc as rmc
-from torch_rmc._solver.backward import Backward
 from torch_rmc._solver.pilot.fitting import Learner
 from torch_rmc._solver.pilot.training import Pilot
+from torch_rmc._solver.sweep.backward import Backward
 from torch_rmc._surrogates.mlp import MLP
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))

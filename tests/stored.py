@@ -115,8 +115,9 @@ def answers(policy):
 
 
 def write(folder):
-    from torch_rmc._command.main import main
     from torch_rmc._solver.backward import Backward
+
+    from torch_rmc._command.main import main
 
     expected, step = {}, Backward.step
 

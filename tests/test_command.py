@@ -38,7 +38,7 @@ def test_a_solve_needs_only_what_a_bare_gpu_image_has(tmp_path):
 def test_a_whole_run(run):
     code, out, err = run("solve investment")
     assert code == 0 and "raise to 58.3" in out and "gain over never acting" in out
-    assert "pass" in err and "warning" not in err
+    assert "sweep" in err and "warning" not in err
     folder = Path("runs/investment-1")
     summary = json.loads((folder / "summary.json").read_text())
     assert summary["value"] == pytest.approx(122.3418, abs=4 * summary["stderr"])

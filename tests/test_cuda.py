@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,7 @@ import torch_rmc as rmc
 from torch_rmc._decision.search import search
 from torch_rmc._policies.policy import model_of, rule_of
 from torch_rmc._runtime.memory import rows_on_gpu
+from torch_rmc._runtime.replay import Replayed
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
 
@@ -135,13 +137,8 @@ def graphs(gpu, monkeypatch):
     return made
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(n, marks=getattr(pytest.mark, "slow" if i < 2 else "long"))
-        for i, n in enumerate(REPLAYED)
-    ],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("name", REPLAYED)
 def test_a_graph_learns_what_single_launches_do(name, gpu, graphs, monkeypatch):
     if name == "stationary" and not gpu:
         pytest.skip("its long paths take too long to emulate")
@@ -152,13 +149,28 @@ def test_a_graph_learns_what_single_launches_do(name, gpu, graphs, monkeypatch):
 
 
 READS = [
-    pytest.param(lambda x: float(x.detach().sum()), marks=pytest.mark.slow),
-    pytest.param(lambda x: x[x > 0].sum(), marks=pytest.mark.long),
-    pytest.param(lambda x: torch.linalg.eigh((x.T @ x).detach())[0][0], marks=pytest.mark.long),
+    lambda x: float(x.detach().sum()),
+    lambda x: x[x > 0].sum(),
+    lambda x: torch.linalg.eigh((x.T @ x).detach())[0][0],
 ]
 
 
-@pytest.mark.parametrize("read", READS)
+@pytest.mark.parametrize("read", [None, *READS])
+def test_work_is_replayed_unless_it_reads_back_and_either_way_draws_the_same(read, graphs):
+    def work(rng, x):
+        noise = torch.randn(2, 2, device="cuda", generator=rng)
+        return (x[:, [1, 0]] * x.new_tensor([2, 3]) + noise + (read(x) if read else 0),)
+
+    ours, theirs = (torch.Generator("cuda").manual_seed(0) for _ in range(2))
+    replayed = Replayed(partial(work, ours), [ours])
+    for scale in range(1, 6):
+        x = scale * torch.eye(2, device="cuda")
+        assert torch.allclose(*replayed(x), *work(theirs, x))
+    assert len(graphs) == (read is None) and torch.rand(1, device="cuda") < 1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("read", READS[:1])
 def test_a_model_that_reads_back_goes_without_a_graph(read, graphs, caplog):
     caplog.set_level("INFO", "torch_rmc")
     plain = replace(REPLAYED["constants from the host"][0], running_reward=lambda t, x: 0 * x[:, 0])

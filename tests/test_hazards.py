@@ -9,7 +9,7 @@ from scipy import stats
 
 import torch_rmc as rmc
 from torch_rmc._model.model import Model
-from torch_rmc._simulation.tilt import with_rare
+from torch_rmc._simulation.importance_sampling import with_rare
 
 WAYS = ["bernoulli", "normal", "uniform", "both", "middle"]
 

@@ -10,9 +10,10 @@ import torch
 from models import level, small
 
 import torch_rmc as rmc
-from torch_rmc._solver import planning, recipe
-from torch_rmc._solver.backward import Backward
-from torch_rmc._solver.judging.judge import Judge, Price
+from torch_rmc._solver import planning
+from torch_rmc._solver.evaluation.evaluator import Evaluator, Valuation
+from torch_rmc._solver.sweep import regimes
+from torch_rmc._solver.sweep.backward import Backward
 
 
 class Spoilt(rmc.MLP):
@@ -35,7 +36,7 @@ PLACED = rmc.Design("lattice", (-3, 3))
 
 @pytest.fixture
 def two_passes(monkeypatch):
-    monkeypatch.setattr("torch_rmc._solver.recipe._SUFFICIENT_LOSS", 0)
+    monkeypatch.setattr("torch_rmc._solver.sweep.tuning._SUFFICIENT_LOSS", 0)
 
 
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
@@ -67,7 +68,7 @@ def test_a_diverged_pass_is_dropped_and_made_again(factor, monkeypatch, two_pass
         return regress(self, replace(sample, y=sample.y * factor ** (self.plan.index == 1)), start)
 
     monkeypatch.setattr(Backward, "_regress", diverging)
-    with pytest.warns(rmc.SolverWarning, match="1 of the 3 passes diverged"):
+    with pytest.warns(rmc.SolverWarning, match="1 of the 3 outer iterations diverged"):
         assert grid.regret(rmc.solve(problem)) < 1e-4
 
 
@@ -90,7 +91,7 @@ def solve_wildly(error, passes, monkeypatch):
 )
 def test_a_stationary_pass_that_runs_wild_is_dropped(error, monkeypatch):
     said = solve_wildly(error, [2], monkeypatch).diagnostics.warnings
-    assert any(re.match("1 of the .* passes diverged", own) for own in said)
+    assert any(re.match("1 of the .* outer iterations diverged", own) for own in said)
 
 
 @pytest.mark.slow
@@ -101,7 +102,7 @@ def test_a_stationary_pass_cannot_win_by_what_it_says_of_its_own_end(monkeypatch
 
 def plain_judge(starts):
     model = SimpleNamespace(starts=starts)
-    return Judge(None, SimpleNamespace(model=model, closed=lambda end, _: end.earned), None, [])
+    return Evaluator(None, SimpleNamespace(model=model, closed=lambda end, _: end.earned), None, [])
 
 
 @pytest.mark.parametrize(("starts", "loses"), [(None, False), (torch.ones(2, 1), True)])
@@ -109,7 +110,7 @@ def test_small_starts_count_as_much_as_large_ones(starts, loses):
     """The later pass gains 1% on the large products, and loses 10% on the small."""
     values = torch.tensor([100.0, 5.0]).double().repeat(256)
     changed = values * values.new_tensor([1.01, 0.9]).repeat(256)
-    earlier, later = (Price(v, SimpleNamespace(earned=v), 1, None) for v in (values, changed))
+    earlier, later = (Valuation(v, SimpleNamespace(earned=v), 1, None) for v in (values, changed))
     assert plain_judge(starts).behind([], later, earlier, settled=True) is loses
 
 
@@ -118,15 +119,17 @@ def test_a_noisy_pass_cannot_hide_a_lower_price_in_its_own_noise(shift, loses):
     noise = torch.linspace(-1, 1, 64).double()
     judge = plain_judge(starts=None)
     ending = SimpleNamespace(earned=10 * noise)
-    earlier, later = Price(0.1 * noise, ending, 0.1, None), Price(noise + shift, ending, 1, None)
+    earlier, later = (
+        Valuation(0.1 * noise, ending, 0.1, None),
+        Valuation(noise + shift, ending, 1, None),
+    )
     assert judge.behind([], later, earlier, settled=True) is loses
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("most_passes", [5, 24])
 def test_a_run_goes_on_while_it_gains_or_says_that_it_still_did(most_passes, monkeypatch):
-    usual = recipe.Recipe.of
-    monkeypatch.setattr(recipe.Recipe, "of", lambda given: replace(usual(given), progress=1e-3))
+    monkeypatch.setattr(regimes, "_FEW", regimes._FEW._replace(progress=(1e-3, 1e-3)))
     monkeypatch.setattr(planning, "_MOST_IMPROVING", most_passes)
     problem, grid = small("linear")
     fading = Spoilt(lambda x, y: y + 0.8 * 0.7 ** ((len(fading.seen) - 1) // 6) * x, ALWAYS)
@@ -208,6 +211,6 @@ def test_a_preview_ends_the_run_only_if_it_fits_closely_and_covers_the_next_regi
     assert policy.diagnostics.passes == 1 and grid.regret(policy) < 1e-5
     assert rmc.solve(problem, variance_reduction=False).diagnostics.passes > 1
     monkeypatch.setattr(
-        "torch_rmc._solver.simulating.footprint.Footprint.lies_within", lambda *_: False
+        "torch_rmc._solver.sweep.simulating.footprint.Footprint.lies_within", lambda *_: False
     )
     assert rmc.solve(problem).diagnostics.passes == 2

@@ -79,7 +79,7 @@ def test_the_network_serves_where_the_sites_run_out(seed):
 
 @pytest.mark.slow
 def test_moves_too_many_to_list_are_searched(monkeypatch):
-    monkeypatch.setattr("torch_rmc._solver.summing.workload._MOST_LISTED", 8)
+    monkeypatch.setattr("torch_rmc._solver.sweep.summing.workload._MOST_LISTED", 8)
     exact = model("warehouse")
     policy = rmc.solve(exact.problem, surrogate=rmc.MLP(branches=8))  # which the pilot has none of
     assert exact.regret(policy) < 3e-3  # a search can end on a lesser peak

@@ -140,7 +140,8 @@ def test_the_partial_file_of_another_writer_is_left_while_it_is_fresh(tmp_path, 
     assert not theirs.exists()
 
 
-def test_large_draws_on_a_gpu_come_in_pieces_that_all_gpus_draw_alike(monkeypatch):
+def test_large_draws_of_several_ranks_come_in_pieces_that_all_gpus_draw_alike(monkeypatch):
+    monkeypatch.setattr("torch.distributed.is_initialized", lambda: True)
     sizes, randn = [], torch.randn
     monkeypatch.setattr(
         torch, "randn", lambda shape, **how: sizes.append(shape) or randn(shape, **how)

@@ -7,6 +7,7 @@ from models import level, small
 from scipy import stats
 
 import torch_rmc as rmc
+from torch_rmc._model import laws as noise_laws
 
 
 def drawing(noise, columns=1, reward=None):
@@ -133,3 +134,12 @@ def test_functions_that_change_their_arguments_do_no_harm():
 
     clean, spoilt = (rmc.solve(model(spoil), effort=0.05) for spoil in (False, True))
     assert clean.diagnostics.simulated_value == spoilt.diagnostics.simulated_value
+
+
+def test_laws_side_by_side_each_give_their_own_quantiles():
+    laws = [stats.poisson(2), stats.poisson(40), [7], stats.gamma(2), stats.norm(3, 2)]
+    laws += [stats.poisson(1e6), stats.binom(3, 0.5)]
+    noise = torch.randn(500, 7, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    drawn = noise_laws.drawing(noise_laws.laws_of("noise", laws), noise)(noise).numpy()
+    for law, shares, column in zip(laws, stats.norm.cdf(noise.T), drawn.T, strict=True):
+        assert column == pytest.approx(7 if law == [7] else law.ppf(shares), abs=1e-4)

@@ -16,7 +16,7 @@ import torch_rmc as rmc
 from torch_rmc._command import replacing, run_folder
 from torch_rmc._files import checkpoint, fingerprint
 from torch_rmc._model.model import Model
-from torch_rmc._solver.backward import Backward
+from torch_rmc._solver.sweep.backward import Backward
 
 SOLVE = f"solve model.py:make --out run --effort 0.03 {QUICK}"
 

@@ -21,7 +21,7 @@ import json, sys
 import torch
 from lightning.fabric import Fabric
 import torch_rmc as rmc
-from torch_rmc._solver.simulating.targets import Targets
+from torch_rmc._solver.sweep.simulating.targets import Targets
 
 fabric = Fabric(accelerator="cpu", devices=3, strategy="ddp")
 fabric.launch()

@@ -11,7 +11,7 @@ from models import SMALL, assert_same_actions, level, pair, small, small_policy
 from safetensors import safe_open
 
 import torch_rmc as rmc
-from torch_rmc._solver.backward import Backward
+from torch_rmc._solver.sweep.backward import Backward
 
 FIXTURES = Path(__file__).parent / "fixtures" / "version1"
 CHECKPOINTS = json.loads((FIXTURES / "checkpoints.json").read_text())

@@ -12,7 +12,7 @@ from coupled import money
 import torch_rmc as rmc
 from torch_rmc._decision.region import Region
 from torch_rmc._model.model import Model
-from torch_rmc._solver.simulating.layouts import Even, Surroundings
+from torch_rmc._solver.sweep.simulating.layouts import Even, Surroundings
 from torch_rmc._structure.discovery import discover
 from torch_rmc._surrogates.warp import Warp
 

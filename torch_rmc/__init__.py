@@ -31,7 +31,7 @@ _NAMES = {
     "_policies.policy": ["Policy"],
     "_runs.solve": ["solve"],
     "_solver.designs": ["Design"],
-    "_solver.judging.diagnostics": ["Diagnostics"],
+    "_solver.evaluation.diagnostics": ["Diagnostics"],
     "_surrogates.base": ["Fitted", "Sample", "Surrogate"],
     "_surrogates.gaussian_process": ["GaussianProcess"],
     "_surrogates.mlp": ["MLP"],
@@ -87,7 +87,7 @@ if _TYPE_CHECKING:
     from ._sensitivities.sensitivities import Sensitivities as Sensitivities
     from ._sensitivities.sensitivities import sensitivities as sensitivities
     from ._solver.designs import Design as Design
-    from ._solver.judging.diagnostics import Diagnostics as Diagnostics
+    from ._solver.evaluation.diagnostics import Diagnostics as Diagnostics
     from ._surrogates.base import Fitted as Fitted
     from ._surrogates.base import Sample as Sample
     from ._surrogates.base import Surrogate as Surrogate

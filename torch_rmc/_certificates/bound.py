@@ -13,11 +13,11 @@ from .._model.names import Names
 from .._model.refusals import Refusal
 from .._runtime.tensors import thin
 from .._simulation.estimation import mean_and_stderr
-from .._simulation.probe import wild_states
-from .hindsight import Charges, Draws, Hindsight
+from .._simulation.probe import random_states
+from .information_relaxation import Charges, Draws, Relaxation
 from .mesh import Mesh, Misfit
 from .spans import Span, Survey, takes_few
-from .task import Headroom, Task, least_chance
+from .task import DualityGap, Task, least_chance
 from .tracks import Losses, Tracks
 
 _BUDGET = 3.5e7  # the work at an effort of one, in rough microseconds of one core
@@ -32,7 +32,7 @@ _LONG = 100  # steps
 _LARGEST_MESH = 2**17
 _NODES_AT_ONCE = 2**16
 _FIRST_COUNTS = (64, 32, 16)
-_SMALL_ERROR, _SMALL_NOISE = 0.25, 0.07  # as shares of the headroom
+_SMALL_ERROR, _SMALL_NOISE = 0.25, 0.07  # as shares of the duality gap
 _NEGLIGIBLE = 4e-5  # as a share of the value
 _UNRESOLVED = 1e-6  # the share that the searches may miss, on both meshes alike
 _SAFETY = 3  # Roache's factor for an error that is judged from refinements of unsure order
@@ -56,22 +56,24 @@ class _Outcome(NamedTuple):
     losses: Losses
 
 
-def bound(task: Task, size: float) -> Headroom:
+def bound(task: Task, size: float) -> DualityGap:
     """`size` is that of the policy's value. Every rank makes the same choices, and then they share
     the further recursions."""
     model, generator = task.model, task.stream("survey")
     x = task.x0.repeat(max(64, min(1024, 2**16 // model.steps)), 1)
     if model.random_parts:
         raise NoBound("the model draws random numbers of its own")
-    wild, coords = wild_states(model, task.x0)
+    explored, coords = random_states(model, task.x0)
     if model.rare:  # what they alone change needs no network if it is on the mesh
         calm = Tracks.drawn(model, task.deciders[0], x[:64], generator, model.steps, 0).states()
-        flags = ((calm == task.x0).all(0) & (wild != task.x0).any(0)).nonzero()[:, 0].tolist()
-        coords = sorted({*coords, *(i for i in flags if takes_few(wild[:, i]))})
-    coords, wide = task.processes.agree((coords, {i for i in coords if not takes_few(wild[:, i])}))
+        flags = ((calm == task.x0).all(0) & (explored != task.x0).any(0)).nonzero()[:, 0].tolist()
+        coords = sorted({*coords, *(i for i in flags if takes_few(explored[:, i]))})
+    coords, wide = task.processes.agree(
+        (coords, {i for i in coords if not takes_few(explored[:, i])})
+    )
     _require_few(len(wide))
     paths = Tracks.drawn(model, task.deciders[0], x, generator, model.steps, _EVENTFUL)
-    survey, reaches = Survey(model, paths, wild, task.swept), list(_REACHES)
+    survey, reaches = Survey(model, paths, explored, task.scanned), list(_REACHES)
     while True:
         try:
             return _Attempt(task, survey, coords, wide, reaches[0], size).run()
@@ -106,15 +108,15 @@ class _Attempt:
         self.draws = _first_draws(task, task.processes.agree(bool((states != states[:, :1]).any())))
         self.left, self.unresolved = _BUDGET * task.effort, _UNRESOLVED * size
 
-    def run(self) -> Headroom:
+    def run(self) -> DualityGap:
         count, processes = self._first_count(), self.task.processes
         self.draws = self._with_more_branches(self._mesh(count))
         tracks = [self.draws.tracks(decide) for decide in self.task.deciders]
-        (hindsight, outcome), error, earlier = self._covering(count, tracks), 0.0, 0.0
+        (relaxation, outcome), error, earlier = self._covering(count, tracks), 0.0, 0.0
         while not self._exact():
             count, coarse = 2 * count, outcome
-            hindsight = replace(hindsight, mesh=self._mesh(count))
-            outcome = self._recursion(hindsight)
+            relaxation = replace(relaxation, mesh=self._mesh(count))
+            outcome = self._recursion(relaxation)
             change, noise = mean_and_stderr((outcome.by_path - coarse.by_path).mean(1))
             # With no noise to round them, kinks fall between nodes anew on each mesh. The error
             # then halves only on average, and no standard error covers a chance agreement.
@@ -128,11 +130,11 @@ class _Attempt:
                 break
             if small and count >= _PLENTY:
                 break
-        by_path, losses = self._with_more_rows(hindsight, outcome)
+        by_path, losses = self._with_more_rows(relaxation, outcome)
         amount, stderr = _mean(by_path)
-        method = _in_words(hindsight.mesh, len(by_path), self.model.names)
+        method = _in_words(relaxation.mesh, len(by_path), self.model.names)
         draws = len(by_path) * self.draws.branches if self.model.noise_dim else math.inf
-        return Headroom(amount + error, stderr, losses, method, error, least_chance(draws))
+        return DualityGap(amount + error, stderr, losses, method, error, least_chance(draws))
 
     def _exact(self) -> bool:
         return all(span.exact for span in self.spans)
@@ -167,35 +169,35 @@ class _Attempt:
         """A loss that few paths meet shows in no standard error until some have met it."""
         return max(256, 2**14 * self.task.effort / self.model.steps) * bool(self.model.noise_dim)
 
-    def _covering(self, count: int, tracks: list[Tracks]) -> tuple[Hindsight, _Outcome]:
+    def _covering(self, count: int, tracks: list[Tracks]) -> tuple[Relaxation, _Outcome]:
         """The first recursion. The dense part of the mesh must hold the best paths, which a poor
         policy's own say nothing about."""
         extra = self.task.x0[None]
         for _ in range(_MOST_WIDENINGS):
             mesh, kept = self._mesh(count), list[Tensor]()
-            hindsight = Hindsight(
+            relaxation = Relaxation(
                 mesh, self.draws, tracks, Charges(mesh, self.draws), self.unresolved
             )
-            outcome = self._recursion(hindsight, None if self._exact() else kept)
+            outcome = self._recursion(relaxation, None if self._exact() else kept)
             self.left -= self._charging(mesh, self.draws)
             if self._exact():
-                return hindsight, outcome
-            best = self._together(partial(hindsight.best_paths, kept)).states()
+                return relaxation, outcome
+            best = self._together(partial(relaxation.best_paths, kept)).states()
             held = torch.stack([span.holds(best) for span in self.spans]).all(0)
             if self.task.processes.agree(float(held.double().mean()) >= 1 - _STRAYING):
-                return hindsight, outcome
+                return relaxation, outcome
             extra = torch.cat([extra, thin(best, 2**14)])
             self.spans = self.survey(extra)
         raise NoBound("the best paths keep leaving the grid")
 
-    def _with_more_rows(self, hindsight: Hindsight, first: _Outcome) -> _Outcome:
+    def _with_more_rows(self, relaxation: Relaxation, first: _Outcome) -> _Outcome:
         """Double the rows while their noise matters and the budget lasts."""
         processes, by_path, losses = (
             self.task.processes,
             first.by_path,
             [(self.draws.rows, first.losses)],
         )
-        mesh, coarse, one = hindsight.mesh, hindsight.charges.mesh, replace(self.draws, rows=1)
+        mesh, coarse, one = relaxation.mesh, relaxation.charges.mesh, replace(self.draws, rows=1)
         each = self._cost(mesh, one, overhead=0) + self._charging(coarse, one)
         least = self._fewest_paths()
         while True:
@@ -215,19 +217,21 @@ class _Attempt:
             tracks = [draws.tracks(decide) for decide in self.task.deciders]
             left = self.left - self._cost(mesh, replace(one, rows=0)) - each * rows
             charges = Charges(coarse, draws)
-            more = self._recursion(Hindsight(mesh, draws, tracks, charges, self.unresolved))
+            more = self._recursion(Relaxation(mesh, draws, tracks, charges, self.unresolved))
             self.left, by_path = left, torch.cat([by_path, processes.gather(more.by_path)])
             losses.append((draws.rows, more.losses))
         total = sum(rows for rows, _ in losses)
         parts = [part._replace(amounts=part.amounts * rows / total) for rows, part in losses]
         return _Outcome(by_path, Losses(*map(torch.cat, zip(*parts, strict=True))))
 
-    def _recursion(self, hindsight: Hindsight, kept: list[Tensor] | None = None) -> _Outcome:
-        mesh, rows = hindsight.mesh, hindsight.draws.rows
+    def _recursion(self, relaxation: Relaxation, kept: list[Tensor] | None = None) -> _Outcome:
+        mesh, rows = relaxation.mesh, relaxation.draws.rows
         tick = self.task.progress(f"{rows} recursions, {len(mesh):,} nodes", self.model.steps)
-        lost = self._together(partial(hindsight.shortfalls, tick, kept))
-        self.left -= self._cost(mesh, hindsight.draws)
-        return _Outcome(lost[0].sum(0).view(rows, -1), Losses.along(hindsight.tracks[-1], lost[-1]))
+        lost = self._together(partial(relaxation.shortfalls, tick, kept))
+        self.left -= self._cost(mesh, relaxation.draws)
+        return _Outcome(
+            lost[0].sum(0).view(rows, -1), Losses.along(relaxation.tracks[-1], lost[-1])
+        )
 
     def _together(self, work: Callable[[], T]) -> T:
         """Whatever fails on one rank fails on all. A mesh holds states that no path has been in,

@@ -18,12 +18,12 @@ from .._model.forcing import complying
 from .._model.impulses.base import Move
 from .._runtime.tensors import uniform
 from .._simulation.estimation import mean_and_stderr
+from .._simulation.importance_sampling import ImportanceSampler
 from .._simulation.noise import even_noise
 from .._simulation.paths import Decider, walk
-from .._simulation.probe import wild_states
+from .._simulation.probe import random_states
 from .._simulation.simple import SimpleRules
-from .._simulation.tilt import Tilt
-from .task import Headroom, Task
+from .task import DualityGap, Task
 from .tracks import Losses, Tracks
 
 _BUDGET = 2**23  # decisions, at an effort of one
@@ -37,10 +37,10 @@ _CHANGES = (-0.4, -0.15, -0.05, 0, 0.05, 0.15, 0.4, 1)  # as shares of a move's 
 _WHOLE_CHANGES = (-3, -2, -1, 0, 1, 2, 3, 4)  # and at least
 
 
-def look_ahead(task: Task, improved: int, reason: str) -> Headroom:
+def look_ahead(task: Task, improved: int, reason: str) -> DualityGap:
     """The gain of `task.deciders[improved]`. `reason` says why there is no bound."""
     model, processes, decide = task.model, task.processes, task.deciders[improved]
-    carried = len(processes.agree(wild_states(model, task.x0)[1])) - int(model.controlled.sum())
+    carried = len(processes.agree(random_states(model, task.x0)[1])) - int(model.controlled.sum())
     depth = min(model.steps, _DEPTH + _DEPTH_PER_CARRIED * carried)
     replicates = int(_REPLICATES * 2 ** max(-2, round(math.log2(task.effort) / 2)))
     replicates = replicates if model.noise_dim else 1
@@ -74,7 +74,7 @@ def look_ahead(task: Task, improved: int, reason: str) -> Headroom:
     if decide is not task.deciders[-1]:
         losses = _losses_by_values(task)
     method = f"{paths * len(weights):,} decisions, each looking {depth} steps ahead, as {reason}"
-    return Headroom(max(amount, 0), stderr, losses, method)
+    return DualityGap(max(amount, 0), stderr, losses, method)
 
 
 def _sampled_steps(task: Task, depth: int) -> dict[int, float]:
@@ -135,10 +135,10 @@ class _Trial:
         """`(n, replicates, steps, 1 + dim)`: the path's weight after each step, and its noise."""
         model, paths = self.task.model, len(x) * self.replicates
         even = even_noise(x, generator, len(x), self.replicates, steps * model.noise_dim)
-        tilt, columns = Tilt(model, generator, paths, steps, groups=len(x)), []
+        importance, columns = ImportanceSampler(model, generator, paths, steps, groups=len(x)), []
         for plain in even.view(paths, steps, model.noise_dim).unbind(1):
-            noise = tilt(plain)
-            columns.append(torch.column_stack([tilt.weights, noise]))
+            noise = importance(plain)
+            columns.append(torch.column_stack([importance.weights, noise]))
         return torch.stack(columns, 1).unflatten(0, (len(x), -1))
 
     def _finalists(

@@ -1,4 +1,4 @@
-"""Both sides of a certificate. The upper is a policy's simulated value, plus its headroom."""
+"""Both sides of a certificate. The upper is a policy's simulated value, plus its duality gap."""
 
 import math
 from typing import Literal
@@ -6,16 +6,17 @@ from typing import Literal
 import torch
 
 from .._simulation.detours import best_detour
-from .._simulation.estimation import PricedPolicy, default_paths, estimate, mean_and_stderr
+from .._simulation.estimation import EvaluatedPolicy, default_paths, estimate, mean_and_stderr
 from .._simulation.twins import strain
 from .bound import NoBound, bound
 from .certificate import Certificate
 from .look_ahead import look_ahead
 from .tabulated import by_table
-from .task import Headroom, Task
+from .task import DualityGap, Task
 from .tracks import Breakdown
 
-# The pricing at an effort of one, in rough microseconds of one core. An estimate is too rough to be
+# The evaluation at an effort of one, in rough microseconds of one core. An estimate is too rough to
+# be
 # worth much of it.
 _BUDGETS = {"bound": 3e7, "estimate": 4e6}
 _SMALL_NOISE = 0.05  # as a share of the gap
@@ -36,29 +37,34 @@ def certificate(task: Task) -> Certificate:
     size = max(abs(value) for value, _ in first)
     kind: Literal["bound", "estimate"]
     try:
-        kind, base, headroom = "bound", 0, bound(task, size)
+        kind, base, duality_gap = "bound", 0, bound(task, size)
     except NoBound as reason:
         base = 0 if first[0][0] >= first[-1][0] else -1
-        kind, headroom = "estimate", look_ahead(task, base, str(reason))
-    headroom = headroom._replace(method=f"{headroom.method}; {task.swept.in_words(model)}")
-    prizes, steps = task.swept.prizes, range(model.steps)
-    gain = processes.agree(best_detour(model, task.deciders[base], prizes, task.x0, steps))
-    if gain and gain.amount - 3 * gain.stderr > headroom.amount + 3 * headroom.stderr:
+        kind, duality_gap = "estimate", look_ahead(task, base, str(reason))
+    duality_gap = duality_gap._replace(
+        method=f"{duality_gap.method}; {task.scanned.in_words(model)}"
+    )
+    optima, steps = task.scanned.optima, range(model.steps)
+    gain = processes.agree(best_detour(model, task.deciders[base], optima, task.x0, steps))
+    if gain and gain.amount - 3 * gain.stderr > duality_gap.amount + 3 * duality_gap.stderr:
         method = (
-            f"{gain.detour.in_words(model)}, which gains more than was seen by {headroom.method}"
+            f"{gain.detour.in_words(model)}, which gains more than was seen by {duality_gap.method}"
         )
-        kind, headroom = "estimate", Headroom(gain.amount, gain.stderr, headroom.losses, method)
-    gap = first[base][0] + headroom.amount - first[-1][0]
+        kind, duality_gap = (
+            "estimate",
+            DualityGap(gain.amount, gain.stderr, duality_gap.losses, method),
+        )
+    gap = first[base][0] + duality_gap.amount - first[-1][0]
     aim = max(_SMALL_NOISE * gap, _NEGLIGIBLE * size) / math.sqrt(task.effort)
     values = _sharpened(task, few, first, processes.agree(aim), _BUDGETS[kind])
     (lower, lower_stderr), (value, stderr) = values[-1], values[base]
     strains = processes.agree([strain(model, decide, task.x0, steps) for decide in task.deciders])
-    method = headroom.method
+    method = duality_gap.method
     if doubt := strains[-1].doubt(lower_stderr) or strains[base].doubt(stderr):
         kind, method = "estimate", f"{method}. But {doubt}"
     checks = {
         "rare events": model.rare.sought,
-        "far prizes": task.swept.points,
+        "distant optima": task.scanned.points,
         "runs of extreme noise": all(each.sought for each in strains),
     }
     if skipped := [name for name, made in checks.items() if not made]:
@@ -75,32 +81,32 @@ def certificate(task: Task) -> Certificate:
     result = Certificate(
         lower,
         lower_stderr,
-        max(lower, value + headroom.amount + rounding),
-        math.hypot(stderr, headroom.stderr),
+        max(lower, value + duality_gap.amount + rounding),
+        math.hypot(stderr, duality_gap.stderr),
         kind,
         method,
-        headroom.grid_error,
-        Breakdown.of(headroom.losses, model),
-        headroom.least_chance if kind == "bound" else None,
+        duality_gap.grid_error,
+        Breakdown.of(duality_gap.losses, model),
+        duality_gap.least_chance if kind == "bound" else None,
     )
     return processes.agree(result)
 
 
 def _values(task: Task, paths: int) -> list[_Value]:
-    """Each policy is priced alone, as the control variate may suit one and not the other."""
-    tick, prices = task.progress(f"pricing on {paths:,} paths", len(task.deciders)), []
+    """Each policy is evaluated alone, as the control variate may suit one and not the other."""
+    tick, values = task.progress(f"evaluating on {paths:,} paths", len(task.deciders)), []
     for decide in task.deciders:
-        priced_policies, keys = [PricedPolicy(decide, task.values)], (*task.keys, "price", paths)
-        priced = estimate(task.model, priced_policies, task.x0, paths, keys, task.processes)
-        prices.append(mean_and_stderr(priced.value[:, 0]))
+        policies, keys = [EvaluatedPolicy(decide, task.values)], (*task.keys, "price", paths)
+        evaluated = estimate(task.model, policies, task.x0, paths, keys, task.processes)
+        values.append(mean_and_stderr(evaluated.value[:, 0]))
         tick()
-    return task.processes.agree(prices)
+    return task.processes.agree(values)
 
 
 def _sharpened(
     task: Task, paths: int, values: list[_Value], aim: float, budget: float
 ) -> list[_Value]:
-    """Price again on more paths, until the standard errors meet `aim` or the budget is spent."""
+    """Evaluate again on more paths, until the standard errors meet `aim` or the budget is spent."""
     left = budget * task.effort / task.model.steps / task.values.cost
     while (stderr := max(error for _, error in values)) > aim > 0:
         wanted = 2 ** math.ceil(math.log2(paths * (stderr / aim) ** _GROWTH))

@@ -11,14 +11,14 @@ from torch import Tensor
 from .._model.absorption import absorbing_levels
 from .._model.model import Model
 from .._runtime.tensors import normal, pick, stream, thin
-from .._simulation.prizes import Sweep
+from .._simulation.distant_optima import Scan
 from .mesh import SAME, Axis
 from .tracks import Tracks
 
 _FEW = 64  # values
 _MARGIN = 0.1  # of the width that paths cover, on each side
 _KNOTS = 16
-_SCOUTS = 32
+_EXTREME_PATHS = 32
 _FAR_NOISE = 5
 _SURROUNDINGS = 4  # of an island, in its widths
 
@@ -34,7 +34,7 @@ class Span:
     marks: list[float]
     whole: bool
     exact: bool
-    islands: list[tuple[float, float]]  # around prizes, which get nodes of their own
+    islands: list[tuple[float, float]]  # around distant optima, which get nodes of their own
 
     @property
     def logged(self) -> bool:
@@ -92,13 +92,13 @@ class Span:
 
 @dataclass(frozen=True)
 class Survey:
-    """What is known of where the model goes: the `paths` of a policy, `wild` states, and the
-    range that was `swept` for prizes."""
+    """What is known of where the model goes: the `paths` of a policy, `explored` states, and the
+    range that was `scanned` for distant optima."""
 
     model: Model
     paths: Tracks
-    wild: Tensor
-    swept: Sweep
+    explored: Tensor
+    scanned: Scan
 
     def spans(
         self, wide: Collection[int], coords: list[int], extra: Tensor, widths: float, signed: bool
@@ -109,7 +109,7 @@ class Survey:
         coordinate that was never negative is taken to stay so.
         """
         model, visited = self.model, torch.cat([thin(self.paths.states(), 2**16), extra])
-        seen = torch.cat([visited, self.wild])
+        seen = torch.cat([visited, self.explored])
         whole = (seen == seen.round()).all(0)
         low, high = seen.aminmax(dim=0)
         room = widths * torch.where(high > low, high - low, high.abs().clamp(min=1))
@@ -117,8 +117,10 @@ class Survey:
         positive = model.positive if signed else low >= 0
         caps[0] = torch.where(positive & (low >= 0), (low / (1 + widths)).maximum(caps[0]), caps[0])
         caps = torch.where(whole, torch.stack([caps[0].ceil(), caps[1].floor()]), caps)
-        for prize in self.swept.prizes:
-            around = prize.low.lerp(prize.high, caps.new_tensor([[-1], [2]])).clamp(*self.swept.box)
+        for optimum in self.scanned.optima:
+            around = optimum.low.lerp(optimum.high, caps.new_tensor([[-1], [2]])).clamp(
+                *self.scanned.box
+            )
             caps = torch.stack(
                 torch.cat([caps, torch.where(whole, around.round(), around)]).aminmax(dim=0)
             )
@@ -131,7 +133,9 @@ class Survey:
             marks = values.tolist() if exact else _marks(seen[:, i], self._jumps(levels, i), ends)
             own_whole = bool((values == values.round()).all())
             knots = _knots(visited[:, i], seen[:, i], reached[:, i])
-            islands = [(float(prize.low[i]), float(prize.high[i])) for prize in self.swept.prizes]
+            islands = [
+                (float(optimum.low[i]), float(optimum.high[i])) for optimum in self.scanned.optima
+            ]
             spans.append(Span(i, knots, ends, marks, own_whole, exact, islands))
         return spans
 
@@ -146,9 +150,9 @@ class Survey:
         return [(level, way) for level, way in jumps if math.isfinite(level)]
 
     def _farthest(self, coords: list[int], caps: Tensor) -> Tensor:
-        """The extreme states of scouts that take every impulse to its limits, in violent noise."""
+        """The extreme states of paths that take every impulse to its limits, in violent noise."""
         model, generator = self.model, stream(self.model.device, "scouts")
-        x, reached = self.paths.before[0, :1].repeat(_SCOUTS, 1), []
+        x, reached = self.paths.before[0, :1].repeat(_EXTREME_PATHS, 1), []
         for k in range(model.steps):
             moves = [move.towards(k, x, cap.expand_as(x)) for move in model.moves for cap in caps]
             y = torch.cat([x, *(x + z for z in moves)])
@@ -156,9 +160,9 @@ class Survey:
             following = model.step(k, y, noise)[:, coords].clamp(*caps[:, coords])
             reached.append(y[torch.cat([y.argmin(0)[coords], y.argmax(0)[coords]])])
             extreme = following[torch.cat([following.argmin(0), following.argmax(0)])]
-            x = pick(self.paths.before[min(k + 1, model.steps - 1)], _SCOUTS, generator)
-            x[:, coords] = torch.cat([*[extreme] * 4, pick(following, _SCOUTS, generator)])[
-                :_SCOUTS
+            x = pick(self.paths.before[min(k + 1, model.steps - 1)], _EXTREME_PATHS, generator)
+            x[:, coords] = torch.cat([*[extreme] * 4, pick(following, _EXTREME_PATHS, generator)])[
+                :_EXTREME_PATHS
             ]
             reached.append(x[: len(extreme)])
         return torch.cat(reached)

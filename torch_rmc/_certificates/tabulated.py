@@ -27,8 +27,10 @@ def by_table(task: Task) -> Certificate | None:
     most = min(_MOST_STATES, _MOST_WORK / model.steps) * max(task.effort, 1 / 4)
     try:
         lattice = Lattice.of(model, task.x0, stationary=False)
-        table = exact_table(lattice, task.x0, task.swept, most, lambda states: _ticks(task, states))
-        if not table.confirmed or table.cut.any() and not task.swept.points:
+        table = exact_table(
+            lattice, task.x0, task.scanned, most, lambda states: _ticks(task, states)
+        )
+        if not table.confirmed or table.cut.any() and not task.scanned.points:
             return None
         lower, losses = _followed(task, table, most)
     except (NoLattice, TooLarge):
@@ -39,7 +41,7 @@ def by_table(task: Task) -> Certificate | None:
     if lower > upper + 10 * allowance + 1e-12:  # so the policy has found something beyond the cut
         return None
     method = f"a table of {len(table.solution.graph.posts):,} states"
-    method += f", cut off where the best policy never goes; {task.swept.in_words(model)}" * cut
+    method += f", cut off where the best policy never goes; {task.scanned.in_words(model)}" * cut
     upper = max(lower, upper) + allowance
     return Certificate(
         lower,

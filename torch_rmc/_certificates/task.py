@@ -13,8 +13,8 @@ from .._decision.control_variate import Values
 from .._model.model import Model
 from .._runtime.processes import Processes
 from .._runtime.tensors import stream
+from .._simulation.distant_optima import Scan, scan
 from .._simulation.paths import Decider
-from .._simulation.prizes import Sweep, sweep
 from .tracks import Losses
 
 Progress = Callable[[str, int], Callable[[], object]]  # opens a stage of so many ticks
@@ -37,14 +37,14 @@ class Task:
         return self.values.model
 
     @cached_property
-    def swept(self) -> Sweep:
-        return sweep(self.model, self.x0, self.effort)
+    def scanned(self) -> Scan:
+        return scan(self.model, self.x0, self.effort)
 
     def stream(self, *keys: int | str) -> torch.Generator:
         return stream(self.model.device, *self.keys, *keys)
 
 
-class Headroom(NamedTuple):
+class DualityGap(NamedTuple):
     """How much more than a policy the best one earns, and where the certified policy loses."""
 
     amount: float

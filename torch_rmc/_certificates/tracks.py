@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._model.model import Model
 from .._runtime.tensors import normal
+from .._simulation.importance_sampling import ImportanceSampler
 from .._simulation.paths import Decider, advance
-from .._simulation.tilt import Tilt
 
 _MOST_BARS = 200
 _BINS = 24
@@ -47,9 +47,11 @@ class Tracks(NamedTuple):
         share: float,
     ) -> "Tracks":
         """Independent paths, of which a `share` meet a rare event."""
-        tilt = Tilt(model, generator, len(x), steps, share)
+        importance = ImportanceSampler(model, generator, len(x), steps, share)
         noise = (normal(x, generator, len(x), model.noise_dim) for _ in range(steps))
-        return Tracks.of(model, decide, x, ((tilt(plain), tilt.ratio) for plain in noise))
+        return Tracks.of(
+            model, decide, x, ((importance(plain), importance.ratio) for plain in noise)
+        )
 
     def states(self) -> Tensor:
         return torch.cat([self.before.flatten(0, -2), self.after.flatten(0, -2), self.final])

@@ -93,8 +93,8 @@ def _solve(arguments: Namespace, job: Job, recipe: Recipe, fabric: Any = None) -
         with run_folder.dispensable("the TensorBoard logs"):
             from .._runs.result_log import add_result
 
-            priced = result.a if seed == 0 and arguments.paths is None else None
-            add_result(folder / run_folder.LOGS, recipe.settings, policy, priced, pictures)
+            evaluated = result.a if seed == 0 and arguments.paths is None else None
+            add_result(folder / run_folder.LOGS, recipe.settings, policy, evaluated, pictures)
     print(f"{'saved in':24}{folder}")
 
 

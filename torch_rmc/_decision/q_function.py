@@ -61,14 +61,14 @@ class QFunction:
     def continuation(self, y: Tensor) -> Tensor:
         if self.remembered is None:
             return self._fit(y)
-        return self.remembered(self.encoding.fenced(y), self._doubted)
+        return self.remembered(self.encoding.fenced(y), self._penalised)
 
     @property
     def tabular(self) -> bool:
         """Whether it knows nothing but what it remembers."""
         return isinstance(self.fitted, Nearby)
 
-    def _doubted(self, y: Tensor) -> Tensor:
+    def _penalised(self, y: Tensor) -> Tensor:
         """Between a lattice's values the fit is moved to meet those on both sides, so that words
         and figures that scan them agree with the actions on them."""
         assert self.remembered is not None
@@ -89,7 +89,7 @@ class QFunction:
 
     def _marked_down(self, y: Tensor) -> Tensor:
         assert self.remembered is not None
-        (usual, far), (low, high) = self.remembered.doubts, self.region.corners
+        (usual, far), (low, high) = self.remembered.pessimism, self.region.corners
         beyond = (y - y.clamp(low, high)).abs() / (high - low).where(high > low, torch.inf)
         return self._fit(y) - usual - far * beyond.sum(1)
 

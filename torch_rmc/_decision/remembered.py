@@ -14,14 +14,14 @@ from .._surrogates.base import Tensors
 class Remembered(NamedTuple):
     """The `targets` of the `sites`, which are held as their keys, in order.
 
-    Any other state is marked down by `doubts`: the fit's usual error, and more for each width that
-    it lies beyond the region. Else the maximum in V-hat would seek out the fit's false hopes.
+    Any other state is marked down by `pessimism`: the fit's usual error, and more for each width
+    that it lies beyond the region. Else the maximum in V-hat would seek out the fit's false hopes.
     """
 
     keys: Keys
     sites: Tensor
     targets: Tensor
-    doubts: Tensor
+    pessimism: Tensor
 
     @staticmethod
     def of(keys: Keys, states: Tensor, targets: Tensor) -> "Remembered":
@@ -44,7 +44,7 @@ class Remembered(NamedTuple):
         return self.keys._asdict() | {
             "sites": self.sites,
             "targets": self.targets,
-            "doubts": self.doubts,
+            "doubts": self.pessimism,
         }
 
     @staticmethod

@@ -147,7 +147,7 @@ class _Edges:
         return self._held[1:]
 
 
-def swept(
+def _backed_up(
     q: Tensor,
     posts: Tensor,
     known: Tensor,
@@ -155,11 +155,10 @@ def swept(
     policy: Options,
     discount: float,
     weights: Tensor,
-    sweeps: int = _SWEEPS,
 ) -> Tensor:
     """Q after some iterations under a `policy`, which has one option for each state. It changes at
     `posts` alone, where the period's reward is `known`, and its mean by `weights` stays."""
-    for _ in range(sweeps):
+    for _ in range(_SWEEPS):
         change = known + discount * branches.mean(policy.worth(q)) - q[posts]
         q = q.index_add(0, posts, change - weights @ change, alpha=PACE)
     return q
@@ -181,7 +180,7 @@ def _iterated(graph: Graph, layer: Layer, tick: Tick) -> Solution:
         error = float((change - gain).abs().max().minimum(1e3 * (change - before).abs().max()))
         if settled := error <= _PRECISION * abs(gain) + 1e-13 * float(q.abs().max()):
             break
-        q = swept(q, posts, known, branches, policy, model.discount, weights)
+        q = _backed_up(q, posts, known, branches, policy, model.discount, weights)
     return Solution(graph, [Stage(layer, values, q, q - running)], gain, settled)
 
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._model.model import Model
 from .._runtime.memory import require_memory
+from .._simulation.distant_optima import Scan
 from .._simulation.lattice import Lattice, NoLattice
 from .._simulation.outcomes import Cells, Outcomes, all_outcomes
-from .._simulation.prizes import Sweep
 from .graph import Graph, TooLarge
 from .recursion import Solution, Tick, reachable, solved
 
@@ -33,7 +33,7 @@ class ExactTable:
     cut: Tensor
     pressed: Tensor
     idle: bool
-    missed: bool = False  # whether a prize lies beyond a cut
+    missed: bool = False  # whether a distant optimum lies beyond a cut
     confirmed: bool = False  # whether no wider box is needed
 
     @staticmethod
@@ -64,7 +64,7 @@ def exact_outcomes(model: Model, cells: list[Cells | None]) -> Outcomes:
 
 
 def exact_table(
-    lattice: Lattice, x0: Tensor, swept: Sweep, most_states: float, ticking: Callable[[int], Tick]
+    lattice: Lattice, x0: Tensor, scanned: Scan, most_states: float, ticking: Callable[[int], Tick]
 ) -> ExactTable:
     """Raises `TooLarge` if no box fits. If a later one does not, the last that did is given.
 
@@ -95,7 +95,9 @@ def exact_table(
         if table.cut.any() and (gained or searching):
             box = lattice.grown(box, table.cut, 2 if searching else 1 / 3)
             continue
-        goals = torch.stack([x0, *(prize.state.where(swept.reach, x0) for prize in swept.prizes)])
+        goals = torch.stack(
+            [x0, *(optimum.state.where(scanned.reach, x0) for optimum in scanned.optima)]
+        )
         table.missed = bool((goals.clamp(*table.box) != goals).any())
         if not table.missed:
             table.confirmed = True

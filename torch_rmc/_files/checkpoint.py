@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .._decision.rule import Rule
 from .._runtime.errors import StorageError
-from .._solver.judging.judge import Challenger, Price
-from .._solver.judging.pricing import Ending
+from .._solver.evaluation.course import Ending
+from .._solver.evaluation.evaluator import Challenger, Valuation
 from .._solver.settings import Settings
-from .._solver.state import Findings, Pass, Plan, State, StepRecord
+from .._solver.state import Findings, Iterate, Plan, State, StepRecord
 from .._surrogates.base import Tensors, given_settings, nested, within
 from .._surrogates.mlp import MLP
 from .._surrogates.names import name_of
@@ -22,7 +22,7 @@ from .rules import pack, require_same_problem, unpack
 
 _SHORTEST_INTERVAL = 1.0  # seconds
 _RUNNING_PER_WRITING = 20
-_PRICE = ("by_path", "earned", "states")
+_VALUATION = ("by_path", "earned", "states")
 
 
 class Checkpoint:
@@ -70,12 +70,12 @@ class Checkpoint:
                 )
         self._written = True
         require_same_problem(self.path, settings.model, header, tensors)
-        passes = {
-            name: self._pass(name, stored_pass, tensors)
-            for name, stored_pass in header["passes"].items()
+        iterates = {
+            name: self._iterate(name, stored_iterate, tensors)
+            for name, stored_iterate in header["passes"].items()
         }
-        latest = passes.get("latest")
-        best = latest if header["latest is best"] else passes.get("best")
+        latest = iterates.get("latest")
+        best = latest if header["latest is best"] else iterates.get("best")
         records = [StepRecord(**record) for record in header["records"]]
         if (
             best
@@ -93,14 +93,16 @@ class Checkpoint:
     def _rules(self, name: str, tensors: Tensors) -> list[Rule]:
         return unpack(self.settings.model, self.settings.surrogate, within(name, tensors))
 
-    def _pass(self, name: str, header: dict[str, Any], tensors: Tensors) -> Pass:
-        price = None
+    def _iterate(self, name: str, header: dict[str, Any], tensors: Tensors) -> Iterate:
+        valuation = None
         if paths := within(f"{name} price", tensors):
-            by_path, *ending = (paths[key].to(self.settings.model.device) for key in _PRICE)
+            by_path, *ending = (paths[key].to(self.settings.model.device) for key in _VALUATION)
             rival = header["simple rule"] and Challenger(*header["simple rule"])
-            price = Price(by_path, Ending(*ending), header["miss"], rival)
+            valuation = Valuation(by_path, Ending(*ending), header["miss"], rival)
         records = [StepRecord(**record) for record in header["records"]]
-        return Pass(self._rules(name, tensors), records, price, Findings(*header["findings"]))
+        return Iterate(
+            self._rules(name, tensors), records, valuation, Findings(*header["findings"])
+        )
 
     def save_if_due(self, state: State) -> None:
         if time.monotonic() >= self._due:
@@ -110,9 +112,8 @@ class Checkpoint:
         model, stationary = self.settings.model, self.settings.stationary
         if not self.settings.processes.leads:
             return
-        if self._probed != (
-            stage := (state.plan.index, state.plan.finished)
-        ):  # each pass may lead somewhere new
+        stage = state.plan.index, state.plan.finished
+        if self._probed != stage:  # each outer iteration may lead somewhere new
             rules = state.best.rules if state.best else state.rules
             self._fingerprint = fingerprint.take(model, rules, stationary)
             self._probed = stage
@@ -132,8 +133,8 @@ class Checkpoint:
         best = None if state.best is state.latest else state.best
         for name, whole in (("latest", state.latest), ("best", best)):
             if whole is not None:
-                header["passes"][name], pass_tensors = _stored(name, whole)
-                tensors |= pass_tensors
+                header["passes"][name], own = _stored(name, whole)
+                tensors |= own
         try:
             files.write(self.path, "checkpoint", header, tensors)
             self._written, self.failure = True, None
@@ -145,13 +146,13 @@ class Checkpoint:
         self._due = now + max(_SHORTEST_INTERVAL, _RUNNING_PER_WRITING * (now - started))
 
 
-def _stored(name: str, whole: Pass) -> tuple[dict[str, Any], Tensors]:
+def _stored(name: str, whole: Iterate) -> tuple[dict[str, Any], Tensors]:
     header = {"records": [vars(record) for record in whole.records], "findings": whole.findings}
     tensors = nested(name, pack(whole.rules))
-    if (price := whole.price) is None:
+    if (valuation := whole.valuation) is None:
         return header, tensors
-    paths = dict(zip(_PRICE, (price.by_path, *price.ending), strict=True))
-    figures = {"miss": price.miss, "simple rule": price.simple_rule}
+    paths = dict(zip(_VALUATION, (valuation.by_path, *valuation.ending), strict=True))
+    figures = {"miss": valuation.miss, "simple rule": valuation.simple_rule}
     return header | figures, tensors | nested(f"{name} price", paths)
 
 

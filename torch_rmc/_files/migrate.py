@@ -17,7 +17,7 @@ def migrated(
     kind: str, version: int, header: dict[str, Any], tensors: Tensors
 ) -> tuple[dict[str, Any], Tensors]:
     if version < 2 and kind == "checkpoint":
-        header, tensors = _with_passes(header, tensors)
+        header, tensors = _with_iterates(header, tensors)
     if version < 4:
         tensors = _with_examples(header, _with_proposals(header, tensors))
         header, tensors = (
@@ -26,19 +26,19 @@ def migrated(
     return header, tensors
 
 
-def _with_passes(header: dict[str, Any], tensors: Tensors) -> tuple[dict[str, Any], Tensors]:
-    """Format 1 never priced a pass, so the next one to end is the best. Its values were the
-    network's own, which prove nothing about a bound."""
+def _with_iterates(header: dict[str, Any], tensors: Tensors) -> tuple[dict[str, Any], Tensors]:
+    """Format 1 never evaluated an outer iteration, so the next one to end is the best. Its values
+    were the network's own, which prove nothing about a bound."""
     plan = header["plan"] | {"values": [], "extents": []}
     if not header["options"]["stationary"]:
         plan["settled"] = None
     findings = [plan.pop("outside"), plan.pop("edge"), plan["change"], plan["settled"]]
     whole, records = ("rules", header["records"]) if plan["finished"] else ("guide", [])
     tensors = _renamed(tensors, whole, "latest")
-    passes = {"latest": {"records": records, "findings": findings}}
+    iterates = {"latest": {"records": records, "findings": findings}}
     return header | {
         "plan": plan,
-        "passes": passes if any(name.startswith("latest.") for name in tensors) else {},
+        "passes": iterates if any(name.startswith("latest.") for name in tensors) else {},
         "latest is best": plan["finished"],
         "records": [] if plan["finished"] else header["records"],
     }, tensors
@@ -78,7 +78,7 @@ def _with_examples(header: dict[str, Any], tensors: Tensors) -> Tensors:
 
 def _with_a_pilot(header: dict[str, Any], tensors: Tensors) -> tuple[dict[str, Any], Tensors]:
     """The pilot takes the actor's place, and starts from any rules that it had made."""
-    plan = dict(header["plan"])
+    plan = {name.replace("_passes", "_sweeps"): value for name, value in header["plan"].items()}
     plan["preview"], plan["piloted"] = plan.pop("pilot"), plan.pop("steered", False)
     header = header | {"plan": plan}
     if not (plan["piloted"] and header["records"] and not plan["finished"]):
@@ -86,8 +86,8 @@ def _with_a_pilot(header: dict[str, Any], tensors: Tensors) -> tuple[dict[str, A
     if header["passes"]:
         tensors = {name: t for name, t in tensors.items() if not name.startswith("rules.")}
         return header | {"records": []}, tensors
-    passes: dict[str, Any] = {"latest": {"records": [], "findings": []}}
-    header |= {"records": [], "passes": passes, "latest is best": False}
+    iterates: dict[str, Any] = {"latest": {"records": [], "findings": []}}
+    header |= {"records": [], "passes": iterates, "latest is best": False}
     return header, _renamed(tensors, "rules", "latest")
 
 

@@ -70,7 +70,7 @@ def fine(model: Model, k: int, x: Tensor, y: Tensor) -> Tensor:
     no safe state leads to goes free, as a cliff there would spoil the values beside it."""
     assert model.safe is not None
     unreachable = (out_of_reach(model, model.safe, k, x) & model.assured(k)).any(2).any(1)
-    return (model.barred(k, y) & ~unreachable).to(x) * (_FINE * model.scouts.stake)
+    return (model.barred(k, y) & ~unreachable).to(x) * (_FINE * model.random_paths.stake)
 
 
 def complying(model: Model, k: int, x: Tensor, z: Tensor, reward: Tensor) -> Forced:

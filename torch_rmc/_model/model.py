@@ -18,11 +18,11 @@ from .impulses.control import ControlledBox
 from .path_law import path_law
 from .paths import fitted_paths
 from .problem import Problem
+from .random_paths import RandomPaths, explore_at_random
 from .randomness import random_parts
 from .rare import RareEvents
 from .rare_search import no_rare_events, rare_events
 from .scale import StillScale, still_scale
-from .scouting import Scouts, scout
 from .viability import viability
 
 
@@ -77,12 +77,12 @@ class Model(CheckedProblem):
             self.hard = self._with_controls(bounds)
         self.spilled = torch.zeros_like(self.whole)  # moved by the effect of an impulse
         for move in (move for move in self.moves if move.spills):
-            self.spilled |= self.scouts.pushed.any(0) & move.spilt
+            self.spilled |= self.random_paths.pushed.any(0) & move.spilt
         if self.spilled.any():
-            self.pushed = self.pushed | self.scouts.pushed
+            self.pushed = self.pushed | self.random_paths.pushed
         self.controlled = self.pushed.any(0)
         if self.hard:
-            safe, self._assured = viability(self, bounds, self.scouts.states)
+            safe, self._assured = viability(self, bounds, self.random_paths.states)
             self.safe = self._with_controls(safe)
             for move in self.moves:
                 move.confine(self.safe)
@@ -101,20 +101,20 @@ class Model(CheckedProblem):
         return blocks
 
     @cached_property
-    def scouts(self) -> Scouts:
-        return scout(self)
+    def random_paths(self) -> RandomPaths:
+        return explore_at_random(self)
 
     @cached_property
     def fixed(self) -> Tensor:
         """A mask of the coordinates that never change, and so are parameters of each start."""
-        states = torch.stack(self.scouts.states)
+        states = torch.stack(self.random_paths.states)
         return (states == states[0]).flatten(0, 1).all(0) & ~self.controlled
 
     @cached_property
     def rare(self) -> RareEvents:
         """Only a simulator of the user's own can jump in its noise."""
         known = self.rough and self._stepper.noise_dim and not self.random_parts
-        return rare_events(self, self.scouts.states) if known else no_rare_events(self)
+        return rare_events(self, self.random_paths.states) if known else no_rare_events(self)
 
     @cached_property
     def random_parts(self) -> list[str]:

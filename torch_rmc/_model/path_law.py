@@ -53,9 +53,11 @@ class PathLaw:
 def path_law(model: CheckedProblem, data: np.ndarray) -> PathLaw:
     """`model` takes rows as its noise. The fit is made on the CPU, to be the same anywhere."""
     rows = thin(model.x0.new_tensor(data[:, : model.steps]), _MOST_PATHS).transpose(0, 1)
-    calm = _states(model, rows, wild=False)
+    calm = _states(model, rows, acting=False)
     tried = rows[:, :_TRIED_PATHS]
-    steered = (_states(model, tried, wild=True) != _states(model, tried, wild=False)).any(1).any(0)
+    steered = (
+        (_states(model, tried, acting=True) != _states(model, tried, acting=False)).any(1).any(0)
+    )
     steered[[i for move in model.moves for i in move.coords]] = True
     factors = ((calm != calm[:, :1]).any(1).any(0) & ~steered).nonzero()[:, 0]
     if not calm[..., factors].isfinite().all():
@@ -66,12 +68,12 @@ def path_law(model: CheckedProblem, data: np.ndarray) -> PathLaw:
     return PathLaw(factors, *placed)
 
 
-def _states(model: CheckedProblem, rows: Tensor, wild: bool) -> Tensor:
+def _states(model: CheckedProblem, rows: Tensor, acting: bool) -> Tensor:
     generator, states = stream(model.device, "paths"), [model.begun(1).repeat(rows.shape[1], 1)]
     with unchecked():
         for k, row in enumerate(rows[:-1]):
             x = y = states[-1]
-            for move in model.moves if wild else ():
+            for move in model.moves if acting else ():
                 goal = x + (1 + x.abs() / 4) * normal(x, generator, *x.shape)
                 taken = uniform(x, generator, len(x), 1) < 0.5
                 y = torch.where(taken, x + move.towards(k, x, goal.where(x <= 0, goal.abs())), y)

@@ -93,7 +93,7 @@ def certified(
     """Always in float64: a gap is a small difference of large sums."""
     model = Model(model.problem, model.device, torch.float64)
     deciders = [
-        decider(model, priced) for priced in ([using] if policy is using else [using, policy])
+        decider(model, evaluated) for evaluated in ([using] if policy is using else [using, policy])
     ]
 
     def progress(stage: str, ticks: int) -> Callable[[], object]:

@@ -17,7 +17,7 @@ from .._model.model import Model, device_for
 from .._model.problem import Problem
 from .._model.randomness import warn_of_randomness
 from .._model.rows import Rows
-from .._simulation.estimation import PricedPolicy
+from .._simulation.estimation import EvaluatedPolicy
 from .._simulation.noise import NoiseSpace
 from .._simulation.paths import Action, Decider, compliant, never_act
 from .._structure.discovery import discover
@@ -97,10 +97,10 @@ def _repriced(model: Model, policy: Policy, k: int, x: Tensor) -> Action:
     return Action(z, reward, None)
 
 
-def priced_policy(model: Model, policy: AnyPolicy, fallback: Policy | None) -> PricedPolicy:
+def evaluated_policy(model: Model, policy: AnyPolicy, fallback: Policy | None) -> EvaluatedPolicy:
     """A policy with no values of its own borrows those of `fallback`."""
     source = policy if isinstance(policy, Policy) else fallback
-    return PricedPolicy(decider(model, policy), values_of(model, source) if source else None)
+    return EvaluatedPolicy(decider(model, policy), values_of(model, source) if source else None)
 
 
 def values_of(model: Model, policy: Policy) -> Values:

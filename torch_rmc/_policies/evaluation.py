@@ -30,7 +30,7 @@ from .._simulation.estimation import (
 )
 from .._simulation.totals import Measures, recorded_totals, sampled_totals, stderr_of_windows
 from .._simulation.twins import Strain, strain
-from .deciders import AnyPolicy, decider, model_for, priced_policy, start_of
+from .deciders import AnyPolicy, decider, evaluated_policy, model_for, start_of
 from .policy import Policy
 
 if TYPE_CHECKING:
@@ -198,9 +198,9 @@ def _sharp(
     processes: Processes,
 ) -> Comparison:
     solved = next((policy for policy in policies if isinstance(policy, Policy)), None)
-    priced = [priced_policy(model, policy, solved) for policy in policies]
-    estimates = estimate(model, priced, x0, paths, keys, processes, _aim)
-    strains = processes.agree([strain(model, p.decide, x0, range(model.steps)) for p in priced])
+    evaluated = [evaluated_policy(model, policy, solved) for policy in policies]
+    estimates = estimate(model, evaluated, x0, paths, keys, processes, _aim)
+    strains = processes.agree([strain(model, p.decide, x0, range(model.steps)) for p in evaluated])
     found = [_evaluation(estimates, *pair) for pair in enumerate(strains)]
     difference, stderr = mean_and_stderr(_aim(estimates.value))
     unseen = sum(

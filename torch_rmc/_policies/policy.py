@@ -30,7 +30,7 @@ from .._runtime.errors import StorageError
 from .._runtime.folders import as_path
 from .._runtime.modes import plain_modes
 from .._runtime.tensors import resolve_dtype
-from .._solver.judging.diagnostics import Diagnostics
+from .._solver.evaluation.diagnostics import Diagnostics
 from .._surrogates.base import Surrogate, Tensors, nested, within
 from .._surrogates.names import BUILT_IN, name_of
 

@@ -46,14 +46,15 @@ def _spared(
 class Tracker:
     """The horizontal axis counts backward steps: 0 is the last decision, `k = steps − 1`.
 
-    A stationary run counts its iterations. Preview passes log only the value at `x0`, in `pilot/`.
+    A stationary run counts its iterations. Previews log only the value at `x0`, in
+    `pilot/`.
     """
 
     def __init__(self, folder: Path, settings: Settings) -> None:
         self.settings = settings
         self.failure: str | None = None
         self.previews_only, self._rounds, self._certificates = True, 0, 0
-        self._clock, self._passes = time.perf_counter(), 0
+        self._clock, self._iterates = time.perf_counter(), 0
         self._first_value: float | None = None
         self.writer = SummaryWriter(new_numbered(folder, "version_", first=0))
 
@@ -68,7 +69,7 @@ class Tracker:
         self.writer.close()
 
     def catch_up(self, state: State) -> None:
-        """A resumed run logs again the steps of its pass that it need not redo."""
+        """A resumed run logs again the steps of its sweep that it need not redo."""
         if state.plan.finished and state.latest:
             state = replace(state, rules=state.latest.rules, records=state.latest.records)
         for count in range(1, len(state.records) + 1):
@@ -89,8 +90,8 @@ class Tracker:
         elif plan.preview:
             _log(self.writer, {"pilot/value_at_x0": record.value_at_x0}, plan.iterations + count)
             return
-        elif not plan.finished:  # a repeated pass goes on along the axis
-            count += plan.full_passes * plan.length
+        elif not plan.finished:  # a repeated sweep goes on along the axis
+            count += plan.full_sweeps * plan.length
         self.previews_only = False
         _log(self.writer, _scalars(record) | self._levels(state.rules), count)
 
@@ -109,18 +110,18 @@ class Tracker:
         return {name: level for name, level in levels.items() if level is not None}
 
     @_spared
-    def passed(self, state: State) -> None:
-        """Each pass once. Scalars are float32, so its gain on the first is logged too."""
-        if (index := state.plan.index) <= self._passes or not (
-            price := state.latest and state.latest.price
+    def evaluated(self, state: State) -> None:
+        """Each policy once. Scalars are float32, so its gain on the first is logged too."""
+        if (index := state.plan.index) <= self._iterates or not (
+            valuation := state.latest and state.latest.valuation
         ):
             return
-        self._passes = index
-        self._first_value = price.value if self._first_value is None else self._first_value
+        self._iterates = index
+        self._first_value = valuation.value if self._first_value is None else self._first_value
         figures = {
-            "value": price.value,
-            "stderr": mean_and_stderr(price.by_path)[1],
-            "gain": price.value - self._first_value,
+            "value": valuation.value,
+            "stderr": mean_and_stderr(valuation.by_path)[1],
+            "gain": valuation.value - self._first_value,
         }
         _log(self.writer, {f"pass/{name}": figure for name, figure in figures.items()}, index)
 

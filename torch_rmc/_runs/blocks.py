@@ -13,10 +13,10 @@ from .._decision.rule import Rule
 from .._files.rules import pack, unpack
 from .._model.display import abridged
 from .._model.model import Block
-from .._solver.judging.diagnostics import Diagnostics
+from .._solver.evaluation.diagnostics import Diagnostics
 from .._solver.recipe import Recipe
 from .._solver.settings import Settings
-from .._solver.state import Findings, Pass, Plan, State, StepRecord
+from .._solver.state import Findings, Iterate, Plan, State, StepRecord
 from .._surrogates.base import nested, within
 
 Solve = Callable[[Recipe], tuple[list[Rule], float, Diagnostics]]  # with the values' offset
@@ -25,8 +25,8 @@ Solve = Callable[[Recipe], tuple[list[Rule], float, Diagnostics]]  # with the va
 def by_blocks(
     recipe: Recipe, state: State, solve: Solve, on_block: Callable[[State, int], None]
 ) -> State:
-    """A finished run of one pass. `on_block` sees a state from which it can go on, and the
-    number of blocks that are done."""
+    """A finished run of one outer iteration. `on_block` sees a state from which it can go on, and
+    the number of blocks that are done."""
     settings, model, done = recipe.settings, recipe.model, dict(state.unfinished)
     effort, solved = settings.effort * 2**state.plan.retries, []
     for i, block in enumerate(model.blocks):
@@ -48,7 +48,7 @@ def by_blocks(
     records = [
         StepRecord(rule.q.k, 0, 0, 0, 0, 0, 0, math.nan, math.nan, drift, 0) for rule in rules[::-1]
     ]
-    whole = Pass(rules, records, None, Findings(joined=asdict(figures)))
+    whole = Iterate(rules, records, None, Findings(joined=asdict(figures)))
     plan = Plan(1, False, len(records), iterations=len(records), retries=state.plan.retries)
     return State(replace(plan, finished=True), whole, whole)
 

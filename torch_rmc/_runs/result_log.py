@@ -29,26 +29,26 @@ def add_result(
     folder: Path,
     settings: Settings,
     policy: Policy,
-    priced: Evaluation | None,
+    evaluated: Evaluation | None,
     pictures: dict[str, bytes],
 ) -> None:
-    """To the latest run that was logged in `folder`. `priced` is from `evaluate`'s defaults."""
+    """To the latest run that was logged in `folder`. `evaluated` is from `evaluate`'s defaults."""
     with SummaryWriter(latest_numbered(folder, "version_", first=0)) as writer:
-        _log_result(writer, settings, policy, priced, pictures)
+        _log_result(writer, settings, policy, evaluated, pictures)
 
 
 def _log_result(
     writer: SummaryWriter,
     settings: Settings,
     policy: Policy,
-    priced: Evaluation | None,
+    evaluated: Evaluation | None,
     pictures: dict[str, bytes],
 ) -> None:
     diagnostics, problem = policy.diagnostics, policy.problem
     value, stderr = diagnostics.simulated_value, diagnostics.simulated_stderr
     if not policy.stationary:  # the same noise for every run, so that close ones can be ranked
-        priced = priced or evaluate(problem, policy)
-        value, stderr = priced.value, priced.stderr
+        evaluated = evaluated or evaluate(problem, policy)
+        value, stderr = evaluated.value, evaluated.stderr
     results = {
         "result/value": value,
         "result/stderr": stderr,

@@ -18,9 +18,9 @@ from .._policies.certify import certified
 from .._policies.policy import Policy
 from .._runtime.progress import progress_bar, restart
 from .._solver import loop
-from .._solver.judging.dead_ends import dead_end_warnings
-from .._solver.judging.diagnostics import Diagnostics
-from .._solver.judging.judge import Judge
+from .._solver.evaluation.dead_ends import dead_end_warnings
+from .._solver.evaluation.diagnostics import Diagnostics
+from .._solver.evaluation.evaluator import Evaluator
 from .._solver.recipe import Recipe
 from .._solver.report import diagnose
 from .._solver.state import State
@@ -47,10 +47,10 @@ class Run:
     started: float
 
     @cached_property
-    def _judge(self) -> Judge:
-        return self.recipe.judge()
+    def _evaluator(self) -> Evaluator:
+        return self.recipe.evaluator()
 
-    def passes(self, state: State, late: Callable[[], bool] = lambda: False) -> State:
+    def continued(self, state: State, late: Callable[[], bool] = lambda: False) -> State:
         """To the end of the plan, or until it is `late` and there is a whole policy."""
 
         def on_step(latest: State) -> None:
@@ -59,14 +59,14 @@ class Run:
             if self.store:
                 self.store.save_if_due(state)
             if self.tracker:
-                self.tracker.passed(state)
+                self.tracker.evaluated(state)
                 self.tracker.step(state)
             if state.round:
                 figure = "" if self.bar.disable else f"paths earn {state.round.figures[0]:.5g}"
                 self._show_count("pilot", state.round.done, state.round.total, figure)
             else:
                 self._show(state)
-            # A pass that has made its last step is worth pricing.
+            # An outer iteration that has made its last step is worth evaluating.
             if state.best and len(state.records) < state.plan.length and late():
                 raise _OutOfTime
 
@@ -89,9 +89,9 @@ class Run:
                     state = table
                 else:
                     ticking = partial(self._ticks, "planning")
-                    state = loop.run(self.recipe, self._judge, state, on_step, ticking)
+                    state = loop.run(self.recipe, self._evaluator, state, on_step, ticking)
                 if self.tracker:
-                    self.tracker.passed(state)
+                    self.tracker.evaluated(state)
                 if self.tracker and self.tracker.previews_only:  # or the pilot, which has no steps
                     self.tracker.catch_up(state)
         finally:  # Ctrl-C loses only the step in hand
@@ -118,7 +118,9 @@ class Run:
             self._diagnostics(state),
             self.recipe.settings.shared_stream("dead ends"),
         )
-        warnings += tuple(dead_end_warnings(state.best.rules, self.recipe.schedule.priced(), noise))
+        warnings += tuple(
+            dead_end_warnings(state.best.rules, self.recipe.schedule.evaluated(), noise)
+        )
         seconds = time.perf_counter() - self.started
         diagnostics = replace(
             diagnostics,
@@ -131,12 +133,12 @@ class Run:
     def _block_solved(self, recipe: Recipe) -> tuple[list[Rule], float, Diagnostics]:
         with progress_bar(False, recipe.settings.processes) as hidden:
             run = Run(recipe, None, None, hidden, time.perf_counter())
-            state = run.passes(loop.first_state(recipe))
+            state = run.continued(loop.first_state(recipe))
         assert state.best is not None
         return state.best.rules, recipe.schedule.offset(state.best.records), run._diagnostics(state)
 
     def _diagnostics(self, state: State) -> Diagnostics:
-        return diagnose(self.recipe, lambda: self._judge, state)
+        return diagnose(self.recipe, lambda: self._evaluator, state)
 
     def _policy(
         self, state: State, diagnostics: Diagnostics, certificate: Certificate | None = None
@@ -177,26 +179,26 @@ class Run:
         self.bar.update(done - self.bar.n)
 
     def _show(self, state: State) -> None:
-        """One bar for all the passes. Its total is what is expected, and changes with the plan."""
+        """One bar for all the sweeps. Its total is what is expected, and changes with the plan."""
         bar, plan = self.bar, state.plan
         if bar.disable:
             return
         done = plan.iterations + len(state.records)
-        if not bar.desc.startswith("pass"):
-            restart(bar, "pass", plan.length)
+        if not bar.desc.startswith("sweep"):
+            restart(bar, "sweep", plan.length)
         bar.total = plan.iterations + plan.length + loop.steps_after(self.recipe, plan)
         bar.set_description_str(
-            f"pass {plan.index + 1}" + " (preview)" * plan.preview, refresh=False
+            f"sweep {plan.index + 1}" + " (preview)" * plan.preview, refresh=False
         )
         bar.set_postfix_str(self._value_so_far(state), refresh=False)
         bar.update(done - bar.n)
 
     def _value_so_far(self, state: State) -> str:
-        """What the best pass has earned in simulation, and before there is one, what V-hat says."""
+        """What the best policy has earned in simulation, or else what V-hat says."""
         model, schedule, best = self.recipe.model, self.recipe.schedule, state.best
         if self.recipe.settings.stationary and model.discount == 1:
             return f"reward rate {schedule.drift(state.records) / model.dt:.5g}"
-        if best and best.price:
-            return f"value {best.price.value:.5g}"
+        if best and best.valuation:
+            return f"value {best.valuation.value:.5g}"
         value = float(state.rules[0].q(model.inside(state.rules[0].q.k, model.x0[None])))
         return f"value about {value + schedule.offset(state.records):.4g}"

@@ -122,7 +122,7 @@ def solved(
     started: float,
     logs_result: bool = True,
 ) -> Policy:
-    """The command prices and draws the policy itself, and logs the result from that."""
+    """The command evaluates and draws the policy itself, and logs the result from that."""
     settings = recipe.settings
     said = warn_of_randomness(settings.model.random_parts) if settings.processes.leads else ()
     store = None if checkpoint is None else Checkpoint(as_path(checkpoint), settings)
@@ -140,7 +140,7 @@ def solved(
         bar = cleanup.enter_context(progress_bar(progress, settings.processes))
         run = Run(recipe, store, tracker, bar, started + time.perf_counter() - prepared)
         if goal is None:
-            policy = run.result(run.passes(state))
+            policy = run.result(run.continued(state))
         else:
             policy = run.result(*Pursuit(goal, run, started).outcome(state))
         if tracker and logs_result:

@@ -51,7 +51,7 @@ class Pursuit:
     def outcome(self, state: State) -> Outcome:
         """Certificates that steer the run are never reported: the final one has its own noise."""
         while True:
-            state = self.run.passes(state, lambda: self._left() < self._reserve())
+            state = self.run.continued(state, lambda: self._left() < self._reserve())
             effort = state.plan.certifying or _QUICK
             if not state.plan.finished or self._affordable(0.5) < effort:
                 return self._stop(state, None)
@@ -76,7 +76,9 @@ class Pursuit:
             stalled = len(gaps) > 2 and gaps[-1] > _STALLED * gaps[-3]
             # A quick certificate overstates the gap, unless the policy is quicker still.
             noisy = policy_gap <= max(_NOISY * tolerance, certificate.confident_gap / 3)
-            if effort < 1 and (noisy or stalled or effort < self.run.recipe.budget(plan).effort):
+            if effort < 1 and (
+                noisy or stalled or effort < self.run.recipe.sweep.budget(plan).effort
+            ):
                 return replace(state, plan=replace(plan, certifying=4 * effort, gaps=[]))
             if noisy:
                 if effort >= _MOST_CERTIFYING or stalled:

@@ -17,7 +17,7 @@ class UnboundedError(ModelError):
 
 
 class DivergedError(ModelError):
-    """A pass has lost touch with the rewards. It reaches the user only if no pass came before."""
+    """Training has lost touch with the rewards. The user sees it only if no policy came before."""
 
 
 class StorageError(ValueError):

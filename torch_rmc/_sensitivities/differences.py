@@ -15,7 +15,7 @@ from .._runtime.processes import ALONE
 from .._runtime.tensors import stream
 from .._simulation.estimation import mean_and_stderr
 from .._simulation.noise import NoiseSpace
-from .._solver.judging.pricing import Course, discounted
+from .._solver.evaluation.course import Course, discounted
 
 _DECISIONS, _FEWEST_PATHS, _MOST_PATHS = 2**15, 128, 2048
 _PRECISION, _MOST_ROUNDS = 0.005, 6

@@ -1,1 +1,1 @@
-"""Moving paths forward, pricing a policy, and finding what can be reached."""
+"""Moving paths forward, evaluating a policy, and finding what can be reached."""

@@ -1,5 +1,5 @@
-"""Whether a policy would earn more by going to a prize, staying a while, and then going on as
-before."""
+"""Whether a policy would earn more by going to a distant optimum, staying a while, and then going
+on as before."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -14,13 +14,13 @@ from .._model.model import Model
 from .._model.refusals import attempt
 from .._runtime.tensors import normal, stream
 from .arrival import Arrival
+from .distant_optima import DistantOptimum
 from .estimation import mean_and_stderr
 from .paths import Action, Decider, compliant, walk
-from .prizes import Prize
 
 _SCREENING, _CONFIRMING = 16, 256  # paths
 _MOST_STEPS = 256
-# Goals, and the corners between which one waits, as shares of the way across a prize.
+# Goals, and the corners between which one waits, as shares of the way across a distant optimum.
 _PLACES = ((0.5, 0, 1), (0.97, 0, 1), (0.03, 0, 1), (0.6, 0.3, 0.7), (0.4, 0.3, 0.7))
 _CLEAR = 4  # standard errors
 
@@ -76,32 +76,36 @@ def taking(model: Model, decide: Decider, detours: Sequence[Detour]) -> Decider:
 
 
 def best_detour(
-    model: Model, decide: Decider, prizes: Sequence[Prize], x0: Tensor, times: Sequence[int]
+    model: Model,
+    decide: Decider,
+    optima: Sequence[DistantOptimum],
+    x0: Tensor,
+    times: Sequence[int],
 ) -> Gain | None:
     """The one that gains most, if it clearly gains."""
     with probing():
-        gains = (attempt(partial(_best, model, decide, prize, x0, times)) for prize in prizes)
+        gains = (attempt(partial(_best, model, decide, optimum, x0, times)) for optimum in optima)
         return max(filter(None, gains), key=lambda gain: gain.amount, default=None)
 
 
 def _best(
-    model: Model, decide: Decider, prize: Prize, x0: Tensor, times: Sequence[int]
+    model: Model, decide: Decider, optimum: DistantOptimum, x0: Tensor, times: Sequence[int]
 ) -> Gain | None:
-    times = times[: max(_MOST_STEPS, 2 * prize.k)]
-    firsts = {max(0, prize.k + 1 - 2**power) for power in range(1 + len(times).bit_length())}
+    times = times[: max(_MOST_STEPS, 2 * optimum.k)]
+    firsts = {max(0, optimum.k + 1 - 2**power) for power in range(1 + len(times).bit_length())}
     delays = (False, True) if attempt(lambda: Arrival.of(model).lag) else (False,)
     # With a drift the best goal is on one side, and with noise it pays to go back often.
-    shares = prize.low.new_tensor(_PLACES)[..., None]
+    shares = optimum.low.new_tensor(_PLACES)[..., None]
     places = torch.cat(
         [
-            torch.stack([prize.state, prize.low, prize.high])[None],
-            prize.low.lerp(prize.high, shares),
+            torch.stack([optimum.state, optimum.low, optimum.high])[None],
+            optimum.low.lerp(optimum.high, shares),
         ]
     )
     detours = [
         Detour(first, stop, goal, low, high, delayed)
         for delayed, first, stop, (goal, low, high) in product(
-            delays, sorted(firsts), sorted({prize.k + 1, model.steps}), places.tolist()
+            delays, sorted(firsts), sorted({optimum.k + 1, model.steps}), places.tolist()
         )
     ]
 

@@ -79,8 +79,8 @@ class Values(Protocol):
     def expected(self, k: int, y: Tensor, noise: Tensor) -> Tensor: ...
 
 
-class PricedPolicy(NamedTuple):
-    """A policy to be priced, and values for its control variate if there are any."""
+class EvaluatedPolicy(NamedTuple):
+    """A policy to be evaluated, and values for its control variate if there are any."""
 
     decide: Decider
     values: Values | None = None
@@ -88,7 +88,7 @@ class PricedPolicy(NamedTuple):
 
 def estimate(
     model: Model,
-    priced_policies: Sequence[PricedPolicy],
+    policies: Sequence[EvaluatedPolicy],
     x0: Tensor,
     paths: int,
     keys: tuple[int | str, ...],
@@ -115,13 +115,13 @@ def estimate(
             _Groups(model, min(at_once, mine - start), followed, branches, generator)
             for start in range(0, mine, at_once)
         )
-        return processes.gather(torch.cat([part.run(priced_policies, x0) for part in parts]))
+        return processes.gather(torch.cat([part.run(policies, x0) for part in parts]))
 
     def rare_part() -> Tensor | float:
         if not model.rare:
             return 0
         deciders, generator = (
-            [p.decide for p in priced_policies],
+            [p.decide for p in policies],
             stream(model.device, *keys, "rare", processes.rank),
         )
         # Pairs are never thinned out, so over a long horizon there are fewer from the start.
@@ -132,7 +132,7 @@ def estimate(
             torch.cat([added_by_events(model, deciders, x0, n, pairs, generator) for n in counts])
         )
 
-    branches, tried = _branches(model, priced_policies, size), max(_TRIAL_GROUPS, processes.size)
+    branches, tried = _branches(model, policies, size), max(_TRIAL_GROUPS, processes.size)
     if branches:
         plain, branched = run(tried, 0, "plain"), run(tried, branches, "branched")
         if aim(branched[..., 0]).var() * _CLEARLY_SHARPER < aim(plain[..., 0]).var():
@@ -151,12 +151,12 @@ def _lifetime(model: Model) -> float:
     return (1 - model.discount**model.steps) / (1 - model.discount)
 
 
-def _branches(model: Model, priced_policies: Sequence[PricedPolicy], size: int) -> int:
+def _branches(model: Model, policies: Sequence[EvaluatedPolicy], size: int) -> int:
     """Zero where they cannot help. Long horizons thin their paths out instead."""
-    able = model.noise_dim and all(priced_policy.values for priced_policy in priced_policies)
+    able = model.noise_dim and all(evaluated_policy.values for evaluated_policy in policies)
     if not able or model.steps > _LONG_HORIZON or size < _SMALLEST_BRANCHED_GROUP:
         return 0
-    ranked = priced_policies[0].values and priced_policies[0].values.ranks
+    ranked = policies[0].values and policies[0].values.ranks
     return 2 ** round(math.log2(size) * (_RANKED_BRANCH_POWER if ranked else _BRANCH_POWER))
 
 
@@ -186,13 +186,13 @@ class _Groups(SortedNoise):
         super().__init__(model, count, size, generator)
         self.branches, self.branch_noise = branches, model.x0
 
-    def run(self, priced_policies: Sequence[PricedPolicy], x0: Tensor) -> Tensor:
+    def run(self, policies: Sequence[EvaluatedPolicy], x0: Tensor) -> Tensor:
         model, full_size = self.model, self.size
-        states = [x0.expand(self.count * self.size, -1).clone() for _ in priced_policies]
-        totals = x0.new_zeros(self.count, len(priced_policies), 2 + model.dim, dtype=torch.float64)
+        states = [x0.expand(self.count * self.size, -1).clone() for _ in policies]
+        totals = x0.new_zeros(self.count, len(policies), 2 + model.dim, dtype=torch.float64)
         for k in range(model.steps):
             discount = model.discount**k
-            for i, (decide, values) in enumerate(priced_policies):
+            for i, (decide, values) in enumerate(policies):
                 draw = self.draw if i == 0 else lambda y, decision: self.noise
                 period = advance(model, decide, k, states[i], draw)
                 states[i], z = period.following, model.impulse_in(period.decision.z)

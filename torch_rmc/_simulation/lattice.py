@@ -12,9 +12,9 @@ from .._model.model import Model
 from .._model.refusals import Refusal, attempt
 from .._model.time_use import dynamics_read_time, impulses_read_time
 from .._runtime.tensors import normal, stream, thin
-from .blind import Blind, best_blind
 from .outcomes import Cells, Outcomes, holds, noise_cells, varied
 from .probe import Trial, probe
+from .random_policies import RandomPolicy, best_random_policy
 from .simple import SimpleRules
 
 _TRIED_STEPS, _CHECKED_STEPS, _DRAWS = 32, 4, 512
@@ -120,17 +120,17 @@ class Lattice:
         self._outcomes.clear()
 
     @cached_property
-    def blind(self) -> Blind:
+    def random_policy(self) -> RandomPolicy:
         """Its box is one of a ladder around the start, on the sides that impulses push."""
         trial, x0 = self.trial, self.trial.before[0, 0]
         rungs = 2 ** (torch.arange(_RUNGS, device=x0.device, dtype=x0.dtype) / 2)[:, None, None]
         room = rungs * (self._reach[0].sum(0) / 4).maximum(2 * self.strides)
         boxes = x0 + x0.new_tensor([[-1], [1]]) * self._whole_gaps(room) * self.model.pushed
-        blind = attempt(lambda: best_blind(self.model, x0, trial.times, boxes))
-        return blind or Blind(boxes[4], 0.5, trial.before, trial.after)
+        random_policy = attempt(lambda: best_random_policy(self.model, x0, trial.times, boxes))
+        return random_policy or RandomPolicy(boxes[4], 0.5, trial.before, trial.after)
 
     def first_box(self) -> Tensor:
-        """`(2, d)`: ample on the sides where the wild paths came to a halt, and tight where they
+        """`(2, d)`: ample on the sides where the random paths came to a halt, and tight where they
         went on and on, as it is quick to grow."""
         x0, reach = self.trial.before[0, 0], self._reach
         early, whole = reach[: (len(reach) + 1) // 2].amax(0), reach.amax(0)
@@ -140,7 +140,7 @@ class Lattice:
         endless = ~walls | (whole - early > whole / 4) | self.unlimited()
         room = torch.where(endless, reach[0].minimum(whole / 4), whole + whole.sum(0))
         if (endless & self.model.pushed).any():
-            room = room.maximum((self.blind.box - x0).abs() * endless)
+            room = room.maximum((self.random_policy.box - x0).abs() * endless)
         # Any size that the limits allow may be the best, as where a full load is cheaper.
         room = room.maximum(1.5 * reach[0] * (self.model.pushed & ~self.unlimited()))
         room = self._whole_gaps(room).maximum(_LEAST_ROOM * self.strides)
@@ -148,7 +148,7 @@ class Lattice:
 
     @cached_property
     def _reach(self) -> Tensor:
-        """`(steps, 2, d)`: how far below and above the start the wild paths went."""
+        """`(steps, 2, d)`: how far below and above the start the random paths went."""
         states, x0 = torch.cat([self.trial.after, self.trial.following], 1), self.trial.before[0, 0]
         return torch.stack([x0 - states.amin(1), states.amax(1) - x0], 1).clamp(min=0)
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._model.model import Model
 from .._runtime.tensors import normal, stream, thin
+from .importance_sampling import with_rare
 from .noise import sobol_points
-from .tilt import with_rare
 
 _TAIL = 6.5  # beyond it lies less than 1e-10 of the mass
 _SCANS = (16, 512)  # of a sliver, which shows a continuous noise at once, and of the whole line

@@ -10,9 +10,9 @@ from torch import Tensor
 from .._model.model import Model
 from .._model.refusals import attempt
 from .._runtime.tensors import normal, stream, thin, uniform
+from .importance_sampling import ImportanceSampler
 from .paths import Action, Decider, compliant, never_act, walk
 from .simple import SimpleRules
-from .tilt import Tilt
 
 _LEAST_PATHS, _LEAST_STATES = 192, 8192
 _LONGEST_TRIAL = 128
@@ -54,7 +54,7 @@ class Trial:
             yield self.times[row], table[row]
 
 
-def wild_states(model: Model, x0: Tensor) -> tuple[Tensor, list[int]]:
+def random_states(model: Model, x0: Tensor) -> tuple[Tensor, list[int]]:
     """States that impulses can lead to, and the coordinates that they were seen to influence."""
     times = list(range(min(model.steps, _LONGEST_TRIAL)))
     tried = attempt(lambda: probe(SimpleRules.of(model), times, x0))
@@ -66,20 +66,20 @@ def wild_states(model: Model, x0: Tensor) -> tuple[Tensor, list[int]]:
 
 
 def probe(simple: SimpleRules, times: list[int], x0: Tensor, eventful: bool = True) -> Trial:
-    """Paths from `x0` that act wildly, at the steps `times`. Some meet rare events, if it is
+    """Paths from `x0` that act at random, at the steps `times`. Some meet rare events, if it is
     `eventful`."""
     model, generator = simple.model, stream(simple.model.device, "structure")
     paths = max(_LEAST_PATHS, _LEAST_STATES // len(times))
     x = model.begun(paths, x0)
     noise = 1.2 * normal(x, generator, len(times), paths, model.noise_dim).clamp(-3.5, 3.5)
-    tilt = Tilt(model, generator, paths, len(times), 0.3 * eventful)
-    noise = torch.stack(list(map(tilt, noise)))
+    importance = ImportanceSampler(model, generator, paths, len(times), 0.3 * eventful)
+    noise = torch.stack(list(map(importance, noise)))
     # A third keep to one end of the limits, so as to find how far they lead.
     habit = (uniform(x, generator, paths, 1) < 0.5).to(x)
     steadfast = torch.arange(paths, device=x.device)[:, None] % 3 == 0
     keenness = torch.where(steadfast, 1, uniform(x, generator, paths, 1) ** 2)
 
-    def wild(k: int, x: Tensor) -> Action:
+    def at_random(k: int, x: Tensor) -> Action:
         shares = torch.where(steadfast, habit, uniform(x, generator, *x.shape))
         acts = uniform(x, generator, len(x), 1) < keenness
         return Action(simple.at_random(k, x, shares, generator) * acts, x[:, 0] * 0, None)
@@ -89,6 +89,6 @@ def probe(simple: SimpleRules, times: list[int], x0: Tensor, eventful: bool = Tr
         periods = walk(model, compliant(model, decide), times, x, lambda y, _: next(shocks))
         return torch.stack([torch.stack([p.before, p.after, p.following]) for p in periods], 1)
 
-    before, after, following = run(wild)
+    before, after, following = run(at_random)
     influenced = (following != run(never_act)[2]).flatten(0, 1).any(0) | model.controlled
     return Trial(simple, times, before, after, noise, following, influenced)

@@ -11,9 +11,9 @@ from torch import Tensor
 from .._model.calls import call, finite, shaped
 from .._model.model import Model, chunk_rows
 from .._runtime.tensors import uniform
+from .importance_sampling import ImportanceSampler
 from .noise import even_noise
 from .paths import Decider, advance
-from .tilt import Tilt
 
 Measures = Mapping[str, Callable[[float, Tensor, Tensor], Any]]
 Noise = Callable[[int], tuple[Tensor, Tensor | float]]  # of a step, and the paths' weights after it
@@ -51,12 +51,16 @@ def sampled_totals(
     """The mean over an independent group of `size` paths from each of the `starts`."""
     means = []
     for part in starts.split(max(1, 4 * chunk_rows(model) // size)):
-        tilt = Tilt(model, generator, len(part) * size, model.steps, groups=len(part))
+        importance = ImportanceSampler(
+            model, generator, len(part) * size, model.steps, groups=len(part)
+        )
 
-        def noise(k: int, part: Tensor = part, tilt: Tilt = tilt) -> tuple[Tensor, Tensor]:
+        def noise(
+            k: int, part: Tensor = part, importance: ImportanceSampler = importance
+        ) -> tuple[Tensor, Tensor]:
             even = even_noise(part, generator, len(part), size, model.noise_dim)
             order = uniform(part, generator, len(part), size, 1).argsort(1)
-            return tilt(even.take_along_dim(order, 1).flatten(0, 1)), tilt.weights
+            return importance(even.take_along_dim(order, 1).flatten(0, 1)), importance.weights
 
         totals = path_totals(model, decide, part.repeat_interleave(size, 0), noise, measures)
         means.append(totals.unflatten(0, (len(part), size)).mean(1))

@@ -12,8 +12,8 @@ from .._model.model import Model
 from .._model.rare import normal_mass
 from .._model.refusals import attempt
 from .._runtime.tensors import normal, stream, uniform
+from .importance_sampling import ImportanceSampler
 from .paths import Decider, compliant, walk
-from .tilt import Tilt
 
 _PAIRS, _MOST_STEPS = 256, 256
 _PUSHES = (3.5, 6)  # standard deviations of the noise's sum over a run of steps
@@ -47,14 +47,16 @@ def added_by_events(
     paths, seed, parts = groups * size, generator.get_state(), []
     for decide in deciders:
         generator.set_state(seed)
-        tilt = Tilt(model, generator, paths, model.steps, 1, groups)
+        importance = ImportanceSampler(model, generator, paths, model.steps, 1, groups)
 
-        def noise(tilt: Tilt = tilt) -> Tensor:
-            return torch.cat([tilt(normal(x0, generator, paths, model.noise_dim)), tilt.calm])
+        def noise(importance: ImportanceSampler = importance) -> Tensor:
+            return torch.cat(
+                [importance(normal(x0, generator, paths, model.noise_dim)), importance.calm]
+            )
 
         added = x0.new_zeros(paths, 2 + model.dim, dtype=torch.float64)
         for totals in _totals(model, decide, range(model.steps), x0.repeat(2 * paths, 1), noise):
-            added += tilt.weights[:, None] * (totals[:paths] - totals[paths:])
+            added += importance.weights[:, None] * (totals[:paths] - totals[paths:])
         parts.append(added.view(groups, size, -1).mean(1))
     return torch.stack(parts, 1)
 

@@ -1,4 +1,4 @@
-"""Whether a pass fits the machine and the surrogate."""
+"""Whether an outer iteration fits the machine and the surrogate."""
 
 from .._runtime.memory import require_memory, working_on
 from .pilot.settings import Tuning
@@ -16,7 +16,7 @@ def require_space(recipe: Recipe, effort: float, piloted: bool) -> None:
         what = f"a round of {sites:,} sites with {model.dim:,} coordinates"
         require_memory(what, 4000 * sites * model.dim, _WAY_OUT, model.device)
         return
-    budget = recipe.sizes.at(effort)
+    budget = recipe.sweep.sizes.at(effort)
     for k in {0, recipe.schedule.clock(model.steps - 1)}:
         sites = placement.count("sites", k, budget.sites)
         if placement.design.points is not None:

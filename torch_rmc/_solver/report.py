@@ -9,8 +9,8 @@ from .._decision.proposal import Proposal
 from .._decision.rule import following
 from .._model.randomness import randomness_warnings
 from .._simulation.twins import strain
-from .judging.diagnostics import Diagnostics, doubts, time_warnings
-from .judging.judge import Judge
+from .evaluation.diagnostics import Diagnostics, doubts, time_warnings
+from .evaluation.evaluator import Evaluator
 from .recipe import Recipe
 from .state import State
 from .tabulated import diagnose_table
@@ -19,21 +19,19 @@ _ROUGH_VALUES = 0.2
 _WORTH_A_WARNING = 2e-3  # a challenger's gain, as a share of the sums at stake
 
 
-def diagnose(recipe: Recipe, judging: Callable[[], Judge], state: State) -> Diagnostics:
+def diagnose(recipe: Recipe, evaluating: Callable[[], Evaluator], state: State) -> Diagnostics:
     settings, model, plan, best = recipe.settings, recipe.model, state.plan, state.best
     assert best is not None
     if best.findings.joined:
         return Diagnostics.restore(best.findings.joined)
     if best.findings.table_states:
         return diagnose_table(recipe, best)
-    judge = judging()
-    verdict, (outside, edge, change, settled, *_) = (
-        judge.challenge(best.rules),
-        best.findings,
-    )
+    evaluator = evaluating()
+    verdict = evaluator.challenge(best.rules)
+    outside, edge, change, settled, *_ = best.findings
     drift = recipe.schedule.drift(best.records)
-    offset, steps = recipe.schedule.offset(best.records), len(recipe.schedule.priced())
-    start = float(judge.course.first_values(best.rules).mean())
+    offset, steps = recipe.schedule.offset(best.records), len(recipe.schedule.evaluated())
+    start = float(evaluator.course.first_values(best.rules).mean())
     # A stationary rule's paths are closed by its own values, which so are checked.
     closing = offset * model.discount**steps if model.discount < 1 else -drift * steps
     diagnostics = Diagnostics(
@@ -50,33 +48,34 @@ def diagnose(recipe: Recipe, judging: Callable[[], Judge], state: State) -> Diag
         last_change=change if change is not None and math.isfinite(change) else None,
         average_reward=drift / model.dt if settings.stationary and model.discount == 1 else None,
     )
-    tolerances, placed = recipe.tolerances, settings.placement.fixed
-    if isinstance(
-        best.rules[0].maximisers[0], Proposal
-    ):  # the pilot's Q-hat is fitted for its slopes
+    tolerances, placed = recipe.sweep.regime.tolerances, settings.placement.fixed
+    if recipe.workload:  # the fit counts sites that no path nears, and the value gap shows enough
+        tolerances = tolerances._replace(fit_error=math.inf)
+    if isinstance(best.rules[0].maximisers[0], Proposal):  # its Q-hat is fitted for its slopes
         gap = math.inf if settings.stationary and model.discount == 1 else _ROUGH_VALUES
         tolerances = tolerances._replace(fit_error=math.inf, value_gap=gap)
     messages = randomness_warnings(model.random_parts) + doubts(
         diagnostics, tolerances, verdict.stake, model.dtype, placed
     )
-    for rival in (best.price.simple_rule if best.price else None, verdict.challenger):
+    for rival in (best.valuation.simple_rule if best.valuation else None, verdict.challenger):
         if rival and rival.gain > _WORTH_A_WARNING * verdict.stake:
             messages.append(
                 f"{rival.name} would earn {rival.gain:.3g} ± {rival.stderr:.2g} more than the "
                 "policy, in simulation. Raise effort, or give a Design of your own"
             )
-    if not plan.piloted and recipe.still_improving(plan, verdict.stake):
+    if not plan.piloted and recipe.sweep.still_improving(plan, verdict.stake):
         messages.append(
-            "the policy was still improving: its last pass gained "
+            "the policy was still improving: its last sweep gained "
             f"{plan.last_gain / verdict.stake:.2%}. Raise effort"
         )
-    strained = strain(model, following(best.rules), model.x0, recipe.schedule.priced())
+    strained = strain(model, following(best.rules), model.x0, recipe.schedule.evaluated())
     if doubt := strained.doubt(0):
         messages.append(f"{doubt}. The policy takes no account of them either")
     if plan.dropped:
         messages.append(
-            f"{plan.dropped} of the {plan.index} passes diverged, and the best of the others was "
-            "kept. Raise effort, or check the model for rewards that grow without limit"
+            f"{plan.dropped} of the {plan.index} outer iterations diverged, and the best of the "
+            "others was kept. Raise effort, or check the model for rewards that grow without "
+            "limit"
         )
     if settled is False:
         messages.append(

@@ -12,18 +12,18 @@ from torch import Tensor
 from .._decision.rule import Rule
 from .._model.model import Model
 from .._runtime.tensors import thin
-from .judging.judge import Price
-from .judging.pricing import discounted
-from .simulating.rollouts import PLAIN, Rollouts
+from .evaluation.course import discounted
+from .evaluation.evaluator import Valuation
 from .state import Plan, State, StepRecord
+from .sweep.simulating.rollouts import PLAIN, Rollouts
 
 MOST_PREVIEWS = 12
 _BLOCKS = 12  # of neighbouring steps, which share their sites
 _STATIONARY_HORIZONS = 4  # the iterations allowed, in the problem's own steps
 _FIRST_ITERATIONS = 16
 _FEWEST_TO_SHOW_A_TREND = 24  # iterations
-_MOST_UNDAMPED_PASSES = 12
-_LONGEST_DAMPED_PASS = 64
+_MOST_UNDAMPED_SWEEPS = 12
+_LONGEST_DAMPED_SWEEP = 64
 _RENEWAL = 4  # iterations
 
 
@@ -37,7 +37,7 @@ class Position(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What the paths of a pass's policy have shown."""
+    """What the paths of a sweep's policy have shown."""
 
     rollouts: Rollouts
     held: bool  # its regions hold its paths and targets
@@ -57,8 +57,8 @@ class Schedule(ABC):
         """The steps of an exploring path, after that many backward steps in all."""
 
     @abstractmethod
-    def priced(self) -> list[int]:
-        """The steps of a path that prices a policy."""
+    def evaluated(self) -> list[int]:
+        """The steps of a path that evaluates a policy."""
 
     @abstractmethod
     def close(self, rules: list[Rule], x: Tensor) -> Tensor:
@@ -66,29 +66,29 @@ class Schedule(ABC):
 
     @abstractmethod
     def worth(self, start: Tensor, residuals: Tensor) -> Tensor:
-        """Each path's price, from V-hat at `x0` and its residuals along the last axis."""
+        """Each path's value, from V-hat at `x0` and its residuals along the last axis."""
 
     @abstractmethod
     def first_plan(self) -> Plan: ...
 
     @abstractmethod
     def may_end(self, plan: Plan) -> bool:
-        """Whether this pass is likely to be the last."""
+        """Whether this sweep is likely to be the last."""
 
     @abstractmethod
     def steps_after(self, plan: Plan) -> int:
-        """How many are expected in the passes after this one."""
+        """How many are expected in the sweeps after this one."""
 
     @abstractmethod
     def position(self, state: State) -> Position: ...
 
     @abstractmethod
     def joined(self, rule: Rule, later: list[Rule]) -> list[Rule]:
-        """The rules of a pass once it has made one more step."""
+        """The rules of a sweep once it has made one more step."""
 
     @abstractmethod
     def advance(self, state: State, plan: Plan, progress: Progress) -> None:
-        """Fill in what kind of pass `plan` is, after the one that `state` has just completed."""
+        """Fill in what kind of sweep `plan` is, after the one that `state` has just completed."""
 
     def relative(
         self, targets: Tensor, old: Callable[[], Tensor], logged: bool, damping: float
@@ -96,12 +96,12 @@ class Schedule(ABC):
         """The targets to fit, their drift from the `old` Q-hat, and how much of it they keep."""
         return targets, 0, 0
 
-    def stake(self, earlier: Price, latest: Price) -> float:
+    def stake(self, earlier: Valuation, latest: Valuation) -> float:
         """The size of the real rewards against which the latest V-hat's errors are judged."""
         return max(abs(earlier.value), latest.turnover)
 
     def renews_maximisers(self, count: int, length: int) -> bool:
-        """Whether the step after `count` others of a pass must search for a common target anew."""
+        """Whether the step after `count` others of a sweep must search for a common target anew."""
         return True
 
     def drift(self, records: list[StepRecord]) -> float:
@@ -115,20 +115,20 @@ class Schedule(ABC):
 
 @dataclass
 class Finite(Schedule):
-    """Cheap preview passes repeat until the regions hold the policy's paths. A full one follows."""
+    """Cheap preview sweeps repeat until the regions hold the policy's paths. A full one follows."""
 
     model: Model
     least_previews: int
-    most_full_passes: int
+    most_full_sweeps: int
     blocks: int = _BLOCKS
 
     def clock(self, k: int) -> int:
         return k
 
     def explored(self, iterations: int) -> list[int]:
-        return self.priced()
+        return self.evaluated()
 
-    def priced(self) -> list[int]:
+    def evaluated(self) -> list[int]:
         return list(range(self.model.steps))
 
     def close(self, rules: list[Rule], x: Tensor) -> Tensor:
@@ -158,25 +158,25 @@ class Finite(Schedule):
             enough = progress.ready and plan.index >= self.least_previews
             plan.preview = not enough and plan.index < MOST_PREVIEWS
         else:
-            plan.finished = progress.held or plan.full_passes >= self.most_full_passes
+            plan.finished = progress.held or plan.full_sweeps >= self.most_full_sweeps
 
 
 class Settling(NamedTuple):
-    tolerance: float  # for the change in Q-hat's shape over a pass
-    longest_pass: int
-    least_full_passes: int
-    dampings: tuple[float, ...]  # of the last passes: the weight left with the Q-hat before
+    tolerance: float  # for the change in Q-hat's shape over a sweep
+    longest_sweep: int
+    least_full_sweeps: int
+    dampings: tuple[float, ...]  # of the last sweeps: the weight left with the Q-hat before
     centre: Callable[[Tensor], Tensor]  # finds the common drift among the sites' changes
     restarts: bool
     longest_exploration: int
-    longest_pricing: int
-    least_damping: float = 0  # of all passes
+    longest_evaluation: int
+    least_damping: float = 0  # of all sweeps
 
 
 @dataclass
 class Stationary(Schedule):
-    """Each pass carries on from the rule before. Previews run until Q-hat's shape is nearly still,
-    and full passes until it is settled. The last are damped, which averages out noise and the
+    """Each sweep carries on from the rule before. Previews run until Q-hat's shape is nearly still,
+    and full sweeps until it is settled. The last are damped, which averages out noise and the
     cycles of a periodic system."""
 
     model: Model
@@ -191,15 +191,15 @@ class Stationary(Schedule):
         longest = self.settling.longest_exploration
         return [0] * min(self.model.steps, max(2 * _FIRST_ITERATIONS, 2 * iterations), longest)
 
-    def priced(self) -> list[int]:
-        return [0] * min(max(self.model.steps, _FIRST_ITERATIONS), self.settling.longest_pricing)
+    def evaluated(self) -> list[int]:
+        return [0] * min(max(self.model.steps, _FIRST_ITERATIONS), self.settling.longest_evaluation)
 
     def close(self, rules: list[Rule], x: Tensor) -> Tensor:
         return rules[0].value(x)
 
     def worth(self, start: Tensor, residuals: Tensor) -> Tensor:
         """The residuals of the second half stand for all later ones. Without discounting they are
-        the reward a period, and the price is that of as many periods as the paths have."""
+        the reward a period, and the value is that of as many periods as the paths have."""
         discount, steps = self.model.discount, residuals.shape[-1]
         later = residuals[..., steps // 2 :].mean(-1)
         if discount == 1:
@@ -211,16 +211,16 @@ class Stationary(Schedule):
         return Plan(preview=self.previews, length=min(self.model.steps, _FIRST_ITERATIONS))
 
     def may_end(self, plan: Plan) -> bool:
-        return plan.damping > 0 and plan.damped_passes + 1 >= len(self.settling.dampings)
+        return plan.damping > 0 and plan.damped_sweeps + 1 >= len(self.settling.dampings)
 
     def steps_after(self, plan: Plan) -> int:
-        longest, dampings = self.settling.longest_pass, len(self.settling.dampings)
-        length = min(self.model.steps, longest, _LONGEST_DAMPED_PASS)
+        longest, dampings = self.settling.longest_sweep, len(self.settling.dampings)
+        length = min(self.model.steps, longest, _LONGEST_DAMPED_SWEEP)
         if plan.damping:
-            return length * max(0, dampings - 1 - plan.damped_passes)
+            return length * max(0, dampings - 1 - plan.damped_sweeps)
         previews = max(0, 2 - plan.index) * plan.preview
         full = max(
-            plan.preview, self.settling.least_full_passes - plan.full_passes - (not plan.preview)
+            plan.preview, self.settling.least_full_sweeps - plan.full_sweeps - (not plan.preview)
         )
         return length * (previews + full + dampings)
 
@@ -228,7 +228,7 @@ class Stationary(Schedule):
         plan, done = state.plan, len(state.records)
         # A wide network's units sit where its first data were, and the run leaves those states
         # far behind. So it starts afresh now and then, until the region has been found.
-        moving = plan.index % 2 == 0 if plan.preview else plan.full_passes == 0
+        moving = plan.index % 2 == 0 if plan.preview else plan.full_sweeps == 0
         later = state.rules or (state.latest.rules if state.latest else [])
         room = min(self.model.steps, plan.iterations + done + 1)
         return Position(0, later, room, self.settling.restarts and moving and not done)
@@ -250,10 +250,12 @@ class Stationary(Schedule):
         )
         return before + pace * (change - drift + kept), drift, pace * kept
 
-    def stake(self, earlier: Price, latest: Price) -> float:
-        """The next pass builds on this one, so its own losses must not excuse it. Nor does a
-        price, most of which may come after the paths end."""
-        return max(earlier, latest, key=lambda price: float(price.ending.earned.mean())).turnover
+    def stake(self, earlier: Valuation, latest: Valuation) -> float:
+        """The next sweep builds on this one, so its own losses must not excuse it. Nor does a
+        value, most of which may come after the paths end."""
+        return max(
+            earlier, latest, key=lambda valuation: float(valuation.ending.earned.mean())
+        ).turnover
 
     def renews_maximisers(self, count: int, length: int) -> bool:
         """A target that is a few iterations old costs only the square of its small error."""
@@ -276,10 +278,10 @@ class Stationary(Schedule):
         slowed = pace < old.fastest / 3 and plan.iterations >= _FEWEST_TO_SHOW_A_TREND
         died_down = slowed or self.model.discount**plan.iterations < 0.05
         plan.settled = change < tolerance and (died_down or change < 1e-6)
-        if old.settled and old.damping:  # what these passes still change is noise
+        if old.settled and old.damping:  # what these sweeps still change is noise
             plan.settled = change < 3 * tolerance
         plan.fastest = max(old.fastest, pace if state.latest else 0)
-        plan.length = min(steps, plan.iterations, self.settling.longest_pass)
+        plan.length = min(steps, plan.iterations, self.settling.longest_sweep)
         left = _STATIONARY_HORIZONS * steps - plan.iterations
         if old.preview:
             calm = progress.ready and change < 3 * tolerance and plan.index >= 3
@@ -289,15 +291,15 @@ class Stationary(Schedule):
         still = (
             plan.settled and self._at_floor(state, change) and (progress.ready or not self.previews)
         )
-        enough = self.settling.least_full_passes if still else _MOST_UNDAMPED_PASSES
-        if old.damping or spent or plan.full_passes >= enough:
-            plan.damped_passes = old.damped_passes + (old.damping > 0)
-            plan.finished = plan.damped_passes >= (1 if spent else len(dampings))
-            plan.damping = dampings[min(plan.damped_passes, len(dampings) - 1)]
-            plan.length = min(plan.length, _LONGEST_DAMPED_PASS)
+        enough = self.settling.least_full_sweeps if still else _MOST_UNDAMPED_SWEEPS
+        if old.damping or spent or plan.full_sweeps >= enough:
+            plan.damped_sweeps = old.damped_sweeps + (old.damping > 0)
+            plan.finished = plan.damped_sweeps >= (1 if spent else len(dampings))
+            plan.damping = dampings[min(plan.damped_sweeps, len(dampings) - 1)]
+            plan.length = min(plan.length, _LONGEST_DAMPED_SWEEP)
 
     def _at_floor(self, state: State, change: float) -> bool:
-        """Once the change stops falling, what is left of it is noise or a cycle. But a pass that
+        """Once the change stops falling, what is left of it is noise or a cycle. But a sweep that
         is twice as long as the last may show as much change while the rule is still on its way."""
         old, noise = state.plan, 10 * math.sqrt(state.records[-1].held_out_loss)
         comparable = old.length < old.iterations or change < noise
@@ -306,7 +308,8 @@ class Stationary(Schedule):
 
 
 def _change(state: State, rollouts: Rollouts) -> float:
-    """How far Q-hat's shape moved over the pass, on the policy's states, relative to its spread."""
+    """How far Q-hat's shape moved over the sweep, on the policy's states, relative to its
+    spread."""
     if state.latest is None:
         return math.inf
     states = thin(rollouts.after[:, :PLAIN].flatten(0, 2), 4096)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._decision.rule import Rule
 from .._surrogates.base import Tensors
-from .judging.judge import Price
+from .evaluation.evaluator import Valuation
 
 
 @dataclass(frozen=True)
@@ -45,23 +45,23 @@ class Round:
 
 @dataclass
 class Plan:
-    """The pass in hand, and all that later choices need to know of the passes before."""
+    """The outer iteration in hand, and all that later choices need to know of the earlier ones."""
 
     index: int = 0
     preview: bool = True
     length: int = 0
     damping: float = 0
     reach: list[list[float]] = field(default_factory=list)
-    full_passes: int = 0
-    damped_passes: int = 0
-    retries: int = 0  # passes added because the policy fell short, each at twice the effort
+    full_sweeps: int = 0
+    damped_sweeps: int = 0
+    retries: int = 0  # because the policy fell short, each at twice the effort
     fine: bool = False  # whether the networks have been made finer
-    dropped: int = 0  # passes that diverged
-    iterations: int = 0  # in the passes before
-    values: list[float] = field(default_factory=list)  # the simulated price of each pass
+    dropped: int = 0  # outer iterations that diverged
+    iterations: int = 0  # in the outer iterations before
+    values: list[float] = field(default_factory=list)  # the simulated value of each outer iteration
     extents: list[float] = field(default_factory=list)  # of the first step's region, likewise
     fastest: float = 0  # the largest change an iteration so far
-    change: float | None = None  # of a stationary Q-hat over the last pass
+    change: float | None = None  # of a stationary Q-hat over the last outer iteration
     settled: bool | None = None
     finished: bool = False
     certifying: float | None = None  # the effort that a tolerance has led certificates to
@@ -69,16 +69,16 @@ class Plan:
     piloted: bool = False  # whether the pilot makes its rules, and no backward sweep
     box: list[list[float]] = field(default_factory=list)  # in which moves on a lattice end
     contexts: list[list[float]] = field(default_factory=list)  # see `Lattice`
-    detour: list[Any] = field(default_factory=list)  # to a prize that a pass has missed
+    detour: list[Any] = field(default_factory=list)  # to a distant optimum that was missed
     warm: bool = False  # whether it starts from the policy of a similar problem
-    calm_passes: int = 0  # since an impulse last ended at its side
+    calm_sweeps: int = 0  # since an impulse last ended at its side
 
     def followed(self, value: float, extent: float) -> "Plan":
-        """The next pass, if it is like this one."""
+        """The next outer iteration, if it is like this one."""
         return replace(
             self,
             index=self.index + 1,
-            full_passes=self.full_passes + (not self.preview),
+            full_sweeps=self.full_sweeps + (not self.preview),
             iterations=self.iterations + self.length,
             values=[*self.values, value],
             extents=[*self.extents, extent],
@@ -86,12 +86,12 @@ class Plan:
 
     @property
     def last_gain(self) -> float:
-        """In price, of the last pass on the better of the two before it."""
+        """In value, of the last outer iteration on the better of the two before it."""
         return self.values[-1] - max(self.values[-3:-1]) if len(self.values) > 1 else 0
 
 
 class Findings(NamedTuple):
-    """What was seen of a pass at its end, for the diagnostics."""
+    """What was seen of an outer iteration at its end, for the diagnostics."""
 
     outside: float = 0
     edge: float = 0
@@ -99,30 +99,30 @@ class Findings(NamedTuple):
     settled: bool | None = None
     table_states: int | None = None
     cut_off: list[list[float]] | None = None
-    missed_prize: bool = False
+    missed_optimum: bool = False
     joined: dict[str, Any] | None = None  # the diagnostics of unrelated blocks
 
 
 @dataclass
-class Pass:
-    """A whole policy. One from a version 1 checkpoint has no price."""
+class Iterate:
+    """The policy of one outer iteration. One from a version 1 checkpoint was not evaluated."""
 
     rules: list[Rule]
     records: list[StepRecord]
-    price: Price | None = None
+    valuation: Valuation | None = None
     findings: Findings = field(default_factory=Findings)
 
 
 @dataclass
 class State:
-    """All that a run needs to go on. `rules` are those of the pass in hand, earliest step first.
+    """All that a run needs to go on. `rules` are those being made, earliest step first.
 
     Work that has made no rule yet is `unfinished`.
     """
 
     plan: Plan
-    best: Pass | None = None
-    latest: Pass | None = None
+    best: Iterate | None = None
+    latest: Iterate | None = None
     rules: list[Rule] = field(default_factory=list)
     records: list[StepRecord] = field(default_factory=list)
     unfinished: Tensors = field(default_factory=dict)

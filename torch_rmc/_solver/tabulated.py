@@ -15,30 +15,30 @@ from .._decision.rule import Rule
 from .._exact.graph import TooLarge
 from .._exact.recursion import Tick
 from .._exact.table import NEGLIGIBLE, ExactTable, exact_table
+from .._simulation.distant_optima import scan
 from .._simulation.lattice import NoLattice
-from .._simulation.prizes import sweep
 from .._surrogates.base import Sample
 from .._surrogates.tabular import Table
 from .._surrogates.warp import Warp
-from .judging.diagnostics import Diagnostics, time_warnings
+from .evaluation.diagnostics import Diagnostics, time_warnings
 from .recipe import Recipe, no_table
-from .state import Findings, Pass, Plan, State, StepRecord
+from .state import Findings, Iterate, Plan, State, StepRecord
 
 _WORTH_A_WARNING = 1e3 * NEGLIGIBLE
 _MODEST_STATES, _MODEST_WORK = 300_000, 10_000_000  # the second counts each state at each step
 
 
 def tabulated(recipe: Recipe, ticking: Callable[[int], Tick]) -> State | None:
-    """A finished run of one pass. `None` if no table was asked for, or "auto" finds none that is
-    modest and exact."""
+    """A finished run of one outer iteration. `None` if no table was asked for, or "auto" finds none
+    that is modest and exact."""
     settings, model, workload = recipe.settings, recipe.model, recipe.workload
     if not workload or not (recipe.tabular or settings.auto):
         return None
     modest = min(_MODEST_STATES, _MODEST_WORK // (1 if settings.stationary else model.steps))
     surrogate = settings.surrogate if isinstance(settings.surrogate, Table) else Table(modest)
-    swept, table = sweep(model, model.x0, stationary=settings.stationary), None
+    scanned, table = scan(model, model.x0, stationary=settings.stationary), None
     try:
-        table = exact_table(workload.lattice, model.x0, swept, surrogate.max_states, ticking)
+        table = exact_table(workload.lattice, model.x0, scanned, surrogate.max_states, ticking)
     except (NoLattice, TooLarge) as reason:
         if recipe.tabular:
             raise no_table(reason) from None
@@ -52,7 +52,7 @@ def tabulated(recipe: Recipe, ticking: Callable[[int], Tick]) -> State | None:
     ]
     edge, states = float(table.pressed.max()), len(solution.graph.posts)
     findings = Findings(0, edge, None, solution.settled, states, table.box.tolist(), table.missed)
-    whole = Pass(rules, records, None, findings)
+    whole = Iterate(rules, records, None, findings)
     return State(Plan(1, False, len(records), iterations=len(records), finished=True), whole, whole)
 
 
@@ -76,7 +76,7 @@ def _rules(table: ExactTable, surrogate: Table) -> list[Rule]:
     return rules
 
 
-def diagnose_table(recipe: Recipe, whole: Pass) -> Diagnostics:
+def diagnose_table(recipe: Recipe, whole: Iterate) -> Diagnostics:
     """Nothing is fitted or simulated, so both values are the table's own."""
     model, settings, findings = recipe.model, recipe.settings, whole.findings
     value = whole.records[-1].value_at_x0 + recipe.schedule.offset(whole.records)
@@ -87,7 +87,7 @@ def diagnose_table(recipe: Recipe, whole: Pass) -> Diagnostics:
             "periods, so it is not exact. Raise Table(max_states=...). If ever larger impulses "
             "pay, the reward is unbounded: add bounds"
         )
-    if findings.missed_prize:
+    if findings.missed_optimum:
         messages.append(
             "rewards rise again beyond where the table was cut off, so it may not be exact. Raise "
             "Table(max_states=...), or add bounds"

@@ -79,7 +79,7 @@ class Structure:
 
 
 def discover(model: Model, times: list[int]) -> Structure:
-    """Paths that act wildly are compared with paths that never act, at the steps `times`."""
+    """Paths that act at random are compared with paths that never act, at the steps `times`."""
     plain = undiscovered(SimpleRules.of(model))
     tried = attempt(lambda: probe(plain.simple, times, model.x0)) if model.dim > 1 else None
     return _refined(plain, tried) if tried else plain

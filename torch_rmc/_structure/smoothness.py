@@ -17,7 +17,7 @@ from .._runtime.tensors import normal, stream, thin, uniform
 from .._simulation.probe import Trial
 
 _STEPS, _LINES, _PIECES = 8, 128, 32
-_FURTHER = 8  # than the wild paths' moves
+_FURTHER = 8  # than the random paths' moves
 _UNEXPLAINED = 0.01  # the share of all change that may be, as a piece can hold several kinks
 
 
@@ -88,7 +88,7 @@ def _answers(trial: Trial, k: int, x: Tensor, noise: Tensor) -> Iterator[Tensor]
     model = trial.simple.model
     yield torch.column_stack(model.transition(k, x, noise))
     yield torch.stack([model.running(k, x), model.terminal(x)], 1)
-    # Keeping a coordinate positive is a habit of the wild paths, and no limit of the model.
+    # Keeping a coordinate positive is a habit of the random paths, and no limit of the model.
     unsigned = replace(trial.simple, positive=torch.zeros_like(trial.simple.positive))
     for move in model.moves:
         lower, upper = unsigned.limits(move, k, x)

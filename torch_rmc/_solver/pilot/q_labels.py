@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..._model.autograd import gradient_of
 from ..._runtime.tensors import normal
+from ..._simulation.importance_sampling import with_rare
 from ..._simulation.paths import Action, walk
-from ..._simulation.tilt import with_rare
 from .actor import Actor
 from .exploration import Exploration
 from .settings import Phase

@@ -1,4 +1,4 @@
-"""The pilot as one pass of a run."""
+"""The pilot as one outer iteration of a run."""
 
 import math
 import time
@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..._runtime.errors import DivergedError, ModelError
 from ..recipe import Recipe
-from ..simulating.coverage import survey
-from ..simulating.rollouts import Rollouts
 from ..state import Findings, Plan, Round, State
+from ..sweep.simulating.coverage import survey
+from ..sweep.simulating.rollouts import Rollouts
 from .finish import finished
 from .open_loop import Ticking
 from .training import Pilot
@@ -43,13 +43,14 @@ def piloted(
     return State(replace(state.plan, length=len(records)), state.best, state.latest, rules, records)
 
 
-def review(recipe: Recipe, ended: State, standings: State, priced: Tensor) -> Plan:
-    """As a `Sampler`'s. Of a stationary rule, the paths that priced it tell what a period earns."""
+def review(recipe: Recipe, ended: State, standings: State, visited: Tensor) -> Plan:
+    """As a `Sampler`'s. Of a stationary rule, the paths that evaluated it tell what a period
+    earns."""
     latest, settings, settled = standings.latest, recipe.settings, None
-    assert latest is not None and latest.price is not None
-    outside, value = survey(ended.rules, Rollouts.of_plain(priced)).outside, latest.price.value
+    assert latest is not None and latest.valuation is not None
+    outside, value = survey(ended.rules, Rollouts.of_plain(visited)).outside, latest.valuation.value
     if settings.stationary:
-        discount, drift = recipe.model.discount, value / len(recipe.schedule.priced())
+        discount, drift = recipe.model.discount, value / len(recipe.schedule.evaluated())
         if discount != 1:
             fitted = float(recipe.course().first_values(latest.rules).mean())
             drift = (value - fitted) * (1 - discount)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._decision.rule import Rule, rule_at
-from ..._runtime.tensors import thin
+from ...._decision.rule import Rule, rule_at
+from ...._runtime.tensors import thin
 from .rollouts import PLAIN, Rollouts
 
 _EDGE = 0.01  # of the region's width

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._simulation.paths import Decider, never_act
+from ...._simulation.paths import Decider, never_act
 
 ROLES = 8
 PLAIN = 3  # the first roles follow the policy and the true noise

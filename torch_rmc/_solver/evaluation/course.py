@@ -1,4 +1,4 @@
-"""What a policy earns, measured sharply enough to rank the passes of a run.
+"""What a policy earns, measured sharply enough to rank the outer iterations of a run.
 
 Each path branches at every step, and follows one branch. With `e = reward + discount·(the mean
 of V-hat over the branches) − V-hat(x)`, the policy's value is `V-hat(x0) + E[Σ discount^k·e_k]`,
@@ -20,9 +20,9 @@ from ..._decision.rule import Rule, rule_at
 from ..._model.forcing import complying
 from ..._model.model import Model
 from ..._runtime.processes import Processes
+from ..._simulation.importance_sampling import ImportanceSampler, with_rare
 from ..._simulation.noise import NoiseSpace, even_noise
 from ..._simulation.paths import Action, Decider, advance
-from ..._simulation.tilt import Tilt, with_rare
 
 _BRANCHES = 8
 
@@ -137,19 +137,21 @@ class Course:
 
     def _draws(self) -> Iterator[_Draw]:
         model, generator = self.model, self.stream()
-        tilt = Tilt(model, generator, self.processes.share(self.paths), len(self.times))
+        importance = ImportanceSampler(
+            model, generator, self.processes.share(self.paths), len(self.times)
+        )
         for _ in self.times:
             (noise, weights), before = (
                 with_rare(model, self._branches(generator), generator),
-                tilt.weights,
+                importance.weights,
             )
             chances = weights.double() / weights.double().sum(1, keepdim=True)
             if model.rare:  # the path then goes a way of its own
                 noise, chances = (
-                    torch.cat([tilt(noise[:, 0])[:, None], noise], 1),
+                    torch.cat([importance(noise[:, 0])[:, None], noise], 1),
                     pad(chances, (1, 0)),
                 )
-            yield _Draw(noise, chances, before, tilt.weights)
+            yield _Draw(noise, chances, before, importance.weights)
 
     def _starts(self, groups: int) -> Tensor:
         return self.model.begun(self.processes.share(self.paths), self.x0).repeat(groups, 1)

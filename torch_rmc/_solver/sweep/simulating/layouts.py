@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._decision.region import Region
-from ..._model.model import Model
-from ..._runtime.tensors import normal, pick, thin, uniform
-from ..._simulation.simple import towards
+from ...._decision.region import Region
+from ...._model.model import Model
+from ...._runtime.tensors import normal, pick, thin, uniform
+from ...._simulation.simple import towards
 from .rollouts import PLAIN, PROMPT, ROLES
 
 _CELLS = (64, 20, 8)  # along each axis, by dimension

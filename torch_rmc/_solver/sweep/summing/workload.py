@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._decision.listing import search_cost
-from ..._model.impulses.listing import Choices
-from ..._model.keys import StateIndex, distinct
-from ..._model.model import Model
-from ..._runtime.tensors import thin
-from ..._simulation.lattice import Lattice
-from ..._simulation.outcomes import Cells, Outcomes, all_outcomes, sampled_outcomes
+from ...._decision.listing import search_cost
+from ...._model.impulses.listing import Choices
+from ...._model.keys import StateIndex, distinct
+from ...._model.model import Model
+from ...._runtime.tensors import thin
+from ...._simulation.lattice import Lattice
+from ...._simulation.outcomes import Cells, Outcomes, all_outcomes, sampled_outcomes
 
 # Work is counted in edges that are kept. One that is worked out anew counts for more.
 _ANEW = 4
@@ -21,7 +21,7 @@ _BRANCHES, _OPTIONS, _POSTS = 2e6, 1e7, 5e5
 _STEPS = 24
 _MOST_SITES, _FEWEST_SITES = 40_000, 48
 _MOST_OUTCOMES, _SAMPLED_OUTCOMES, _RARE = 1024, 512, 1e-7
-_MOST_STATES = 3e6  # that blind paths spread over, were the coordinates independent
+_MOST_STATES = 3e6  # that random paths spread over, were the coordinates independent
 _MOST_LISTED = 2048
 BORROWING = 48  # what it costs a state to borrow its moves
 _TRIED_SITES, _MOST_FOLLOWING = 1024, 160  # distinct states for each
@@ -64,9 +64,12 @@ class Workload:
         return cost
 
     def lists_every_move(self) -> bool:
-        """Whether the states that blind paths meet have few enough moves to try them all."""
+        """Whether the states that random paths meet have few enough moves to try them all."""
         lattice = self.lattice
-        x, (low, high) = thin(lattice.blind.before.flatten(0, 1), _TRIED_SITES), lattice.first_box()
+        x, (low, high) = (
+            thin(lattice.random_policy.before.flatten(0, 1), _TRIED_SITES),
+            lattice.first_box(),
+        )
         totals = (Choices.of(move, 0, x, (low, high)).total for move in lattice.model.moves)
         return all(total.median() <= _MOST_LISTED for total in totals)
 
@@ -76,14 +79,18 @@ class Workload:
         searched poorly by gradients, so there far fewer sites will do."""
         lattice, model = self.lattice, self.lattice.model
         counts = (
-            column.unique(return_counts=True)[1] for column in lattice.blind.after.flatten(0, 1).T
+            column.unique(return_counts=True)[1]
+            for column in lattice.random_policy.after.flatten(0, 1).T
         )
         entropy = sum(float(torch.special.entr(count / count.sum()).sum()) for count in counts)
         effects = any(move.spills and not move.linear for move in model.moves)
         if entropy > math.log(_MOST_STATES) and not effects:
             return False
         k = lattice.trial.times[len(lattice.trial.times) // 2]
-        y, noise = thin(lattice.blind.after.flatten(0, 1), _TRIED_SITES), self.outcomes(k).noise
+        y, noise = (
+            thin(lattice.random_policy.after.flatten(0, 1), _TRIED_SITES),
+            self.outcomes(k).noise,
+        )
         y = model.inside(k, y[distinct(lattice.keys(y))[1]])
         following = StateIndex(lattice.keys)
         for part in y.split(64):

@@ -7,11 +7,11 @@ from an empty one. Without them the policy's mistake would confirm itself.
 import torch
 from torch import Tensor
 
-from ..._decision.region import Region
-from ..._runtime.tensors import normal, pick, uniform
-from ..._simulation.paths import Action, Decider, walk
-from ..._simulation.simple import towards
-from ..._structure.discovery import Structure
+from ...._decision.region import Region
+from ...._runtime.tensors import normal, pick, uniform
+from ...._simulation.paths import Action, Decider, walk
+from ...._simulation.simple import towards
+from ...._structure.discovery import Structure
 
 _LONGEST = 24
 _TOP_RATE = 0.5

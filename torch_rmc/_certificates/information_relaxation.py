@@ -18,9 +18,9 @@ from .._decision.control_variate import Values, branch
 from .._model.calls import checks_deferred
 from .._model.model import Model
 from .._runtime.tensors import normal, stream, uniform
+from .._simulation.importance_sampling import ImportanceSampler, rare_branches, with_rare
 from .._simulation.noise import branch_noise, even_noise, widened
 from .._simulation.paths import Action, Decider
-from .._simulation.tilt import Tilt, rare_branches, with_rare
 from .maximum import Prospects
 from .mesh import SAME, Mesh, Misfit, Tables
 from .tracks import Tracks
@@ -71,8 +71,12 @@ class Draws:
     def path_noise(self) -> list[tuple[Tensor, Tensor]]:
         """At each step, with its factor for the paths' weights."""
         generator = stream(self.model.device, *self.keys, "events")
-        tilt = Tilt(self.model, generator, self.rows * self.paths, self.model.steps)
-        return [(tilt(self._plain_noise(k)), tilt.ratio) for k in range(self.model.steps)]
+        importance = ImportanceSampler(
+            self.model, generator, self.rows * self.paths, self.model.steps
+        )
+        return [
+            (importance(self._plain_noise(k)), importance.ratio) for k in range(self.model.steps)
+        ]
 
     def _plain_noise(self, k: int) -> Tensor:
         generator = stream(self.model.device, *self.keys, "paths", k)
@@ -114,7 +118,7 @@ class Charges:
 
 
 @dataclass
-class Hindsight:
+class Relaxation:
     """`tracks` are those of one or more policies on the `draws`."""
 
     mesh: Mesh

@@ -45,7 +45,7 @@ def with_rare(
     return torch.cat([rare.calmed(noise, generator), more], 1), weights.to(noise)
 
 
-class Tilt:
+class ImportanceSampler:
     """Gives a `share` of the paths a first rare event, at steps that are spread evenly within
     each of the `groups`. `weights` take the paths so far back to the true law, and `ratio` is
     their last factor.

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._model.model import Model
-from ..._runtime.errors import ModelError
-from ..._runtime.processes import Processes
-from ..._runtime.tensors import normal, uniform
-from ..._simulation.paths import Action, Decider, compliant, walk
-from ..._simulation.simple import towards
-from ..._simulation.tilt import Tilt
+from ...._model.model import Model
+from ...._runtime.errors import ModelError
+from ...._runtime.processes import Processes
+from ...._runtime.tensors import normal, uniform
+from ...._simulation.importance_sampling import ImportanceSampler
+from ...._simulation.paths import Action, Decider, compliant, walk
+from ...._simulation.simple import towards
 from .layouts import Layout
 from .rollouts import PLAIN, PROMPT, ROLES, Rollouts
 
@@ -47,7 +47,9 @@ def explore(
     stray_rate = ((role >= PLAIN) & (role < ROLES - 1)) * rate
 
     states: list[Tensor] = []
-    tilt = Tilt(model, generator, len(x), len(times), min(0.5, _EVENT_RATE * len(times)), ROLES)
+    importance = ImportanceSampler(
+        model, generator, len(x), len(times), min(0.5, _EVENT_RATE * len(times)), ROLES
+    )
 
     def decide(k: int, x: Tensor) -> Action:
         z, chance = _guided(guides, k, x), uniform(x, generator, 2, len(x))
@@ -63,7 +65,7 @@ def explore(
 
     def draw(y: Tensor, decision: Action) -> Tensor:
         noise = normal(y, generator, len(y), model.noise_dim) * widening
-        return tilt(noise.clamp(-_WIDEST_NOISE, _WIDEST_NOISE))
+        return importance(noise.clamp(-_WIDEST_NOISE, _WIDEST_NOISE))
 
     for period in walk(model, compliant(model, decide), times, x, draw):
         states += [period.before, period.after]

@@ -12,21 +12,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._decision.q_function import QFunction
-from ..._decision.rule import Rule, rule_at
-from ..._exact.graph import Branches, Graph
-from ..._model.keys import look_up, scrambled
-from ..._runtime.tensors import sums_at, thin
-from ..._simulation.outcomes import emphasised
+from ...._decision.q_function import QFunction
+from ...._decision.rule import Rule, rule_at
+from ...._exact.graph import Branches, Graph
+from ...._model.keys import look_up, scrambled
+from ...._runtime.tensors import sums_at, thin
+from ...._simulation.outcomes import emphasised
 from .options import Weighing, q_values
 from .workload import BORROWING, Workload
 
 _RANKED = (0.74, 0.11, 0.05, 0.03)  # the rival's chances of the best few options
 _WAITING, _ANY = 0.04, 0.03
 _SURVEYED = 0.15  # of the options that a backward step weighs
-_LATER = 0.1  # the interest in a site of the next step, as a share of that there
-_FAR = 0.02  # the weight of any option that ends beyond the box of the best blind policy
-_STRAYS, _STRAY_STATES, _STRAY_STEPS = 0.03, 192, 8  # states of blind paths, which join it
+_LATER = 0.1  # the occupancy in a site of the next step, as a share of that there
+_FAR = 0.02  # the weight of any option that ends beyond the box of the best random policy
+_STRAYS, _STRAY_STATES, _STRAY_STEPS = 0.03, 192, 8  # states of random paths, which join it
 _RESTART, _ITERATIONS = 0.15, 10  # of a stationary flow
 _ANYWHERE = 0.1  # the share of the sites that are spread evenly
 _UNSEEN, _RARE = 1e-9, 1e-6
@@ -38,13 +38,13 @@ class Sites(NamedTuple):
     """Post-decision states in the order of their keys, and the chances that reach each."""
 
     states: Tensor
-    interest: Tensor
+    occupancy: Tensor
     policy: Tensor
 
 
 @dataclass
 class Survey:
-    """`unknown` is the share of all interest in states that the policy has not remembered, and
+    """`unknown` is the share of all occupancy in states that the policy has not remembered, and
     `dropped` that in states that are no sites. The other figures are sums of the policy's own
     chances."""
 
@@ -68,7 +68,7 @@ def draws(graph: Graph, y: Tensor) -> Tensor:
 @dataclass
 class Surveyor:
     """`visited` are states of the policy's paths, from which a stationary flow starts.
-    `detouring` has, for each step, states on the way to a prize."""
+    `detouring` has, for each step, states on the way to a distant optimum."""
 
     graph: Graph
     workload: Workload
@@ -95,9 +95,9 @@ class Surveyor:
             wanted = int(
                 min(min(4, share) * count + _HEADROOM, self.workload.sites(k, self.effort))
             )
-            interest = flows.sum(1)
+            occupancy = flows.sum(1)
             posts, flows, branches = self._sampled(k, flows, wanted)
-            survey.dropped += 1 - float(interest[posts].sum() / interest.sum())
+            survey.dropped += 1 - float(occupancy[posts].sum() / occupancy.sum())
             count = len(posts)
             y = self.graph.posts.states[posts]
             order = lattice.keys(y).argsort()
@@ -124,9 +124,9 @@ class Surveyor:
         count = min(int(new.sum()), len(later.states) - len(sites.states))
         if count <= 0:
             return sites
-        interest, rows = (_LATER * later.interest * new).topk(count)
+        occupancy, rows = (_LATER * later.occupancy * new).topk(count)
         joined = Sites(
-            *map(torch.cat, zip(sites, (later.states[rows], interest, 0 * interest), strict=True))
+            *map(torch.cat, zip(sites, (later.states[rows], occupancy, 0 * occupancy), strict=True))
         )
         order = keys(joined.states).argsort()
         return Sites(*(part[order] for part in joined))
@@ -134,9 +134,9 @@ class Surveyor:
     def _with_strays(self, k: int, x: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         """The numbers of the states, each once, and their chances. The strays let the policy serve
         other starts, and show it what lies several impulses away."""
-        graph, wild = self.graph, self.graph.lattice.blind.before
-        first = max(0, min(k, len(wild) - _STRAY_STEPS))
-        strays = thin(wild[first : first + _STRAY_STEPS].flatten(0, 1), _STRAY_STATES)
+        graph, before = self.graph, self.graph.lattice.random_policy.before
+        first = max(0, min(k, len(before) - _STRAY_STEPS))
+        strays = thin(before[first : first + _STRAY_STEPS].flatten(0, 1), _STRAY_STATES)
         if self.detouring is not None:
             way = self.detouring.flatten(0, 1) if graph.lattice.stationary else self.detouring[k]
             strays = torch.cat([strays, thin(way, _STRAY_STATES)])
@@ -148,18 +148,26 @@ class Surveyor:
     def _decided(self, k: int, states: Tensor, mass: Tensor, survey: Survey) -> Tensor:
         """`(posts, 2)`: the policy's and the rival's chances after the decision."""
         graph, q = self.graph, rule_at(self.rules, k).q if self.rules else None
-        x, rival, blind = graph.states.states[states], mass.mean(1), graph.lattice.blind
+        x, rival, random_policy = (
+            graph.states.states[states],
+            mass.mean(1),
+            graph.lattice.random_policy,
+        )
         ranked = self._ranked(k, states, rival, q) if q else None
         waits = ~graph.model.barred(k, x)
         waiting = graph.add_posts(x[waits])
         survey.forced.append(x[~waits & (rival > _RARE)])
-        rows, targets, _ = self._weighing(k, states, rival).blindly()
+        rows, targets, _ = self._weighing(k, states, rival).at_random()
         y, pushed = graph.posts.states, graph.model.pushed
-        far = (((y < blind.box[0]) & pushed[0]) | ((y > blind.box[1]) & pushed[1])).any(1)
+        far = (
+            ((y < random_policy.box[0]) & pushed[0]) | ((y > random_policy.box[1]) & pushed[1])
+        ).any(1)
         weights = rival.new_ones(len(y)).masked_fill_(far, _FAR).index_select(0, targets)
-        each = rival * (_ANY if q else blind.rate) / sums_at(rows, weights, len(x))
+        each = rival * (_ANY if q else random_policy.rate) / sums_at(rows, weights, len(x))
         spread = sums_at(targets, weights.mul_(each.index_select(0, rows)), len(y))
-        spread.index_add_(0, waiting, rival[waits], alpha=_WAITING + (0 if q else 1 - blind.rate))
+        spread.index_add_(
+            0, waiting, rival[waits], alpha=_WAITING + (0 if q else 1 - random_policy.rate)
+        )
         if q is None or ranked is None:
             return torch.stack([spread, spread], 1)
         spread.index_add_(
@@ -213,20 +221,20 @@ class Surveyor:
 
     def _sampled(self, k: int, flows: Tensor, wanted: int) -> tuple[Tensor, Tensor, Branches]:
         """The sites, the chances that each stands for, and their branches."""
-        graph, interest = self.graph, flows.sum(1)
+        graph, occupancy = self.graph, flows.sum(1)
         # A better plan may lead through states that no rival is likely to reach.
         inside = (graph.posts.states.clamp(*graph.box) == graph.posts.states).all(1)
-        posts = (interest > _UNSEEN * ~inside[: len(interest)]).nonzero()[:, 0]
-        interest, luck = interest[posts], draws(graph, graph.posts.states[posts])
+        posts = (occupancy > _UNSEEN * ~inside[: len(occupancy)]).nonzero()[:, 0]
+        occupancy, luck = occupancy[posts], draws(graph, graph.posts.states[posts])
         ranked = min(wanted + 1, len(posts))
         # Some lie anywhere, or the fit would raise false hopes in the corners that no path nears.
-        least = (interest / luck).topk(ranked).values[-1] * _ANYWHERE * ranked / len(posts)
-        interest = interest + least * inside[posts]
-        priority, order = (interest / luck).topk(ranked)
+        least = (occupancy / luck).topk(ranked).values[-1] * _ANYWHERE * ranked / len(posts)
+        occupancy = occupancy + least * inside[posts]
+        priority, order = (occupancy / luck).topk(ranked)
         branches = graph.branches(k, posts := posts[order[:wanted]])
         count = self._affordable(k, branches)
         threshold = priority[count] if count < len(priority) else 0
-        flows = flows[posts[:count]] * (threshold / interest[order[:count]]).clamp(min=1)[:, None]
+        flows = flows[posts[:count]] * (threshold / occupancy[order[:count]]).clamp(min=1)[:, None]
         return posts[:count], flows, branches.first(count)
 
     def _affordable(self, k: int, branches: Branches) -> int:

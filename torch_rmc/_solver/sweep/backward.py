@@ -8,38 +8,38 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._decision.common_target import CommonTarget
-from .._decision.first_order import FirstOrder, find_targets
-from .._decision.inputs import Encoding
-from .._decision.maximisers import DirectSearch, FixedTarget, Maximiser
-from .._decision.q_function import QFunction
-from .._decision.region import Region
-from .._decision.rule import Rule, needs_search
-from .._decision.search import FOR_A_PREVIEW
-from .._decision.switch import Switch, switches
-from .._decision.z_hat_training import ZHatReport, learn_z_hat
-from .._model.autograd import gradient_of
-from .._model.calls import checks_deferred, shaped
-from .._model.impulses.base import Move
-from .._model.impulses.linear import LinearMove
-from .._runtime.errors import DivergedError
-from .._runtime.tensors import thin
-from .._surrogates.base import Fitted, HintedSample, Hints, Slopes
-from .._surrogates.detail import missed_detail
-from .._surrogates.mlp import MLP, features_of
-from .._surrogates.network import Perceptron
+from ..._decision.common_target import CommonTarget
+from ..._decision.first_order import FirstOrder, find_targets
+from ..._decision.inputs import Encoding
+from ..._decision.maximisers import DirectSearch, FixedTarget, Maximiser
+from ..._decision.q_function import QFunction
+from ..._decision.region import Region
+from ..._decision.rule import Rule, needs_search
+from ..._decision.search import FOR_A_PREVIEW
+from ..._decision.switch import Switch, switches
+from ..._decision.z_hat_training import ZHatReport, learn_z_hat
+from ..._model.autograd import gradient_of
+from ..._model.calls import checks_deferred, shaped
+from ..._model.impulses.base import Move
+from ..._model.impulses.linear import LinearMove
+from ..._runtime.errors import DivergedError
+from ..._runtime.tensors import thin
+from ..._surrogates.base import Fitted, HintedSample, Hints, Slopes
+from ..._surrogates.detail import missed_detail
+from ..._surrogates.mlp import MLP, features_of
+from ..._surrogates.network import Perceptron
+from ..recipe import Recipe
+from ..schedules import Position
+from ..state import Plan, StepRecord
 from .budgets import Budget
-from .recipe import Recipe
 from .sample import Sampler, trained_and_held_out
-from .schedules import Position
-from .state import Plan, StepRecord
 
-_DOUBT, _DOUBT_BEYOND = 0.5, 4  # see `Remembered`
+_PESSIMISM, _PESSIMISM_BEYOND = 0.5, 4  # see `Remembered`
 
 
 @dataclass(frozen=True)
 class Backward:
-    """The steps of one pass."""
+    """The steps of one sweep."""
 
     recipe: Recipe
     plan: Plan
@@ -49,11 +49,11 @@ class Backward:
     @property
     def rough(self) -> bool:
         """Whether a fit may stop early, and a target is wanted only roughly."""
-        return self.recipe.rough(self.plan)
+        return self.recipe.sweep.rough(self.plan)
 
     @checks_deferred()
     def step(self, position: Position, done: list[StepRecord]) -> tuple[Rule, StepRecord]:
-        """The rule at a position, after the steps of this pass that are `done`."""
+        """The rule at a position, after the steps of this sweep that are `done`."""
         started, settings, model = time.perf_counter(), self.recipe.settings, self.recipe.model
         k, previous = position.k, position.later[0] if position.later else None
         count = len(done)
@@ -77,8 +77,8 @@ class Backward:
 
         # Q_k(y) = π(t_k, y)·dt + C_k(y)
         if remembered := data.remembered:
-            doubts = [_DOUBT * usual_miss, _DOUBT_BEYOND * spread]
-            remembered = remembered._replace(doubts=sites.new_tensor(doubts))
+            pessimism = [_PESSIMISM * usual_miss, _PESSIMISM_BEYOND * spread]
+            remembered = remembered._replace(pessimism=sites.new_tensor(pessimism))
         q = QFunction(model, k, fitted, region, encoding, remembered)
 
         # M_k(x) = max over z of Q_k(x + z) + κ(t_k, x, z)
@@ -116,11 +116,11 @@ class Backward:
 
     @cached_property
     def _hints(self) -> Hints:
-        hints, plan = self.recipe.hints, self.plan
+        hints, plan = self.recipe.sweep.hints, self.plan
         return replace(
             hints,
             pace=1 - plan.damping,
-            good_enough=self.recipe.preview_loss * self.rough,
+            good_enough=self.recipe.sweep.preview_loss * self.rough,
             fine=plan.fine,
             epochs=hints.epochs * self.sampler.diligence,
         )
@@ -169,7 +169,7 @@ class Backward:
             predicted = mapped(lambda part: shaped(name, fitted(part), part, len(part)), x)
             y, predicted = y[:, None], predicted[:, None]
         misses = (predicted - y).double()
-        errors, sought = misses.square().mean(1), self.recipe.may_refine(self.plan)
+        errors, sought = misses.square().mean(1), self.recipe.sweep.may_refine(self.plan)
         detail = missed_detail(x, misses) if sought else misses.new_zeros(())
         figures = errors[trained].mean(), errors[held_out].mean(), y.double().var(), y.abs().max()
         seen, unseen, variance, size, missed, usual = torch.stack(
@@ -212,7 +212,7 @@ class Backward:
             return network.fit(HintedSample(x, y, generator, self.budget.effort, z_hints), start)
 
         searched = thin(sites, self.budget.searched)
-        standards = self.recipe.z_hat
+        standards = self.recipe.sweep.regime.z_hat
         standards = standards._replace(care=FOR_A_PREVIEW) if self.rough else standards
         return learn_z_hat(q, move, searched, previous, fit, standards, settings.processes)
 

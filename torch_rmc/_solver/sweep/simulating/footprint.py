@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..._decision.region import Region
-from ..._structure.discovery import Structure
-from ..._surrogates.warp import Warp
+from ...._decision.region import Region
+from ...._structure.discovery import Structure
+from ...._surrogates.warp import Warp
 from .rollouts import PROMPT, ROLES, Rollouts, rows_of
 
 MARGIN = 0.15

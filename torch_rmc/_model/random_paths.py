@@ -12,13 +12,13 @@ from .refusals import Refusal
 _PATHS, _STEPS = 32, 64
 
 
-class Scouts(NamedTuple):
+class RandomPaths(NamedTuple):
     states: list[Tensor]  # before each decision
     pushed: Tensor  # (2, d): the coordinates that an impulse has lowered and raised
     stake: float  # the size of the rewards along a path
 
 
-def scout(model: CheckedProblem) -> Scouts:
+def explore_at_random(model: CheckedProblem) -> RandomPaths:
     generator, x = stream(model.device, "scouting"), model.begun(_PATHS)
     states, pushed, stake = [x], torch.zeros_like(model.pushed), x.new_zeros(_PATHS)
     # Such paths may go where the model is not defined. What they have seen by then still holds.
@@ -41,4 +41,4 @@ def scout(model: CheckedProblem) -> Scouts:
             stake += (model.running(k, y) + earned).abs()
             states.append(x)
         stake += model.terminal(x).abs()
-    return Scouts(states, pushed, float(stake.mean()) or 1)
+    return RandomPaths(states, pushed, float(stake.mean()) or 1)

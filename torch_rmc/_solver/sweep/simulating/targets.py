@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._decision.inputs import Encoding
-from ..._decision.rule import Rule, rule_at
-from ..._model.autograd import gradient_of
-from ..._model.model import chunk_rows
-from ..._runtime.tensors import normal
-from ..._simulation.noise import even_noise, replicated_noise
-from ..._simulation.paths import Period, compliant, walk
-from ..._simulation.tilt import rare_branches, with_rare
-from ..recipe import Recipe
+from ...._decision.inputs import Encoding
+from ...._decision.rule import Rule, rule_at
+from ...._model.autograd import gradient_of
+from ...._model.model import chunk_rows
+from ...._runtime.tensors import normal
+from ...._simulation.importance_sampling import rare_branches, with_rare
+from ...._simulation.noise import even_noise, replicated_noise
+from ...._simulation.paths import Period, compliant, walk
+from ...recipe import Recipe
 
 _CORRECTION_PATHS = 2
 _INNER_REPLICATES = 8
@@ -93,8 +93,11 @@ class Targets:
         return values.view_as(weights), weights
 
     def _noise(self, like: Tensor, count: int, replicates: int) -> tuple[Tensor, Tensor]:
-        if self.recipe.outcomes:
-            noise, chances = self.recipe.outcomes.noise, self.recipe.outcomes.chances.to(like)
+        if self.recipe.sweep.outcomes:
+            noise, chances = (
+                self.recipe.sweep.outcomes.noise,
+                self.recipe.sweep.outcomes.chances.to(like),
+            )
             return noise.expand(count, -1, -1), (chances * len(chances)).expand(count, -1)
         space, generator = self.recipe.structure.noise, self.generator
         noise, weights = replicated_noise(

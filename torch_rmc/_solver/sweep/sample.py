@@ -7,14 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._decision.inputs import Encoding
-from .._decision.maximisers import Maximiser
-from .._decision.q_function import QFunction
-from .._decision.region import Region
-from .._decision.remembered import Remembered
-from .._model.impulses.base import Move
-from .schedules import Position
-from .state import Plan, State
+from ..._decision.inputs import Encoding
+from ..._decision.maximisers import Maximiser
+from ..._decision.q_function import QFunction
+from ..._decision.region import Region
+from ..._decision.remembered import Remembered
+from ..._model.impulses.base import Move
+from ..schedules import Position
+from ..state import Plan, State
 
 HELD_OUT_EVERY = 16
 
@@ -39,34 +39,34 @@ class Regression(NamedTuple):
 
 
 class Sampler(ABC):
-    """Says where each pass of a run trains, and on what targets."""
+    """Says where each sweep of a run trains, and on what targets."""
 
-    absorbing: Tensor | None = None  # (2, d): the levels at which this pass's targets may jump
-    diligence: float = 1  # a factor for the iterations of this pass's fits
+    absorbing: Tensor | None = None  # (2, d): the levels at which this sweep's targets may jump
+    diligence: float = 1  # a factor for the iterations of this sweep's fits
 
     @abstractmethod
     def first_plan(self) -> Plan: ...
 
     @abstractmethod
     def may_end(self, plan: Plan) -> bool:
-        """Whether this pass is likely to be the last."""
+        """Whether this sweep is likely to be the last."""
 
     @abstractmethod
     def begin(self, state: State) -> None:
-        """Get ready for the pass of `state.plan`."""
+        """Get ready for the sweep of `state.plan`."""
 
     @abstractmethod
     def regression(self, position: Position, count: int, generator: torch.Generator) -> Regression:
-        """For the step after `count` others of this pass."""
+        """For the step after `count` others of this sweep."""
 
     def maximiser(self, q: QFunction, move: Move) -> Maximiser | None:
         """Unless it is to be found as usual."""
         return None
 
     @abstractmethod
-    def review(self, ended: State, standings: State, priced: Tensor) -> Plan:
-        """What is to follow the pass that has `ended`, whose findings are noted in the latest of
-        the `standings`. `priced` has the states of the paths that priced it."""
+    def review(self, ended: State, standings: State, visited: Tensor) -> Plan:
+        """What is to follow the sweep that has `ended`, whose findings are noted in the latest of
+        the `standings`. `visited` has the states of the paths that evaluated it."""
 
 
 @lru_cache(maxsize=4)

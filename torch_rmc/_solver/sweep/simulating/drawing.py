@@ -1,4 +1,4 @@
-"""The training states of each step of a pass."""
+"""The training states of each step of a sweep."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,13 +6,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._decision.inputs import Encoding
-from ..._decision.region import Region
-from ..._model.absorption import absorbing_levels
-from ..._runtime.tensors import stream
-from ..._structure.discovery import Structure
-from ..._surrogates.warp import Warp
-from ..designs import Placement, fill_cube
+from ...._decision.inputs import Encoding
+from ...._decision.region import Region
+from ...._model.absorption import absorbing_levels
+from ...._runtime.tensors import stream
+from ...._structure.discovery import Structure
+from ...._surrogates.warp import Warp
+from ...designs import Placement, fill_cube
 from .candidates import CandidateSites
 
 _SITES_AT_A_JUMP = 4  # for each input

@@ -10,8 +10,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from ..._decision.rule import Rule, rule_at
-from ..._runtime.errors import ModelError
+from ...._decision.rule import Rule, rule_at
+from ...._runtime.errors import ModelError
 from .rollouts import Rollouts
 
 _MOST_PAIRS = 24  # that are tried, each for as long as it lasts

@@ -1,4 +1,4 @@
-"""Simulation as the judge of a run's passes: against each other, simple rules and near changes."""
+"""Sets a run's policies against each other, simple rules and nearby changes, by simulation."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -9,15 +9,15 @@ from torch import Tensor
 from ..._decision.rule import Rule, following
 from ..._runtime.errors import ModelError
 from ..._simulation.detours import Detour, Gain, best_detour
+from ..._simulation.distant_optima import DistantOptimum
 from ..._simulation.estimation import mean_and_stderr
-from ..._simulation.prizes import Prize
 from ..._simulation.simple import SimpleRules
 from . import nearby
-from .pricing import Course, Ending, Run, discounted
+from .course import Course, Ending, Run, discounted
 
-_CLEARLY_BEHIND = 3  # standard errors; the later of two passes wins anything closer
-_CLEARLY_AHEAD = 4  # for a challenger, as there are several and each would cost a pass
-_NEGLIGIBLE = 1e-3  # a lead between passes, as a share of the spread of the paths' rewards
+_CLEARLY_BEHIND = 3  # standard errors; the later of two outer iterations wins anything closer
+_CLEARLY_AHEAD = 4  # for a challenger, as there are several and each would cost an outer iteration
+_NEGLIGIBLE = 1e-3  # a lead between policies, as a share of the spread of the paths' rewards
 
 _SMALLEST_START = 0.1  # of the median value: one that is worth nothing must not count for all
 
@@ -30,7 +30,7 @@ class Challenger(NamedTuple):
     stderr: float
 
 
-class Price(NamedTuple):
+class Valuation(NamedTuple):
     by_path: Tensor
     ending: Ending
     miss: float  # the typical size of a path's summed residuals
@@ -47,7 +47,7 @@ class Price(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """The mean `Σ discount^k·e_k` of `pricing`, and the size of the sums at stake."""
+    """The mean `Σ discount^k·e_k` of `course.py`, and the size of the sums at stake."""
 
     residual: float
     stderr: float
@@ -56,43 +56,45 @@ class Verdict(NamedTuple):
     detour: Detour | None = None  # if that is the challenger
 
 
-class Judge:
-    """`worth` gives the prices of the `course`'s paths, from V-hat at `x0` and their residuals."""
+class Evaluator:
+    """`worth` gives the values of the `course`'s paths, from V-hat at `x0` and their residuals."""
 
     def __init__(
         self,
         simple: SimpleRules,
         course: Course,
         worth: Callable[[Tensor, Tensor], Tensor],
-        prizes: list[Prize],
+        optima: list[DistantOptimum],
     ) -> None:
         self.simple, self.course, self.worth = simple, course, worth
-        self.prizes = prizes
+        self.optima = optima
         self._challenged: tuple[list[Rule], Run] | None = None
         self._detoured: tuple[list[Rule], Gain | None] | None = None
 
-    def price(self, rules: list[Rule], final: bool) -> tuple[Price, Tensor]:
-        """The price, and `Run.states`. A pass that may be `final` is challenged in the same run."""
+    def evaluate(self, rules: list[Rule], final: bool) -> tuple[Valuation, Tensor]:
+        """With `Run.states`. Rules that may be `final` are challenged in the same run."""
         course = self.course
         residuals, ending, states = self._with_changes(rules) if final else course.run(rules)
         rivals = {name: course.closed(end, rules) for name, end in self._endings.items()}
-        price = Price(
+        valuation = Valuation(
             self.worth(course.first_values(rules), residuals[:, 0]),
             ending,
             float(discounted(residuals[:, 0], course.model.discount).abs().mean()),
             _best(rivals, course.closed(ending, rules)),
         )
-        return price, states
+        return valuation, states
 
-    def behind(self, rules: list[Rule], price: Price, earlier: Price, settled: bool) -> bool:
-        """Whether `rules`, at `price`, clearly earn less than an earlier policy.
+    def behind(
+        self, rules: list[Rule], valuation: Valuation, earlier: Valuation, settled: bool
+    ) -> bool:
+        """Whether `rules`, at `valuation`, clearly earn less than an earlier policy.
 
-        Plain totals count too where the prices are in doubt: when the earlier V-hat had not
+        Plain totals count too where the values are in doubt: when the earlier V-hat had not
         `settled`, or when the later one leaves much more noise. Both lean on the later V-hat. So
-        if that misses by much more, its noise is no excuse: any lower price loses, and where the
+        if that misses by much more, its noise is no excuse: any lower value loses, and where the
         rewards alone are less, `rules` must prove their lead.
         """
-        theirs, ours = (self.course.closed(p.ending, rules) for p in (earlier, price))
+        theirs, ours = (self.course.closed(p.ending, rules) for p in (earlier, valuation))
         floor = _NEGLIGIBLE * float(ours.std()) + _rounding(ours)
 
         weights = self._proportions(earlier.by_path)
@@ -101,12 +103,12 @@ class Judge:
             gain, stderr = mean_and_stderr(weights * lead)
             return gain > _CLEARLY_BEHIND * stderr + floor
 
-        lead = earlier.by_path - price.by_path
-        poorer = clear(earlier.ending.earned - price.ending.earned)
+        lead = earlier.by_path - valuation.by_path
+        poorer = clear(earlier.ending.earned - valuation.ending.earned)
         lower = settled and float((weights * lead).mean()) > floor
-        if price.miss > 2 * earlier.miss and (lower or (poorer and not clear(-lead))):
+        if valuation.miss > 2 * earlier.miss and (lower or (poorer and not clear(-lead))):
             return True
-        doubted = not settled or price.by_path.std() > 2 * earlier.by_path.std()
+        doubted = not settled or valuation.by_path.std() > 2 * earlier.by_path.std()
         return (settled and clear(lead)) or (bool(doubted) and clear(theirs - ours))
 
     def challenge(self, rules: list[Rule]) -> Verdict:
@@ -137,7 +139,7 @@ class Judge:
     def _best_detour(self, rules: list[Rule]) -> Gain | None:
         if self._detoured is None or self._detoured[0] is not rules:
             model, times = self.course.model, self.course.times
-            gain = best_detour(model, following(rules), self.prizes, model.x0, times)
+            gain = best_detour(model, following(rules), self.optima, model.x0, times)
             self._detoured = rules, self.course.processes.agree(gain)
         return self._detoured[1]
 

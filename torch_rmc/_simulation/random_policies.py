@@ -1,4 +1,4 @@
-"""The best of some blind policies, which act at random times and aim anywhere in a box.
+"""The best of some random policies, which act at random times and aim anywhere in a box.
 
 It shows how large and how frequent a useful impulse is before anything has been learnt.
 """
@@ -18,7 +18,7 @@ _RATES = (0.04, 0.15, 0.5, 1)
 _PATHS = 16  # for each box and rate
 
 
-class Blind(NamedTuple):
+class RandomPolicy(NamedTuple):
     """The states of its paths, `(steps, paths, d)`, are from all the rates."""
 
     box: Tensor
@@ -27,7 +27,9 @@ class Blind(NamedTuple):
     after: Tensor
 
 
-def best_blind(model: Model, x0: Tensor, times: Sequence[int], boxes: Tensor) -> Blind:
+def best_random_policy(
+    model: Model, x0: Tensor, times: Sequence[int], boxes: Tensor
+) -> RandomPolicy:
     """`boxes` is `(b, 2, d)`. Of those that do equally well, the first wins."""
     generator, shape = stream(model.device, "blind"), (len(boxes), len(_RATES), _PATHS)
     low, high = boxes.repeat_interleave(len(_RATES) * _PATHS, 0).unbind(1)
@@ -56,4 +58,4 @@ def best_blind(model: Model, x0: Tensor, times: Sequence[int], boxes: Tensor) ->
         torch.stack(states).unflatten(1, (len(boxes), -1))[:, box]
         for states in zip(*((period.before, period.after) for period in periods), strict=True)
     )
-    return Blind(boxes[box], _RATES[rate], before, after)
+    return RandomPolicy(boxes[box], _RATES[rate], before, after)

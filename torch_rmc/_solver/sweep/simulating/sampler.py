@@ -1,23 +1,23 @@
-"""Passes whose sites come from simulated paths, and whose targets are means of replicates."""
+"""Sweeps whose sites come from simulated paths, and whose targets are means of replicates."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ..._decision.inputs import Encoding
-from ..._decision.rule import following
-from ..._simulation.detours import Detour, taking
-from ..._simulation.paths import Decider
-from ..designs import Design, Placement
-from ..planning import first_plan, next_plan
-from ..recipe import Recipe
+from ...._decision.inputs import Encoding
+from ...._decision.rule import following
+from ...._simulation.detours import Detour, taking
+from ...._simulation.paths import Decider
+from ...designs import Design, Placement
+from ...recipe import Recipe
+from ...schedules import Position
+from ...state import Plan, State
 from ..sample import Regression, Sampler, held_out_last
-from ..schedules import Position
-from ..state import Plan, State
 from .candidates import CandidateSites
 from .drawing import Sites
 from .explorer import explore, require_uncrossed
+from .growth import first_plan, next_plan
 from .rollouts import Rollouts
 from .targets import Targets
 
@@ -25,7 +25,7 @@ from .targets import Targets
 class Simulating(Sampler):
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
-        self._ahead: tuple[int, Rollouts] | None = None  # of the pass with that index
+        self._ahead: tuple[int, Rollouts] | None = None  # of the sweep with that index
 
     def first_plan(self) -> Plan:
         return first_plan(self.recipe)
@@ -34,7 +34,7 @@ class Simulating(Sampler):
         return self.recipe.schedule.may_end(plan)
 
     def rollouts(self, state: State) -> Rollouts:
-        """The paths around which the pass of `state.plan` trains."""
+        """The paths around which the sweep of `state.plan` trains."""
         plan = state.plan
         if self._ahead is None or self._ahead[0] != plan.index or plan.detour:
             self._ahead = plan.index, _explore(self.recipe, state, plan.index, plan.iterations)
@@ -44,14 +44,14 @@ class Simulating(Sampler):
         """A rough preview leaves the user's design and look-ahead aside."""
         recipe, settings, plan, candidates = self.recipe, self.recipe.settings, state.plan, None
         rollouts = self.rollouts(state)
-        self.plan, self.budget, rough = plan, recipe.budget(plan), recipe.rough(plan)
+        self.plan, self.budget, rough = plan, recipe.sweep.budget(plan), recipe.sweep.rough(plan)
         if not settings.placement.fixed:
             candidates = CandidateSites(
-                recipe.footprint(rollouts),
-                recipe.layout,
+                recipe.sweep.footprint(rollouts),
+                recipe.sweep.regime.layout,
                 recipe.model.x0.new_tensor(plan.reach),
                 self.budget.sites,
-                recipe.trusted,
+                recipe.sweep.trusted,
                 lambda start: settings.shared_stream("pool", plan.index, start),
             )
         placement = Placement(Design()) if rough else settings.placement
@@ -70,12 +70,13 @@ class Simulating(Sampler):
         data = Regression(states, sites, targets, region, encoding, gradients, None, drift, rise)
         return data._replace(paths=targets.numel() * self._replicates(position.k))
 
-    def review(self, ended: State, standings: State, priced: Tensor) -> Plan:
-        """The paths that show how the policy fares also serve the next pass, if one is expected."""
+    def review(self, ended: State, standings: State, visited: Tensor) -> Plan:
+        """The paths that show how the policy fares also serve the next sweep, if one is
+        expected."""
         plan, latest = ended.plan, standings.latest
         assert latest is not None
         if self.may_end(plan):
-            rollouts = Rollouts.of_plain(priced)
+            rollouts = Rollouts.of_plain(visited)
         else:
             done = plan.iterations + plan.length
             self._ahead = plan.index + 1, _explore(self.recipe, standings, plan.index + 1, done)
@@ -83,7 +84,7 @@ class Simulating(Sampler):
         return next_plan(self.recipe, ended, latest, standings.best is latest, rollouts)
 
     def _replicates(self, k: int) -> int:
-        outcomes = self.recipe.outcomes
+        outcomes = self.recipe.sweep.outcomes
         return (
             len(outcomes.chances) if outcomes else self.sites.replicates(k, self.budget.replicates)
         )
@@ -105,7 +106,7 @@ class Simulating(Sampler):
         mine = recipe.model.inside(k, encoding.at_every_level(processes.mine(sites)))
         replicates = self._replicates(k)
         targets = Targets(recipe, k, later, lookahead, levels, noise)
-        if not recipe.gradient_labels:
+        if not recipe.sweep.gradient_labels:
             return processes.gather(targets.at(mine, replicates).view(-1, levels)), None
         labels = targets.with_gradients(mine, replicates, encoding).unflatten(0, (-1, levels))
         labels = processes.gather(labels)
@@ -137,8 +138,8 @@ def _explore(recipe: Recipe, state: State, index: int, iterations: int) -> Rollo
     guides = [following(latest.rules)] if latest else []
     if state.best and state.best is not latest:
         guides.append(following(state.best.rules))
-    if latest and latest.price and latest.price.simple_rule:
-        guides.append(recipe.structure.simple.named()[latest.price.simple_rule.name])
+    if latest and latest.valuation and latest.valuation.simple_rule:
+        guides.append(recipe.structure.simple.named()[latest.valuation.simple_rule.name])
     if state.plan.detour and guides:
         guides.append(taking(recipe.model, guides[0], [Detour(*state.plan.detour)]))
     return explored(recipe, guides, index, iterations)
@@ -150,7 +151,7 @@ def explored(recipe: Recipe, guides: list[Decider], index: int, iterations: int)
         recipe.schedule.explored(iterations),
         settings.private_stream("explore", index),
     )
-    paths, layout = recipe.explored_paths(len(times)), recipe.layout
+    paths, layout = recipe.sweep.explored_paths(len(times)), recipe.sweep.regime.layout
     rollouts = explore(recipe.model, guides, times, paths, layout, settings.processes, generator)
     if not guides:
         require_uncrossed(recipe.model, rollouts)

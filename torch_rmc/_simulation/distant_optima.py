@@ -1,7 +1,8 @@
-"""A sweep of the rewards over the whole range that impulses allow, for prizes that no path has met.
+"""A scan of the rewards over the whole range that impulses allow, for distant optima that no path
+has met.
 
-Where rewards are concave, a search from the paths climbs to the best. So a *prize* is a state on
-the way to which they rise ever faster, and which could pay for the move.
+Where rewards are concave, a search from the paths climbs to the best. So a *distant optimum* is a
+state on the way to which they rise ever faster, and which could pay for the move.
 """
 
 import math
@@ -24,11 +25,11 @@ _MOST_PUSHES = 256  # steps
 _POINTS, _NUMBERS, _STEPS = 2**16, 2**18, 16
 _NEAREST = 1 / 64  # of that range
 _START = 0.1  # of the way: from there on every move pays any fixed cost
-_MOST_PRIZES, _APART = 4, 0.25  # they differ by that share of their distance from the start
-_RUNGS = 96  # distances at which a prize's ends are sought
+_MOST_OPTIMA, _APART = 4, 0.25  # they differ by that share of their distance from the start
+_RUNGS = 96  # distances at which a distant optimum's ends are sought
 
 
-class Prize(NamedTuple):
+class DistantOptimum(NamedTuple):
     """It is paid for a decision at step `k` that ends in `state`, or about between two corners."""
 
     k: int
@@ -37,17 +38,17 @@ class Prize(NamedTuple):
     high: Tensor
 
 
-class Sweep(NamedTuple):
+class Scan(NamedTuple):
     """Of `points` states in the `box`, `(2, d)`, along the coordinates that impulses `reach`."""
 
     box: Tensor
     reach: Tensor
     points: int
-    prizes: list[Prize]
+    optima: list[DistantOptimum]
 
     def in_words(self, model: Model) -> str:
         if not self.points:
-            return "the model fails far from its paths, so no prizes were sought there"
+            return "the model fails far from its paths, so no optima were sought there"
         ranges = (
             f"{model.names.label(i)} from {float(self.box[0, i]):.4g} to "
             f"{float(self.box[1, i]):.4g}"
@@ -56,23 +57,23 @@ class Sweep(NamedTuple):
         return f"rewards were searched at {self.points:,} states, with {abridged(ranges)}"
 
 
-def sweep(model: Model, x0: Tensor, effort: float = 1, stationary: bool = False) -> Sweep:
+def scan(model: Model, x0: Tensor, effort: float = 1, stationary: bool = False) -> Scan:
     for widths in _WIDTHS:
         with unchecked():
-            if found := attempt(partial(_Sweeper(model, x0, stationary).sweep, widths, effort)):
+            if found := attempt(partial(_Scanner(model, x0, stationary).scan, widths, effort)):
                 return found
-    return Sweep(x0.expand(2, -1), model.controlled, 0, [])
+    return Scan(x0.expand(2, -1), model.controlled, 0, [])
 
 
-class _Sweeper:
+class _Scanner:
     def __init__(self, model: Model, x0: Tensor, stationary: bool) -> None:
         self.model, self.x0, self.stationary = model, x0, stationary
-        self.generator, self.states = stream(model.device, "sweep"), model.scouts.states
+        self.generator, self.states = stream(model.device, "sweep"), model.random_paths.states
         self.seen = torch.stack(torch.cat([x0[None], *self.states]).aminmax(dim=0))
         self.width = (self.seen[1] - self.seen[0]).maximum(model.grain)
         self.width = self.width.where(self.width > 0, x0.abs().clamp(min=1))
 
-    def sweep(self, widths: float, effort: float) -> Sweep:
+    def scan(self, widths: float, effort: float) -> Scan:
         model, (box, reach) = self.model, self._range(widths)
         steps = thin(torch.arange(1 if self.stationary else model.steps, device="cpu"), _STEPS)
         count = min(_POINTS * min(int(reach.sum()), 2), _NUMBERS // max(1, model.dim // 8)) // len(
@@ -86,15 +87,15 @@ class _Sweeper:
             y = self._spread(k, x, part, box, reach)
             found.append((torch.full_like(x[:, 0], k), x, y, *self._promise(k, x, y)))
         times, x, y, promise, heights = map(torch.cat, zip(*found, strict=True))
-        prizes: list[Prize] = []
-        while len(prizes) < _MOST_PRIZES and promise[best := int(promise.argmax())] > 0:
-            prize = self._measured(int(times[best]), y[best], heights[best], box, reach)
+        optima: list[DistantOptimum] = []
+        while len(optima) < _MOST_OPTIMA and promise[best := int(promise.argmax())] > 0:
+            optimum = self._measured(int(times[best]), y[best], heights[best], box, reach)
             near = ((y - y[best]) * reach / self.width).norm(dim=1) <= _APART * (
                 (y[best] - self.x0) * reach / self.width
             ).norm()
-            promise[near | ((y >= prize.low) & (y <= prize.high) | ~reach).all(1)] = 0
-            prizes.append(prize)
-        return Sweep(box, reach, len(y), prizes)
+            promise[near | ((y >= optimum.low) & (y <= optimum.high) | ~reach).all(1)] = 0
+            optima.append(optimum)
+        return Scan(box, reach, len(y), optima)
 
     def _range(self, widths: float) -> tuple[Tensor, Tensor]:
         """By paths that take every impulse to its limits, beside one that waits."""
@@ -138,7 +139,7 @@ class _Sweeper:
         )
 
     def _promise(self, k: int, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The most that each prize could gain, or zero where there is none. And its height."""
+        """The most that each optimum could gain, or zero where there is none. And its height."""
         model = self.model
         way = torch.cat(
             [self._allowed(k, x, x.lerp(y, at)) for at in (_START, (1 + _START) / 2, 1)]
@@ -163,7 +164,9 @@ class _Sweeper:
             earned = earned + model.discount * model.terminal(following)
         return earned + model.running(k, y)
 
-    def _measured(self, k: int, y: Tensor, height: Tensor, box: Tensor, reach: Tensor) -> Prize:
+    def _measured(
+        self, k: int, y: Tensor, height: Tensor, box: Tensor, reach: Tensor
+    ) -> DistantOptimum:
         """It ends, along each coordinate, where half of its height is lost."""
         ends, distance = y.repeat(2, 1), (y - self.x0).abs().maximum(self.width)
         rungs = 2 ** torch.linspace(-12, 0, _RUNGS, device=y.device, dtype=y.dtype)
@@ -173,4 +176,4 @@ class _Sweeper:
             line = self._allowed(k, y, line.clamp(*box))
             earned = self._earned(k, line, y.new_zeros(len(line), self.model.noise_dim))
             ends[side, i] = line[(earned >= earned[0] - height.abs() / 2).cumprod(0).sum() - 1, i]
-        return Prize(k, y, *ends)
+        return DistantOptimum(k, y, *ends)

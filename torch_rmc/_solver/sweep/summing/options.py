@@ -8,12 +8,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._decision.listing import Listing
-from ..._decision.q_function import QFunction
-from ..._exact.graph import Graph, Options
-from ..._model.impulses.base import Move
-from ..._model.impulses.listing import Choices, allowed_moves
-from ..._runtime.tensors import stream, thin, uniform
+from ...._decision.listing import Listing
+from ...._decision.q_function import QFunction
+from ...._exact.graph import Graph, Options
+from ...._model.impulses.base import Move
+from ...._model.impulses.listing import Choices, allowed_moves
+from ...._runtime.tensors import stream, thin, uniform
 from .workload import BORROWING, Workload
 
 _DRAWN = 4  # moves at random, where they are too many to list
@@ -56,7 +56,7 @@ class Weighing:
             [options, borrowed, *([self._full(stuck, searched)] if len(stuck) else [])]
         )
 
-    def blindly(self) -> Options:
+    def at_random(self) -> Options:
         """Of the likeliest states alone, with a few moves at random in place of a search."""
 
         def drawn(move: Move, x: Tensor, choices: Choices) -> Tensor:

@@ -7,9 +7,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._decision.inputs import Encoding
-from ..._decision.region import Region
-from ..._runtime.tensors import pick, uniform
+from ...._decision.inputs import Encoding
+from ...._decision.region import Region
+from ...._runtime.tensors import pick, uniform
 from .excursions import excursions
 from .footprint import MARGIN, Footprint
 from .layouts import Layout, Surroundings
@@ -118,7 +118,7 @@ class CandidateSites:
         return encoding.warp(self.warp)(encoding.inputs(k, states))
 
     def _trusted(self, region: Region, start: int) -> Region:
-        """Targets move only a little past the policy's own in a pass, and so stay amid data."""
+        """Targets move only a little past the policy's own in a sweep, and so stay amid data."""
         near = self.footprint.grown(self.footprint.of_roles(PLAIN, start), self.reach)
         lowered, raised = self.trusted
         low, high = near.low.maximum(region.low), near.high.minimum(region.high)

@@ -1,0 +1,129 @@
+"""How the region of simulated sweeps grows, and when they end."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from ...._decision.rule import Rule, rule_at
+from ...planning import require_bounded, too_coarse
+from ...recipe import Recipe
+from ...schedules import MOST_PREVIEWS, Progress
+from ...state import Findings, Iterate, Plan, State
+from .coverage import survey
+from .merging import merged_sides
+from .rollouts import Rollouts
+
+_EAGER_PREVIEWS = 4  # these also widen the region for impulses that do not pay yet
+_HELD_EDGE, _HELD_OUTSIDE = 0.02, 0.03  # the shares below which a region holds its policy
+_MERGED_REACH = 1.25  # widths: one holds any two impulses in one, but only at its very edge
+_KINKS = 0.25  # of the loss, as missed detail, for a table: it would follow the noise
+_SIMILAR = 0.3
+
+
+def first_plan(recipe: Recipe) -> Plan:
+    return replace(
+        recipe.schedule.first_plan(), reach=_all_round(recipe, recipe.sweep.regime.reaching.first)
+    )
+
+
+def _all_round(recipe: Recipe, reach: float) -> list[list[float]]:
+    return [[reach] * recipe.model.dim] * 2
+
+
+def next_plan(
+    recipe: Recipe, state: State, latest: Iterate, leads: bool, rollouts: Rollouts
+) -> Plan:
+    """After the sweep that `state` has completed. Its findings are noted in `latest`.
+
+    The region grows only for a policy that `leads`: the edges that a worse one presses against
+    show its errors.
+    """
+    old, coverage, reaching = (
+        state.plan,
+        survey(state.rules, rollouts),
+        recipe.sweep.regime.reaching,
+    )
+    plan = old.followed(
+        latest.valuation.value if latest.valuation else math.nan, _extent(state.rules[0])
+    )
+    # While nothing pays at all, the target may be orders of magnitude away.
+    tempted = coverage.tempted & (plan.index < _EAGER_PREVIEWS * (2 if rollouts.idle else 1))
+    merged = torch.zeros_like(tempted)
+    if recipe.sweep.tries_merging and leads:
+        merged = merged_sides(state.rules, rollouts)
+    held = coverage.edge < _HELD_EDGE and coverage.outside < _HELD_OUTSIDE and not merged.any()
+    if reaching.pressed_share:
+        share = coverage.pressed.sum() / recipe.model.controlled.sum()
+        ready = bool(share < reaching.pressed_share)
+    else:
+        ready = held and not tempted.any() and not _too_wide(recipe, state.rules, rollouts)
+    ready = ready and not (rollouts.idle and tempted.any())
+    recipe.schedule.advance(state, plan, Progress(rollouts, held, ready))
+    if old.warm:
+        plan.warm, plan.finished = False, held and _alike(recipe, state.rules)
+        plan.preview, plan.full_sweeps = not plan.finished, int(plan.finished)
+    reach = recipe.model.x0.new_tensor(old.reach)
+    pressed, unsure = (coverage.pressed | tempted) & leads, coverage.touched | plan.preview
+    reach = reaching.after(reach, pressed, unsure, rollouts.idle)
+    plan.reach = reach.where(~merged, reach.clamp(min=_MERGED_REACH)).tolist()
+    if (
+        ready
+        and leads
+        and recipe.sweep.may_suffice(state)
+        and _nothing_new(recipe, state, rollouts, plan)
+    ):
+        plan.preview, plan.finished, plan.full_sweeps = False, True, 1
+    if (
+        recipe.sweep.one_noisy_input
+        and recipe.sweep.may_refine(old)
+        and too_coarse(state.records, _KINKS)
+    ):
+        plan.fine, plan.preview, plan.finished, plan.full_sweeps = True, True, False, 0
+    findings = Findings(coverage.outside, coverage.edge_by_coordinate, plan.change, plan.settled)
+    plan, latest.findings = recipe.settings.processes.agree((plan, findings))
+    ended = (plan.index >= MOST_PREVIEWS or plan.finished) and not recipe.settings.placement.fixed
+    if ended and coverage.edge_by_coordinate >= _HELD_EDGE / recipe.model.dim:
+        require_bounded(plan, coverage.pressed, state.rules[0])
+    return plan
+
+
+def _alike(recipe: Recipe, rules: list[Rule]) -> bool:
+    """Whether the initial policy's values had about the shape of these. Else little work on them
+    will not do."""
+    k = len(rules) // 2
+    states = rules[k].q.region.diagonal(65)
+    new, old = (rule.q.continuation(states) for rule in (rules[k], recipe.settings.initial[k]))
+    return bool((new - old).std() <= _SIMILAR * new.std())
+
+
+def _extent(rule: Rule) -> float:
+    """The log of the region's volume, in the coordinates that impulses move."""
+    region = rule.q.region
+    widths = (region.high - region.low)[rule.q.model.controlled]
+    return float(widths[widths > 0].log().sum())
+
+
+def _too_wide(recipe: Recipe, rules: list[Rule], rollouts: Rollouts) -> bool:
+    middle = len(rollouts.before) // 2
+    return recipe.sweep.footprint(rollouts).too_wide(middle, rule_at(rules, middle).q.region)
+
+
+def _nothing_new(recipe: Recipe, state: State, rollouts: Rollouts, plan: Plan) -> bool:
+    """Whether this sweep held the paths of the next, and half their margin. The ends of so few
+    paths vary by about the other half."""
+    regions, reach = [rule.q.region for rule in state.rules], recipe.model.x0.new_tensor(plan.reach)
+    return recipe.sweep.footprint(rollouts).lies_within(regions, reach / 2)
+
+
+def warmed(recipe: Recipe, plan: Plan) -> Plan:
+    """The first plan, for a run that has the policy of a similar problem in place of previews."""
+    if recipe.workload or plan.piloted:
+        return plan
+    reach = _all_round(recipe, recipe.sweep.regime.reaching.usual)
+    if not recipe.settings.stationary:
+        return replace(plan, preview=False, warm=True, reach=reach)
+    # As if it had made the sweeps that a rule needs to settle.
+    return replace(
+        plan, preview=False, reach=reach, full_sweeps=8, iterations=2 * plan.length, fastest=1
+    )
