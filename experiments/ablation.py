@@ -1,7 +1,7 @@
 """What each mechanism is worth: regret and CPU time on a few families, with it and without it.
 
     python experiments/ablation.py                  # rewrites docs/ablation.md
-    python experiments/ablation.py levels doubt     # prints the rows whose names hold these words
+    python experiments/ablation.py levels heads     # prints the rows whose names hold these words
 
 Most have no public switch, so this script reaches into the solver. The cases are small, so that
 the whole table takes under an hour.
@@ -21,7 +21,7 @@ import hazards
 import numpy as np
 import torch
 from coupled import chains, lattices, money, others
-from scoreboard import measure
+from scoreboard import ROWS, measure
 from varied_problems import drawn
 
 import torch_rmc as rmc
@@ -113,6 +113,7 @@ CASES = {
     "urgent chain": lambda: chains.serial(602),
     "steady chain": lambda: chains.serial(506),
     "long chain": lambda: chains.long_chain(24),
+    "stationary chain": ROWS["serial"][1],
     "blind lead time": lambda: others.long_lead(3, 8, blind=True),
     "whole units": lambda: others.whole_units(3, 8),
     "known chain": lambda: chains.known(304),
@@ -135,7 +136,7 @@ EFFORTS = dict.fromkeys(SPARSE_CASES, 0.05)
 PILOTED_CASES = [
     *("lead time", "trading", "accounts, 5", "treasury", "chain", "known chain"),
     *("long chain", "blind lead time", "whole units", "chain with lots", "steady chain"),
-    *("urgent chain", "noisy chain"),
+    *("urgent chain", "noisy chain", "stationary chain"),
 ]
 EFFORTS |= dict.fromkeys(PILOTED_CASES, 0.3)
 LONGEST, LONGER = 90, {"changing fees": 300, "products": 240}  # seconds in all
@@ -157,7 +158,7 @@ MECHANISMS = {
     "The pilot's traces": (["lead time", "accounts, 5"], tuned(trace=0)),
     "The pilot's pathwise gradients": (["lead time", "trading"], tuned(pathwise=0)),
     "The pilot's say of steep sites": (
-        ["lead time", "chain"],
+        ["long chain", "stationary chain"],
         {"_solver.pilot.q_labels._say": torch.ones_like},
     ),
     "The pilot's slowing": (["accounts, 5", "chain"], tuned(fall=0)),
@@ -248,7 +249,7 @@ MECHANISMS = {
         ["rare loss", "rare jump"],
         {"_model.model.rare_events": lambda model, _: no_rare_events(model)},
     ),
-    "Detours to prizes": (
+    "Detours to distant optima": (
         ["far box", "far bump"],
         {"_solver.evaluation.evaluator.best_detour": nothing},
     ),
@@ -260,7 +261,7 @@ MECHANISMS = {
         SPARSE_CASES,
         {"_decision.remembered.Remembered.__call__": lambda self, y, fitted: fitted(y)},
     ),
-    "Doubt of other states": (
+    "The pessimism penalty": (
         SPARSE_CASES,
         {"_solver.sweep.backward._PESSIMISM": 0, "_solver.sweep.backward._PESSIMISM_BEYOND": 0},
     ),
@@ -281,7 +282,7 @@ seed 0. [The method](method.md) describes each mechanism. The cases are small.
   `repricing` and the swept lead time are solved with the pilot switched off.
 - One machine, warehouse and tandem are at `effort=0.05`, so that they have more states than sites.
   They give the mean of three seeds, as do lot sizes, known demand and products.
-- `put`, `switching`, `max_call` and `harvesting` are priced by simulation, which leaves up to 0.03%
+- `put`, `switching`, `max_call` and `harvesting` are evaluated by simulation, which leaves up to 0.03%
   of noise. The four items are set against another seed's policy, which they can beat.
 
 {}
@@ -315,7 +316,7 @@ def case_of(name):
 
 def outcome(name, change):
     change = {"surrogate": "mlp"} | change | (NO_PILOT if name in SWEPT_CASES else {})
-    change |= {"_solver.planning._FAIR_EFFORT": 1}  # so that no further pass hides a pilot's loss
+    change |= {"_solver.planning._FAIR_EFFORT": 1}  # so that no sweep hides a pilot's loss
     options = {key: value for key, value in change.items() if "." not in key}
     case, seeds = case_of(name), range(3 if name in THREE_SEEDS else 1)
     effort = EFFORTS.get(name, 1)

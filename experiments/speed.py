@@ -1,7 +1,7 @@
 """Speed and memory. Run one part at a time on an otherwise idle machine.
 
 python experiments/speed.py actions | memory | scaling | growth | products | command
-python experiments/speed.py threads | processes | crowded
+python experiments/speed.py threads | processes
 """
 
 import json
@@ -69,7 +69,7 @@ def scaling():
 
 
 def piloted(problem, threads=1, share=1):
-    """One pass, with a `share` of its rounds."""
+    """With a `share` of its rounds."""
     torch.set_num_threads(threads)
     usual = Tuning.at
 
@@ -138,21 +138,6 @@ def command():
         print(f"{line}: {run_command(line)[0]:.2f} s")
 
 
-def timed_solve(name, parameters):
-    return seconds(rmc.solve, getattr(rmc.problems, name)(**parameters))
-
-
-def crowded():
-    """One solve on each core at once, against one alone."""
-    for case in (("investment", {}), ("capacity", {"steps": 10}), ("harvesting", {"steps": 4})):
-        times = []
-        for count in (1, os.cpu_count()):
-            with ProcessPoolExecutor(count, max_tasks_per_child=1) as pool:
-                runs = [pool.submit(timed_solve, *case) for _ in range(count)]
-                times.append(max(run.result() for run in runs))
-        print(f"{case[0]}: {times[0]:.1f} s alone, {times[1] / times[0]:.2f} times that together")
-
-
 def processes():
     line = "solve replenishment --paths 1024 --no-tensorboard --no-figures --devices"
     for count in (1, 2):
@@ -163,7 +148,7 @@ def processes():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rmc.SolverWarning)
-    every = actions, memory, scaling, growth, products, command, threads, processes, crowded
+    every = actions, memory, scaling, growth, products, command, threads, processes
     parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()

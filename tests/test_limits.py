@@ -4,6 +4,7 @@ import pytest
 import torch
 from models import level
 from scipy import stats
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_rmc as rmc
 from torch_rmc import Route, Stock, problems
@@ -87,3 +88,23 @@ def test_a_bound_says_what_it_may_have_missed():
     assert found.upper >= -1.001 or 2e-4 * stats.norm.pdf(0.3) < found.least_chance < 0.01
     exact = problems.dual_sourcing(steps=3)
     assert rmc.certify(exact, rmc.solve(exact)).least_chance == 0
+
+
+class Largest(TorchDispatchMode):
+    numbers = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        result = function(*arguments, **keywords or {})
+        self.numbers = max(self.numbers, result.numel() if torch.is_tensor(result) else 0)
+        return result
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
+def test_memory_for_far_states_does_not_grow_with_the_square_of_the_items():
+    policy = rmc.solve(rmc.problems.harvesting(d=16, steps=1), design="sobol", effort=0.002)
+    x = 50 + torch.rand(800, 16, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    with Largest() as largest:
+        together = policy.action(0, x)
+    assert largest.numbers < 1e6  # all its trials at once would be 5e6
+    assert torch.allclose(together[-3:], policy.action(0, x[-3:]), rtol=1e-2) and together.any()

@@ -1,9 +1,13 @@
 """Better sizes from a few values of `Q-hat(x + z) + κ`, with no gradient and in a fixed shape."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from .._model.impulses.base import Move
+from .._model.model import chunk_rows
+from .._model.rows import in_chunks
 from .argmax import beside
 from .loading import best_loads
 from .q_function import QFunction
@@ -62,7 +66,17 @@ class Probes:
     def scanned(self, z: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
         """After each column has tried sizes all over its range, with the others held."""
         shares = torch.linspace(0, 1, _SCANNED + 1, device=z.device, dtype=z.dtype)[:, None]
-        return self.improve(z, value, self.spread(self.lower, self.upper, shares))
+        found = []
+        for x, sizes, worth in self._in_chunks(len(shares), self.x, z, value):
+            some = self if x is self.x else Probes(self.q, self.move, x)
+            found.append(some.improve(sizes, worth, some.spread(some.lower, some.upper, shares)))
+        z, value = map(torch.cat, zip(*found, strict=True))
+        return z, value
+
+    def _in_chunks(self, tries: int, *tables: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """So few states at a time that their `tries` take no more memory than a chunk of paths."""
+        rows = max(1, 4 * chunk_rows(self.q.model) // tries)
+        return zip(*(in_chunks(table, rows) for table in tables), strict=True)
 
     def better(self, z: Tensor, value: Tensor, rival: Tensor) -> tuple[Tensor, Tensor]:
         rival_value = self.values(rival)
@@ -73,9 +87,11 @@ class Probes:
         """What is gained by giving one coordinate at a time each of its `options`, `(n, a, m)`."""
         if self.move.size == 1:
             return (self.values(options) - value[:, None])[..., None]
-        alone = torch.eye(self.move.size, dtype=torch.bool, device=z.device)
-        trials = torch.where(alone, options[:, :, None], z[:, None, None])
-        return self.values(trials.flatten(1, 2)).view(options.shape) - value[:, None, None]
+        alone, values = torch.eye(self.move.size, dtype=torch.bool, device=z.device), []
+        for x, held, own in self._in_chunks(options.shape[1] * len(alone), self.x, z, options):
+            trials = torch.where(alone, own[:, :, None], held[:, None, None]).flatten(1, 2)
+            values.append(self._worth(beside(x, trials), trials.flatten(0, 1)))
+        return torch.cat(values).view(options.shape) - value[:, None, None]
 
     def improve(self, z: Tensor, value: Tensor, options: Tensor) -> tuple[Tensor, Tensor]:
         return self.take(z, value, options, self.changes(z, value, options))
