@@ -72,6 +72,17 @@ def four_items():
     return problems.replenishment(yearly_demand=[520, 1040, 1560, 2080], steps=200, **costs)
 
 
+def long_cycles():
+    problem = problems.inventory(mean_demand=1, fixed_cost=2000, steps=4000)
+    exact = rmc.solve(problem, stationary=True)
+
+    def regret(policy):
+        found = rmc.compare(problem, policy, exact, paths=1024)
+        return found.difference / found.b.value
+
+    return others.Case(problem, regret, stationary=True)
+
+
 def hazard(seed):
     case = hazards.drawn(seed)
     return others.Case(case.problem, case.exact().regret)
@@ -104,6 +115,7 @@ CASES = {
     "one machine": lambda: lattices.one_machine(steps=10),
     "warehouse": lambda: lattices.warehouse(room=6, top=14, steps=8),
     "tandem": lambda: lattices.tandem(room=16),
+    "long cycles": long_cycles,
     "assembly": lambda: lattices.assembly(room=18),
     "accounts, 5": lambda: money.accounts(5),
     "treasury": money.treasury,
@@ -271,6 +283,10 @@ MECHANISMS = {
     ),
     "Sites anywhere in the box": (SPARSE_CASES, {"_solver.sweep.summing.survey._ANYWHERE": 0}),
     "Borrowed moves": (["assembly"], {"_solver.sweep.summing.options.BORROWING": 1e9}),
+    "Several iterations for one fit": (
+        ["long cycles", "tandem"],
+        {"_solver.sweep.summing.sampler._MOST_BACKUPS": 1},
+    ),
 }
 
 PAGE = """# What each mechanism is worth
@@ -282,7 +298,7 @@ seed 0. [The method](method.md) describes each mechanism. The cases are small.
   `repricing` and the swept lead time are solved with the pilot switched off.
 - One machine, warehouse and tandem are at `effort=0.05`, so that they have more states than sites.
   They give the mean of three seeds, as do lot sizes, known demand and products.
-- `put`, `switching`, `max_call` and `harvesting` are evaluated by simulation, which leaves up to 0.03%
+- `put`, `switching`, `max_call` and `harvesting` are simulated, which leaves up to 0.03%
   of noise. The four items are set against another seed's policy, which they can beat.
 
 {}

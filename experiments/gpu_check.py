@@ -39,9 +39,7 @@ CASES = {
     "long_lead 8": partial(others.long_lead, 8),
     "serial": scoreboard.ROWS["serial"][1],
     "replenishment 12": scoreboard.ROWS["replenishment"][0],
-    "replenishment 50": partial(
-        scoreboard.against, "replenishment", -48528.7, 512, instance="50D_CaseMM"
-    ),
+    "replenishment 50": scoreboard.ROWS["replenishment"][3],
     "depot 10": partial(scoreboard.depot, 10),
     "depot 50": partial(scoreboard.depot, 50),
 }

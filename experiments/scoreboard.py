@@ -36,6 +36,8 @@ AXES = {
     "capacity": gallery.AXES["capacity"],
 }
 
+PUBLISHED = {"12D_CaseLLL": 6237, "12D_CaseMMM": 16637, "12D_CaseHHH": 29768, "50D_CaseMM": 48529}
+
 
 def on_a_grid(name):
     problem = getattr(problems, name)()
@@ -142,8 +144,8 @@ ROWS = {
     ],
     "dual_sourcing": [partial(long_run, "dual_sourcing", -25.0398, lead_time=4)],
     "replenishment": [
-        partial(against, "replenishment", -cost, 1024, instance=f"12D_Case{name}")
-        for name, cost in (("LLL", 6237), ("MMM", 16637), ("HHH", 29768))
+        partial(against, "replenishment", -cost, 1024, instance=name)
+        for name, cost in PUBLISHED.items()
     ],
     "depot": each(depot, 3, 10, 50),
     "products": each(products, 300),

@@ -12,7 +12,7 @@ from .bellman import backward
 from .graph import Branches, Graph, Options, TooLarge
 
 PACE = 0.8  # of a stationary iteration: below one, a periodic system settles too
-_SWEEPS = 12  # under each policy, which cost far less than choosing it
+_BACKUPS = 12  # under each policy, which cost far less than choosing it
 _MOST_POLICIES = 2000
 _PRECISION = 1e-9
 _FOLLOWED = 512  # steps of a stationary policy, to see where it goes
@@ -147,7 +147,7 @@ class _Edges:
         return self._held[1:]
 
 
-def _backed_up(
+def backed_up(
     q: Tensor,
     posts: Tensor,
     known: Tensor,
@@ -155,10 +155,11 @@ def _backed_up(
     policy: Options,
     discount: float,
     weights: Tensor,
+    backups: int = _BACKUPS,
 ) -> Tensor:
     """Q after some iterations under a `policy`, which has one option for each state. It changes at
     `posts` alone, where the period's reward is `known`, and its mean by `weights` stays."""
-    for _ in range(_SWEEPS):
+    for _ in range(backups):
         change = known + discount * branches.mean(policy.worth(q)) - q[posts]
         q = q.index_add(0, posts, change - weights @ change, alpha=PACE)
     return q
@@ -180,7 +181,7 @@ def _iterated(graph: Graph, layer: Layer, tick: Tick) -> Solution:
         error = float((change - gain).abs().max().minimum(1e3 * (change - before).abs().max()))
         if settled := error <= _PRECISION * abs(gain) + 1e-13 * float(q.abs().max()):
             break
-        q = _backed_up(q, posts, known, branches, policy, model.discount, weights)
+        q = backed_up(q, posts, known, branches, policy, model.discount, weights)
     return Solution(graph, [Stage(layer, values, q, q - running)], gain, settled)
 
 

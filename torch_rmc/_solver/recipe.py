@@ -30,6 +30,7 @@ from .sweep.summing.workload import Workload
 from .sweep.tuning import SweepTuning
 
 _MOST_SWEPT_INPUTS = 64  # beyond them a network for each step takes too long
+_MOST_SWEPT_ITEMS = 32  # likewise, of one order
 _MOST_DIFFERENCED = 64  # coordinates: the memory of difference quotients grows with their square
 _TRIED_STEPS = 32  # of a stationary problem, to find its structure
 
@@ -130,8 +131,8 @@ def _usual_design(settings: Settings) -> bool:
 
 
 def _has_one_target(move: Move) -> bool:
-    """As a reset has, and as a rule an order of all items for one fee."""
-    lumpy = isinstance(move, LinearMove) and move.fixed_cost > 0
+    """As a reset has, and as a rule an order of all of a few items for one fee."""
+    lumpy = isinstance(move, LinearMove) and move.fixed_cost > 0 and move.size <= _MOST_SWEPT_ITEMS
     return move.resets or (lumpy and has_common_target(move))
 
 

@@ -54,10 +54,11 @@ def adam(
         return ()
 
     batch = batch_for(flat) // (2 if data.slopes else 1)  # a gradient costs as much as a value
-    every, done = (torch.arange(n, device=flat.device) for n in (len(data.u), iterations))
+    every = torch.arange(len(data.u), device=flat.device)
+    done = torch.arange(iterations, device=flat.device, dtype=torch.float32)
     rates = rate * ((done + 1) / 10).clamp(max=1) * (1 - done / iterations)
     stepping = Replayed(step, [rng]) if flat.is_cuda else step
-    for each in zip(pick(every, iterations * batch, rng).split(batch), rates.float(), strict=True):
+    for each in zip(pick(every, iterations * batch, rng).split(batch), rates, strict=True):
         stepping(*each)
     return moved().flat().detach()
 

@@ -14,7 +14,7 @@ from ...._decision.remembered import Remembered
 from ...._decision.rule import Rule, following
 from ...._decision.visits import visits
 from ...._exact.graph import Branches, Graph, Options
-from ...._exact.recursion import PACE
+from ...._exact.recursion import backed_up
 from ...._model.impulses.base import Move
 from ...._runtime.tensors import normal, stream, thin
 from ...._simulation.detours import Detour, taking
@@ -32,7 +32,8 @@ from .workload import Workload
 
 _FITTED_SITES = 8192
 _MOST_DILIGENCE = 4  # further times the iterations of a fit, were no state a site
-_ITERATIONS = 8  # of a stationary sweep
+_LEAKED = 0.25  # the share of the occupancy that may leave the sites between two fits
+_ITERATIONS, _MOST_BACKUPS = 8, 64  # of a stationary sweep, and under each of its policies
 _VISITED, _DETOURING = 2048, 32
 _MOST_REFINEMENTS = 3
 _COVERED, _SETTLED = 2e-3, 1e-3  # the unknown share of the occupancy, and the residual
@@ -115,8 +116,9 @@ class Summing(Sampler):
         if later and self.lattice.stationary:
             best = options.at(options.best(options.worth(known), len(states)))
             by_number = (part.new_zeros(len(values)).index_put_((states,), part) for part in best)
+            backups = min(_MOST_BACKUPS, 2 ** (self.plan.iterations + count))
             targets, drift, residual = self._iterated(
-                sites, posts, branches, Options(*by_number), known
+                sites, posts, branches, Options(*by_number), known, backups
             )
         y, targets = sites.states, targets.to(model.dtype)
         rows = self._fitted(sites)
@@ -140,17 +142,28 @@ class Summing(Sampler):
         return rows.repeat(2) if count == 1 else rows  # a spread takes two
 
     def _iterated(
-        self, sites: Sites, posts: Tensor, branches: Branches, policy: Options, q: Tensor
+        self,
+        sites: Sites,
+        posts: Tensor,
+        branches: Branches,
+        policy: Options,
+        q: Tensor,
+        backups: int,
     ) -> tuple[Tensor, float, float]:
-        """One step of relative value iteration: the targets, the drift, and the residual."""
+        """Several `backups` under one policy for one fit: the targets, the drift, the residual."""
         model, weights = self.recipe.model, sites.policy / sites.policy.sum().clamp(min=1e-30)
         running = model.running(0, sites.states).double()
         known = running + branches.earned
         change = known + model.discount * branches.mean(policy.worth(q)) - q[posts]
         stake = (weights @ change).abs() + weights @ (known - weights @ known).abs()
         residual = (weights @ (change - weights @ change).abs() / stake).nan_to_num(0)
+        # States that are no sites stand still meanwhile, so few paths may get that far.
+        beyond = torch.ones_like(q).index_fill_(0, posts, 0)
+        leak = sites.occupancy @ branches.mean(beyond[policy.targets]) / sites.occupancy.sum()
+        backups = int((_LEAKED / leak).clamp(1, backups))
+        q = backed_up(q, posts, known, branches, policy, model.discount, weights, backups)
         drift, unsettled = torch.stack([weights @ change, residual]).tolist()
-        return q[posts] + PACE * (change - drift) - running, drift, unsettled
+        return q[posts] - running, drift, unsettled
 
     def maximiser(self, q: QFunction, move: Move) -> Maximiser:
         return Listing(q, move, self.graph.box, self.graph.most_listed)
