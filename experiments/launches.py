@@ -87,6 +87,7 @@ def counted(problem):
         return within
 
     with ExitStack() as stack, suppress(Enough):
+        stack.enter_context(patch("torch_rmc._runtime.replay._REHEARSALS", -1))  # so no graphs
         for wrap, places in ((fit, FITS), (unit, UNITS)):
             for owner, name in places:
                 stack.enter_context(patch.object(owner, name, wrap(getattr(owner, name))))
