@@ -18,6 +18,7 @@ from torch_rmc._runs.solve import checked_recipe
 from torch_rmc._solver.pilot.opening import steady_sizes
 from torch_rmc._solver.pilot.programme import programmed
 from torch_rmc._solver.pilot.training import Pilot
+from torch_rmc._solver.pilot.z_labels import z_labels
 
 TRADING = others.trading(assets=2, steps=5)
 unwarned = pytest.mark.filterwarnings("error::torch_rmc.SolverWarning")
@@ -310,3 +311,23 @@ def test_parts_trade_their_shares_of_a_limit():
 def test_a_chain_keeps_the_timing_of_its_plan():
     case = chains.serial(506)
     assert case.regret(rmc.solve(case.problem, seed=500)) < 0.01
+
+
+@pytest.mark.long
+def test_a_pilot_that_splits_a_planned_order_is_run_again():
+    case = chains.serial(957)
+    assert case.regret(rmc.solve(case.problem, seed=930)) < 0.01  # two orders lose 13%
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
+def test_a_held_pilot_keeps_the_plans_timing_against_false_gains(monkeypatch):
+    def eager(actor, *rest):
+        aim, weight = z_labels(actor, *rest)
+        return aim.masked_fill(actor.gates, 1), weight
+
+    monkeypatch.setattr("torch_rmc._solver.pilot.training.z_labels", eager)
+    problem = chains.in_a_row([0, 1], [1, 0.1], 9, 80, 40, 0.4, 4, [40, 40]).problem
+    policy = rmc.solve(problem, effort=0.1)
+    orders = rmc.simulate(problem, policy, paths=64).impulses[:, :, -1] > 0
+    assert policy.diagnostics.passes > 1 and (orders.sum(1) == 1).all()

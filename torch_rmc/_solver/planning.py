@@ -89,6 +89,8 @@ def _after_a_pilot(
     rival, fair = verdict.challenger, recipe.settings.effort >= _FAIR_EFFORT
     gain, swept = rival.gain if rival else 0, replace(sweep, index=plan.index)
     failed = (best.valuation and best.valuation.simple_rule) or best.findings.settled is False
+    if plan.strayed and fair:
+        return True, replace(plan)
     if verdict.detour or fair and (failed or not recipe.differentiable):
         return True, swept
     if not plan.retries:

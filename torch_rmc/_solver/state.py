@@ -67,6 +67,7 @@ class Plan:
     certifying: float | None = None  # the effort that a tolerance has led certificates to
     gaps: list[float] = field(default_factory=list)  # those that led to a retry
     piloted: bool = False  # whether the pilot makes its rules, and no backward sweep
+    strayed: bool = False  # whether the last pilot left the timing of its open-loop plan
     box: list[list[float]] = field(default_factory=list)  # in which moves on a lattice end
     contexts: list[list[float]] = field(default_factory=list)  # see `Lattice`
     detour: list[Any] = field(default_factory=list)  # to a distant optimum that was missed

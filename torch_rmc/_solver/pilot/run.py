@@ -25,9 +25,10 @@ def piloted(
     """With the pilot's rules. `on_step` sees a state after every round, from which it can go on."""
     settings, started = recipe.settings, time.perf_counter()
     earlier, effort = state.best or state.latest, settings.effort * 2**state.plan.retries
-    rules = earlier.rules if earlier else []
+    held = state.plan.strayed  # which starts from the plan again
+    rules = earlier.rules if earlier and not held else []
     try:
-        pilot = Pilot(recipe, effort, rules, f"pilot {state.plan.index}")
+        pilot = Pilot(recipe, effort, rules, f"pilot {state.plan.index}", held)
         if state.unfinished:
             pilot.restore(state.unfinished)
         pilot.plan(ticking)
@@ -40,7 +41,9 @@ def piloted(
         raise DivergedError from error
     agreed = [settings.agreed(*pair) for pair in zip(rules, reversed(records), strict=True)]
     rules, records = [rule for rule, _ in agreed], [record for _, record in reversed(agreed)]
-    return State(replace(state.plan, length=len(records)), state.best, state.latest, rules, records)
+    strayed = not held and settings.processes.agree(pilot.strayed())
+    plan = replace(state.plan, length=len(records), strayed=strayed)
+    return State(plan, state.best, state.latest, rules, records)
 
 
 def review(recipe: Recipe, ended: State, standings: State, visited: Tensor) -> Plan:

@@ -29,10 +29,13 @@ _MIXING = 0.2  # of a round's scales into the networks'
 
 class Pilot:
     """It starts from the moves of any `earlier` rules, or else of a `plan`. If the model is
-    `certain`, it keeps to the plan, and learns what to do beside it."""
+    `certain`, it keeps to the plan, and learns what to do beside it. If it is `held`, paths
+    that are near the plan keep its timing to the end."""
 
-    def __init__(self, recipe: Recipe, effort: float, earlier: Sequence[Rule], key: str) -> None:
-        settings, trial = recipe.settings, recipe.trial
+    def __init__(
+        self, recipe: Recipe, effort: float, earlier: Sequence[Rule], key: str, held: bool
+    ) -> None:
+        settings, trial, self.held = recipe.settings, recipe.trial, held
         self.settings, self.model, self.key = settings, (model := settings.model), key
         self.certain = not recipe.noise_share
         horizon = math.inf if settings.stationary else model.steps
@@ -92,10 +95,9 @@ class Pilot:
             actor, steps, paths.x, paths.y, missed, say, phase.stride, tuning, rng
         )
         aim = aim * (1 - phase.denial * actor.denied)
-        if holding and self.shown and self.plan_worth and not self.certain:
-            aim, weight = timed(
-                actor, self.shown.amounts, aim, weight, self.plan_worth * phase.hold
-            )
+        if (holding or self.held) and self.shown and self.plan_worth and not self.certain:
+            pull = (self.plan_worth * phase.hold).maximum(self.held * self._nearness(paths.x))
+            aim, weight = timed(actor, self.shown.amounts, aim, weight, pull)
         sets = [self._pooled(self._z_tables(paths.x, aim, weight, phase))]
         if holding and self.shown:
             aim, weight = shown(actor, self.shown.amounts)
@@ -110,6 +112,27 @@ class Pilot:
         return torch.stack([figure.to(earned) for figure in seen]), self.settings.processes.total(
             check
         )
+
+    def _nearness(self, x: Tensor) -> Tensor:
+        """`(n, 1)`: one at the plan's state, and next to nothing a spread away in each
+        coordinate."""
+        assert self.shown
+        apart = (x.unflatten(0, (len(self.steps), -1)) - self.shown.x[:, None]).flatten(0, 1)
+        return (-2 * (apart / self.actor.z_hat.spread).square().mean(1, keepdim=True)).exp()
+
+    def strayed(self) -> bool:
+        """Whether it pays other fees than its plan does, on the path with no noise. Exploration
+        can make an early order look wise, and two orders never merge again."""
+        if not (self.shown and self.plan_worth) or self.certain:
+            return False
+        actor, x, gates = self.actor, self.model.begun(1), self.actor.heads[0].gates
+        for k, planned in enumerate(self.shown.amounts):
+            (_, logits), *_ = actor.proposed(self.steps[k : k + 1], x)
+            if ((logits[0] > 0) != (gates @ (planned != 0).to(gates) > 0)).any():
+                return True
+            y = x + actor.decide(self.steps[k : k + 1], x)[0]
+            x = self.model.step(k, y, x.new_zeros(1, self.model.noise_dim))
+        return False
 
     def _z_tables(self, x: Tensor, aim: Tensor, weight: Tensor, phase: Phase) -> Tables:
         """The sizes' misses shrink with the stride, and must keep their say beside the gates'."""
