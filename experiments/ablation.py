@@ -151,7 +151,7 @@ PILOTED_CASES = [
     *("urgent chain", "noisy chain", "stationary chain"),
 ]
 EFFORTS |= dict.fromkeys(PILOTED_CASES, 0.3)
-LONGEST, LONGER = 90, {"changing fees": 300, "products": 240}  # seconds in all
+LONGEST, LONGER = 90, {"changing fees": 300, "products": 240, "swept lead time": 240}  # seconds
 NO_PILOT = {"_solver.recipe.Recipe.piloted": False}
 
 

@@ -127,3 +127,10 @@ def test_a_contract_with_many_volumes():
     """Its value has kinks at 65 volumes."""
     case = money.take_or_pay(days=23, most=7, least=100, cap=150)
     assert case.regret(rmc.solve(case.problem, effort=0.1)) < 3e-3
+
+
+@pytest.mark.parametrize("seed", [7, 11])
+def test_values_that_fade_to_nothing_are_not_fitted_on_a_log_scale(seed):
+    problem = rmc.problems.forest()
+    policy = rmc.solve(problem, seed=seed, design=rmc.Design(replicates=32))
+    assert float(policy.value(0, [problem.x0])) == pytest.approx(0.146213, rel=6e-4)

@@ -45,6 +45,7 @@ class Hints:
     precise: bool = False  # whether y has little noise
     noiseless: bool = False
     eventful: bool = False  # whether the model has rare events
+    exponential: bool = False  # whether the rewards are, as some utilities
     compact: bool = False  # most inputs are parameters, which a tiny network can follow
     epochs: float = 4  # of a warm-started first-order fit
     rate: float = 8e-3  # of that fit

@@ -59,7 +59,9 @@ def choose_link(previous: Fitted | None, features: Features, sample: HintedSampl
         sizes = thin(sample.y, 2048).abs().sort(0).values
         if sizes[-1] > OUTLYING * (usual := sizes[len(sizes) // 5]) > 0:
             return Warp(usual)
-    if single and sample.slopes is None and hints.precise and not hints.auxiliary:
+    # An option's value also spans orders of magnitude, but its logarithm is mostly noise.
+    curved = features.warp.bends or hints.exponential
+    if single and curved and sample.slopes is None and hints.precise and not hints.auxiliary:
         earlier = (
             previous.link if isinstance(previous, Perceptron) and previous.link.bends else None
         )

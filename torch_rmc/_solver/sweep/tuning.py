@@ -63,6 +63,7 @@ class SweepTuning:
             noiseless=not model.noise_dim or outcomes is not None,
             eventful=eventful,
             compact=compact,
+            exponential=structure.exponential,
             epochs=_LATTICE_EPOCHS if summed else _epochs(structure),
             rate=regime.rate * (1 + summed),
             processes=settings.processes,
