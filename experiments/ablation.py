@@ -303,14 +303,14 @@ seed 0. [The method](method.md) describes each mechanism. The cases are small.
 
 {}
 
-At `effort=0.3` the pilot is erratic on chains with fees. At the default, the steady and the
-noisy one lose about 0.2%. Its traces, pathwise gradients, say of steep sites and bias steps
-show little on these small cases.
+At `effort=0.3` the pilot is erratic on chains with fees, and no second pilot is allowed here. At the
+default, the steady and the noisy one lose 0.1% and 0.4%. Its traces and pathwise gradients show
+little on these small cases.
 
 Borrowed moves buy time and memory alone. The trust region does nothing for four items, but without
 it a sweep of 50 runs away. Z-hat's nearest example helps known demand alone, but stored policies of
 format version 2 decide by it. Excursions serve the pipelines that the pilot does not, such as a
-simulator with random numbers of its own. The sweep's other settings for pipelines have no row.
+simulator with random numbers of its own.
 """
 
 
