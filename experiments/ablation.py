@@ -303,9 +303,9 @@ seed 0. [The method](method.md) describes each mechanism. The cases are small.
 
 {}
 
-At `effort=0.3` the pilot is erratic on chains with fees, and no second pilot is allowed here. At the
-default, the steady and the noisy one lose 0.1% and 0.4%. Its traces and pathwise gradients show
-little on these small cases.
+At `effort=0.3` the pilot is erratic on chains with fees, and no second pilot is allowed here.
+At the default, the steady and the noisy one lose 0.1% and 0.4%. Its traces and pathwise gradients
+show little on these small cases.
 
 Borrowed moves buy time and memory alone. The trust region does nothing for four items, but without
 it a sweep of 50 runs away. Z-hat's nearest example helps known demand alone, but stored policies of
