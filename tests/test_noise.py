@@ -143,3 +143,12 @@ def test_laws_side_by_side_each_give_their_own_quantiles():
     drawn = noise_laws.drawing(noise_laws.laws_of("noise", laws), noise)(noise).numpy()
     for law, shares, column in zip(laws, stats.norm.cdf(noise.T), drawn.T, strict=True):
         assert column == pytest.approx(7 if law == [7] else law.ppf(shares), abs=1e-4)
+
+
+def test_stocks_may_share_one_joint_normal_law():
+    shop = rmc.Stock(9, demand=stats.multivariate_normal([3], [[0.01]]))
+    problem = rmc.supply_chain({"a": shop, "b": shop}, [rmc.Route(None, n) for n in "ab"], 2)
+    left = rmc.simulate(problem, None, paths=64).states[:, 1]
+    assert left.mean(0).tolist() == pytest.approx([6, 6], abs=0.1) and not left[:, 0].equal(
+        left[:, 1]
+    )

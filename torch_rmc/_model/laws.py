@@ -43,8 +43,8 @@ class Law(ABC):
 
     @property
     def kind(self) -> object:
-        """Laws of one kind are drawn together."""
-        return self
+        """Laws of one kind are drawn together. This is like no other, not even itself."""
+        return object()
 
     @classmethod
     @abstractmethod
@@ -68,7 +68,7 @@ class Discrete(Law):
     @property
     def kind(self) -> object:
         """A short table would be padded to the length of a long one."""
-        return Discrete if self.columns == 1 and len(self.rows) <= _KNOTS else self
+        return Discrete if self.columns == 1 and len(self.rows) <= _KNOTS else super().kind
 
     @classmethod
     def bind(cls, laws: Sequence[Self], like: Tensor) -> Callable[[Tensor], Tensor]:
