@@ -16,8 +16,7 @@ from .task import DualityGap, Task
 from .tracks import Breakdown
 
 # The evaluation at an effort of one, in rough microseconds of one core. An estimate is too rough to
-# be
-# worth much of it.
+# be worth much of it.
 _BUDGETS = {"bound": 3e7, "estimate": 4e6}
 _SMALL_NOISE = 0.05  # as a share of the gap
 _NEGLIGIBLE = 8e-5  # as a share of the value

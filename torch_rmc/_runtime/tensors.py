@@ -97,6 +97,13 @@ class Constant:
         return Constant, (self.values, self.dtype)
 
 
+def on_host(tensors: list[Tensor]) -> list[Tensor]:
+    """Copies, in one transfer."""
+    flat = torch.cat([each.flatten() for each in tensors]).cpu()
+    parts = flat.split([each.numel() for each in tensors])
+    return [part.view(each.shape) for part, each in zip(parts, tensors, strict=True)]
+
+
 def middle(values: Tensor) -> Tensor:
     """The median along the first axis. CUDA refuses torch's own under deterministic algorithms."""
     return values.sort(0).values[(len(values) - 1) // 2]

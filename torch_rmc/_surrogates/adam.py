@@ -11,7 +11,7 @@ from torch.optim.adam import adam as adam_step
 from .._runtime.memory import GPU_FACTOR
 from .._runtime.processes import Processes
 from .._runtime.replay import Replayed
-from .._runtime.tensors import pick, stream, thin
+from .._runtime.tensors import on_host, pick, stream, thin
 from .base import Data, Slopes
 from .layers import Layers, Weights
 
@@ -92,9 +92,7 @@ def _principal_axes(layers: Layers, weights: Weights, u: Tensor) -> list[Tensor]
     inputs.append(layers.output_features(activations))
     moments = [seen.T @ seen / len(u) for seen in inputs]
     # One transfer serves all layers, where a device's own eigh would wait once for each.
-    flat = torch.cat([each.flatten() for each in moments]).cpu().double().nan_to_num(0, 0, 0)
-    parts = zip(flat.split([each.numel() for each in moments]), moments, strict=True)
-    return [torch.linalg.eigh(part.view(each.shape))[1].to(u) for part, each in parts]
+    return [torch.linalg.eigh(m.double().nan_to_num(0, 0, 0))[1].to(u) for m in on_host(moments)]
 
 
 def averaged_adam(

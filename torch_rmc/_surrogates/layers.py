@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from .._model.rows import may_branch
+from .._model.rows import in_chunks, may_branch
 from .._runtime.tensors import normal, uniform
 
 _MANY_SUMS = 2**13
@@ -132,8 +132,8 @@ class Layers:
         return torch.addmm(product(bias, activations[0], direct), activations[-1], last)
 
     def forward(self, weights: Weights, u: Tensor) -> Tensor:
-        if u.is_cpu and may_branch() and len(u) > self._rows:
-            return torch.cat([self.forward(weights, part) for part in u.split(self._rows)])
+        if u.is_cpu and len(parts := in_chunks(u, self._rows)) > 1:
+            return torch.cat([self.forward(weights, part) for part in parts])
         return self.read_out(weights, self.activations(weights, u))
 
     def output_features(self, activations: list[Tensor]) -> Tensor:

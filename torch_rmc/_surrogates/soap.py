@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._runtime.tensors import on_host
+
 _MOMENTUM, _MEMORY = 0.9, 0.98
 _MOMENTS = "row_moments", "column_moments"
 
@@ -34,9 +36,7 @@ class Soap:
 
     def moments(self) -> list[Tensor]:
         """Copies on the host, where matrices this small are quicker to decompose."""
-        moments = [state[name] for state in self.states for name in _MOMENTS]
-        flat, sizes = torch.cat([m.flatten() for m in moments]), [m.numel() for m in moments]
-        return [p.view(m.shape) for p, m in zip(flat.cpu().split(sizes), moments, strict=True)]
+        return on_host([state[name] for state in self.states for name in _MOMENTS])
 
     def turn(self, found: list[Tensor]) -> None:
         """Take the `principal_axes` of the `moments`, and carry the second moments over to them."""

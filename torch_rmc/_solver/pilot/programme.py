@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..._model.laws import drawing
 from ..._model.model import Model
 from ..._model.networks import Shipments, is_as_built, pipelines_of, shipments_of
 
@@ -93,7 +94,7 @@ def _flows(model: Model, network: Shipments, noise: Tensor) -> tuple[np.ndarray,
     """Each `(steps, stocks)`: the demand, and what a stock starts with or has on its way."""
     columns, x0 = iter(noise.split(1, 1)), model.x0.cpu().numpy()
     laws, none = [stock.law for stock in network.stocks.values()], noise.new_zeros(model.steps, 1)
-    demand = torch.cat([law.bind([law], noise)(next(columns)) if law else none for law in laws], 1)
+    demand = torch.cat([drawing([law], noise)(next(columns)) if law else none for law in laws], 1)
     pipelines = pipelines_of(list(network.stocks), network.routes)
     leads, given = dict(pipelines.leads), np.zeros((model.steps, len(laws)))
     for i in range(len(laws)):

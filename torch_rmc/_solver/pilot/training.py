@@ -125,10 +125,10 @@ class Pilot:
         can make an early order look wise, and two orders never merge again."""
         if not (self.shown and self.plan_worth) or self.certain:
             return False
-        actor, x, gates = self.actor, self.model.begun(1), self.actor.heads[0].gates
-        for k, planned in enumerate(self.shown.amounts):
+        actor, x = self.actor, self.model.begun(1)
+        for k, opened in enumerate(shown(actor, self.shown.amounts)[0][:, actor.gates] > 0):
             (_, logits), *_ = actor.proposed(self.steps[k : k + 1], x)
-            if ((logits[0] > 0) != (gates @ (planned != 0).to(gates) > 0)).any():
+            if ((logits[0] > 0) != opened).any():
                 return True
             y = x + actor.decide(self.steps[k : k + 1], x)[0]
             x = self.model.step(k, y, x.new_zeros(1, self.model.noise_dim))

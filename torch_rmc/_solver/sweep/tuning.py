@@ -36,7 +36,6 @@ class SweepTuning:
     settings: Settings
     structure: Structure
     summed: bool  # on a lattice
-    few: bool  # whether its inputs are few enough to fill a box
     regime: Regime
     schedule: Schedule
     sizes: Sizes
@@ -70,12 +69,17 @@ class SweepTuning:
         )
         schedule, sizes = _schedule(settings, structure, regime), fitted_to(sizes, settings)
         return SweepTuning(
-            settings, structure, summed, few, regime, schedule, sizes, hints, labelled, outcomes
+            settings, structure, summed, regime, schedule, sizes, hints, labelled, outcomes
         )
 
     @property
     def model(self) -> Model:
         return self.settings.model
+
+    @property
+    def few(self) -> bool:
+        """Whether its inputs are few enough to fill a box."""
+        return not self.hints.wide
 
     @property
     def preview_loss(self) -> float:
