@@ -58,6 +58,14 @@ def test_spreadsheet_forms_read_alike(tmp_path, content):
     assert read(tmp_path, content, 2) == PAIRS
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_a_lone_word_keeps_its_letters(tmp_path, encoding):
+    western = ["Köln", "Åre", "€12", "°C", "½ l", "Ø12", "É", "à", "niño", "µm"]
+    for word in western + ["北京", "Москва", "Łódź", "שלום"] * (encoding != "cp1252"):
+        file = opened(tmp_path, f"item,price,stock\n{word},1.5,-20\n".encode(encoding))
+        assert file.others == [[word]]
+
+
 @pytest.mark.parametrize(
     "content", ["x\n5,5\n7,25", "5,5\n7,25\n3", '"5,5"\n"7,25"', "5.5,\n7.25,"]
 )

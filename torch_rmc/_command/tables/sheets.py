@@ -12,14 +12,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import charset_normalizer
+import chardet
 import pandas as pd
 
 from ..._runtime.errors import unknown
 from ..options import Options
 from .numbers import MARKS, UNSAVED, LineError, Stored, reads_as
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+# A table has too few words to tell one legacy code page from another.
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 _DELIMITERS = "\t;|,，"  # a tie goes to the first, as a comma may be a decimal mark
 _HEAD = 1000  # the lines from which the delimiter is told
 
@@ -61,11 +62,13 @@ def sheets_of(path: Path, options: Options, lone: bool = False) -> dict[str, She
 
 
 def _text(content: bytes, options: Options, lone: bool) -> Sheet:
-    encodings = [options.encoding] if options.encoding else _ENCODINGS
-    readings = charset_normalizer.from_bytes(content, threshold=20, cp_isolation=encodings)
-    if (found := min(readings, key=_doubt, default=None)) is None:
-        raise ValueError("it is cut off, or in another encoding. Name that with --encoding")
-    text = str(found).removeprefix("\ufeff").rstrip("\x1a")
+    encoding = options.encoding or _encoding(content)
+    try:
+        text = content.decode(encoding).removeprefix("\ufeff").rstrip("\x1a")
+    except UnicodeError:
+        raise ValueError(
+            "it is cut off, or in another encoding. Name that with --encoding"
+        ) from None
     if "\0" in text:
         line = len(text[: text.index("\0") + 1].splitlines())
         raise LineError(line, "a cell holds a NUL character, which shows as nothing. Remove it")
@@ -73,14 +76,15 @@ def _text(content: bytes, options: Options, lone: bool) -> Sheet:
     lines = [line if line.strip() and line[:3] != "```" else "\n" for line in lines]
     delimiter = _delimiter(lines[:_HEAD], options.decimal, lone)
     lines = [line.strip() + "\n" for line in lines] if delimiter == " " else lines
-    guessed = found.encoding if found.encoding == "cp1252" and not options.encoding else None
+    guessed = encoding if encoding == "cp1252" and not options.encoding else None
     return Sheet(_split(lines, delimiter), delimiter, guessed)
 
 
-def _doubt(reading: charset_normalizer.CharsetMatch) -> tuple[bool, ...]:
-    """A table has too few words for the library to rank by."""
-    wide, text = "utf_16" in reading.encoding, str(reading)
-    return 5 * text.count("\0") > len(text), wide and not reading.bom, "cp" in reading.encoding
+def _encoding(content: bytes) -> str:
+    found = chardet.detect(
+        content, max_bytes=len(content) + 1, compat_names=False, include_encodings=_ENCODINGS
+    )
+    return found["encoding"] or "utf-8"
 
 
 def _frame(rows: dict[int, list[Any]]) -> pd.DataFrame:
