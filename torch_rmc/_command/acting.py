@@ -1,10 +1,8 @@
 """`torch-rmc act`."""
 
-import gc
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -14,6 +12,7 @@ from .._model.networks import shipments_of
 from .._model.tables import folded
 from .._policies.policy import Policy, decided, model_of, rule_of
 from .._reports.frames import named_amounts
+from .._runtime.memory import rarely_collecting
 from .inputs import tell
 from .options import Options
 from .stored import load, step_of
@@ -26,18 +25,7 @@ from .writing import as_text, in_full
 _BATCH = 2**14
 
 
-@contextmanager
-def _rarely_collecting() -> Iterator[None]:
-    """Else each batch of rows sends the garbage collector through all of torch's objects."""
-    usual = gc.get_threshold()
-    gc.set_threshold(2**20)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
-
-
-@_rarely_collecting()
+@rarely_collecting()
 def act(arguments: Namespace) -> None:
     policy, _ = load(arguments, arguments.device)
     names, shipments = model_of(policy).names, shipments_of(policy.problem)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._model.impulses.base import Move
 from .._model.model import chunk_rows
-from .._model.rows import Rows, in_chunks
+from .._model.rows import Rows, in_chunks, may_branch
 from .._surrogates.base import Tensors, nested, within
 from .._surrogates.network import Perceptron
 from .argmax import Offer, argmax
@@ -58,13 +58,15 @@ class ZHat(Maximiser):
     def offer(self, x: Tensor) -> Offer:
         wanted, gates = self.wanted(x)
         moves = [_gated(wanted, gates), *self._flipped(wanted, gates), *self._recalled(x)]
-        offer = self._best(x, self._whole(moves))
-        start, inputs = self.move.part(x), self._encoding.inputs(self.q.k, x)
-        if rows := Rows((inputs.clamp(*self._fence) != inputs).any(1)):
-            at_fence = _gated(*self.wanted(rows.of(x), self._fence))
-            offer = offer.updated(
-                rows, offer.of(rows).or_better(self._best(rows.of(x), [at_fence]))
-            )
+        moves, start = self._whole(moves), self.move.part(x)
+        inputs = self._encoding.inputs(self.q.k, x)
+        if not may_branch():  # within the fence this is the first move again
+            offer = self._best(x, [*moves, _gated(*self.wanted(x, self._fence))])
+        else:
+            offer = self._best(x, moves)
+            if rows := Rows((inputs.clamp(*self._fence) != inputs).any(1)):
+                at_fence = self._best(rows.of(x), [_gated(*self.wanted(rows.of(x), self._fence))])
+                offer = offer.updated(rows, offer.of(rows).or_better(at_fence))
         far = (start.clamp(*self._trusted) != start).any(1)
         if rows := Rows(far | self.polishes):
             offer = offer.updated(rows, self._probed(rows.of(x), offer.of(rows), rows.of(far)))

@@ -20,6 +20,7 @@ from .._decision.visits import visits
 from .._model.calls import probing, unchecked, watched
 from .._model.rows import padded
 from .._runtime.errors import ModelError
+from .._runtime.memory import rarely_collecting
 from .._runtime.modes import plain_modes
 from .._runtime.tensors import thin
 from .files import write_atomically
@@ -59,6 +60,7 @@ class Deployed(nn.Module):
 
 
 @plain_modes
+@rarely_collecting()
 def export(rules: list[Rule], k: int | None, path: Path) -> None:
     """`k` is `None` for a stationary rule."""
     rule, visited = rule_at(rules, k or 0), visits(rules, k is None).x
@@ -90,7 +92,11 @@ def export(rules: list[Rule], k: int | None, path: Path) -> None:
 
 def _traced(module: nn.Module, example: Tensor) -> ExportedProgram:
     shapes = {"x": {0: torch.export.Dim("states", max=_MOST_STATES)}}
-    with patch.object(builtins, "len", _symbolic_len), watched(_exportable):
+    with (
+        patch.object(builtins, "len", _symbolic_len),
+        patch("torch.fx.config.do_not_emit_stack_traces", True, create=True),  # which are slow
+        watched(_exportable),
+    ):
         return torch.export.export(module, (example,), dynamic_shapes=shapes, strict=False)
 
 

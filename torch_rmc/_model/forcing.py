@@ -31,7 +31,7 @@ def forced_amounts(model: Model, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
     """Those of `forced`, and their reward."""
     amounts, reward = x.new_zeros(len(x), model.decision.parts), x.new_zeros(len(x))
     stuck = model.barred(k, x)
-    for box in (model.safe, model.hard, None):
+    for box in dict.fromkeys([model.safe, model.hard, None]):  # the first two may be one
         if not (rows := Rows(stuck)):
             break
         nearest = _nearest(model, box, k, rows.of(x).detach())

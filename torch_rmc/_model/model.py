@@ -83,7 +83,7 @@ class Model(CheckedProblem):
         self.controlled = self.pushed.any(0)
         if self.hard:
             safe, self._assured = viability(self, bounds, self.random_paths.states)
-            self.safe = self._with_controls(safe)
+            self.safe = self.hard if safe is bounds else self._with_controls(safe)
             for move in self.moves:
                 move.confine(self.safe)
 

@@ -1,5 +1,6 @@
 """How much memory a run may take."""
 
+import gc
 import os
 import sys
 from collections.abc import Iterator
@@ -49,6 +50,18 @@ def working_on(device: torch.device) -> Iterator[None]:
         yield
     finally:
         _device.reset(token)
+
+
+@contextmanager
+def rarely_collecting() -> Iterator[None]:
+    """For work that makes millions of small objects. Else the garbage collector would go through
+    all of torch's again and again."""
+    usual = gc.get_threshold()
+    gc.set_threshold(2**20)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _total(device: torch.device) -> float:

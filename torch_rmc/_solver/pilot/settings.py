@@ -37,7 +37,7 @@ class Tuning:
     gates_a_try: int = 7  # a site tries flipping one in so many gates,
     most_tries: int = 5  # and this many at most
     gate_weight: float = 2.0  # of whether to move, against how far
-    trace: float = 0.9  # λ of TD(λ), which starts at one
+    trace: float = 0.4  # λ of TD(λ) at the end. It starts at one
     pathwise: float = 0.2  # Z-hat's trust in the paths' own gradients, which starts at one
     myopia: float = 0.1  # extra discounting at the start
     fall: float = 4.0  # of Z-hat's pace, in powers of e
@@ -55,6 +55,8 @@ class Tuning:
         # usual spreads are beside those of the way in.
         far, usual = min(1, max(0, (steps - 12) / 36)), Tuning()
         usual = replace(usual, myopia=usual.myopia + 0.2 * far, floor=usual.floor + 0.3 * far)
+        # A short trace has less noise, but leans on Q-hat, whose errors add up over a long run.
+        usual = replace(usual, trace=usual.trace + 0.45 * max(0, 1 - 52 / steps))
         # Many amounts need wider networks, which learn more slowly.
         many = min(1, max(0, (model.decision.parts - 16) / 48))
         usual = replace(
@@ -92,7 +94,7 @@ class Tuning:
             "jitter": self.jitter * heat,
             "leaps": self.leaps * (early + 0.2) * heat,
             "flips": self.flips * heat,
-            "trace": self.trace + (1 - self.trace) * early,
+            "trace": 1 - (1 - self.trace) * progress**2,
             "pathwise": max(self.pathwise, min(1, 2 * early)),
             "muting": max(0.5, min(1, 2 * early)),
             "patience": 1 - self.myopia * max(0, 1 - 2.5 * progress) ** 2,
