@@ -26,7 +26,8 @@ from varied_problems import drawn
 
 import torch_rmc as rmc
 from torch_rmc._model.rare_search import no_rare_events
-from torch_rmc._solver.pilot.settings import Tuning
+from torch_rmc._model.rows import Rows, padded
+from torch_rmc._solver.pilot.settings import Phase, Tuning
 from torch_rmc._solver.sweep.regimes import _MANY
 
 
@@ -101,6 +102,7 @@ CASES = {
         np.geomspace(0.3, 3.5, 71),
         np.geomspace(2, 2000, 141),
     ),
+    "two accounts": lambda: against_the_default(problems.two_accounts(steps=4)),
     "lot sizes": lambda: others.lot_sizing(noise=0.01),
     "known demand": lambda: generated(4038),
     "dividends, 1": lambda: on_a_grid(problems.dividends(d=1)),
@@ -124,6 +126,7 @@ CASES = {
     "noisy chain": lambda: chains.serial(619),
     "urgent chain": lambda: chains.serial(602),
     "steady chain": lambda: chains.serial(506),
+    "straying chain": lambda: chains.serial(957),
     "long chain": lambda: chains.long_chain(24),
     "stationary chain": ROWS["serial"][1],
     "blind lead time": lambda: others.long_lead(3, 8, blind=True),
@@ -164,11 +167,49 @@ def tuned(**changes):
     return {"_solver.pilot.settings.Tuning.at": lambda *given: replace(usual(*given), **changes)}
 
 
+def in_every_round(**figures):
+    def phase(tuning, done, like, usual=Tuning.phase):
+        return like.new_tensor(Phase(*usual(tuning, done, like).tolist())._replace(**figures))
+
+    return {"_solver.pilot.settings.Tuning.phase": phase}
+
+
+def then_a_sweep(recipe, plan, best, verdict, sweep):
+    """At full effort, on the pilot's paths."""
+    return True, replace(sweep, index=plan.index, preview=False, full_sweeps=9)
+
+
+def all_rows(rows, mask, usual=Rows.__init__):
+    with padded():
+        usual(rows, mask)
+
+
+def module(inputs):
+    nn, width = torch.nn, 16
+    middle = [nn.Linear(width, width), nn.Softplus()] * (inputs > 1)
+    return nn.Sequential(nn.Linear(inputs, width), nn.Softplus(), *middle, nn.Linear(width, 1))
+
+
+ONE_WAY = {"_solver.recipe.Recipe.piloted": True, "_solver.planning._after_a_pilot": then_a_sweep}
 # Each has the cases that try it, and the options or the replacements that switch it off.
 MECHANISMS = {
     "The pilot": (["lead time", "trading"], NO_PILOT),
-    "The pilot's traces": (["lead time", "accounts, 5"], tuned(trace=0)),
-    "The pilot's pathwise gradients": (["lead time", "trading"], tuned(pathwise=0)),
+    "No sweep after a sound pilot": (["accounts, 5", "trading", "chain"], ONE_WAY),
+    "Previews in place of a short pilot": (
+        ["investment", "capacity", "lot sizes", "swing"],
+        ONE_WAY | tuned(rounds=10, plan_rounds=10),
+    ),
+    "Flat weights in place of a module": (
+        ["investment", "capacity"],
+        {"surrogate": rmc.Network(module)},
+    ),
+    "Skipping idle rows": (["capacity", "two accounts"], {"_model.rows.Rows.__init__": all_rows}),
+    "The pilot's falling trace": (["accounts, 5", "trading"], tuned(trace=1)),
+    "The pilot's traces": (["long chain", "stationary chain"], in_every_round(trace=0)),
+    "The pilot's pathwise gradients": (
+        ["long chain", "stationary chain"],
+        in_every_round(pathwise=0),
+    ),
     "The pilot's say of steep sites": (
         ["long chain", "stationary chain"],
         {"_solver.pilot.q_labels._say": torch.ones_like},
@@ -186,6 +227,10 @@ MECHANISMS = {
     "The pilot's timing by the plan": (
         ["chain with lots", "steady chain"],
         {"_solver.pilot.training.timed": lambda actor, plan, aim, weight, pull: (aim, weight)},
+    ),
+    "A second pilot, held to the plan": (
+        ["straying chain"],
+        {"_solver.pilot.training.Pilot.strayed": nothing},
     ),
     "The pilot's adverse path": (
         ["urgent chain", "chain with lots"],

@@ -42,10 +42,8 @@ def papers_recipe(name, effort):
     elif name == "forest":
         surrogate, design = "gp", rmc.Design("lattice", (-0.25, 2.5), 100, round(100 * effort))
     else:
-        surrogate, design = (
-            rmc.Spline(64),
-            rmc.Design("sobol", capacity_region, 512, round(20 * effort)),
-        )
+        surrogate = rmc.Spline(64)
+        design = rmc.Design("sobol", capacity_region, 512, round(20 * effort))
     plain = {"lookahead": "full", "variance_reduction": False, "control_variate": False}
     return {"surrogate": surrogate, "design": design, **plain}
 

@@ -65,10 +65,8 @@ def battery(seed, paths=300):
         factor = MEMORY * (x[:, :1].log() - SEASON[k]) + SHOCK * noise
         return torch.cat([(SEASON[k + 1] + factor).exp(), x[:, 1:]], 1)
 
-    data, true = (
-        prices(np.random.default_rng(seed), paths),
-        battery_on(rmc.Transition(true_step, 1)),
-    )
+    data = prices(np.random.default_rng(seed), paths)
+    true = battery_on(rmc.Transition(true_step, 1))
     recorded = rmc.Transition(
         lambda t, x, row: torch.cat([row, x[:, 1:]], 1), noise=rmc.Paths(data)
     )

@@ -96,8 +96,6 @@ def regret_of(name, parameters, policy):
 def case_of(words):
     """From words such as `swing:factors=10,integer=False`."""
     name, parameters = parse(words)
-    problem, stationary = (
-        getattr(rmc.problems, name)(**parameters),
-        name in ("lost_sales", "perishable"),
-    )
+    problem = getattr(rmc.problems, name)(**parameters)
+    stationary = name in ("lost_sales", "perishable")
     return Case(problem, partial(regret_of, name, parameters), stationary)

@@ -119,10 +119,8 @@ def test_a_noisy_pass_cannot_hide_a_lower_price_in_its_own_noise(shift, loses):
     noise = torch.linspace(-1, 1, 64).double()
     judge = plain_judge(starts=None)
     ending = SimpleNamespace(earned=10 * noise)
-    earlier, later = (
-        Valuation(0.1 * noise, ending, 0.1, None),
-        Valuation(noise + shift, ending, 1, None),
-    )
+    earlier = Valuation(0.1 * noise, ending, 0.1, None)
+    later = Valuation(noise + shift, ending, 1, None)
     assert judge.behind([], later, earlier, settled=True) is loses
 
 

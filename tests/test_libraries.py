@@ -78,14 +78,10 @@ def test_the_hparams_tab_has_the_columns_of_every_run(tmp_path):
         rmc.solve(level(steps=1), effort=0.02, log_dir=tmp_path, tolerance=tolerance)
     runs = EventMultiplexer({name: str(tmp_path / name) for name in os.listdir(tmp_path)})
     runs.Reload()
-    tab, request = (
-        Context(TBContext(data_provider=MultiplexerDataProvider(runs, ""))),
-        RequestContext(),
-    )
-    logged, provided = (
-        tab.hparams_metadata(request, ""),
-        tab.hparams_from_data_provider(request, "", None),
-    )
+    tab = Context(TBContext(data_provider=MultiplexerDataProvider(runs, "")))
+    request = RequestContext()
+    logged = tab.hparams_metadata(request, "")
+    provided = tab.hparams_from_data_provider(request, "", None)
     experiment = tab.experiment_from_metadata(request, "", True, logged, provided)
     assert {"result/value", "result/gap"} <= {m.name.tag for m in experiment.metric_infos}
     assert "effort" in {column.name for column in experiment.hparam_infos}

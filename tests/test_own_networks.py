@@ -17,11 +17,9 @@ def module(inputs, activation=nn.Softplus):
 
 @pytest.mark.slow
 def test_a_users_module_is_trained_and_stored(tmp_path):
-    (problem, grid), state, network = (
-        small("linear"),
-        torch.get_rng_state(),
-        rmc.Network(module),
-    )
+    problem, grid = small("linear")
+    state = torch.get_rng_state()
+    network = rmc.Network(module)
     policy = rmc.solve(problem, surrogate=network, checkpoint=tmp_path / "checkpoint")
     assert grid.regret(policy) < 1e-4
     policy.save(tmp_path / "policy")

@@ -113,10 +113,8 @@ def test_three_ranks_share_uneven_work_and_end_alike(start):
     assert [report["forest"][3] for report in reports] == [101, 100, 100]
     assert len({report["forest"][4] for report in reports}) == 3
     assert sorted(path.stem for path in Path().glob("*.checkpoint")) == ["forest-0", "harvesting-0"]
-    forest, harvesting = (
-        rmc.problems.forest(steps=10),
-        rmc.problems.harvesting(d=4, horizon=3, steps=3),
-    )
+    forest = rmc.problems.forest(steps=10)
+    harvesting = rmc.problems.harvesting(d=4, horizon=3, steps=3)
     one = rmc.solve_grid(rmc.problems.harvesting(d=1, horizon=3, steps=3), points=301).optimum
     for name, problem, optimum in [
         ("forest", forest, rmc.solve_grid(forest).optimum),

@@ -33,10 +33,8 @@ def test_a_chance_that_only_flips_a_flag_has_its_slope():
         def step(t, x, luck):
             return torch.stack([x[:, 0] - 1, x[:, 1] * (luck[:, 0] > chance)], 1)
 
-        dynamics, order = (
-            rmc.Transition(step, noise=stats.uniform()),
-            rmc.LinearImpulse("up", 9, coords=[0]),
-        )
+        dynamics = rmc.Transition(step, noise=stats.uniform())
+        order = rmc.LinearImpulse("up", 9, coords=[0])
         return rmc.Problem(dynamics, [order], [0, 1], 3, 3, 0, lambda t, x: (x[:, 1] > 0) + chance)
 
     found = rmc.sensitivities(firm, rmc.solve(firm(0.2), effort=0.1), chance=0.2).parameters

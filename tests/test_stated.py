@@ -184,10 +184,8 @@ def test_two_accounts_agree_with_the_grid():
 @pytest.mark.slow
 def test_a_reserve_with_continuous_noise():
     problem = level(bounds=(lambda t: -0.2 + 0.1 * t, None))
-    policy, grid = (
-        rmc.solve(problem),
-        rmc.solve_grid(problem, axes=[np.linspace(-3, 3, 201)], nodes=801),
-    )
+    policy = rmc.solve(problem)
+    grid = rmc.solve_grid(problem, axes=[np.linspace(-3, 3, 201)], nodes=801)
     assert abs(grid.regret(policy)) < 1e-3
     found = rmc.certify(problem, policy, effort=0.05)
     assert (

@@ -89,10 +89,8 @@ def test_noise_is_stratified_along_the_direction_that_matters(written):
 
 
 def test_among_many_factors_the_payoff_is_an_input():
-    encoding, x = (
-        structure(problems.max_call(d=4)).encoding,
-        torch.tensor([[90, 130, 95, 100, 0.0]]),
-    )
+    encoding = structure(problems.max_call(d=4)).encoding
+    x = torch.tensor([[90, 130, 95, 100, 0.0]])
     assert encoding.inputs(3, x.double()).tolist() == [[90, 130, 95, 100, 30]]
 
 

@@ -163,11 +163,9 @@ def unrelated(items=3, steps=12):
     rng, stocks, routes, best = np.random.default_rng(items), {}, [], 0
     x = np.arange(-80, 121)
     for i in range(items):
-        law, fee, shortage = (
-            stats.poisson(rng.uniform(1, 6)),
-            rng.uniform(5, 30),
-            rng.uniform(4, 12),
-        )
+        law = stats.poisson(rng.uniform(1, 6))
+        fee = rng.uniform(5, 30)
+        shortage = rng.uniform(4, 12)
         stocks[f"item{i}"] = rmc.Stock(4, 1, law, shortage)
         routes.append(rmc.Route(None, f"item{i}", fixed_cost=fee))
         chances, value = law.pmf(x[:, None] - x), 0.0 * x

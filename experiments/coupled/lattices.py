@@ -175,10 +175,8 @@ def remanufacturing(vary=as_given, room=26, steps=30):
 
     def step(t, x, noise):
         goods, cores, in_use, mood = x.unbind(1)
-        left, back = (
-            goods - noise[:, 0] - mood,
-            ((in_use + noise[:, 1]) / 4).floor().minimum(in_use),
-        )
+        left = goods - noise[:, 0] - mood
+        back = ((in_use + noise[:, 1]) / 4).floor().minimum(in_use)
         following = [
             left.relu(),
             (cores + back).clamp(max=14),
@@ -224,10 +222,8 @@ def fishery(vary=as_given, room=24, steps=25):
 
     def step(t, x, luck):
         young, adults, seals = x.unbind(1)
-        grown, born = (
-            ((young + luck[:, 0]) / 3).floor().minimum(young),
-            adults * (2 + luck[:, 1]) // 5,
-        )
+        grown = ((young + luck[:, 0]) / 3).floor().minimum(young)
+        born = adults * (2 + luck[:, 1]) // 5
         eaten = (seals * adults / 14).floor()
         seals = seals + (adults + 3 * luck[:, 2] > 16) * 1 - (adults + 3 * luck[:, 2] < 8) * 1
         fish = torch.stack([young - grown + born, adults + grown - eaten], 1).clamp(0, room)

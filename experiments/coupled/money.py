@@ -47,12 +47,10 @@ def accounts(count=5, steps=24):
 
     def regret(policy):
         """Each account is a problem of its own, on a grid."""
-        run, x, lost, best = (
-            rmc.simulate(problem, policy, paths=2000),
-            np.linspace(-60, 80, 2801),
-            0,
-            0,
-        )
+        run = rmc.simulate(problem, policy, paths=2000)
+        x = np.linspace(-60, 80, 2801)
+        lost = 0
+        best = 0
         offsets = np.arange(500, -501, -1) * (x[1] - x[0])
         for i in range(count):
             chances, value = stats.norm.pdf(offsets, drift[i], spread[i]), 0 * x

@@ -44,10 +44,8 @@ def network(stocks, routes, steps):
     for name in problem.names[n:]:
         stock = stocks[name.split("_due_")[0]]
         most = sum(int(r.max_size) for r in routes if r.lead_time and stocks[r.target] is stock)
-        low, high = (
-            [*low, 0],
-            [*high, most if stock.demand and not stock.lost else min(most, int(stock.capacity))],
-        )
+        low = [*low, 0]
+        high = [*high, most if stock.demand and not stock.lost else min(most, int(stock.capacity))]
 
     def step(t, x, demand):
         following, reward = x.clone(), 0

@@ -192,11 +192,9 @@ class _Attempt:
 
     def _with_more_rows(self, relaxation: Relaxation, first: _Outcome) -> _Outcome:
         """Double the rows while their noise matters and the budget lasts."""
-        processes, by_path, losses = (
-            self.task.processes,
-            first.by_path,
-            [(self.draws.rows, first.losses)],
-        )
+        processes = self.task.processes
+        by_path = first.by_path
+        losses = [(self.draws.rows, first.losses)]
         mesh, coarse, one = relaxation.mesh, relaxation.charges.mesh, replace(self.draws, rows=1)
         each = self._cost(mesh, one, overhead=0) + self._charging(coarse, one)
         least = self._fewest_paths()

@@ -183,10 +183,8 @@ class Relaxation:
         if not (count := int(doubted.sum(1).max())):
             return 0
         # Beyond the budget, half a jump is what the reading errs by on average.
-        excess, worst = (
-            doubted * jumps / 2,
-            jumps.topk(min(count, _SEARCHED * len(self.mesh))).indices,
-        )
+        excess = doubted * jumps / 2
+        worst = jumps.topk(min(count, _SEARCHED * len(self.mesh))).indices
         exact = ahead.best(following.take_along_dim(worst[..., None], 1)).value
         excess.scatter_(1, worst, tables.read(places).gather(1, worst) - exact).mul_(doubted)
         return model.discount * (excess.view(*y.shape[:2], -1) * weights[:, None]).mean(2)

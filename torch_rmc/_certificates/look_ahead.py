@@ -207,9 +207,7 @@ class _Trial:
         for period in walk(
             model, self.decide, range(k + 1, k + steps), states, lambda y, _: next(shocks)
         ):
-            later, states = (
-                later + model.discount ** (period.k - k) * weights[period.k - k] * period.reward,
-                period.following,
-            )
+            later = later + model.discount ** (period.k - k) * weights[period.k - k] * period.reward
+            states = period.following
         later = later + model.discount**steps * weights[-1] * self.task.values(k + steps, states)
         return now + later.view(len(y), -1).mean(1)

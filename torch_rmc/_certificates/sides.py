@@ -49,10 +49,8 @@ def certificate(task: Task) -> Certificate:
         method = (
             f"{gain.detour.in_words(model)}, which gains more than was seen by {duality_gap.method}"
         )
-        kind, duality_gap = (
-            "estimate",
-            DualityGap(gain.amount, gain.stderr, duality_gap.losses, method),
-        )
+        kind = "estimate"
+        duality_gap = DualityGap(gain.amount, gain.stderr, duality_gap.losses, method)
     gap = first[base][0] + duality_gap.amount - first[-1][0]
     aim = max(_SMALL_NOISE * gap, _NEGLIGIBLE * size) / math.sqrt(task.effort)
     values = _sharpened(task, few, first, processes.agree(aim), _BUDGETS[kind])
@@ -67,14 +65,10 @@ def certificate(task: Task) -> Certificate:
         "runs of extreme noise": all(each.sought for each in strains),
     }
     if skipped := [name for name, made in checks.items() if not made]:
-        kind, method = (
-            "estimate",
-            f"{method}. The model fails where {' and '.join(skipped)} are sought",
-        )
-    lower_stderr, stderr = (
-        strains[-1].widened(lower_stderr, lower),
-        strains[base].widened(stderr, value),
-    )
+        kind = "estimate"
+        method = f"{method}. The model fails where {' and '.join(skipped)} are sought"
+    lower_stderr = strains[-1].widened(lower_stderr, lower)
+    stderr = strains[base].widened(stderr, value)
     # Sums of many rewards differ by rounding, which a model without noise has no error to cover.
     rounding = torch.finfo(model.dtype).eps * model.steps * abs(value)
     result = Certificate(

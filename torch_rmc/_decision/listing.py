@@ -103,10 +103,8 @@ class Listing(Maximiser):
         """From the least move and from two middling ones, each coordinate in turn takes its best
         size. Then pairs, or all, change together, as where they share a limit or a use."""
         choices, size = self.choices(x), self.move.size
-        top, alone = (
-            (choices.count - 1).clamp(min=0)[:, None],
-            torch.eye(size, dtype=torch.bool, device=x.device),
-        )
+        top = (choices.count - 1).clamp(min=0)[:, None]
+        alone = torch.eye(size, dtype=torch.bool, device=x.device)
         least = ((choices.rest - choices.first) / choices.unit).round()[:, None]
         least = least.where(~choices.apart[:, None], top + 1)
 

@@ -103,10 +103,8 @@ class QFunction:
         """Q-hat, and what it would be with the continuation of each level, if there are any."""
         if self.encoding.levels is None:
             return self(y), None
-        running, (continuation, table) = (
-            self.model.running(self.k, y),
-            self._by_level(y, self.encoding.levels),
-        )
+        running = self.model.running(self.k, y)
+        continuation, table = self._by_level(y, self.encoding.levels)
         return running + continuation, running[:, None] + table
 
     def _by_level(self, y: Tensor, levels: Levels) -> tuple[Tensor, Tensor]:

@@ -22,10 +22,8 @@ def pieces_of(problem: Problem) -> list[Piece]:
     if not (shipments := shipments_of(problem)) or len(groups := _groups(shipments)) < 2:
         return []
     stocks, routes = shipments.stocks, shipments.routes
-    pipelines, places = (
-        pipelines_of(list(stocks), routes),
-        {name: i for i, name in enumerate(stocks)},
-    )
+    pipelines = pipelines_of(list(stocks), routes)
+    places = {name: i for i, name in enumerate(stocks)}
     leads, pieces, x0 = dict(pipelines.leads), [], np.array(problem.x0)
     for names in groups:
         own = [places[name] for name in names]

@@ -82,11 +82,9 @@ def _events(model: CheckedProblem, slabs: list[_Slab]) -> RareEvents:
     low, high = (like.new_full((len(slabs), sides), end) for end in (-math.inf, math.inf))
     for i, slab in enumerate(slabs):
         used = i, slice(len(slab.high))
-        directions[used], low[used], high[used] = (
-            slab.directions,
-            slab.low,
-            like.new_tensor(slab.high),
-        )
+        directions[used] = slab.directions
+        low[used] = slab.low
+        high[used] = like.new_tensor(slab.high)
     weights = like.new_tensor([slab.weight for slab in slabs])
     return RareEvents(
         directions, low, high, 0.9 * weights / weights.sum() + 0.1 / max(len(slabs), 1)

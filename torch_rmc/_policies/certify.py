@@ -61,10 +61,8 @@ def certify(
             "policy: pass using=solve(problem)"
         )
     model = model_for(problem, [source], processes.device(device))
-    keys, effort = (
-        (whole("seed", seed, least=0), "certify"),
-        number("effort", effort, positive=True),
-    )
+    keys = (whole("seed", seed, least=0), "certify")
+    effort = number("effort", effort, positive=True)
     with progress_bar(progress, processes) as bar:
         found = certified(model, policy, source, start_of(model, x0), effort, keys, processes, bar)
     if not model.paths:

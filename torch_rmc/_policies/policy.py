@@ -241,10 +241,8 @@ class Policy:
         return _unpickled, (place, Portable(surrogate=self._surrogate), weights, rest)
 
     def _repr_html_(self) -> str:
-        diagnostics, steps = (
-            self.diagnostics,
-            "stationary" if self.stationary else self.problem.steps,
-        )
+        diagnostics = self.diagnostics
+        steps = "stationary" if self.stationary else self.problem.steps
         rows = {
             "steps": steps,
             "rule" + " at step 0" * (not self.stationary): self.describe(),

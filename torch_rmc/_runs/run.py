@@ -114,10 +114,8 @@ class Run:
         self, state: State, certificate: Certificate | None = None, warnings: tuple[str, ...] = ()
     ) -> Policy:
         assert state.best is not None
-        diagnostics, noise = (
-            self._diagnostics(state),
-            self.recipe.settings.shared_stream("dead ends"),
-        )
+        diagnostics = self._diagnostics(state)
+        noise = self.recipe.settings.shared_stream("dead ends")
         warnings += tuple(
             dead_end_warnings(state.best.rules, self.recipe.schedule.evaluated(), noise)
         )
@@ -145,10 +143,8 @@ class Run:
     ) -> Policy:
         assert state.best is not None
         settings, offset = self.recipe.settings, self.recipe.schedule.offset(state.best.records)
-        rules, surrogate = (
-            state.best.rules,
-            Table() if settings.auto and state.exact else settings.surrogate,
-        )
+        rules = state.best.rules
+        surrogate = Table() if settings.auto and state.exact else settings.surrogate
         return Policy(rules, surrogate, settings.stationary, offset, diagnostics, certificate)
 
     def _ticks(self, stage: str, expected: int, figure: str = "value") -> Callable[[float], None]:

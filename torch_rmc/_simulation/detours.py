@@ -110,10 +110,8 @@ def _best(
     ]
 
     def gains(tried: list[Detour], paths: int) -> Tensor:
-        generator, x = (
-            stream(model.device, "detours", paths),
-            model.begun(paths, x0).repeat(1 + len(tried), 1),
-        )
+        generator = stream(model.device, "detours", paths)
+        x = model.begun(paths, x0).repeat(1 + len(tried), 1)
 
         def draw(y: Tensor, decision: Action) -> Tensor:
             noise = model.rare.calmed(normal(y, generator, paths, model.noise_dim), generator)

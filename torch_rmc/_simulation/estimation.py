@@ -120,10 +120,8 @@ def estimate(
     def rare_part() -> Tensor | float:
         if not model.rare:
             return 0
-        deciders, generator = (
-            [p.decide for p in policies],
-            stream(model.device, *keys, "rare", processes.rank),
-        )
+        deciders = [p.decide for p in policies]
+        generator = stream(model.device, *keys, "rare", processes.rank)
         # Pairs are never thinned out, so over a long horizon there are fewer from the start.
         pairs = math.ceil(size * lifetime / model.steps) if model.steps > _LONG_HORIZON else size
         mine, at_once = processes.share(groups), max(1, 4 * chunk_rows(model) // pairs)

@@ -54,31 +54,54 @@ def run(
     """`on_step` sees a new, consistent state after every step. Its `best` is the policy."""
     sampler = _sampler(recipe)
     while not state.plan.finished:
-        plan = state.plan
         try:
-            if plan.piloted:
+            if state.plan.piloted:
                 state = pilot.piloted(recipe, state, on_step, ticking)
                 state.best = state.best or _earlier(evaluator, state)
             else:
-                sampler.begin(state)
-                state = _backward(recipe, state, sampler, on_step)
-            final = plan.piloted or sampler.may_end(plan) or recipe.sweep.may_suffice(state)
-            valuation, visited = evaluator.evaluate(state.rules, final)
-            latest = Iterate(state.rules, state.records, valuation)
-            standings = State(plan, _better(recipe, evaluator, state.best, latest), latest)
+                state = _swept(recipe, state, sampler, on_step)
+            standings = _reviewed(recipe, evaluator, state, sampler)
         except DivergedError:
-            if state.best is None and plan.piloted:
-                require_space(recipe, recipe.settings.effort, piloted=False)
-                state = State(replace(sampler.first_plan(), index=plan.index))
-                continue
-            if state.best is None:
+            if state.best is None and not state.plan.piloted:
                 raise
-            state = State(after_dropping(plan), state.best, state.best)
-            continue
-        review = partial(pilot.review, recipe) if plan.piloted else sampler.review
-        standings.plan = review(state, standings, visited)
-        state = reopened(recipe, evaluator, standings, sampler.first_plan())
+            state = _recovered(recipe, state, sampler)
+        else:
+            state = reopened(recipe, evaluator, standings, sampler.first_plan())
     return state
+
+
+def _swept(
+    recipe: Recipe, state: State, sampler: Sampler, on_step: Callable[[State], None]
+) -> State:
+    """With the rules of a backward sweep."""
+    settings, schedule = recipe.settings, recipe.schedule
+    sampler.begin(state)
+    backward = Backward(recipe, state.plan, recipe.sweep.budget(state.plan), sampler)
+    while len(state.records) < state.plan.length:
+        rule, record = settings.agreed(*backward.step(schedule.position(state), state.records))
+        rules, records = schedule.joined(rule, state.rules), [*state.records, record]
+        state = replace(state, rules=rules, records=records)
+        on_step(state)
+    return state
+
+
+def _reviewed(recipe: Recipe, evaluator: Evaluator, ended: State, sampler: Sampler) -> State:
+    """With the better of the new policy and the best so far, and the plan for what follows."""
+    plan = ended.plan
+    final = plan.piloted or sampler.may_end(plan) or recipe.sweep.may_suffice(ended)
+    valuation, visited = evaluator.evaluate(ended.rules, final)
+    latest = Iterate(ended.rules, ended.records, valuation)
+    standings = State(plan, _better(recipe, evaluator, ended.best, latest), latest)
+    review = partial(pilot.review, recipe) if plan.piloted else sampler.review
+    return replace(standings, plan=review(ended, standings, visited))
+
+
+def _recovered(recipe: Recipe, diverged: State, sampler: Sampler) -> State:
+    """The best policy so far stays. If the first pilot has left none, sweeps take over."""
+    if diverged.best is not None:
+        return State(after_dropping(diverged.plan), diverged.best, diverged.best)
+    require_space(recipe, recipe.settings.effort, piloted=False)
+    return State(replace(sampler.first_plan(), index=diverged.plan.index))
 
 
 def _earlier(evaluator: Evaluator, state: State) -> Iterate | None:
@@ -87,19 +110,6 @@ def _earlier(evaluator: Evaluator, state: State) -> Iterate | None:
     if len(rules) != len(state.rules) or not isinstance(rules[0].maximisers[0], Proposal):
         return None
     return Iterate(rules, state.records, evaluator.evaluate(rules, False)[0])
-
-
-def _backward(
-    recipe: Recipe, state: State, sampler: Sampler, on_step: Callable[[State], None]
-) -> State:
-    settings, schedule = recipe.settings, recipe.schedule
-    backward = Backward(recipe, state.plan, recipe.sweep.budget(state.plan), sampler)
-    while len(state.records) < state.plan.length:
-        rule, record = settings.agreed(*backward.step(schedule.position(state), state.records))
-        rules, records = schedule.joined(rule, state.rules), [*state.records, record]
-        state = replace(state, rules=rules, records=records)
-        on_step(state)
-    return state
 
 
 def _better(recipe: Recipe, evaluator: Evaluator, best: Iterate | None, latest: Iterate) -> Iterate:

@@ -244,10 +244,8 @@ class Stationary(Schedule):
         before = old()
         change = targets - before
         drift = float(self.settling.centre(change))
-        kept, pace = (
-            drift if self.model.discount < 1 and logged else 0,
-            1 - max(damping, self.settling.least_damping),
-        )
+        kept = drift if self.model.discount < 1 and logged else 0
+        pace = 1 - max(damping, self.settling.least_damping)
         return before + pace * (change - drift + kept), drift, pace * kept
 
     def stake(self, earlier: Valuation, latest: Valuation) -> float:

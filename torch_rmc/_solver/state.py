@@ -50,29 +50,39 @@ class Plan:
     index: int = 0
     preview: bool = True
     length: int = 0
-    damping: float = 0
-    reach: list[list[float]] = field(default_factory=list)
-    full_sweeps: int = 0
-    damped_sweeps: int = 0
-    retries: int = 0  # because the policy fell short, each at twice the effort
-    fine: bool = False  # whether the networks have been made finer
-    dropped: int = 0  # outer iterations that diverged
-    iterations: int = 0  # in the outer iterations before
-    values: list[float] = field(default_factory=list)  # the simulated value of each outer iteration
-    extents: list[float] = field(default_factory=list)  # of the first step's region, likewise
-    fastest: float = 0  # the largest change an iteration so far
-    change: float | None = None  # of a stationary Q-hat over the last outer iteration
-    settled: bool | None = None
-    finished: bool = False
-    certifying: float | None = None  # the effort that a tolerance has led certificates to
-    gaps: list[float] = field(default_factory=list)  # those that led to a retry
     piloted: bool = False  # whether the pilot makes its rules, and no backward sweep
-    strayed: bool = False  # whether the last pilot left the timing of its open-loop plan
-    box: list[list[float]] = field(default_factory=list)  # in which moves on a lattice end
-    contexts: list[list[float]] = field(default_factory=list)  # see `Lattice`
+    finished: bool = False
+    retries: int = 0  # because the policy fell short, each at twice the effort
+    dropped: int = 0  # outer iterations that diverged
+    iterations: int = 0  # backward steps in the outer iterations before
+    values: list[float] = field(default_factory=list)  # the simulated value of each outer iteration
     detour: list[Any] = field(default_factory=list)  # to a distant optimum that was missed
+
+    # Of the pilot
+    strayed: bool = False  # whether the last one left the timing of its open-loop plan
+
+    # Of simulated sweeps
+    reach: list[list[float]] = field(default_factory=list)  # see `Reaching`
+    extents: list[float] = field(default_factory=list)  # of each one's first region
+    full_sweeps: int = 0
+    fine: bool = False  # whether the networks have been made finer
     warm: bool = False  # whether it starts from the policy of a similar problem
+
+    # Of stationary sweeps
+    damping: float = 0
+    damped_sweeps: int = 0
+    change: float | None = None  # of Q-hat over the last one
+    fastest: float = 0  # the largest change an iteration so far
+    settled: bool | None = None
+
+    # Of sweeps on a lattice
+    box: list[list[float]] = field(default_factory=list)  # in which moves end
+    contexts: list[list[float]] = field(default_factory=list)  # see `Lattice`
     calm_sweeps: int = 0  # since an impulse last ended at its side
+
+    # Of a run towards a tolerance
+    certifying: float | None = None  # the effort that its certificates have come to
+    gaps: list[float] = field(default_factory=list)  # those that led to a retry
 
     def followed(self, value: float, extent: float) -> "Plan":
         """The next outer iteration, if it is like this one."""

@@ -63,10 +63,8 @@ def _rules(table: ExactTable, surrogate: Table) -> list[Rule]:
     for k, (layer, _, _, continuation) in enumerate(table.solution.stages):
         if layer is not last:
             last, x, y = layer, graph.states.states[layer.states], graph.posts.states[layer.posts]
-            (sites, order), region = (
-                keys(y).sort(),
-                Region.around(torch.cat([y, x[model.barred(k, x)]]), Warp.straight(y[0])),
-            )
+            sites, order = keys(y).sort()
+            region = Region.around(torch.cat([y, x[model.barred(k, x)]]), Warp.straight(y[0]))
         targets = continuation[order].to(y)
         guess = surrogate.fit(Sample(y[order], targets, torch.Generator(y.device)), None)
         q = QFunction(

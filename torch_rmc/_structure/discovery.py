@@ -126,10 +126,8 @@ def _refined(structure: Structure, trial: Trial) -> Structure:
         kept = kept.index_fill(0, levels.coords, False)
         low[levels.coords], high[levels.coords] = levels.values.aminmax(dim=0)
     inputs = None if kept.all() and rewards is None else kept.nonzero()[:, 0]
-    encoding, carried = (
-        Encoding(model, inputs, projection, rewards, levels),
-        influenced & ~model.controlled,
-    )
+    encoding = Encoding(model, inputs, projection, rewards, levels)
+    carried = influenced & ~model.controlled
     structure = Structure(structure.simple, carried, Reachable(low, high), noise, encoding)
     any_amounts = not any(move.sizes.coarse or move.spills for move in model.moves)
     asked = encoding.size > FEW_DIMENSIONS and (structure.known or any_amounts)

@@ -165,10 +165,8 @@ def _fit_in_rounds(
 ) -> tuple[Start, int]:
     """Go on until the fit is about as good as that of the step after, or stops improving."""
     # The normal equations need float64, whatever the run's precision.
-    flat, data = (
-        start.flat.double(),
-        Data(data.u.double(), data.v.double(), data.root_weight.double()),
-    )
+    flat = start.flat.double()
+    data = Data(data.u.double(), data.v.double(), data.root_weight.double())
     last, used, aim = math.inf, 0, Aim(sample.hints.good_enough, 1.5 * start.loss)
     for attempt in range(rounds):
         if attempt or not start.loss:

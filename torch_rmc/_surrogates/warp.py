@@ -65,11 +65,9 @@ class Warp:
         """The warp of some coordinates, made without a read from the device. Its `flags` are
         still those of all."""
         part = copy(self)
-        part.knee, part.logged, part._scale = (
-            self.knee[index],
-            self.logged[index],
-            self._scale[index],
-        )
+        part.knee = self.knee[index]
+        part.logged = self.logged[index]
+        part._scale = self._scale[index]
         return part
 
 

@@ -65,11 +65,9 @@ def mode_map(
 ) -> Axes:
     """The mode that a `switching` problem's policy chooses when it is in `mode`, against time and
     one coordinate, with the others at `x0`. By default, where all modes lead to the same one."""
-    top, steps, model = (
-        _dynamics(policy, WithMode, "switching").top,
-        _steps(policy),
-        model_of(policy),
-    )
+    top = _dynamics(policy, WithMode, "switching").top
+    steps = _steps(policy)
+    model = model_of(policy)
     if mode is not None and whole("mode", mode, least=0) > top:
         raise ValueError(f"mode must be from 0 to {top}, got {mode}")
     title = "The map of modes" + f", from mode {mode}" * (mode is not None)

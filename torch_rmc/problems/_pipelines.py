@@ -28,10 +28,8 @@ def lost_sales(
     The state is the stock on hand, the orders due in 1 … `lead_time − 1` periods, and a slot for
     today's order. Solve it with `stationary=True`.
     """
-    lead, mean = (
-        count("lead_time", lead_time, "periods of lead time"),
-        positive("mean_demand", mean_demand),
-    )
+    lead = count("lead_time", lead_time, "periods of lead time")
+    mean = positive("mean_demand", mean_demand)
     variances = {"poisson": None, "geometric": mean * (1 + mean)}
     if demand not in variances:
         raise ValueError(f"demand must be 'poisson' or 'geometric', got {demand!r}")

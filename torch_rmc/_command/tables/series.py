@@ -48,9 +48,11 @@ def read_series(
             return Series(values, labels if all(labels) else None, table.notes)
         if record or width > 1 or len(places) < 2:
             way = "Pass --columns" if record else "Paths need a row each, or a column 'path'"
+            if not places:
+                raise ValueError(f"it has no column of values, and the step takes {width}")
             raise ValueError(
                 f"it has {len(places)} columns of values ({abridged(map(table.name, places))}), "
-                f"and the step takes {width}. {way if places else 'Fill one in'}"
+                f"and the step takes {width}. {way}"
             )
         return Series(_one_path_a_row(table, places)[..., None], None, table.notes)
 

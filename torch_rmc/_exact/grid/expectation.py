@@ -33,10 +33,8 @@ def _quadrature(nodes: Sequence[Nodes], like: Tensor) -> tuple[Tensor, Tensor]:
             line = torch.linspace(-end, end, noise_nodes, dtype=like.dtype, device=like.device)
             weights, squares = -line.square() / 2, line.square()
         else:
-            line, weights = (
-                like.new_tensor(noise_nodes.points),
-                like.new_tensor(noise_nodes.chances).log(),
-            )
+            line = like.new_tensor(noise_nodes.points)
+            weights = like.new_tensor(noise_nodes.chances).log()
             squares = torch.zeros_like(line)
         noise = torch.column_stack([noise.repeat_interleave(len(line), 0), line.repeat(len(noise))])
         logs, radius = (logs[:, None] + weights).flatten(), (radius[:, None] + squares).flatten()

@@ -99,10 +99,8 @@ def _solved(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     _, triangle, order = qr(slopes.T, mode="economic", pivoting=True)
     rank = int((np.abs(triangle.diagonal()) > 1e-9 * abs(triangle[0, 0])).sum())
-    used, equations = (
-        order[:rank],
-        qr(slopes[order[:rank]], mode="economic", pivoting=True)[2][:rank],
-    )
+    used = order[:rank]
+    equations = qr(slopes[order[:rank]], mode="economic", pivoting=True)[2][:rank]
     inverse = np.zeros(slopes.shape[::-1])
     inverse[np.ix_(equations, used)] = np.linalg.inv(slopes[np.ix_(used, equations)])
     circles = list((np.eye(len(slopes)) - slopes @ inverse)[order[rank:]].round(12))

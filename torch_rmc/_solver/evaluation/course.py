@@ -141,16 +141,12 @@ class Course:
             model, generator, self.processes.share(self.paths), len(self.times)
         )
         for _ in self.times:
-            (noise, weights), before = (
-                with_rare(model, self._branches(generator), generator),
-                importance.weights,
-            )
+            noise, weights = with_rare(model, self._branches(generator), generator)
+            before = importance.weights
             chances = weights.double() / weights.double().sum(1, keepdim=True)
             if model.rare:  # the path then goes a way of its own
-                noise, chances = (
-                    torch.cat([importance(noise[:, 0])[:, None], noise], 1),
-                    pad(chances, (1, 0)),
-                )
+                noise = torch.cat([importance(noise[:, 0])[:, None], noise], 1)
+                chances = pad(chances, (1, 0))
             yield _Draw(noise, chances, before, importance.weights)
 
     def _starts(self, groups: int) -> Tensor:

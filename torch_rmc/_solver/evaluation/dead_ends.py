@@ -26,10 +26,8 @@ def dead_end_warnings(
     model, messages = rules[0].q.model, list[str]()
     if model.hard is None:
         return messages
-    x, probes = (
-        model.begun(_PATHS if model.noise_dim or model.starts is not None else 1),
-        extreme_noise(model)[0],
-    )
+    x = model.begun(_PATHS if model.noise_dim or model.starts is not None else 1)
+    probes = extreme_noise(model)[0]
 
     def draw(y: Tensor, decision: Action) -> Tensor:
         return normal(y, generator, len(y), model.noise_dim)
@@ -43,10 +41,8 @@ def dead_end_warnings(
 
 def _stressed(model: Model, k: int, later: int, y: Tensor, probes: Tensor) -> list[str]:
     assert model.hard is not None
-    y, probes = (
-        torch.cat([y[y.argmin(0)], y[y.argmax(0)], thin(y, _STRESSED)]),
-        thin(probes, _MOST_PROBES),
-    )
+    y = torch.cat([y[y.argmin(0)], y[y.argmax(0)], thin(y, _STRESSED)])
+    probes = thin(probes, _MOST_PROBES)
     y = y.repeat_interleave(len(probes), 0)
     x = model.step(k, y, probes.repeat(len(y) // len(probes), 1))
     ends, names = x + forced(model, later, x).z, model.names

@@ -123,10 +123,8 @@ class Evaluator:
         challenger = _best(rivals, weights * unchanged)
         gain, detour = self._best_detour(rules), None
         if gain and gain.amount > max(_NEGLIGIBLE * stake, challenger.gain if challenger else 0):
-            detour, challenger = (
-                gain.detour,
-                Challenger(gain.detour.in_words(course.model), *gain[1:]),
-            )
+            detour = gain.detour
+            challenger = Challenger(gain.detour.in_words(course.model), *gain[1:])
         return Verdict(*mean_and_stderr(total), stake, challenger, detour)
 
     def _proportions(self, prices: Tensor) -> Tensor | float:

@@ -59,10 +59,8 @@ class Differences:
         at, (lower, upper) = sizes.detach(), move.limits(k, x.detach())
         steps = move.sizes.stride(_STEP * move.part(self.network.spread))
         nearest = at.where(at.abs() <= steps, at - at.sign() * steps)
-        lower, upper = (
-            lower.where(at < 0, lower.maximum(nearest)),
-            upper.where(at > 0, upper.minimum(nearest)),
-        )
+        lower = lower.where(at < 0, lower.maximum(nearest))
+        upper = upper.where(at > 0, upper.minimum(nearest))
         others = _stepped(at, steps, lower.minimum(at), upper.maximum(at))
 
         def reward(both: Tensor) -> Tensor:

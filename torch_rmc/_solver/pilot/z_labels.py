@@ -99,10 +99,8 @@ def _tried(
     tuning: Tuning,
     rng: torch.Generator,
 ) -> _Trial:
-    move, variants = (
-        heads.move,
-        1 + min(tuning.most_tries, -(-len(heads.gates) // tuning.gates_a_try)),
-    )
+    move = heads.move
+    variants = 1 + min(tuning.most_tries, -(-len(heads.gates) // tuning.gates_a_try))
     turns = uniform(x, rng, *logits.shape).argsort(1) + 1
     flipped = turns[:, None] == torch.arange(variants, device=x.device)[:, None]
     opened = (logits > 0)[:, None] ^ flipped

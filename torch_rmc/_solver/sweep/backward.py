@@ -159,10 +159,8 @@ class Backward:
         trained, held_out = trained_and_held_out(len(x))
         with torch.enable_grad():
             fitted = surrogate.fit(sample.rows(trained), start)
-        name, mapped = (
-            f"the {type(surrogate).__name__} surrogate",
-            self.recipe.settings.processes.mapped,
-        )
+        name = f"the {type(surrogate).__name__} surrogate"
+        mapped = self.recipe.settings.processes.mapped
         if isinstance(fitted, Perceptron) and y.ndim == 2:
             y, predicted = y.cumsum(1), mapped(fitted.outputs, x).cumsum(1)
         else:

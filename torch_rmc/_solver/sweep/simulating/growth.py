@@ -39,11 +39,9 @@ def next_plan(
     The region grows only for a policy that `leads`: the edges that a worse one presses against
     show its errors.
     """
-    old, coverage, reaching = (
-        state.plan,
-        survey(state.rules, rollouts),
-        recipe.sweep.regime.reaching,
-    )
+    old = state.plan
+    coverage = survey(state.rules, rollouts)
+    reaching = recipe.sweep.regime.reaching
     plan = old.followed(
         latest.valuation.value if latest.valuation else math.nan, _extent(state.rules[0])
     )

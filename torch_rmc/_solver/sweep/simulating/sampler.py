@@ -93,15 +93,11 @@ class Simulating(Sampler):
         self, position: Position, count: int, sites: Tensor, encoding: Encoding
     ) -> tuple[Tensor, Tensor | None]:
         """`(sites, levels)`, and with gradient labels `(sites, levels, free inputs)`."""
-        recipe, processes, (k, later, room, _) = (
-            self.recipe,
-            self.recipe.settings.processes,
-            position,
-        )
-        levels, lookahead = (
-            len(encoding.levels) if encoding.levels else 1,
-            int(min(self.lookahead, room)),
-        )
+        recipe = self.recipe
+        processes = self.recipe.settings.processes
+        k, later, room, _ = position
+        levels = len(encoding.levels) if encoding.levels else 1
+        lookahead = int(min(self.lookahead, room))
         noise = recipe.settings.private_stream("targets", self.plan.index, count)
         mine = recipe.model.inside(k, encoding.at_every_level(processes.mine(sites)))
         replicates = self._replicates(k)
@@ -147,10 +143,8 @@ def _explore(recipe: Recipe, state: State, index: int, iterations: int) -> Rollo
 
 def explored(recipe: Recipe, guides: list[Decider], index: int, iterations: int) -> Rollouts:
     settings = recipe.settings
-    times, generator = (
-        recipe.schedule.explored(iterations),
-        settings.private_stream("explore", index),
-    )
+    times = recipe.schedule.explored(iterations)
+    generator = settings.private_stream("explore", index)
     paths, layout = recipe.sweep.explored_paths(len(times)), recipe.sweep.regime.layout
     rollouts = explore(recipe.model, guides, times, paths, layout, settings.processes, generator)
     if not guides:

@@ -94,10 +94,8 @@ class Targets:
 
     def _noise(self, like: Tensor, count: int, replicates: int) -> tuple[Tensor, Tensor]:
         if self.recipe.sweep.outcomes:
-            noise, chances = (
-                self.recipe.sweep.outcomes.noise,
-                self.recipe.sweep.outcomes.chances.to(like),
-            )
+            noise = self.recipe.sweep.outcomes.noise
+            chances = self.recipe.sweep.outcomes.chances.to(like)
             return noise.expand(count, -1, -1), (chances * len(chances)).expand(count, -1)
         space, generator = self.recipe.structure.noise, self.generator
         noise, weights = replicated_noise(

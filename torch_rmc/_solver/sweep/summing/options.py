@@ -71,10 +71,8 @@ class Weighing:
 
     @cached_property
     def _rows(self) -> tuple[Tensor, Tensor]:
-        cost, rows = (
-            self.workload.cost(self.k, self._x, self.graph.box),
-            torch.arange(len(self._x), device=self._x.device),
-        )
+        cost = self.workload.cost(self.k, self._x, self.graph.box)
+        rows = torch.arange(len(self._x), device=self._x.device)
         if cost.sum() <= (budget := self.workload.options(self.effort)):
             return rows, rows[:0]
         order = self.mass.argsort(descending=True, stable=True)

@@ -84,10 +84,8 @@ class Summing(Sampler):
             model.x0.repeat(_DETOURING, 1),
             lambda y, _: normal(y, generator, len(y), model.noise_dim),
         )
-        self.detouring, self._surveyed = (
-            torch.stack([torch.cat([p.before, p.after]) for p in periods]),
-            None,
-        )
+        self.detouring = torch.stack([torch.cat([p.before, p.after]) for p in periods])
+        self._surveyed = None
         box = model.x0.new_tensor(self.plan.box or self.graph.box.tolist())  # a pilot leaves none
         self.plan.box = self.lattice.holding(box, self.detouring.flatten(0, 1)).tolist()
 

@@ -148,11 +148,9 @@ class Surveyor:
     def _decided(self, k: int, states: Tensor, mass: Tensor, survey: Survey) -> Tensor:
         """`(posts, 2)`: the policy's and the rival's chances after the decision."""
         graph, q = self.graph, rule_at(self.rules, k).q if self.rules else None
-        x, rival, random_policy = (
-            graph.states.states[states],
-            mass.mean(1),
-            graph.lattice.random_policy,
-        )
+        x = graph.states.states[states]
+        rival = mass.mean(1)
+        random_policy = graph.lattice.random_policy
         ranked = self._ranked(k, states, rival, q) if q else None
         waits = ~graph.model.barred(k, x)
         waiting = graph.add_posts(x[waits])

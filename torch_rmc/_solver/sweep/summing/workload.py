@@ -66,10 +66,8 @@ class Workload:
     def lists_every_move(self) -> bool:
         """Whether the states that random paths meet have few enough moves to try them all."""
         lattice = self.lattice
-        x, (low, high) = (
-            thin(lattice.random_policy.before.flatten(0, 1), _TRIED_SITES),
-            lattice.first_box(),
-        )
+        x = thin(lattice.random_policy.before.flatten(0, 1), _TRIED_SITES)
+        low, high = lattice.first_box()
         totals = (Choices.of(move, 0, x, (low, high)).total for move in lattice.model.moves)
         return all(total.median() <= _MOST_LISTED for total in totals)
 
@@ -87,10 +85,8 @@ class Workload:
         if entropy > math.log(_MOST_STATES) and not effects:
             return False
         k = lattice.trial.times[len(lattice.trial.times) // 2]
-        y, noise = (
-            thin(lattice.random_policy.after.flatten(0, 1), _TRIED_SITES),
-            self.outcomes(k).noise,
-        )
+        y = thin(lattice.random_policy.after.flatten(0, 1), _TRIED_SITES)
+        noise = self.outcomes(k).noise
         y = model.inside(k, y[distinct(lattice.keys(y))[1]])
         following = StateIndex(lattice.keys)
         for part in y.split(64):
