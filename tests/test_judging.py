@@ -10,8 +10,10 @@ import torch
 from models import level, small
 
 import torch_rmc as rmc
-from torch_rmc._solver import planning
+from torch_rmc._runs.solve import checked_recipe
+from torch_rmc._solver import loop, planning
 from torch_rmc._solver.evaluation.evaluator import Evaluator, Valuation
+from torch_rmc._solver.state import Findings
 from torch_rmc._solver.sweep import regimes
 from torch_rmc._solver.sweep.backward import Backward
 
@@ -122,6 +124,23 @@ def test_a_noisy_pass_cannot_hide_a_lower_price_in_its_own_noise(shift, loses):
     earlier = Valuation(0.1 * noise, ending, 0.1, None)
     later = Valuation(noise + shift, ending, 1, None)
     assert judge.behind([], later, earlier, settled=True) is loses
+
+
+@pytest.mark.parametrize("shift", [-0.1, 0.1])
+def test_a_sweep_wins_a_near_tie_with_a_sweep_but_not_with_a_pilot(shift):
+    noise, recipe = torch.linspace(-1, 1, 64).double(), checked_recipe(level())
+
+    def iterate(by_path, piloted):
+        valuation = Valuation(by_path, SimpleNamespace(earned=10 * noise), 1, None)
+        records = [SimpleNamespace(spread=1)]
+        return SimpleNamespace(
+            rules=[], records=records, valuation=valuation, findings=Findings(), piloted=piloted
+        )
+
+    latest = iterate(shift - noise, piloted=False)
+    for piloted in (False, True):
+        kept = loop._better(recipe, plain_judge(starts=None), iterate(noise, piloted), latest)
+        assert (kept is latest) == (shift > 0 or not piloted)
 
 
 @pytest.mark.slow

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from .._decision.proposal import Proposal
 from .._runtime.errors import DivergedError
 from .evaluation.evaluator import Evaluator
 from .memory import require_space
@@ -106,10 +105,10 @@ def _recovered(recipe: Recipe, diverged: State, sampler: Sampler) -> State:
 
 def _earlier(evaluator: Evaluator, state: State) -> Iterate | None:
     """The policy that the pilot started from, which it must beat, if another pilot made that."""
-    rules = state.latest.rules if state.latest else []
-    if len(rules) != len(state.rules) or not isinstance(rules[0].maximisers[0], Proposal):
+    initial = state.latest
+    if initial is None or len(initial.rules) != len(state.rules) or not initial.piloted:
         return None
-    return Iterate(rules, state.records, evaluator.evaluate(rules, False)[0])
+    return Iterate(initial.rules, state.records, evaluator.evaluate(initial.rules, False)[0])
 
 
 def _better(recipe: Recipe, evaluator: Evaluator, best: Iterate | None, latest: Iterate) -> Iterate:
@@ -121,8 +120,9 @@ def _better(recipe: Recipe, evaluator: Evaluator, best: Iterate | None, latest: 
     if not math.isfinite(latest.valuation.miss) or latest.valuation.miss > _DIVERGED * size > 0:
         raise DivergedError
     settled = best.findings.settled is not False
-    return (
-        best
-        if evaluator.behind(latest.rules, latest.valuation, best.valuation, settled)
-        else latest
-    )
+    # A later sweep builds on an earlier one, and so wins a near tie. Over a pilot it must earn
+    # more.
+    if best.piloted and not latest.piloted and settled:
+        return latest if latest.valuation.value > best.valuation.value else best
+    behind = evaluator.behind(latest.rules, latest.valuation, best.valuation, settled)
+    return best if behind else latest

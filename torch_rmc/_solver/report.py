@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from statistics import fmean, median
 
-from .._decision.proposal import Proposal
 from .._decision.rule import following
 from .._model.randomness import randomness_warnings
 from .._simulation.twins import strain
@@ -51,7 +50,7 @@ def diagnose(recipe: Recipe, evaluating: Callable[[], Evaluator], state: State) 
     tolerances, placed = recipe.sweep.regime.tolerances, settings.placement.fixed
     if recipe.workload:  # the fit counts sites that no path nears, and the value gap shows enough
         tolerances = tolerances._replace(fit_error=math.inf)
-    if isinstance(best.rules[0].maximisers[0], Proposal):  # its Q-hat is fitted for its slopes
+    if best.piloted:  # its Q-hat is fitted for its slopes
         gap = math.inf if settings.stationary and model.discount == 1 else _ROUGH_VALUES
         tolerances = tolerances._replace(fit_error=math.inf, value_gap=gap)
     messages = randomness_warnings(model.random_parts) + doubts(

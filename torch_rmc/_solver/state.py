@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
+from .._decision.proposal import Proposal
 from .._decision.rule import Rule
 from .._surrogates.base import Tensors
 from .evaluation.evaluator import Valuation
@@ -122,6 +123,10 @@ class Iterate:
     records: list[StepRecord]
     valuation: Valuation | None = None
     findings: Findings = field(default_factory=Findings)
+
+    @property
+    def piloted(self) -> bool:
+        return isinstance(self.rules[0].maximisers[0], Proposal)
 
 
 @dataclass
