@@ -1,7 +1,7 @@
 """Speed and memory. Run one part at a time on an otherwise idle machine.
 
 python experiments/speed.py actions | memory | scaling | growth | products | command
-python experiments/speed.py threads | processes
+python experiments/speed.py cores | processes
 """
 
 import json
@@ -13,16 +13,17 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from unittest.mock import patch
+from statistics import median
 
 import torch
 from coupled import others
+from lightning.fabric import Fabric
 
 import torch_rmc as rmc
-from torch_rmc._solver.pilot.settings import Tuning
+from torch_rmc._runs.solve import checked_recipe
+from torch_rmc._solver.pilot.training import Pilot
 
 
 def seconds(function, *arguments, **keywords):
@@ -68,16 +69,9 @@ def scaling():
         in_fresh_process(**{name: 10 * size})
 
 
-def piloted(problem, threads=1, share=1):
-    """With a `share` of its rounds."""
-    torch.set_num_threads(threads)
-    usual = Tuning.at
-
-    def shortened(*given):
-        return replace(usual(*given), rounds=round(share * usual(*given).rounds))
-
-    with patch.object(Tuning, "at", shortened), patch("torch_rmc._solver.planning._FAIR_EFFORT", 9):
-        spent = seconds(rmc.solve, problem())
+def piloted(problem):
+    torch.set_num_threads(1)
+    spent = seconds(rmc.solve, problem())
     return f"{spent:.0f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
 
 
@@ -96,11 +90,21 @@ def growth():
         print(f"prices and steps {size}: {alone(piloted, partial(repricing, *size))}", flush=True)
 
 
-def threads():
-    """A fifth of the pilot's rounds, as all are alike."""
+def a_round(problem, threads, fabric=None):
+    """The median seconds of the pilot's first rounds, as all are alike."""
+    torch.set_num_threads(threads)
+    with torch.no_grad():
+        pilot = Pilot(checked_recipe(problem(), fabric=fabric), 1, [], "timed", False)
+        return median(seconds(pilot.round) for _ in range(12))
+
+
+def cores():
     depot = partial(rmc.problems.depot, shops=50)
     for name, problem in (("repricing", partial(repricing, 30, 30)), ("depot", depot)):
-        print(name, *(f"{n}: {alone(piloted, problem, n, 0.2)};" for n in (1, 2)), flush=True)
+        one, two = (alone(a_round, problem, threads) for threads in (1, 2))
+        fabric = Fabric(accelerator="cpu", devices=2, strategy="ddp_spawn")
+        ranks = fabric.launch(partial(a_round, problem, 1))
+        print(f"{name}: {one:.3f} s; two threads {two:.3f} s; two processes {ranks:.3f} s")
 
 
 def products():
@@ -148,7 +152,7 @@ def processes():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rmc.SolverWarning)
-    every = actions, memory, scaling, growth, products, command, threads, processes
+    every = actions, memory, scaling, growth, products, command, cores, processes
     parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()

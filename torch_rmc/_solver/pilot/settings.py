@@ -56,7 +56,7 @@ class Tuning:
         far, usual = min(1, max(0, (steps - 12) / 36)), Tuning()
         usual = replace(usual, myopia=usual.myopia + 0.2 * far, floor=usual.floor + 0.3 * far)
         # A short trace has less noise, but leans on Q-hat, whose errors add up over a long run.
-        usual = replace(usual, trace=usual.trace + 0.45 * max(0, 1 - 52 / steps))
+        usual = replace(usual, trace=usual.trace + 0.45 * max(0, 1 - 24 / steps))
         # Many amounts need wider networks, which learn more slowly.
         many = min(1, max(0, (model.decision.parts - 16) / 48))
         usual = replace(
