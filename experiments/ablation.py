@@ -126,7 +126,7 @@ CASES = {
     "noisy chain": lambda: chains.serial(619),
     "urgent chain": lambda: chains.serial(602),
     "steady chain": lambda: chains.serial(506),
-    "straying chain": lambda: chains.serial(957),
+    "straying chain": lambda: chains.serial(832),
     "long chain": lambda: chains.long_chain(24),
     "stationary chain": ROWS["serial"][1],
     "blind lead time": lambda: others.long_lead(3, 8, blind=True),
@@ -348,9 +348,10 @@ seed 0. [The method](method.md) describes each mechanism. The cases are small.
 
 {}
 
-At `effort=0.3` the pilot is erratic on chains with fees, and no second pilot is allowed here.
-At the default, the steady and the noisy one lose 0.1% and 0.4%. Its traces and pathwise gradients
-show little on these small cases.
+At `effort=0.3` the pilot is erratic on chains with fees, and no second pilot is allowed there. Where
+a sweep follows a pilot, the better policy of the two is kept. With a short pilot in place of
+previews, the whole of `capacity` loses 0.36%, with a warning. Without gradient labels, `max_call` on
+50 assets loses 0.17% and takes half as long again.
 
 Borrowed moves buy time and memory alone. The trust region does nothing for four items, but without
 it a sweep of 50 runs away. Z-hat's nearest example helps known demand alone, but stored policies of
