@@ -126,7 +126,7 @@ CASES = {
     "noisy chain": lambda: chains.serial(619),
     "urgent chain": lambda: chains.serial(602),
     "steady chain": lambda: chains.serial(506),
-    "straying chain": lambda: chains.serial(832),
+    "straying chain": lambda: chains.serial(957),
     "long chain": lambda: chains.long_chain(24),
     "stationary chain": ROWS["serial"][1],
     "blind lead time": lambda: others.long_lead(3, 8, blind=True),
@@ -146,7 +146,8 @@ CASES = {
 SPARSE_CASES = ["one machine", "warehouse", "tandem"]
 SWEPT_CASES = ["kinked stocks", "changing fees", "four items", "harvesting, 4", "repricing, 4"]
 SWEPT_CASES += ["swept lead time"]
-THREE_SEEDS = [*SPARSE_CASES, "lot sizes", "known demand", "products"]
+SEEDS = dict.fromkeys([*SPARSE_CASES, "lot sizes", "known demand", "products"], range(3))
+SEEDS["straying chain"] = [930]
 EFFORTS = dict.fromkeys(SPARSE_CASES, 0.05)
 PILOTED_CASES = [
     *("lead time", "trading", "accounts, 5", "treasury", "chain", "known chain"),
@@ -348,10 +349,13 @@ seed 0. [The method](method.md) describes each mechanism. The cases are small.
 
 {}
 
-At `effort=0.3` the pilot is erratic on chains with fees, and no second pilot is allowed there. Where
-a sweep follows a pilot, the better policy of the two is kept. With a short pilot in place of
-previews, the whole of `capacity` loses 0.36%, with a warning. Without gradient labels, `max_call` on
-50 assets loses 0.17% and takes half as long again.
+At `effort=0.3` the pilot is erratic on chains with fees, and no second pilot is allowed there.
+Where a sweep follows a pilot, the better policy of the two is kept. With a short pilot in place of
+previews, `capacity` over its whole horizon loses 0.36%, with a warning. Without gradient labels,
+`max_call` on 50 assets loses 0.17% and takes half as long again.
+
+The second pilot, at the default effort and seed 930, guards against the rare split of a planned
+order, which can cost 13%. No case here strays, so a test forces one to.
 
 Borrowed moves buy time and memory alone. The trust region does nothing for four items, but without
 it a sweep of 50 runs away. Z-hat's nearest example helps known demand alone, but stored policies of
@@ -380,7 +384,7 @@ def outcome(name, change):
     change = {"surrogate": "mlp"} | change | (NO_PILOT if name in SWEPT_CASES else {})
     change |= {"_solver.planning._FAIR_EFFORT": 1}  # so that no sweep hides a pilot's loss
     options = {key: value for key, value in change.items() if "." not in key}
-    case, seeds = case_of(name), range(3 if name in THREE_SEEDS else 1)
+    case, seeds = case_of(name), SEEDS.get(name, [0])
     effort = EFFORTS.get(name, 1)
     with ExitStack() as patches:
         for target in change.keys() - options.keys():

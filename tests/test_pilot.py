@@ -314,7 +314,7 @@ def test_a_chain_keeps_the_timing_of_its_plan():
 
 
 @pytest.mark.long
-def test_a_pilot_that_splits_a_planned_order_is_run_again():
+def test_a_planned_order_is_not_split():
     case = chains.serial(957)
     assert case.regret(rmc.solve(case.problem, seed=930)) < 0.01  # two orders lose 13%
 
