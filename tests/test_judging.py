@@ -127,7 +127,7 @@ def test_a_noisy_pass_cannot_hide_a_lower_price_in_its_own_noise(shift, loses):
 
 
 @pytest.mark.parametrize("shift", [-0.1, 0.1])
-def test_a_sweep_wins_a_near_tie_with_a_sweep_but_not_with_a_pilot(shift):
+def test_a_near_tie_is_won_against_a_sweep_but_not_against_a_pilot(shift):
     noise, recipe = torch.linspace(-1, 1, 64).double(), checked_recipe(level())
 
     def iterate(by_path, piloted):
@@ -137,8 +137,8 @@ def test_a_sweep_wins_a_near_tie_with_a_sweep_but_not_with_a_pilot(shift):
             rules=[], records=records, valuation=valuation, findings=Findings(), piloted=piloted
         )
 
-    latest = iterate(shift - noise, piloted=False)
-    for piloted in (False, True):
+    for piloted, again in ((False, False), (True, False), (True, True)):
+        latest = iterate(shift - noise, again)
         kept = loop._better(recipe, plain_judge(starts=None), iterate(noise, piloted), latest)
         assert (kept is latest) == (shift > 0 or not piloted)
 

@@ -120,9 +120,8 @@ def _better(recipe: Recipe, evaluator: Evaluator, best: Iterate | None, latest: 
     if not math.isfinite(latest.valuation.miss) or latest.valuation.miss > _DIVERGED * size > 0:
         raise DivergedError
     settled = best.findings.settled is not False
-    # A later sweep builds on an earlier one, and so wins a near tie. Over a pilot it must earn
-    # more.
-    if best.piloted and not latest.piloted and settled:
-        return latest if latest.valuation.value > best.valuation.value else best
+    # A sweep refines the one before, and so wins a near tie. Over a pilot, more must be earned.
+    if best.piloted and settled:
+        return latest if evaluator.ahead(latest.valuation, best.valuation) else best
     behind = evaluator.behind(latest.rules, latest.valuation, best.valuation, settled)
     return best if behind else latest

@@ -15,7 +15,7 @@ from ..._simulation.simple import SimpleRules
 from . import nearby
 from .course import Course, Ending, Run, discounted
 
-_CLEARLY_BEHIND = 3  # standard errors; the later of two outer iterations wins anything closer
+_CLEARLY_BEHIND = 3  # standard errors; the later of two sweeps wins anything closer
 _CLEARLY_AHEAD = 4  # for a challenger, as there are several and each would cost an outer iteration
 _NEGLIGIBLE = 1e-3  # a lead between policies, as a share of the spread of the paths' rewards
 
@@ -83,6 +83,11 @@ class Evaluator:
             _best(rivals, course.closed(ending, rules)),
         )
         return valuation, states
+
+    def ahead(self, valuation: Valuation, earlier: Valuation) -> bool:
+        """By any amount."""
+        lead = valuation.by_path - earlier.by_path
+        return bool((self._proportions(earlier.by_path) * lead).mean() > 0)
 
     def behind(
         self, rules: list[Rule], valuation: Valuation, earlier: Valuation, settled: bool
