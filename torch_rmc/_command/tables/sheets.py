@@ -94,7 +94,8 @@ def _frame(rows: dict[int, list[Any]]) -> pd.DataFrame:
 
 
 def _split(lines: list[str], delimiter: str | None) -> pd.DataFrame:
-    """By `csv`, as pandas' reader hides where a row starts and how many cells it has."""
+    """By `csv`. One of pandas' readers hides how many cells a row has, and the other refuses a
+    stray quotation mark without naming its line."""
     spaced = delimiter == " " or any(f'{delimiter} "' in line for line in lines[:_HEAD])
     reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=spaced)
     rows, first = {}, 1
@@ -112,35 +113,43 @@ def _split(lines: list[str], delimiter: str | None) -> pd.DataFrame:
 
 
 def _delimiter(lines: list[str], decimal: str | None, lone: bool) -> str | None:
-    """The one that gives most lines the same number of cells. `None` for a single column."""
-    if lines and (stated := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
+    """The one that gives most lines the same number of cells. `None` for a single column.
+
+    The sniffers of `csv` and CleverCSV are misled by titles, decimal commas and lists of demands.
+    """
+    if lines and (stated := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):  # as Excel reads it
         return stated[1]
     kept = {n: line.strip() for n, line in enumerate(lines, 1) if line.strip() and line[:2] != "# "}
-    first, lines = min(kept, default=1), list(kept.values())
-    bare = [re.sub(r'"[^"]*"', "0", line) for line in lines]
-    figures = [line.strip('"') for line in lines if re.match(r"\W*\d", line)]
-    words = [line for line, given in zip(bare, lines, strict=True) if not re.match(r"\W*\d", given)]
-    marks = [MARKS[decimal]] if decimal else MARKS.values()
-    whole = figures and any(all(reads_as(line, mark) for line in figures) for mark in marks)
-    if lone and whole and not (words and re.search(f"[{_DELIMITERS}]", words[-1])):
-        if not (words or decimal) and all(line.count(",") == 1 for line in bare):
-            raise LineError(
-                first,
-                f"{figures[0]!r} is either two columns, or has a decimal comma. Pass --decimal "
-                "comma for one column, or --decimal point",
-            )
+    if not kept or lone and _is_one_column(kept, decimal):
         return None
+    bare = [re.sub(r'"[^"]*"', "0", line) for line in kept.values()]
 
-    def agreeing(delimiter: str) -> int:
-        widths = Counter(
-            len(re.findall(delimiter.replace(" ", " +").replace("|", r"\|"), line)) for line in bare
-        )
+    def agreeing(pattern: str) -> int:
+        widths = Counter(len(re.findall(pattern, line)) for line in bare)
         return max((count for width, count in widths.items() if width), default=0)
 
-    best = max(_DELIMITERS, key=agreeing)
-    if agreeing(best) >= max(1, agreeing(" ") / 2):
+    best = max(_DELIMITERS, key=lambda delimiter: agreeing(re.escape(delimiter)))
+    if agreeing(re.escape(best)) >= max(1, agreeing(" +") / 2):
         return best
-    return " " if 2 * agreeing(" ") > len(bare) else None
+    return " " if 2 * agreeing(" +") > len(bare) else None
+
+
+def _is_one_column(lines: dict[int, str], decimal: str | None) -> bool:
+    """Whether each line of figures is one number, whose commas and spaces then part nothing."""
+    figures = [line for line in lines.values() if re.match(r"\W*\d", line)]
+    words = [line for line in lines.values() if not re.match(r"\W*\d", line)]
+    marks = [MARKS[decimal]] if decimal else MARKS.values()
+    if not figures or words and {*re.sub(r'"[^"]*"', "", words[-1])} & {*_DELIMITERS}:
+        return False
+    if not any(all(reads_as(line.strip('"'), mark) for line in figures) for mark in marks):
+        return False
+    if not (words or decimal) and all(line.count(",") == 1 and '"' not in line for line in figures):
+        raise LineError(
+            min(lines),
+            f"{figures[0]!r} is either two columns, or has a decimal comma. Pass --decimal comma "
+            "for one column, or --decimal point",
+        )
+    return True
 
 
 def _workbook(content: bytes) -> dict[str, Sheet]:
