@@ -25,10 +25,10 @@ from scoreboard import ROWS, measure
 from varied_problems import drawn
 
 import torch_rmc as rmc
+from torch_rmc._decision.proposal import Heads
 from torch_rmc._model.rare_search import no_rare_events
 from torch_rmc._model.rows import Rows, padded
 from torch_rmc._solver.pilot.settings import Phase, Tuning
-from torch_rmc._solver.sweep.regimes import _MANY
 
 
 def on_a_grid(problem, *axes):
@@ -71,6 +71,42 @@ def shop():
 def four_items():
     costs = {"fixed_cost": 200, "unit_cost": 0.1, "holding_cost": 2, "backlog_cost": 20}
     return problems.replenishment(yearly_demand=[520, 1040, 1560, 2080], steps=200, **costs)
+
+
+def five_items():
+    def cost(t, x):
+        return -(x.clamp(min=0) * x.new_tensor([1, 0.5, 2, 1, 0.7]) - 9 * x.clamp(max=0)).sum(1)
+
+    demand = rmc.BrownianMotion([-5, -3, -8, -2, -4], [1.5, 1, 2, 1, 1])
+    return rmc.Problem(demand, [rmc.LinearImpulse("up", 60, 0.5)], [5] * 5, 10, 10, 0, cost)
+
+
+def tills():
+    """Cash that is topped up or banked. After it come a till's volatility, fee and shortage cost.
+    Eight of the 60 tills are checked, each on a grid of its own."""
+
+    def till(own, x0):
+        def step(t, x, noise):
+            return torch.cat([x[:, :1] + own(x)[:, :1] * noise, x[:, 1:]], 1)
+
+        def cost(t, x):
+            return -torch.maximum(x[:, 0], -own(x)[:, 2] * x[:, 0])
+
+        move = rmc.GeneralImpulse(lambda t, x, z: -own(x)[:, 1], -50, 50, coords=[0])
+        return rmc.Problem(rmc.Transition(step, 1), [move], x0, 8, 8, 0, cost)
+
+    def regret(policy):
+        def of_one(row):
+            grid = rmc.solve_grid(till(lambda x: row.expand(len(x), -1), [0]), axes=[row[0] * axis])
+            return grid.regret(
+                lambda k, x: policy.action(k, torch.cat([x, row.expand(len(x), -1)], 1))[:, :1]
+            )
+
+        return np.mean(list(map(of_one, starts[:8, 1:])))
+
+    axis, rng = torch.linspace(-12, 12, 481), np.random.default_rng(0)
+    starts = torch.tensor(rng.uniform([0, 0.5, 1, 3], [0, 2, 8, 12], (60, 4)))
+    return others.Case(till(lambda x: x[:, 1:], [0, 1, 3, 6]), regret, starts=starts)
 
 
 def long_cycles():
@@ -134,9 +170,18 @@ CASES = {
     "known chain": lambda: chains.known(304),
     "products": shop,
     "lead time": lambda: others.long_lead(3, 8),
+    "swept chain": lambda: chains.in_a_row([0, 1], [1, 0.3], 9, 0, 40, 8, 6, [40, 40], paths=2000),
     "swept lead time": lambda: others.long_lead(3, 8),
     "kinked stocks": lambda: generated(19019),
     "changing fees": lambda: generated(30011),
+    "twelve items": ROWS["replenishment"][2],
+    "own network, lead time": lambda: others.long_lead(3, 8),
+    "own network, trading": lambda: others.trading(3, 10),
+    "slow growth": lambda: on_a_grid(
+        problems.investment(volatility=0.003, steps=25), np.geomspace(0.5, 2e3, 2001)
+    ),
+    "tills": tills,
+    "five items": lambda: against_the_default(five_items()),
     "four items": lambda: against_the_default(four_items(), stationary=True),
     "rare loss": lambda: hazard(5069),
     "rare jump": lambda: hazard(5005),
@@ -145,14 +190,15 @@ CASES = {
 }
 SPARSE_CASES = ["one machine", "warehouse", "tandem"]
 SWEPT_CASES = ["kinked stocks", "changing fees", "four items", "harvesting, 4", "repricing, 4"]
-SWEPT_CASES += ["swept lead time"]
+SWEPT_CASES += ["swept lead time", "swept chain"]
 SEEDS = dict.fromkeys([*SPARSE_CASES, "lot sizes", "known demand", "products"], range(3))
 SEEDS["straying chain"] = [930]
 EFFORTS = dict.fromkeys(SPARSE_CASES, 0.05)
 PILOTED_CASES = [
     *("lead time", "trading", "accounts, 5", "treasury", "chain", "known chain"),
     *("long chain", "blind lead time", "whole units", "chain with lots", "steady chain"),
-    *("urgent chain", "noisy chain", "stationary chain"),
+    *("urgent chain", "noisy chain", "stationary chain", "twelve items"),
+    *("own network, lead time", "own network, trading", "swept lead time", "swept chain"),
 ]
 EFFORTS |= dict.fromkeys(PILOTED_CASES, 0.3)
 LONGEST, LONGER = 90, {"changing fees": 300, "products": 240, "swept lead time": 240}  # seconds
@@ -177,7 +223,7 @@ def in_every_round(**figures):
 
 def then_a_sweep(recipe, plan, best, verdict, sweep):
     """At full effort, on the pilot's paths."""
-    return True, replace(sweep, index=plan.index, preview=False, full_sweeps=9)
+    return True, sweep
 
 
 def all_rows(rows, mask, usual=Rows.__init__):
@@ -195,6 +241,11 @@ ONE_WAY = {"_solver.recipe.Recipe.piloted": True, "_solver.planning._after_a_pil
 # Each has the cases that try it, and the options or the replacements that switch it off.
 MECHANISMS = {
     "The pilot": (["lead time", "trading"], NO_PILOT),
+    "The pilot's targets": (
+        ["accounts, 5", "twelve items"],
+        {"_solver.pilot.start.Heads": lambda move, gates, count, _: Heads(move, gates, count)},
+    ),
+    "A pilot before a sweep": (["own network, lead time", "own network, trading"], NO_PILOT),
     "No sweep after a sound pilot": (["accounts, 5", "trading", "chain"], ONE_WAY),
     "Previews in place of a short pilot": (
         ["investment", "capacity", "lot sizes", "swing"],
@@ -242,16 +293,16 @@ MECHANISMS = {
         {"_solver.pilot.open_loop.programmed": nothing},
     ),
     "Excursions": (
-        ["swept lead time"],
+        ["swept lead time", "swept chain"],
         {
             "_solver.sweep.simulating.candidates.excursions": lambda _, guide, k, starts, *__: (
                 starts[:0]
             )
         },
     ),
-    "A sweep's settings for pipelines": (
-        ["swept lead time"],
-        {"_solver.sweep.regimes._PIPELINE": _MANY},
+    "Sweeping on while a pipeline gains": (
+        ["swept lead time", "swept chain"],
+        {"_solver.sweep.tuning._PROGRESS": np.inf},
     ),
     "Warm starts": (["investment", "capacity"], {"surrogate": rmc.MLP(warm_start=False)}),
     "Stratified replicates": (["investment", "capacity"], {"variance_reduction": False}),
@@ -260,24 +311,29 @@ MECHANISMS = {
         ["kinked stocks", "changing fees"],
         {"_decision.search._Search.may_have_peaks": nothing},
     ),
-    "Polishing Z-hat": (["products"], {"_decision.z_hat_training._WORTH_POLISHING": 9}),
-    "A common target": (["four items"], {"_decision.z_hat_training.has_common_target": nothing}),
+    "Polishing Z-hat": (
+        ["products", "kinked stocks"],
+        {"_decision.z_hat_training._WORTH_POLISHING": 9},
+    ),
+    "A common target": (
+        ["four items", "five items"],
+        {"_decision.z_hat_training.has_common_target": nothing},
+    ),
     "Z-hat's nearest example": (
         ["products", "known demand"],
         {"_decision.z_hat.ZHat._recalled": lambda *_: []},
     ),
     "Tiny networks for parameters": (
-        ["products"],
+        ["products", "tills"],
         {"_solver.sweep.tuning._mostly_parameters": nothing},
     ),
-    "A trust region": (["four items"], {"_solver.sweep.regimes._TRUST_REGION": _MANY}),
     "Renewing idle units": (
         ["investment", "lot sizes", "dividends, 1"],
         {"_surrogates.mlp.renew_units": lambda layers, flat, *rest: flat},
     ),
     "A table of misses": (["lot sizes", "known demand"], {"_surrogates.mlp.tabulate": nothing}),
     "Merging two impulses": (
-        ["lot sizes", "known demand"],
+        ["lot sizes", "slow growth"],
         {
             "_solver.sweep.simulating.growth.merged_sides": lambda rules, _: (
                 0 * rules[0].q.model.pushed > 0
@@ -381,7 +437,8 @@ def case_of(name):
 
 
 def outcome(name, change):
-    change = {"surrogate": "mlp"} | change | (NO_PILOT if name in SWEPT_CASES else {})
+    surrogate = rmc.MLP(branches=8) if name.startswith("own network") else "mlp"
+    change = {"surrogate": surrogate} | change | (NO_PILOT if name in SWEPT_CASES else {})
     change |= {"_solver.planning._FAIR_EFFORT": 1}  # so that no sweep hides a pilot's loss
     options = {key: value for key, value in change.items() if "." not in key}
     case, seeds = case_of(name), SEEDS.get(name, [0])

@@ -14,8 +14,8 @@ from torch_rmc._runs.solve import checked_recipe
 from torch_rmc._solver import loop, planning
 from torch_rmc._solver.evaluation.evaluator import Evaluator, Valuation
 from torch_rmc._solver.state import Findings
-from torch_rmc._solver.sweep import regimes
 from torch_rmc._solver.sweep.backward import Backward
+from torch_rmc._solver.sweep.tuning import SweepTuning
 
 
 class Spoilt(rmc.MLP):
@@ -146,7 +146,9 @@ def test_a_near_tie_is_won_against_a_sweep_but_not_against_a_pilot(shift):
 @pytest.mark.slow
 @pytest.mark.parametrize("most_passes", [5, 24])
 def test_a_run_goes_on_while_it_gains_or_says_that_it_still_did(most_passes, monkeypatch):
-    monkeypatch.setattr(regimes, "_FEW", regimes._FEW._replace(progress=(1e-3, 1e-3)))
+    monkeypatch.setattr(
+        SweepTuning, "still_improving", lambda _, plan, stake: plan.last_gain > 1e-3 * stake
+    )
     monkeypatch.setattr(planning, "_MOST_IMPROVING", most_passes)
     problem, grid = small("linear")
     fading = Spoilt(lambda x, y: y + 0.8 * 0.7 ** ((len(fading.seen) - 1) // 6) * x, ALWAYS)

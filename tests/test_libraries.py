@@ -163,7 +163,7 @@ def test_auto_leaves_a_gpu_that_cannot_serve():
 
 
 def test_a_fit_must_suit_the_memory_of_its_gpu(monkeypatch):
-    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=10**16))
+    monkeypatch.setattr("os.sysconf", lambda name: 10**8)
     monkeypatch.setattr("torch_rmc._runtime.memory._CONTAINER", [])
     with emulated_cuda(), pytest.raises(ValueError, match="Gaussian process.* 8.0 GB"):
         rmc.solve(level(), surrogate="gp", design=rmc.Design(sites=20_000), device="cuda")

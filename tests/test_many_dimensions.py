@@ -17,26 +17,6 @@ def assert_near(problem, policy, optimum, regret):
     assert optimum - regret * abs(optimum) - slack < result.value < optimum + slack + 1e-3
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")
-def test_narrow_bends_along_each_coordinate_get_a_finer_network():
-    def step(t, x, noise):  # scattered at first, and then almost still
-        return x + 0.01 * noise if t else 0.4 * noise
-
-    def ripples(x, height=0.15):
-        return (height * (26 * x).cos() - x.square()).sum(1)
-
-    reset = rmc.ResetImpulse(0, lambda t, x: -1)
-    problem = rmc.Problem(rmc.Transition(step, 4), [reset], [0] * 4, 2, 2, terminal_reward=ripples)
-    x = 0.3 * torch.randn(500, 4, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    exact = ripples(x, 0.15 * np.exp(-((26 * 0.01) ** 2) / 2)) - 4 * 0.01**2
-    coarse, fine = (
-        (rmc.solve(problem, surrogate=mlp, effort=0.1).q(1, x) - exact).std()
-        for mlp in (rmc.MLP(branches=8), rmc.MLP())
-    )
-    assert fine < coarse / 2
-
-
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["harvesting", "dividends"])
 def test_separable_problems(name, device, tmp_path):

@@ -283,6 +283,44 @@ def test_it_takes_the_shape_that_is_asked_for(tmp_path):
     assert stored["rules.0.q.layers"].tolist() == [4, 1, 5, 3, 0, 1]
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
+def test_an_order_reaches_its_target_from_a_state_that_is_rare():
+    """A second impulse rules out the echo that serves one move beyond the region."""
+    both = [rmc.LinearImpulse("up", 1), rmc.LinearImpulse("down", 1)]
+    problem = rmc.Problem(
+        rmc.BrownianMotion([-1] * 4, 0.3), both, [0] * 4, 3, 3, 0, lambda t, x: -x.square().sum(1)
+    )
+    x = torch.tensor([[-1.0, -1, -1, -1], [-1, -12, -1, -1]])
+    targets = x + rmc.solve(problem, effort=0.1).action(1, x)
+    assert targets.abs().max() < 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
+def test_a_simulator_in_numpy_is_piloted_by_differences():
+    def step(t, x, noise):
+        return torch.from_numpy(x.numpy() - 5 + 1.5 * noise.numpy())
+
+    case = others.long_lead(1, 4, step=step)
+    problem = case.problem
+    assert checked_recipe(problem).piloted
+    policy = rmc.solve(problem, effort=0.04)
+    assert policy.diagnostics.passes == 1 and abs(case.regret(policy)) < 0.01
+
+
+@pytest.mark.slow
+def test_a_surrogate_that_falls_far_behind_its_pilot_is_kept_with_a_warning():
+    class Flat(rmc.MLP):
+        def fit(self, sample, previous):
+            return super().fit(replace(sample, y=0 * sample.y, slopes=None), previous)
+
+    with pytest.warns(rmc.SolverWarning) as said:
+        policy = rmc.solve(TRADING.problem, surrogate=Flat(), effort=0.02)
+    assert any("the pilot's policy would earn" in str(each.message) for each in said)
+    assert TRADING.regret(policy) > 0.02
+
+
 def test_an_empty_depot_gives_its_next_unit_to_one_shop_alone():
     """Else each step would multiply the paths' gradients by the number of shops."""
     model = Model(rmc.problems.depot(shops=9, steps=2))

@@ -187,9 +187,9 @@ def final_level(level=6):
     return _on_a_grid(replace(store, bounds=(low, high)), range(13))
 
 
-def long_lead(lead=3, steps=12, order=None, blind=False):
+def long_lead(lead=3, steps=12, order=None, blind=False, step=None):
     """Backlogs, and by default any amounts at a fixed cost. Only the stock with all on its way
-    matters."""
+    matters. A `step` says the same as the Brownian motion in other words."""
 
     def cost(y, periods):
         mean, spread = 5 * periods, 1.5 * periods**0.5
@@ -207,8 +207,9 @@ def long_lead(lead=3, steps=12, order=None, blind=False):
         steps=steps - lead,
         running_reward=lambda t, x: -cost(x[:, 0], lead + 1),
     )
-    if blind:
-        plain = replace(plain, dynamics=rmc.Transition(lambda t, x, e: x - 5 + 1.5 * e, 1))
+    if blind or step:
+        step = step or (lambda t, x, e: x - 5 + 1.5 * e)
+        plain = replace(plain, dynamics=rmc.Transition(step, 1))
     problem = rmc.delayed(without_gradients(plain) if blind else plain, {0: lead})
 
     def regret(policy):

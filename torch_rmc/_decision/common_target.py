@@ -41,10 +41,6 @@ class CommonTarget(Maximiser):
         )
         return CommonTarget(q, move, (corner + best.z)[0])
 
-    def under(self, q: QFunction) -> "CommonTarget":
-        """The same target, valued by another Q-hat."""
-        return CommonTarget(q, self.move, self.target)
-
     def offer(self, x: Tensor) -> Offer:
         z = self.move.allowed(self.target - x, *self.move.limits(self.q.k, x))
         return argmax(self.q, self.move, x, z[:, None])

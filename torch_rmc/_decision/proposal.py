@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._model.decision import paid, project
 from .._model.impulses.base import Move
@@ -22,19 +23,29 @@ class Heads:
     fee. They stay at zero unless its logit is positive.
 
     One smooth head would smear the jump from one peak of Q to another.
+
+    With an `origin`, the network gives the size that would reach its target from there. A state
+    that is rare, or beyond its fence, then still goes to the target.
     """
 
     move: Move
     gates: Tensor
     count: int
+    origin: Tensor | None = None
 
     @property
     def outputs(self) -> int:
         return self.count * (self.move.size + len(self.gates))
 
-    def read(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    def offsets(self, x: Tensor) -> Tensor:
+        """What the network's outputs exceed the sizes and logits by."""
+        if self.origin is None:
+            return x.new_zeros(len(x), self.outputs)
+        return pad(self.move.part(x - self.origin), (0, len(self.gates))).repeat(1, self.count)
+
+    def read(self, x: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """The sizes and the logits, with a row for each state and head."""
-        rows = outputs.reshape(-1, self.move.size + len(self.gates))
+        rows = (outputs - self.offsets(x)).reshape(-1, self.move.size + len(self.gates))
         return rows[:, : self.move.size], rows[:, self.move.size :]
 
     def moving(self, opened: Tensor) -> Tensor | None:
@@ -54,34 +65,38 @@ class Proposal(Maximiser):
     gates: Tensor
     fence: Tensor  # (2, d): a Z-hat that followed its trend beyond could feed a path that strays
     decides: bool = False
+    origin: Tensor | None = None
 
-    def outputs(self, x: Tensor) -> Tensor:
-        return self.network.outputs(x.clamp(*self.fence))
+    @property
+    def heads(self) -> Heads:
+        count = self.network.layers.outputs // (self.move.size + len(self.gates))
+        return Heads(self.move, self.gates, count, self.origin)
+
+    def proposed(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.heads.read(x, self.network.outputs(x.clamp(*self.fence)))
 
     def offer(self, x: Tensor) -> Offer:
-        move, model, k = self.move, self.q.model, self.q.k
-        count = self.network.layers.outputs // (move.size + len(self.gates))
-        heads, starts = Heads(move, self.gates, count), x.repeat_interleave(count, 0)
-        wanted, logits = heads.read(self.outputs(x))
+        move, model, k, heads = self.move, self.q.model, self.q.k, self.heads
+        starts = x.repeat_interleave(heads.count, 0)
+        wanted, logits = self.proposed(x)
         sizes = project(move, k, starts, wanted, heads.moving(logits > 0))
         reward, y = paid(move, k, starts, sizes), move.apply(k, starts, sizes)
         value = model.waiting(k, y, reward + self.q(y))
         if not self.decides:
             value = value.masked_fill((sizes == 0).all(1), -math.inf)
-        return best_of(*(table.unflatten(0, (-1, count)) for table in (sizes, reward, value)))
+        return best_of(*(table.unflatten(0, (-1, heads.count)) for table in (sizes, reward, value)))
 
     def worth_asking(self, x: Tensor, to_beat: Tensor) -> None:
         return None
 
     def tensors(self) -> Tensors:
         decides = self.gates.new_tensor([self.decides])
-        return nested("network", self.network.tensors()) | {
-            "gates": self.gates,
-            "fence": self.fence,
-            "decides": decides,
-        }
+        own = {"gates": self.gates, "fence": self.fence, "decides": decides}
+        own |= {} if self.origin is None else {"origin": self.origin}
+        return nested("network", self.network.tensors()) | own
 
     @classmethod
     def restore(cls, q: QFunction, move: Move, tensors: Tensors) -> "Proposal":
         network = Perceptron.restore(within("network", tensors))
-        return cls(q, move, network, tensors["gates"], tensors["fence"], bool(tensors["decides"]))
+        decides, origin = bool(tensors["decides"]), tensors.get("origin")
+        return cls(q, move, network, tensors["gates"], tensors["fence"], decides, origin)

@@ -65,6 +65,10 @@ class Rule(nn.Module):
         """The rules of unrelated blocks, each with its coordinates. Most rules are one."""
         return [(self, slice(None))]
 
+    @property
+    def piloted(self) -> bool:
+        return any(isinstance(maximiser, Proposal) for maximiser in self.maximisers)
+
     def _change(self, x: Tensor, amounts: Tensor) -> Tensor:
         return self.q.model.decision.change(self.q.k, x, amounts)
 
@@ -230,6 +234,8 @@ class Rule(nn.Module):
         tensors = {name: tensor.to(model.device, copy=True) for name, tensor in tensors.items()}
         if type(surrogate) is MLP and "q.penalty" in tensors:  # "auto" has taken the table
             surrogate = Table()
+        if "move0.gates" in tensors:  # a pilot's, which may only show the way to another surrogate
+            surrogate = MLP()
         fitted, region = surrogate.restore(within("q", tensors)), Region.restore(tensors["region"])
         encoding = Encoding.restore(model, k, within("view", tensors), features_of(surrogate))
         sites = within("remembered", tensors)

@@ -32,7 +32,7 @@ class Standards(NamedTuple):
 
     common_target: float
     checked_sites: int  # where the common target is put to that test
-    smooth_fit: float  # if infinite, Z-hat stays a plain network
+    smooth_fit: float
     care: Care = FOR_LABELS  # of that search
 
 
@@ -82,8 +82,7 @@ def learn_z_hat(
             trial = replace(maximiser, examples=known[::2])
             x, best, wait = x[unseen], BestMove(*(part[unseen] for part in best)), wait[unseen]
             shortfall = _shortfall(trial, x, best, wait)
-    may_polish = math.isfinite(standards.smooth_fit) and standards.care == FOR_LABELS
-    if may_polish and shortfall > _WORTH_POLISHING * math.sqrt(move.size):
+    if standards.care == FOR_LABELS and shortfall > _WORTH_POLISHING * math.sqrt(move.size):
         maximiser = replace(maximiser, polishes=True)
         shortfall = _shortfall(replace(trial, polishes=True), x, best, wait)
     return maximiser, ZHatReport(loss, shortfall)
@@ -151,7 +150,7 @@ def _common_target(
     q: QFunction, move: LinearMove, x: Tensor, previous: Maximiser | None, checked: int
 ) -> tuple[CommonTarget, float]:
     """The maximiser that needs no network, and its shortfall against the search."""
-    earlier = previous.under(q) if isinstance(previous, CommonTarget) else None
+    earlier = CommonTarget(q, move, previous.target) if isinstance(previous, CommonTarget) else None
     if earlier and not move.ruled:  # one search, whose time hardly depends on its rows, does both
         sites, wait = _keenest(earlier, x, checked)
         starts = torch.cat([corner_of(move, x), sites])

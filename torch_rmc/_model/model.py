@@ -83,7 +83,8 @@ class Model(CheckedProblem):
         self.controlled = self.pushed.any(0)
         if self.hard:
             safe, self._assured = viability(self, bounds, self.random_paths.states)
-            self.safe = self.hard if safe is bounds else self._with_controls(safe)
+            drawn_in = (safe.table != bounds.table).any()
+            self.safe = self._with_controls(safe) if drawn_in else self.hard
             for move in self.moves:
                 move.confine(self.safe)
 

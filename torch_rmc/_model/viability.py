@@ -48,8 +48,7 @@ def viability(model: CheckedProblem, hard: Box, contexts: list[Tensor]) -> Viabi
         still = still + 1 if torch.equal(table[k], table[k + 1]) else 0
     if out_of_reach(model, safe, 0, model.x0[None]).any():
         return given
-    drawn_in = not (table == hard.table).all()
-    return Viability(Box(table, model.x0, hard.stride) if drawn_in else hard, assured)
+    return Viability(Box(table, model.x0, hard.stride), assured)
 
 
 def out_of_reach(model: CheckedProblem, box: Box, k: int, x: Tensor) -> Tensor:

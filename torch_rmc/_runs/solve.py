@@ -186,6 +186,8 @@ def checked_recipe(problem: Problem, **given: Any) -> Recipe:
         _require_timeless(settings.model)
     recipe = Recipe.of(settings)
     require_space(recipe, settings.effort, recipe.piloted)
+    if recipe.piloted and recipe.needs_a_sweep:
+        require_space(recipe, settings.effort, piloted=False)
     return recipe
 
 

@@ -1,13 +1,14 @@
 """How much memory a run may take."""
 
 import gc
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 
-import psutil
 import torch
 
 from .tensors import CPU
@@ -66,5 +67,10 @@ def rarely_collecting() -> Iterator[None]:
 def _total(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.virtual_memory().total
     caps = [file.read_text().strip() for file in _CONTAINER if file.exists()]
-    return min([psutil.virtual_memory().total, *map(int, filter(str.isdigit, caps))])
+    whole = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min([whole, *map(int, filter(str.isdigit, caps))])

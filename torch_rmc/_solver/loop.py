@@ -15,7 +15,6 @@ from .recipe import Recipe
 from .state import Iterate, Plan, State
 from .sweep.backward import Backward
 from .sweep.sample import Sampler
-from .sweep.simulating.growth import warmed
 from .sweep.simulating.sampler import Simulating
 from .sweep.summing.sampler import Summing
 
@@ -29,11 +28,14 @@ def _sampler(recipe: Recipe) -> Sampler:
 def first_state(recipe: Recipe) -> State:
     if recipe.tabular or recipe.apart:
         return State(Plan(preview=False))
-    initial = list(recipe.settings.initial)
-    plan = _sampler(recipe).first_plan()
+    sampler, rules = _sampler(recipe), list(recipe.settings.initial)
+    initial = Iterate(rules, []) if rules else None
     if recipe.piloted:
-        plan = replace(plan, preview=False, piloted=True)
-    return State(warmed(recipe, plan), latest=Iterate(initial, [])) if initial else State(plan)
+        return State(replace(sampler.first_plan(), preview=False, piloted=True), latest=initial)
+    if initial is None:
+        return State(sampler.first_plan())
+    warm = not (recipe.workload or recipe.settings.stationary)
+    return State(replace(sampler.guided_plan(sound=False), warm=warm), latest=initial)
 
 
 def steps_after(recipe: Recipe, plan: Plan) -> int:
@@ -65,7 +67,7 @@ def run(
                 raise
             state = _recovered(recipe, state, sampler)
         else:
-            state = reopened(recipe, evaluator, standings, sampler.first_plan())
+            state = reopened(recipe, evaluator, standings, sampler)
     return state
 
 

@@ -12,6 +12,7 @@ from .evaluation.nearby import LARGER
 from .memory import require_space
 from .recipe import Recipe
 from .state import Iterate, Plan, State, StepRecord
+from .sweep.sample import Sampler
 
 _MOST_RETRIES = 2
 _MOST_IMPROVING = 24  # outer iterations in all, of a run that keeps gaining
@@ -22,16 +23,19 @@ _GROSS = 0.01  # likewise
 _MISLED, _CLEAR = 0.03, 3.5  # the error of V-hat at the start, likewise and in standard errors
 _FAIR_EFFORT = 0.05  # with less a pilot fails for want of rounds, and sweeps would take far longer
 _WORTH_REFINING = 0.01  # the rms of the missed detail, as a share of the targets' spread
-_CLEAR_OF_NOISE = 0.05  # its share of the whole loss
+_CLEAR_OF_NOISE = 0.25  # its share of the whole loss, as a table of misses would follow the noise
 _RUNAWAY = 100  # the growth of both the region and the reward that shows there is no bound
 
 
-def reopened(recipe: Recipe, evaluator: Evaluator, state: State, sweep: Plan) -> State:
-    """A run that is due to end goes on if finer networks or more effort promise a gain.
-    `sweep` is the plan of a first backward sweep."""
+def reopened(recipe: Recipe, evaluator: Evaluator, state: State, sampler: Sampler) -> State:
+    """A run that is due to end goes on if a sweep or more effort promises a gain."""
     if not state.plan.finished or recipe.settings.placement.fixed:
         return state
-    further = _finer(recipe, state) or _retried(recipe, evaluator, state, sweep)
+    if state.plan.piloted and recipe.needs_a_sweep:
+        return State(
+            replace(_swept(state, sampler), guide=state.plan.values[-1]), latest=state.best
+        )
+    further = _retried(recipe, evaluator, state, sampler)
     return replace(state, plan=replace(further, finished=False)) if further else state
 
 
@@ -56,24 +60,23 @@ def after_dropping(plan: Plan) -> Plan:
     return replace(plan, index=plan.index + 1, dropped=dropped, finished=dropped >= _MOST_DROPPED)
 
 
-def _finer(recipe: Recipe, state: State) -> Plan | None:
-    """Networks that were too coarse get one sweep with finer ones, even if that is dropped."""
-    last = state.latest or state.best
-    assert last is not None
-    wanted = (
-        recipe.sweep.hints.wide
-        and not state.plan.fine
-        and recipe.settings.processes.agree(too_coarse(last.records))
-    )
-    return replace(state.plan, fine=True) if wanted else None
+def _swept(piloted: State, sampler: Sampler) -> Plan:
+    """The first sweep after a pilot, whose paths take the place of previews unless it failed."""
+    assert piloted.best is not None
+    plan = sampler.first_plan() if _failed(piloted.best) else sampler.guided_plan(sound=True)
+    return replace(plan, index=piloted.plan.index)
 
 
-def _retried(recipe: Recipe, evaluator: Evaluator, state: State, sweep: Plan) -> Plan | None:
+def _failed(pilot: Iterate) -> bool:
+    return bool(pilot.valuation and pilot.valuation.simple_rule) or pilot.findings.settled is False
+
+
+def _retried(recipe: Recipe, evaluator: Evaluator, state: State, sampler: Sampler) -> Plan | None:
     best = state.best
     assert best is not None
     verdict = evaluator.challenge(best.rules)
     if state.plan.piloted:
-        earned, retried = _after_a_pilot(recipe, state.plan, best, verdict, sweep)
+        earned, retried = _after_a_pilot(recipe, state.plan, best, verdict, _swept(state, sampler))
     else:
         earned, retried = _after_a_sweep(recipe, state.plan, best, verdict)
     if verdict.detour:
@@ -82,16 +85,15 @@ def _retried(recipe: Recipe, evaluator: Evaluator, state: State, sweep: Plan) ->
 
 
 def _after_a_pilot(
-    recipe: Recipe, plan: Plan, best: Iterate, verdict: Verdict, sweep: Plan
+    recipe: Recipe, plan: Plan, best: Iterate, verdict: Verdict, swept: Plan
 ) -> tuple[bool, Plan]:
     """Whether another outer iteration is earned, and its plan. A sweep sees what slopes miss, such
     as a distant optimum or the best step of a cost, but is too rough to mend a small blemish."""
     rival, fair = verdict.challenger, recipe.settings.effort >= _FAIR_EFFORT
-    gain, swept = rival.gain if rival else 0, replace(sweep, index=plan.index)
-    failed = (best.valuation and best.valuation.simple_rule) or best.findings.settled is False
+    gain = rival.gain if rival else 0
     if plan.strayed and fair:
         return True, replace(plan)
-    if verdict.detour or fair and (failed or not recipe.differentiable):
+    if verdict.detour or fair and (_failed(best) or not recipe.differentiable):
         return True, swept
     if not plan.retries:
         return fair and gain > _GROSS / 2 * verdict.stake, replace(plan, retries=1)
@@ -111,19 +113,17 @@ def _after_a_sweep(
     gap = abs(verdict.residual) - _CLEAR * verdict.stderr
     misled = gap > _MISLED * verdict.stake and not (recipe.settings.stationary or recipe.workload)
     improving = recipe.sweep.still_improving(plan, verdict.stake)
-    doubles = plan.retries < _MOST_RETRIES
-    earned = (
-        (beaten or misled or improving) if doubles else (improving and plan.index < _MOST_IMPROVING)
-    )
-    return earned, replace(plan, retries=plan.retries + doubles)
+    if plan.retries < _MOST_RETRIES:
+        return beaten or misled or improving, replace(plan, retries=plan.retries + 1)
+    return improving and plan.index < _MOST_IMPROVING, replace(plan)
 
 
-def too_coarse(records: list[StepRecord], share: float = _CLEAR_OF_NOISE) -> bool:
+def too_coarse(records: list[StepRecord]) -> bool:
     """Steps count by the variance of their targets, as those of a flat one are mere noise."""
     variance = sum(record.spread**2 for record in records)
     missed = sum(record.spread**2 * record.missed_detail for record in records)
     loss = sum(record.spread**2 * record.q_loss for record in records)
-    return missed > max(_WORTH_REFINING**2 * variance, share * loss)
+    return missed > max(_WORTH_REFINING**2 * variance, _CLEAR_OF_NOISE * loss)
 
 
 def require_bounded(plan: Plan, sides: Tensor, rule: Rule) -> None:

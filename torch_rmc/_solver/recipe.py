@@ -26,11 +26,11 @@ from .pilot.open_loop import noise_share
 from .pilot.settings import Tuning
 from .schedules import Schedule
 from .settings import Settings
+from .sweep.regimes import compounds
 from .sweep.summing.workload import Workload
 from .sweep.tuning import SweepTuning
 
-_MOST_SWEPT_INPUTS = 64  # beyond them a network for each step takes too long
-_MOST_SWEPT_ITEMS = 32  # likewise, of one order
+_MOST_SWEPT = 64  # inputs: beyond them a network for each step takes too long
 _MOST_DIFFERENCED = 64  # coordinates: the memory of difference quotients grows with their square
 _TRIED_STEPS = 32  # of a stationary problem, to find its structure
 
@@ -76,33 +76,41 @@ class Recipe:
 
     @cached_property
     def piloted(self) -> bool:
-        """Whether the pilot makes the policy. A sweep is all but exact with few inputs, one target,
-        levels or listed moves, and is what a design or a surrogate of the user's asks for."""
-        settings, structure, model = self.settings, self.structure, self.model
-        if self.apart or not _plain(settings) or model.random_parts or self.sweep.hints.compact:
+        """Whether a run starts with the pilot. A sweep is all but exact with few inputs, one
+        target, levels or listed moves."""
+        structure, encoding, model = self.structure, self.structure.encoding, self.model
+        if self.apart or self.settings.placement.fixed or self.tabular:
             return False
-        one_target = all(map(_has_one_target, model.moves))
-        simplified = one_target or structure.encoding.levels or structure.encoding.projection
-        if simplified and structure.encoding.size <= _MOST_SWEPT_INPUTS:
+        if model.random_parts or self.sweep.hints.compact:
+            return False
+        brief = bool(self.workload) or not compounds(self.settings)
+        one_target = all(move.resets or brief and _is_one_order(move) for move in model.moves)
+        if (one_target or encoding.levels or encoding.projection) and encoding.size <= _MOST_SWEPT:
             return False
         listed = self.workload and self.workload.lists_every_move()
         if listed and self.noise_share >= Tuning.most_noise:  # else a plan is far quicker
             return False
         entangled = any(move.shares or (move.spills and move.size > 1) for move in model.moves)
-        # A sweep copes with a wide model's jumps, as at ruin, but hardly with goods handed on.
         handed_on = entangled or bool(structure.pipeline and not structure.exponential)
-        if not (handed_on or self.sweep.hints.wide) or self.differentiable is None:
+        if not (handed_on or self.sweep.hints.wide):
             return False
-        return self.differentiable or (handed_on and model.dim <= _MOST_DIFFERENCED)
+        # A sweep copes with jumps, as at ruin, unless its errors have long to add up.
+        lost = handed_on or not brief
+        return self.differentiable or (lost and model.dim <= _MOST_DIFFERENCED)
+
+    @property
+    def needs_a_sweep(self) -> bool:
+        """Whether something is asked for that only a sweep has. A pilot then only shows the way."""
+        return not _plain(self.settings)
 
     @cached_property
     def noise_share(self) -> float:
         return math.inf if self.settings.stationary else noise_share(self.trial)
 
     @cached_property
-    def differentiable(self) -> bool | None:
-        """Whether autograd sees all but the fees. `None` if the probe broke the model."""
-        return attempt(lambda: has_gradients(self.trial))
+    def differentiable(self) -> bool:
+        """Whether autograd sees all but the fees."""
+        return bool(attempt(lambda: has_gradients(self.trial)))
 
     def evaluator(self) -> Evaluator:
         optima = scan(
@@ -130,10 +138,9 @@ def _usual_design(settings: Settings) -> bool:
     return usual and settings.lookahead == 1 and settings.variance_reduction
 
 
-def _has_one_target(move: Move) -> bool:
-    """As a reset has, and as a rule an order of all of a few items for one fee."""
-    lumpy = isinstance(move, LinearMove) and move.fixed_cost > 0 and move.size <= _MOST_SWEPT_ITEMS
-    return move.resets or (lumpy and has_common_target(move))
+def _is_one_order(move: Move) -> bool:
+    """Of all the items, for one fee."""
+    return isinstance(move, LinearMove) and move.fixed_cost > 0 and has_common_target(move)
 
 
 def _plain(settings: Settings) -> bool:

@@ -15,6 +15,7 @@ from .state import State
 from .tabulated import diagnose_table
 
 _ROUGH_VALUES = 0.2
+_FAR_AHEAD, _CLEAR = 0.01, 4  # as a share of the sums at stake, and in standard errors
 _WORTH_A_WARNING = 2e-3  # a challenger's gain, as a share of the sums at stake
 
 
@@ -67,6 +68,13 @@ def diagnose(recipe: Recipe, evaluating: Callable[[], Evaluator], state: State) 
             "the policy was still improving: its last sweep gained "
             f"{plan.last_gain / verdict.stake:.2%}. Raise effort"
         )
+    if plan.guide is not None and best.valuation:
+        gain = plan.guide - best.valuation.value
+        if gain > _FAR_AHEAD * verdict.stake + _CLEAR * verdict.stderr:
+            messages.append(
+                f"the pilot's policy would earn {gain:.3g} more than this one, in simulation. It "
+                "is kept if the surrogate, the design and the look-ahead are left as they are"
+            )
     strained = strain(model, following(best.rules), model.x0, recipe.schedule.evaluated())
     if doubt := strained.doubt(0):
         messages.append(f"{doubt}. The policy takes no account of them either")

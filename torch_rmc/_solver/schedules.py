@@ -24,7 +24,6 @@ _FIRST_ITERATIONS = 16
 _FEWEST_TO_SHOW_A_TREND = 24  # iterations
 _MOST_UNDAMPED_SWEEPS = 12
 _LONGEST_DAMPED_SWEEP = 64
-_RENEWAL = 4  # iterations
 
 
 class Position(NamedTuple):
@@ -33,7 +32,6 @@ class Position(NamedTuple):
     k: int
     later: list[Rule]
     room: int
-    afresh: bool = False  # whether Q-hat is to start cold
 
 
 class Progress(NamedTuple):
@@ -100,10 +98,6 @@ class Schedule(ABC):
         """The size of the real rewards against which the latest V-hat's errors are judged."""
         return max(abs(earlier.value), latest.turnover)
 
-    def renews_maximisers(self, count: int, length: int) -> bool:
-        """Whether the step after `count` others of a sweep must search for a common target anew."""
-        return True
-
     def drift(self, records: list[StepRecord]) -> float:
         """What each further iteration would add to the values."""
         return fmean(record.drift for record in _settled(records))
@@ -166,8 +160,6 @@ class Settling(NamedTuple):
     longest_sweep: int
     least_full_sweeps: int
     dampings: tuple[float, ...]  # of the last sweeps: the weight left with the Q-hat before
-    centre: Callable[[Tensor], Tensor]  # finds the common drift among the sites' changes
-    restarts: bool
     longest_exploration: int
     longest_evaluation: int
     least_damping: float = 0  # of all sweeps
@@ -226,12 +218,9 @@ class Stationary(Schedule):
 
     def position(self, state: State) -> Position:
         plan, done = state.plan, len(state.records)
-        # A wide network's units sit where its first data were, and the run leaves those states
-        # far behind. So it starts afresh now and then, until the region has been found.
-        moving = plan.index % 2 == 0 if plan.preview else plan.full_sweeps == 0
         later = state.rules or (state.latest.rules if state.latest else [])
         room = min(self.model.steps, plan.iterations + done + 1)
-        return Position(0, later, room, self.settling.restarts and moving and not done)
+        return Position(0, later, room)
 
     def joined(self, rule: Rule, later: list[Rule]) -> list[Rule]:
         return [rule]
@@ -243,7 +232,7 @@ class Stationary(Schedule):
         of the drift. But on a log scale the level is part of the shape."""
         before = old()
         change = targets - before
-        drift = float(self.settling.centre(change))
+        drift = float(change.median())
         kept = drift if self.model.discount < 1 and logged else 0
         pace = 1 - max(damping, self.settling.least_damping)
         return before + pace * (change - drift + kept), drift, pace * kept
@@ -254,10 +243,6 @@ class Stationary(Schedule):
         return max(
             earlier, latest, key=lambda valuation: float(valuation.ending.earned.mean())
         ).turnover
-
-    def renews_maximisers(self, count: int, length: int) -> bool:
-        """A target that is a few iterations old costs only the square of its small error."""
-        return count % _RENEWAL == 0 or count == length - 1
 
     def offset(self, records: list[StepRecord]) -> float:
         if self.model.discount == 1:

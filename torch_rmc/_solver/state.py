@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
-from .._decision.proposal import Proposal
 from .._decision.rule import Rule
 from .._surrogates.base import Tensors
 from .evaluation.evaluator import Valuation
@@ -60,6 +59,7 @@ class Plan:
     detour: list[Any] = field(default_factory=list)  # to a distant optimum that was missed
 
     # Of the pilot
+    guide: float | None = None  # the value of one that only showed the way
     strayed: bool = False  # whether the last one left the timing of its open-loop plan
 
     # Of simulated sweeps
@@ -126,7 +126,7 @@ class Iterate:
 
     @property
     def piloted(self) -> bool:
-        return isinstance(self.rules[0].maximisers[0], Proposal)
+        return self.rules[0].piloted
 
 
 @dataclass

@@ -40,7 +40,7 @@ class Hints:
     # An exact fit of the output layer follows noise, which many steps in a row would compound.
     exact_output: bool = True
     wide: bool = False  # whether to take a wide network even for few inputs
-    fine: bool = False  # a wide one gets more units for each input, and one of one input a table
+    fine: bool = False  # whether a network of one input gets a table of its misses
     hinted: int = 0  # the last inputs, which are the user's features
     precise: bool = False  # whether y has little noise
     noiseless: bool = False

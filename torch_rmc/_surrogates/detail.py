@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-BRANCHES, FINE_BRANCHES = 8, 32  # the units that see each input alone
+BRANCHES = 8  # the units that see each input alone
 _BINS = 64
 _FEWEST_IN_A_BIN = 4
 

@@ -15,7 +15,7 @@ from .._runtime.memory import require_memory
 from .adam import adam, averaged_adam, batch_for, solve_output_layer
 from .base import FEW_DIMENSIONS, Data, Fitted, HintedSample, Hints, Sample, Surrogate, Tensors
 from .damping import Aim
-from .detail import BRANCHES, FINE_BRANCHES
+from .detail import BRANCHES
 from .layers import Layers
 from .levenberg_marquardt import levenberg_marquardt, second_order
 from .network import Features, Perceptron
@@ -102,7 +102,7 @@ class MLP(Surrogate):
             trained, iterations = self._train(start, data, sample, bool(warm), patient)
         trained = replace(trained, flat=trained.flat.clone())
         network = trained.network(None if hints.auxiliary else caps_for(y))
-        if (hints.noiseless or hints.fine and not wide) and dim == 1 and not hints.auxiliary:
+        if (hints.noiseless or hints.fine) and dim == 1 and not hints.auxiliary:
             network = trained.network(network.caps, tabulate(x, y - network.outputs(x)))
         network.iterations = iterations
         return network
@@ -112,7 +112,7 @@ class MLP(Surrogate):
         growth, small = min(max(effort, 1), 27) ** (1 / 3), hints.auxiliary
         if wide:
             width, depth = (32, 1) if small else (16 * round(3 * growth**0.5), 2)
-            branches = FINE_BRANCHES if hints.fine else BRANCHES
+            branches = BRANCHES
         elif small or dim == 1:
             width, depth, branches = round((max(12, 4 * dim) if small else 16) * growth), 1, 0
         elif hints.parametric:  # depth lets a kink move with the parameters

@@ -102,7 +102,7 @@ class Actor:
         """For each move, its heads' sizes and logits."""
         every = self.z_hat(steps.index, x.clamp(*self.z_hat.fence))
         outputs = every.split([heads.outputs for heads in self.heads], 1)
-        return [heads.read(part) for heads, part in zip(self.heads, outputs, strict=True)]
+        return [heads.read(x, part) for heads, part in zip(self.heads, outputs, strict=True)]
 
     def value(self, steps: Steps, x: Tensor) -> Tensor:
         change, reward = self.decide(steps, x)
@@ -149,9 +149,8 @@ class Actor:
         maximisers: list[Maximiser] = []
         for heads, end in zip(self.heads, ends, strict=True):
             network = self.z_hat.at(k, slice(end - heads.outputs, end))
-            maximisers.append(
-                Proposal(q, heads.move, network, heads.gates, self.z_hat.fence, not self.waits)
-            )
+            own = heads.gates, self.z_hat.fence, not self.waits, heads.origin
+            maximisers.append(Proposal(q, heads.move, network, *own))
         return Rule(q, maximisers)
 
 

@@ -53,7 +53,7 @@ def _pinned(rule: Rule, x: Tensor, sizes: Tensor) -> Rule:
     """Z-hat's outputs, shifted by what they still miss of the plan's sizes in the plan's state."""
     (proposal,) = rule.maximisers
     assert isinstance(proposal, Proposal)
-    wanted, logits = proposal.outputs(x[None])[0].tensor_split([len(sizes)])
+    (wanted,), (logits,) = proposal.proposed(x[None])
     opened = proposal.gates @ (sizes != 0).to(sizes) > 0
     # A column that is to stay at zero must do so whatever the rounding.
     signs, slack = sizes.new_tensor(proposal.move.signs), 1e-4 * proposal.network.scaling.y_scale

@@ -37,8 +37,8 @@ def first_actor(
 ) -> tuple[Actor, Tensor]:
     """And the steady amounts that it starts with. Where a plan is to be made, a second head would
     only draw the paths off it, and with no noise at all no choice is left to Q-hat."""
-    model, simple, mlp = settings.model, trial.simple, settings.surrogate
-    assert isinstance(mlp, MLP)
+    model, simple = settings.model, trial.simple
+    mlp = settings.surrogate if isinstance(settings.surrogate, MLP) else MLP()
     heads, fees, steady, denied, sizes = [], [], [], [], torch.zeros_like(model.x0)
     for move in model.moves:
         steady.append(steady_sizes(simple, move, steps.times))
@@ -50,7 +50,9 @@ def first_actor(
         substitutes = _substitutes(move, trial, tried)
         planned = noise_share < tuning.most_noise
         count = 1 if planned else _head_count(len(fees[-1].gates), steady[-1], substitutes)
-        heads.append(Heads(move, fees[-1].gates, count))
+        # Fees and linear costs lead to a target. Other costs lead only some way towards one.
+        targeted = move.linear or fees[-1].whole or len(fees[-1].gates)
+        heads.append(Heads(move, fees[-1].gates, count, model.x0 if targeted else None))
         denied.append(_denied(heads[-1], substitutes))
     clock = clock_for(1 if steps.stationary else model.steps, model.x0)
     shape = mlp.width or tuning.width, mlp.depth or tuning.depth, 0, mlp.activation == "tanh"

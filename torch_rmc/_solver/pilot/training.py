@@ -139,7 +139,8 @@ class Pilot:
         z_hat = self.actor.z_hat
         weights = torch.where(self.actor.gates, self.tuning.gate_weight, 1 / phase.stride)
         inputs = z_hat.inputs(self.steps.index, x.clamp(*z_hat.fence))
-        return inputs, aim / z_hat.unit, weight * weights
+        offsets = torch.cat([heads.offsets(x) for heads in self.actor.heads], 1)
+        return inputs, (aim + offsets) / z_hat.unit, weight * weights
 
     def _pooled(self, tables: Tables) -> Tables:
         """Each process runs paths of its own, and all make the same fit."""

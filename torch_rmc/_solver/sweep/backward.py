@@ -8,7 +8,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._decision.common_target import CommonTarget
 from ..._decision.first_order import FirstOrder, find_targets
 from ..._decision.inputs import Encoding
 from ..._decision.maximisers import DirectSearch, FixedTarget, Maximiser
@@ -69,7 +68,7 @@ class Backward:
         data = self.sampler.regression(position, count, generator)
         states, sites, targets, region, encoding, gradients = data[:6]
         encoding = encoding.with_hints(features_of(settings.surrogate), k, sites)
-        start = previous.q.fitted if previous and not position.afresh else None
+        start = previous.q.fitted if previous and not previous.piloted else None
         sample = self._sample(encoding, k, region, sites, targets, generator)
         if gradients is not None:
             sample = replace(sample, slopes=_slopes(encoding, k, sites, gradients))
@@ -84,13 +83,7 @@ class Backward:
         # M_k(x) = max over z of Q_k(x + z) + κ(t_k, x, z)
         earlier = previous.maximisers if previous else [None] * len(model.moves)
         pairs = zip(model.moves, earlier, strict=True)
-        due = self.plan.preview or self.recipe.schedule.renews_maximisers(count, self.plan.length)
-        learnt = [
-            (maximiser.under(q), ZHatReport(shortfall=done[-1].z_shortfall))
-            if not due and isinstance(maximiser, CommonTarget)
-            else self._maximiser(q, move, states, maximiser, generator)
-            for move, maximiser in pairs
-        ]
+        learnt = [self._maximiser(q, move, states, last, generator) for move, last in pairs]
 
         # V_k(x) = max(Q_k(x), M_k(x))
         rule = Rule(q, [maximiser for maximiser, _ in learnt])

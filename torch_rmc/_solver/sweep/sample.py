@@ -47,6 +47,10 @@ class Sampler(ABC):
     @abstractmethod
     def first_plan(self) -> Plan: ...
 
+    def guided_plan(self, sound: bool) -> Plan:
+        """The first plan, where a policy is at hand: a `sound` one, or a similar problem's."""
+        return self.first_plan()
+
     @abstractmethod
     def may_end(self, plan: Plan) -> bool:
         """Whether this sweep is likely to be the last."""

@@ -4,8 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import median
 
-from torch import Tensor
-
 from ..._decision.rule import needs_search
 from ..._model.model import Model
 from ..._simulation.outcomes import Outcomes, all_outcomes, stated_cells
@@ -24,8 +22,10 @@ _PREVIEW_SHARE = 0.2  # of the effort: a preview only has to show where the path
 _PREVIEW_LOSS = 3e-7  # likewise
 _WARM_SHARE = 0.125  # of the effort, for a sweep that starts from a similar policy
 _SUFFICIENT_LOSS = 1e-7
+_PROGRESS = 2e-3  # of the sums at stake
 _MOST_OUTCOMES = 64
-_MOST_COMPACT_INPUTS, _MOST_FINE_INPUTS = 9, 12  # beyond them such networks take too long
+_RATE = 6e-3  # of a warm-started fit by Adam
+_MOST_COMPACT_INPUTS = 9  # beyond them such networks take too long
 _LATTICE_EPOCHS = 8
 _PATHS_FOR_STARTS = 4096
 _LARGEST_ROLLOUTS = 2**24  # numbers
@@ -46,7 +46,7 @@ class SweepTuning:
     @staticmethod
     def of(settings: Settings, structure: Structure, summed: bool, eventful: bool) -> "SweepTuning":
         model, few = settings.model, breadth(settings, structure) <= FEW_DIMENSIONS and not summed
-        regime, labelled = regime_for(settings, structure, few), _has_labels(settings, structure)
+        regime, labelled = regime_for(settings, few), _has_labels(settings, structure)
         compact = not (few or summed) and _mostly_parameters(settings, structure)
         sizes = few_sizes(structure) if few else many_sizes(settings, structure, labelled)
         sizes = COMPACT_SIZES if compact else sizes
@@ -58,13 +58,13 @@ class SweepTuning:
         hints = Hints(
             exact_output=not compounds(settings) or structure.known,
             wide=not few,
-            precise=quiet and not regime.trust_region,
+            precise=quiet,
             noiseless=not model.noise_dim or outcomes is not None,
             eventful=eventful,
             compact=compact,
             exponential=structure.exponential,
             epochs=_LATTICE_EPOCHS if summed else _epochs(structure),
-            rate=regime.rate * (1 + summed),
+            rate=_RATE * (1 + summed),
             processes=settings.processes,
         )
         schedule, sizes = _schedule(settings, structure, regime), fitted_to(sizes, settings)
@@ -86,11 +86,6 @@ class SweepTuning:
         return 0 if self.settings.stationary else _PREVIEW_LOSS
 
     @property
-    def trusted(self) -> Tensor:
-        """`(2, d)`: the sides on which targets stay close to the last policy's."""
-        return self.model.pushed & self.regime.trust_region
-
-    @property
     def tries_merging(self) -> bool:
         """Where the sites fill a box that can grow, step by step."""
         return self.few and not self.settings.stationary and not self.settings.placement.fixed
@@ -110,36 +105,23 @@ class SweepTuning:
         return median(record.held_out_loss for record in state.records) < _SUFFICIENT_LOSS
 
     def may_refine(self, plan: Plan) -> bool:
-        """Whether a finer fit could follow this sweep. A stationary run builds on its last."""
-        settings, surrogate = self.settings, self.settings.surrogate
-        usual = isinstance(surrogate, MLP) and surrogate.branches is None and not self.summed
-        if (
-            not usual
-            or plan.fine
-            or plan.piloted
-            or settings.stationary
-            or settings.placement.fixed
-        ):
-            return False
-        if self.hints.wide and not self.hints.compact:
-            gaps = self.structure.pipeline  # in which a finer network diverges
-            return not (plan.preview or gaps) and self.structure.encoding.size <= _MOST_FINE_INPUTS
-        return self.one_noisy_input
-
-    @property
-    def one_noisy_input(self) -> bool:
-        """Its noise may be too little to round the kinks. A finer fit then does as without any."""
-        encoding, hints = self.structure.encoding, self.hints
-        return encoding.size == 1 and not (encoding.levels or hints.wide or hints.noiseless)
+        """Whether a finer fit could follow this sweep. With one input the noise may be too little
+        to round the kinks, and the fit then does as without any."""
+        settings, encoding = self.settings, self.structure.encoding
+        usual = isinstance(settings.surrogate, MLP) and settings.surrogate.branches is None
+        single = encoding.size == 1 and not (encoding.levels or self.hints.wide)
+        barred = plan.fine or settings.stationary or settings.placement.fixed
+        return usual and single and not (barred or self.hints.noiseless)
 
     def still_improving(self, plan: Plan, stake: float) -> bool:
-        return plan.last_gain > self.regime.progress[self.settings.stationary] * stake
+        """Along a pipeline a poor policy's sites confirm it, so each sweep gains only a part."""
+        return self.structure.pipeline > 0 and plan.last_gain > _PROGRESS * stake
 
     def budget(self, plan: Plan) -> Budget:
         effort = self.settings.effort * (_PREVIEW_SHARE if self.rough(plan) else 2**plan.retries)
         effort *= _WARM_SHARE if plan.warm else 1
         factor = 2 if plan.damping and self.hints.wide else 1  # its noise stays in the rule
-        if plan.fine and self.one_noisy_input:
+        if plan.fine:
             return replace(self.sizes, sites=SITES_FOR_KINKS, replicates=16, searched=1024).at(
                 effort
             )

@@ -13,7 +13,7 @@ from ...._runtime.tensors import pick, uniform
 from .excursions import excursions
 from .footprint import MARGIN, Footprint
 from .layouts import Layout, Surroundings
-from .rollouts import PLAIN, PROMPT, rows_of
+from .rollouts import PROMPT, rows_of
 
 _NEAR_FOR_EACH_AT = 6  # sites near an absorbing level, for each one at it
 _NEAR_ONE_IN = 16  # they come from this part of the states, the nearest
@@ -58,7 +58,6 @@ class CandidateSites:
     """Candidates for each block of neighbouring steps, made when it is first needed.
 
     `reach`, of shape `(2, d)`, is how far impulses explore below and above the paths, in widths.
-    On the `trusted` sides, of the same shape, the region ends that far from the policy's own paths.
     """
 
     def __init__(
@@ -67,10 +66,9 @@ class CandidateSites:
         layout: Layout,
         reach: Tensor,
         sites: int,
-        trusted: Tensor,
         stream: Callable[[int], torch.Generator],
     ) -> None:
-        self.footprint, self.layout, self.reach, self.trusted = footprint, layout, reach, trusted
+        self.footprint, self.layout, self.reach = footprint, layout, reach
         self.size, self.stream = sites * layout.candidates_per_site, stream
         self.model, self.rollouts, self.warp = footprint.model, footprint.rollouts, footprint.warp
         self._made: dict[int, Candidates] = {}
@@ -85,7 +83,7 @@ class CandidateSites:
         generator, structure = self.stream(start), self.footprint.structure
         local, others = self._candidates(start, generator)
         states, levels = torch.cat([local, others]), structure.encoding.levels
-        region = self._trusted(Region.around(states, self.warp), start)
+        region = Region.around(states, self.warp)
         if levels is not None:
             region = Region.around(levels.spread(region.tensor()[:2]).flatten(0, 1), self.warp)
         encoding = structure.fenced(region)
@@ -116,10 +114,3 @@ class CandidateSites:
 
     def _places(self, encoding: Encoding, k: int, states: Tensor) -> Tensor:
         return encoding.warp(self.warp)(encoding.inputs(k, states))
-
-    def _trusted(self, region: Region, start: int) -> Region:
-        """Targets move only a little past the policy's own in a sweep, and so stay amid data."""
-        near = self.footprint.grown(self.footprint.of_roles(PLAIN, start), self.reach)
-        lowered, raised = self.trusted
-        low, high = near.low.maximum(region.low), near.high.minimum(region.high)
-        return Region(low.where(lowered, region.low), high.where(raised, region.high), self.warp)

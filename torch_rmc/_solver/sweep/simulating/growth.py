@@ -17,7 +17,6 @@ from .rollouts import Rollouts
 _EAGER_PREVIEWS = 4  # these also widen the region for impulses that do not pay yet
 _HELD_EDGE, _HELD_OUTSIDE = 0.02, 0.03  # the shares below which a region holds its policy
 _MERGED_REACH = 1.25  # widths: one holds any two impulses in one, but only at its very edge
-_KINKS = 0.25  # of the loss, as missed detail, for a table: it would follow the noise
 _SIMILAR = 0.3
 
 
@@ -25,6 +24,18 @@ def first_plan(recipe: Recipe) -> Plan:
     return replace(
         recipe.schedule.first_plan(), reach=_all_round(recipe, recipe.sweep.regime.reaching.first)
     )
+
+
+def guided_plan(recipe: Recipe, sound: bool) -> Plan:
+    """With no previews."""
+    reach = _all_round(recipe, recipe.sweep.regime.reaching.usual)
+    plan = replace(recipe.schedule.first_plan(), preview=False, reach=reach)
+    if not recipe.settings.stationary:
+        return plan
+    # As if it had made the sweeps that a rule needs to settle.
+    plan = replace(plan, full_sweeps=8, iterations=2 * plan.length, fastest=1)
+    damping = recipe.sweep.regime.settling.dampings[0]
+    return replace(plan, damping=damping, settled=True) if sound else plan
 
 
 def _all_round(recipe: Recipe, reach: float) -> list[list[float]]:
@@ -51,12 +62,7 @@ def next_plan(
     if recipe.sweep.tries_merging and leads:
         merged = merged_sides(state.rules, rollouts)
     held = coverage.edge < _HELD_EDGE and coverage.outside < _HELD_OUTSIDE and not merged.any()
-    if reaching.pressed_share:
-        share = coverage.pressed.sum() / recipe.model.controlled.sum()
-        ready = bool(share < reaching.pressed_share)
-    else:
-        ready = held and not tempted.any() and not _too_wide(recipe, state.rules, rollouts)
-    ready = ready and not (rollouts.idle and tempted.any())
+    ready = held and not tempted.any() and not _too_wide(recipe, state.rules, rollouts)
     recipe.schedule.advance(state, plan, Progress(rollouts, held, ready))
     if old.warm:
         plan.warm, plan.finished = False, held and _alike(recipe, state.rules)
@@ -72,11 +78,7 @@ def next_plan(
         and _nothing_new(recipe, state, rollouts, plan)
     ):
         plan.preview, plan.finished, plan.full_sweeps = False, True, 1
-    if (
-        recipe.sweep.one_noisy_input
-        and recipe.sweep.may_refine(old)
-        and too_coarse(state.records, _KINKS)
-    ):
+    if recipe.sweep.may_refine(old) and too_coarse(state.records):
         plan.fine, plan.preview, plan.finished, plan.full_sweeps = True, True, False, 0
     findings = Findings(coverage.outside, coverage.edge_by_coordinate, plan.change, plan.settled)
     plan, latest.findings = recipe.settings.processes.agree((plan, findings))
@@ -112,16 +114,3 @@ def _nothing_new(recipe: Recipe, state: State, rollouts: Rollouts, plan: Plan) -
     paths vary by about the other half."""
     regions, reach = [rule.q.region for rule in state.rules], recipe.model.x0.new_tensor(plan.reach)
     return recipe.sweep.footprint(rollouts).lies_within(regions, reach / 2)
-
-
-def warmed(recipe: Recipe, plan: Plan) -> Plan:
-    """The first plan, for a run that has the policy of a similar problem in place of previews."""
-    if recipe.workload or plan.piloted:
-        return plan
-    reach = _all_round(recipe, recipe.sweep.regime.reaching.usual)
-    if not recipe.settings.stationary:
-        return replace(plan, preview=False, warm=True, reach=reach)
-    # As if it had made the sweeps that a rule needs to settle.
-    return replace(
-        plan, preview=False, reach=reach, full_sweeps=8, iterations=2 * plan.length, fastest=1
-    )

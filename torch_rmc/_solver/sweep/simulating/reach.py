@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 FURTHEST = 1e6
+_GROWTH = (2, 4)  # the factor is the reach itself, within these limits
 
 
 class Reaching(NamedTuple):
@@ -17,14 +18,12 @@ class Reaching(NamedTuple):
     usual: float
     least: float
     most: float
-    growth: tuple[float, float] = (2, 4)  # the factor is the reach itself, within these limits
-    pressed_share: float = 0  # if above zero, a region is found once fewer sides are pressed
 
     def after(self, reach: Tensor, pressed: Tensor, unsure: Tensor, idle: bool) -> Tensor:
         """Sides that are not pressed, but `unsure`, get a preview's reach. The paths of an `idle`
         policy carry the region no further, so there the reach alone must grow, beyond `most`."""
         most = FURTHEST if idle else self.most
-        further = (reach * reach.clamp(*self.growth)).clamp(self.least, most)
+        further = (reach * reach.clamp(*_GROWTH)).clamp(self.least, most)
         return torch.where(
             pressed, further, torch.where(unsure, self.preview, torch.full_like(reach, self.usual))
         )

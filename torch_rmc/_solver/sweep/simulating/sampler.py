@@ -17,7 +17,7 @@ from ..sample import Regression, Sampler, held_out_last
 from .candidates import CandidateSites
 from .drawing import Sites
 from .explorer import explore, require_uncrossed
-from .growth import first_plan, next_plan
+from .growth import first_plan, guided_plan, next_plan
 from .rollouts import Rollouts
 from .targets import Targets
 
@@ -29,6 +29,9 @@ class Simulating(Sampler):
 
     def first_plan(self) -> Plan:
         return first_plan(self.recipe)
+
+    def guided_plan(self, sound: bool) -> Plan:
+        return guided_plan(self.recipe, sound)
 
     def may_end(self, plan: Plan) -> bool:
         return self.recipe.schedule.may_end(plan)
@@ -51,7 +54,6 @@ class Simulating(Sampler):
                 recipe.sweep.regime.layout,
                 recipe.model.x0.new_tensor(plan.reach),
                 self.budget.sites,
-                recipe.sweep.trusted,
                 lambda start: settings.shared_stream("pool", plan.index, start),
             )
         placement = Placement(Design()) if rough else settings.placement
@@ -95,7 +97,7 @@ class Simulating(Sampler):
         """`(sites, levels)`, and with gradient labels `(sites, levels, free inputs)`."""
         recipe = self.recipe
         processes = self.recipe.settings.processes
-        k, later, room, _ = position
+        k, later, room = position
         levels = len(encoding.levels) if encoding.levels else 1
         lookahead = int(min(self.lookahead, room))
         noise = recipe.settings.private_stream("targets", self.plan.index, count)
