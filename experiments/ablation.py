@@ -170,8 +170,9 @@ CASES = {
     "known chain": lambda: chains.known(304),
     "products": shop,
     "lead time": lambda: others.long_lead(3, 8),
-    "swept chain": lambda: chains.in_a_row([0, 1], [1, 0.3], 9, 0, 40, 8, 6, [40, 40], paths=2000),
-    "swept lead time": lambda: others.long_lead(3, 8),
+    "own noise": lambda: others.long_lead(
+        3, 8, step=lambda t, x, _: x - 5 + 1.5 * torch.randn_like(x)
+    ),
     "kinked stocks": lambda: generated(19019),
     "changing fees": lambda: generated(30011),
     "twelve items": ROWS["replenishment"][2],
@@ -190,7 +191,6 @@ CASES = {
 }
 SPARSE_CASES = ["one machine", "warehouse", "tandem"]
 SWEPT_CASES = ["kinked stocks", "changing fees", "four items", "harvesting, 4", "repricing, 4"]
-SWEPT_CASES += ["swept lead time", "swept chain"]
 SEEDS = dict.fromkeys([*SPARSE_CASES, "lot sizes", "known demand", "products"], range(3))
 SEEDS["straying chain"] = [930]
 EFFORTS = dict.fromkeys(SPARSE_CASES, 0.05)
@@ -198,10 +198,10 @@ PILOTED_CASES = [
     *("lead time", "trading", "accounts, 5", "treasury", "chain", "known chain"),
     *("long chain", "blind lead time", "whole units", "chain with lots", "steady chain"),
     *("urgent chain", "noisy chain", "stationary chain", "twelve items"),
-    *("own network, lead time", "own network, trading", "swept lead time", "swept chain"),
+    *("own network, lead time", "own network, trading", "own noise"),
 ]
 EFFORTS |= dict.fromkeys(PILOTED_CASES, 0.3)
-LONGEST, LONGER = 90, {"changing fees": 300, "products": 240, "swept lead time": 240}  # seconds
+LONGEST, LONGER = 90, {"changing fees": 300, "products": 240, "own noise": 240}  # seconds
 NO_PILOT = {"_solver.recipe.Recipe.piloted": False}
 
 
@@ -292,16 +292,8 @@ MECHANISMS = {
         ["steady chain", "known chain"],
         {"_solver.pilot.open_loop.programmed": nothing},
     ),
-    "Excursions": (
-        ["swept lead time", "swept chain"],
-        {
-            "_solver.sweep.simulating.candidates.excursions": lambda _, guide, k, starts, *__: (
-                starts[:0]
-            )
-        },
-    ),
     "Sweeping on while a pipeline gains": (
-        ["swept lead time", "swept chain"],
+        ["own network, lead time", "own noise"],
         {"_solver.sweep.tuning._PROGRESS": np.inf},
     ),
     "Warm starts": (["investment", "capacity"], {"surrogate": rmc.MLP(warm_start=False)}),

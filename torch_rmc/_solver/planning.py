@@ -32,9 +32,7 @@ def reopened(recipe: Recipe, evaluator: Evaluator, state: State, sampler: Sample
     if not state.plan.finished or recipe.settings.placement.fixed:
         return state
     if state.plan.piloted and recipe.needs_a_sweep:
-        return State(
-            replace(_swept(state, sampler), guide=state.plan.values[-1]), latest=state.best
-        )
+        return State(_swept(state, sampler), latest=state.best)
     further = _retried(recipe, evaluator, state, sampler)
     return replace(state, plan=replace(further, finished=False)) if further else state
 
@@ -64,7 +62,7 @@ def _swept(piloted: State, sampler: Sampler) -> Plan:
     """The first sweep after a pilot, whose paths take the place of previews unless it failed."""
     assert piloted.best is not None
     plan = sampler.first_plan() if _failed(piloted.best) else sampler.guided_plan(sound=True)
-    return replace(plan, index=piloted.plan.index)
+    return replace(plan, index=piloted.plan.index, guide=piloted.plan.values[-1])
 
 
 def _failed(pilot: Iterate) -> bool:
@@ -93,7 +91,7 @@ def _after_a_pilot(
     gain = rival.gain if rival else 0
     if plan.strayed and fair:
         return True, replace(plan)
-    if verdict.detour or fair and (_failed(best) or not recipe.differentiable):
+    if verdict.detour or fair and (_failed(best) or recipe.simple or not recipe.differentiable):
         return True, swept
     if not plan.retries:
         return fair and gain > _GROSS / 2 * verdict.stake, replace(plan, retries=1)

@@ -76,27 +76,36 @@ class Recipe:
 
     @cached_property
     def piloted(self) -> bool:
-        """Whether a run starts with the pilot. A sweep is all but exact with few inputs, one
-        target, levels or listed moves."""
-        structure, encoding, model = self.structure, self.structure.encoding, self.model
-        if self.apart or self.settings.placement.fixed or self.tabular:
+        """Whether a run starts with the pilot. Sweeps alone lose their way where goods are handed
+        on, and where many inputs have a long horizon in which to add up errors."""
+        structure, model, wide = self.structure, self.model, self.sweep.hints.wide
+        if self.apart or self.tabular or self.settings.placement.fixed or self.sweep.hints.compact:
             return False
-        if model.random_parts or self.sweep.hints.compact:
-            return False
-        brief = bool(self.workload) or not compounds(self.settings)
-        one_target = all(move.resets or brief and _is_one_order(move) for move in model.moves)
-        if (one_target or encoding.levels or encoding.projection) and encoding.size <= _MOST_SWEPT:
+        if self.simple and not (wide and structure.pipeline):
             return False
         listed = self.workload and self.workload.lists_every_move()
         if listed and self.noise_share >= Tuning.most_noise:  # else a plan is far quicker
             return False
         entangled = any(move.shares or (move.spills and move.size > 1) for move in model.moves)
         handed_on = entangled or bool(structure.pipeline and not structure.exponential)
-        if not (handed_on or self.sweep.hints.wide):
+        if not (handed_on or wide):
             return False
-        # A sweep copes with jumps, as at ruin, unless its errors have long to add up.
-        lost = handed_on or not brief
-        return self.differentiable or (lost and model.dim <= _MOST_DIFFERENCED)
+        # A sweep is the more exact at a jump, as at ruin.
+        needed = handed_on or not self._brief
+        return self.differentiable or (needed and model.dim <= _MOST_DIFFERENCED)
+
+    @property
+    def simple(self) -> bool:
+        """Whether one target, levels or combined factors make a sweep all but exact."""
+        encoding, moves = self.structure.encoding, self.model.moves
+        one_target = all(move.resets or self._brief and _is_one_order(move) for move in moves)
+        simplified = one_target or encoding.levels or encoding.projection
+        return bool(simplified) and encoding.size <= _MOST_SWEPT
+
+    @property
+    def _brief(self) -> bool:
+        """Whether a sweep's errors hardly add up. On a lattice its targets have no noise."""
+        return bool(self.workload) or not compounds(self.settings)
 
     @property
     def needs_a_sweep(self) -> bool:

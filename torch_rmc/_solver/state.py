@@ -59,7 +59,7 @@ class Plan:
     detour: list[Any] = field(default_factory=list)  # to a distant optimum that was missed
 
     # Of the pilot
-    guide: float | None = None  # the value of one that only showed the way
+    guide: float | None = None  # its value, once sweeps follow it
     strayed: bool = False  # whether the last one left the timing of its open-loop plan
 
     # Of simulated sweeps
@@ -99,7 +99,8 @@ class Plan:
     @property
     def last_gain(self) -> float:
         """In value, of the last outer iteration on the better of the two before it."""
-        return self.values[-1] - max(self.values[-3:-1]) if len(self.values) > 1 else 0
+        values = self.values if self.guide is None else [self.guide, *self.values]
+        return values[-1] - max(values[-3:-1]) if len(values) > 1 else 0
 
 
 class Findings(NamedTuple):

@@ -24,7 +24,6 @@ _WARM_SHARE = 0.125  # of the effort, for a sweep that starts from a similar pol
 _SUFFICIENT_LOSS = 1e-7
 _PROGRESS = 2e-3  # of the sums at stake
 _MOST_OUTCOMES = 64
-_RATE = 6e-3  # of a warm-started fit by Adam
 _MOST_COMPACT_INPUTS = 9  # beyond them such networks take too long
 _LATTICE_EPOCHS = 8
 _PATHS_FOR_STARTS = 4096
@@ -64,7 +63,7 @@ class SweepTuning:
             compact=compact,
             exponential=structure.exponential,
             epochs=_LATTICE_EPOCHS if summed else _epochs(structure),
-            rate=_RATE * (1 + summed),
+            rate=Hints.rate * (1 + summed),
             processes=settings.processes,
         )
         schedule, sizes = _schedule(settings, structure, regime), fitted_to(sizes, settings)

@@ -1,13 +1,10 @@
 """The states of explored paths, sorted by the role that each path played."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
-
-from ...._simulation.paths import Decider, never_act
 
 ROLES = 8
 PLAIN = 3  # the first roles follow the policy and the true noise
@@ -18,17 +15,13 @@ PROMPT = 6  # up to here wider noise and stray impulses are added; the rest also
 class Rollouts:
     """States before and after each decision, `(steps, roles, paths, d)`, and the last ones.
 
-    The paths take turns among the `guides` that steered them.
+    The paths take turns among so many `guides`.
     """
 
     before: Tensor
     after: Tensor
     last: Tensor
-    guides: Sequence[Decider] = ()
-
-    @property
-    def guide(self) -> Decider:
-        return self.guides[0] if self.guides else never_act
+    guides: int = 1
 
     @cached_property
     def idle(self) -> bool:
@@ -43,8 +36,8 @@ class Rollouts:
 
     def of_first_guide(self) -> "Rollouts":
         tables = self.before, self.after, self.last
-        before, after, last = (table[:, :, :: len(self.guides) or 1] for table in tables)
-        return Rollouts(before, after, last, self.guides[:1])
+        before, after, last = (table[:, :, :: self.guides] for table in tables)
+        return Rollouts(before, after, last)
 
 
 def rows_of(*tables: Tensor) -> Tensor:
