@@ -20,7 +20,7 @@ import from_data
 import hazards
 import numpy as np
 import torch
-from coupled import chains, lattices, money, others
+from coupled import awkward, chains, lattices, money, others
 from scoreboard import ROWS, measure
 from varied_problems import drawn
 
@@ -170,6 +170,8 @@ CASES = {
     "known chain": lambda: chains.known(304),
     "products": shop,
     "lead time": lambda: others.long_lead(3, 8),
+    "hedge": awkward.hedge,
+    "swept lead time": lambda: others.long_lead(3, 8),
     "own noise": lambda: others.long_lead(
         3, 8, step=lambda t, x, _: x - 5 + 1.5 * torch.randn_like(x)
     ),
@@ -191,7 +193,8 @@ CASES = {
 }
 SPARSE_CASES = ["one machine", "warehouse", "tandem"]
 SWEPT_CASES = ["kinked stocks", "changing fees", "four items", "harvesting, 4", "repricing, 4"]
-SEEDS = dict.fromkeys([*SPARSE_CASES, "lot sizes", "known demand", "products"], range(3))
+SWEPT_CASES += ["swept lead time"]
+SEEDS = dict.fromkeys([*SPARSE_CASES, "hedge", "lot sizes", "known demand", "products"], range(3))
 SEEDS["straying chain"] = [930]
 EFFORTS = dict.fromkeys(SPARSE_CASES, 0.05)
 PILOTED_CASES = [
@@ -201,7 +204,10 @@ PILOTED_CASES = [
     *("own network, lead time", "own network, trading", "own noise"),
 ]
 EFFORTS |= dict.fromkeys(PILOTED_CASES, 0.3)
-LONGEST, LONGER = 90, {"changing fees": 300, "products": 240, "own noise": 240}  # seconds
+LONGEST, LONGER = (
+    90,
+    {"changing fees": 300, "products": 240, "own noise": 240, "hedge": 240, "swept lead time": 240},
+)  # seconds
 NO_PILOT = {"_solver.recipe.Recipe.piloted": False}
 
 
@@ -291,6 +297,14 @@ MECHANISMS = {
     "The pilot's programme": (
         ["steady chain", "known chain"],
         {"_solver.pilot.open_loop.programmed": nothing},
+    ),
+    "Excursions": (
+        ["hedge", "swept lead time"],
+        {
+            "_solver.sweep.simulating.candidates.excursions": lambda _, guide, k, starts, *__: (
+                starts[:0]
+            )
+        },
     ),
     "Sweeping on while a pipeline gains": (
         ["own network, lead time", "own noise"],

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...._decision.inputs import Encoding
 from ...._decision.region import Region
 from ...._runtime.tensors import pick, uniform
+from .excursions import excursions
 from .footprint import MARGIN, Footprint
 from .layouts import Layout, Surroundings
 from .rollouts import PROMPT, rows_of
@@ -105,9 +106,11 @@ class CandidateSites:
         local, ends = local[~box.outside(local)], seen[torch.cat([seen.argmin(0), seen.argmax(0)])]
         places = partial(self._places, footprint.structure.encoding, start)
         pairs = rollouts.before[window], rollouts.after[window]
-        holds = torch.cat([local, wide, ends])
+        # A pipeline's excursions stretch the region, so impulses must start from their states too.
+        strayed = excursions(footprint.structure, rollouts.guide, start, wide, box, generator)
+        holds = torch.cat([local, wide, ends, strayed])
         around = Surroundings(start, holds, wide, *pairs, box, places)
-        return local, torch.cat([self.layout.fill(self.model, around, generator), ends])
+        return local, torch.cat([self.layout.fill(self.model, around, generator), strayed, ends])
 
     def _places(self, encoding: Encoding, k: int, states: Tensor) -> Tensor:
         return encoding.warp(self.warp)(encoding.inputs(k, states))

@@ -75,7 +75,7 @@ def explore(
         if processes.size > 1
         else table
     )
-    return Rollouts(table[:-1:2], table[1::2], table[-1:], turns)
+    return Rollouts(table[:-1:2], table[1::2], table[-1:], guides)
 
 
 def _guided(guides: Sequence[Decider], k: int, x: Tensor) -> Tensor:

@@ -1,10 +1,13 @@
 """The states of explored paths, sorted by the role that each path played."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
+
+from ...._simulation.paths import Decider, never_act
 
 ROLES = 8
 PLAIN = 3  # the first roles follow the policy and the true noise
@@ -15,13 +18,17 @@ PROMPT = 6  # up to here wider noise and stray impulses are added; the rest also
 class Rollouts:
     """States before and after each decision, `(steps, roles, paths, d)`, and the last ones.
 
-    The paths take turns among so many `guides`.
+    The paths take turns among the `guides` that steered them.
     """
 
     before: Tensor
     after: Tensor
     last: Tensor
-    guides: int = 1
+    guides: Sequence[Decider] = ()
+
+    @property
+    def guide(self) -> Decider:
+        return self.guides[0] if self.guides else never_act
 
     @cached_property
     def idle(self) -> bool:
@@ -36,8 +43,8 @@ class Rollouts:
 
     def of_first_guide(self) -> "Rollouts":
         tables = self.before, self.after, self.last
-        before, after, last = (table[:, :, :: self.guides] for table in tables)
-        return Rollouts(before, after, last)
+        before, after, last = (table[:, :, :: len(self.guides) or 1] for table in tables)
+        return Rollouts(before, after, last, self.guides[:1])
 
 
 def rows_of(*tables: Tensor) -> Tensor:
