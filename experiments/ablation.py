@@ -20,7 +20,7 @@ import from_data
 import hazards
 import numpy as np
 import torch
-from coupled import awkward, chains, lattices, money, others
+from coupled import chains, lattices, money, others
 from scoreboard import ROWS, measure
 from varied_problems import drawn
 
@@ -170,7 +170,7 @@ CASES = {
     "known chain": lambda: chains.known(304),
     "products": shop,
     "lead time": lambda: others.long_lead(3, 8),
-    "hedge": awkward.hedge,
+    "hedge": money.hedge,
     "swept lead time": lambda: others.long_lead(3, 8),
     "own noise": lambda: others.long_lead(
         3, 8, step=lambda t, x, _: x - 5 + 1.5 * torch.randn_like(x)

@@ -50,9 +50,9 @@ def first_actor(
         substitutes = _substitutes(move, trial, tried)
         planned = noise_share < tuning.most_noise
         count = 1 if planned else _head_count(len(fees[-1].gates), steady[-1], substitutes)
-        # Fees and linear costs lead to a target, unless the parts draw on one another's stocks.
+        # Fees and linear costs lead to a target, unless that turns on the stocks drawn from too.
         lumpy = fees[-1].whole or len(fees[-1].gates)
-        targeted = (move.linear or lumpy) and not move.overlaps
+        targeted = (move.linear or lumpy) and not move.draws
         heads.append(Heads(move, fees[-1].gates, count, model.x0 if targeted else None))
         denied.append(_denied(heads[-1], substitutes))
     clock = clock_for(1 if steps.stationary else model.steps, model.x0)
