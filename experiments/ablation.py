@@ -307,7 +307,7 @@ MECHANISMS = {
         },
     ),
     "Sweeping on while a pipeline gains": (
-        ["own network, lead time", "own noise"],
+        ["own noise", "hedge"],
         {"_solver.sweep.tuning._PROGRESS": np.inf},
     ),
     "Warm starts": (["investment", "capacity"], {"surrogate": rmc.MLP(warm_start=False)}),
@@ -402,12 +402,13 @@ PAGE = """# What each mechanism is worth
 From `experiments/ablation.py`: regret and CPU seconds on one thread, with `surrogate="mlp"` and
 seed 0. [The method](method.md) describes each mechanism. The cases are small.
 
-- The pilot's rows are at `effort=0.3`. Kinked stocks, changing fees, four items, `harvesting`,
+- The pilot's rows are at `effort=0.3`, as are those with an own network or own noise. Kinked stocks, changing fees, four items, `harvesting`,
   `repricing` and the swept lead time are solved with the pilot switched off.
 - One machine, warehouse and tandem are at `effort=0.05`, so that they have more states than sites.
-  They give the mean of three seeds, as do lot sizes, known demand and products.
+  They give the mean of three seeds, as do lot sizes, known demand, products and the hedge.
 - `put`, `switching`, `max_call` and `harvesting` are simulated, which leaves up to 0.03%
-  of noise. The four items are set against another seed's policy, which they can beat.
+  of noise. Four and five items are set against another seed's default policy, and twelve
+  against the published one. They can beat those.
 
 {}
 
@@ -419,10 +420,9 @@ previews, `capacity` over its whole horizon loses 0.36%, with a warning. Without
 The second pilot, at the default effort and seed 930, guards against the rare split of a planned
 order, which can cost 13%. No case here strays, so a test forces one to.
 
-Borrowed moves buy time and memory alone. The trust region does nothing for four items, but without
-it a sweep of 50 runs away. Z-hat's nearest example helps known demand alone, but stored policies of
-format version 2 decide by it. Excursions serve the pipelines that the pilot does not, such as a
-simulator with random numbers of its own.
+Borrowed moves buy time and memory alone. Polishing and merging each help one family, which misses its
+targets without them. Z-hat's nearest example helps known demand alone, and the pessimism penalty no
+case here, but stored policies decide by them.
 """
 
 
@@ -445,7 +445,8 @@ def case_of(name):
 def outcome(name, change):
     surrogate = rmc.MLP(branches=8) if name.startswith("own network") else "mlp"
     change = {"surrogate": surrogate} | change | (NO_PILOT if name in SWEPT_CASES else {})
-    change |= {"_solver.planning._FAIR_EFFORT": 1}  # so that no sweep hides a pilot's loss
+    if name != "own noise":  # so that no sweep hides a pilot's loss
+        change |= {"_solver.planning._FAIR_EFFORT": 1}
     options = {key: value for key, value in change.items() if "." not in key}
     case, seeds = case_of(name), SEEDS.get(name, [0])
     effort = EFFORTS.get(name, 1)

@@ -15,7 +15,7 @@ from .state import State
 from .tabulated import diagnose_table
 
 _ROUGH_VALUES = 0.2
-_FAR_AHEAD, _CLEAR = 0.01, 4  # as a share of the sums at stake, and in standard errors
+_CLEAR = 4  # standard errors
 _WORTH_A_WARNING = 2e-3  # a challenger's gain, as a share of the sums at stake
 
 
@@ -70,7 +70,7 @@ def diagnose(recipe: Recipe, evaluating: Callable[[], Evaluator], state: State) 
         )
     if plan.guide is not None and best.valuation:
         gain = plan.guide - best.valuation.value
-        if gain > _FAR_AHEAD * verdict.stake + _CLEAR * verdict.stderr:
+        if gain > _WORTH_A_WARNING * verdict.stake + _CLEAR * verdict.stderr:
             messages.append(
                 f"the pilot's policy would earn {gain:.3g} more than this one, in simulation. It "
                 "is kept if the surrogate, the design and the look-ahead are left as they are"
