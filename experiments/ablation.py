@@ -402,13 +402,14 @@ PAGE = """# What each mechanism is worth
 From `experiments/ablation.py`: regret and CPU seconds on one thread, with `surrogate="mlp"` and
 seed 0. [The method](method.md) describes each mechanism. The cases are small.
 
-- The pilot's rows are at `effort=0.3`, as are those with an own network or own noise. Kinked stocks, changing fees, four items, `harvesting`,
-  `repricing` and the swept lead time are solved with the pilot switched off.
-- One machine, warehouse and tandem are at `effort=0.05`, so that they have more states than sites.
-  They give the mean of three seeds, as do lot sizes, known demand, products and the hedge.
-- `put`, `switching`, `max_call` and `harvesting` are simulated, which leaves up to 0.03%
-  of noise. Four and five items are set against another seed's default policy, and twelve
-  against the published one. They can beat those.
+- The pilot's rows are at `effort=0.3`, as are those with an own network or with own noise,
+  which no seed repeats. Kinked stocks, changing fees, four items, `harvesting`, `repricing`
+  and the swept lead time are solved with the pilot switched off.
+- One machine, warehouse and tandem are at `effort=0.05`, so that they have more states than
+  sites. They give the mean of three seeds, as do lot sizes, known demand, products and the hedge.
+- `put`, `switching`, `max_call` and `harvesting` are simulated, which leaves up to 0.03% of
+  noise. Four and five items are set against another seed's default policy, and twelve against the
+  published one. They can beat those.
 
 {}
 
@@ -420,9 +421,9 @@ previews, `capacity` over its whole horizon loses 0.36%, with a warning. Without
 The second pilot, at the default effort and seed 930, guards against the rare split of a planned
 order, which can cost 13%. No case here strays, so a test forces one to.
 
-Borrowed moves buy time and memory alone. Polishing and merging each help one family, which misses its
-targets without them. Z-hat's nearest example helps known demand alone, and the pessimism penalty no
-case here, but stored policies decide by them.
+Borrowed moves buy time and memory alone. Polishing and merging each help one family, which misses
+its targets without them. Z-hat's nearest example helps known demand alone, and the pessimism
+penalty no case here, but stored policies decide by them.
 """
 
 

@@ -321,6 +321,16 @@ def test_a_surrogate_that_falls_far_behind_its_pilot_is_kept_with_a_warning():
     assert TRADING.regret(policy) > 0.02
 
 
+def test_a_model_that_refuses_the_probe_is_left_to_sweeps(monkeypatch):
+    def refused(*given):
+        raise rmc.ModelError("no such state")
+
+    problem = others.long_lead(1, 4).problem
+    assert checked_recipe(problem).piloted
+    monkeypatch.setattr("torch_rmc._solver.recipe.probe", refused)
+    assert not checked_recipe(problem).piloted
+
+
 def test_an_empty_depot_gives_its_next_unit_to_one_shop_alone():
     """Else each step would multiply the paths' gradients by the number of shops."""
     model = Model(rmc.problems.depot(shops=9, steps=2))

@@ -88,7 +88,7 @@ class Recipe:
             return False
         entangled = any(move.shares or (move.spills and move.size > 1) for move in model.moves)
         handed_on = entangled or bool(structure.pipeline and not structure.exponential)
-        if not (handed_on or wide):
+        if not (handed_on or wide) or attempt(lambda: self.trial) is None:
             return False
         # A sweep is the more exact at a jump, as at ruin.
         needed = handed_on or not self._brief
