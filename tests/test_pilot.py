@@ -287,13 +287,13 @@ def test_it_takes_the_shape_that_is_asked_for(tmp_path):
 @pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
 def test_an_order_reaches_its_target_from_a_state_that_is_rare():
     """A second impulse rules out the echo that serves one move beyond the region."""
-    both = [rmc.LinearImpulse("up", 1), rmc.LinearImpulse("down", 1)]
+    both = [rmc.LinearImpulse("up", 1, coords=pair) for pair in ([0, 1], [2, 3])]
     problem = rmc.Problem(
         rmc.BrownianMotion([-1] * 4, 0.3), both, [0] * 4, 3, 3, 0, lambda t, x: -x.square().sum(1)
     )
     x = torch.tensor([[-1.0, -1, -1, -1], [-1, -12, -1, -1]])
-    targets = x + rmc.solve(problem, effort=0.1).action(1, x)
-    assert targets.abs().max() < 1.5
+    targets = x + rmc.solve(problem, effort=0.04).action(1, x)
+    assert checked_recipe(problem).piloted and targets.abs().max() < 1.5
 
 
 @pytest.mark.slow
