@@ -248,8 +248,8 @@ ONE_WAY = {"_solver.recipe.Recipe.piloted": True, "_solver.planning._after_a_pil
 MECHANISMS = {
     "The pilot": (["lead time", "trading"], NO_PILOT),
     "The pilot's targets": (
-        ["accounts, 5", "twelve items"],
-        {"_solver.pilot.start.Heads": lambda move, gates, count, _: Heads(move, gates, count)},
+        ["accounts, 5", "twelve items", "long chain"],
+        {"_solver.pilot.start.Heads": lambda *given: Heads(*given[:-1], None)},
     ),
     "A pilot before a sweep": (["own network, lead time", "own network, trading"], NO_PILOT),
     "No sweep after a sound pilot": (["accounts, 5", "trading", "chain"], ONE_WAY),

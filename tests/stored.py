@@ -87,6 +87,7 @@ POLICIES = {
         {"surrogate": "table", "stationary": True},
     ),
     "actor": (smooth(), {"effort": 0.2}),
+    "actor_with_own_network": (smooth(), LITTLE | {"surrogate": rmc.Network(own_network)}),
     "gated_actor": (problems.depot(steps=3), {"effort": 0.2}),
     "stationary_actor": (
         problems.serial(lead_times=[1, 1], holding_costs=[1, 0.5], steps=20),

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 import safetensors.torch
 import scoreboard
+import stored
 import torch
 from coupled import awkward, chains, money, others
 from models import assert_same_actions
@@ -315,10 +316,30 @@ def test_a_surrogate_that_falls_far_behind_its_pilot_is_kept_with_a_warning():
         def fit(self, sample, previous):
             return super().fit(replace(sample, y=0 * sample.y, slopes=None), previous)
 
+    case = others.long_lead(1, 6)
     with pytest.warns(rmc.SolverWarning) as said:
-        policy = rmc.solve(TRADING.problem, surrogate=Flat(), effort=0.02)
+        policy = rmc.solve(case.problem, surrogate=Flat(), effort=0.03)
     assert any("the pilot's policy would earn" in str(each.message) for each in said)
-    assert TRADING.regret(policy) > 0.02
+    assert case.regret(policy) > 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
+def test_a_network_of_ones_own_moves_by_the_pilots_z_hat(tmp_path):
+    problem, own = chains.long_chain(8).problem, rmc.Network(stored.own_network)
+    pilots, policy = (rmc.solve(problem, surrogate=s, effort=0.03) for s in ("auto", own))
+    x = rmc.simulate(problem, pilots, paths=64).states[:, 2]
+    assert torch.allclose(policy.action(2, x), pilots.action(2, x), atol=0.1)
+    policy.save(tmp_path / "policy")
+    loaded = rmc.Policy.load(tmp_path / "policy", problem, surrogate=own)
+    assert torch.equal(loaded.q(2, x), policy.q(2, x)) and policy.diagnostics.passes > 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
+def test_empty_pipelines_are_filled_after_few_rounds():
+    case = chains.long_chain(20)
+    assert case.regret(rmc.solve(case.problem, effort=0.02)) < 0.02
 
 
 def test_a_model_that_refuses_the_probe_is_left_to_sweeps(monkeypatch):
@@ -359,6 +380,12 @@ def test_parts_trade_their_shares_of_a_limit():
 def test_a_chain_keeps_the_timing_of_its_plan():
     case = chains.serial(506)
     assert case.regret(rmc.solve(case.problem, seed=500)) < 0.01
+
+
+@pytest.mark.long
+def test_a_first_order_is_not_brought_forward_for_a_cheap_shortage():
+    case = chains.serial(1241)
+    assert case.regret(rmc.solve(case.problem)) < 0.003  # a period too soon loses 1.3%
 
 
 @pytest.mark.long

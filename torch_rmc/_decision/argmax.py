@@ -45,11 +45,16 @@ class Offer(NamedTuple):
 def argmax(q: QFunction, move: Move, x: Tensor, tried: Tensor) -> Offer:
     """`tried`, `(n, c, size)`, are within the move's limits. Those whose effects would leave the
     bounds or the region are cut short."""
-    starts, z = beside(x, tried), tried.flatten(0, 1)
-    z = move.kept(q.k, starts, z, q.region.corners)
-    reward = move.reward(q.k, starts, z)
-    value = (q(move.apply(q.k, starts, z)) + reward).masked_fill((z == 0).all(1), -math.inf)
-    return best_of(*(table.unflatten(0, tried.shape[:2]) for table in (z, reward, value)))
+    starts = beside(x, tried)
+    offers = valued(q, move, starts, move.kept(q.k, starts, tried.flatten(0, 1), q.region.corners))
+    return best_of(*(table.unflatten(0, tried.shape[:2]) for table in offers))
+
+
+def valued(q: QFunction, move: Move, x: Tensor, z: Tensor) -> Offer:
+    """For one allowed move in each state."""
+    reward = move.reward(q.k, x, z)
+    value = q(move.apply(q.k, x, z)) + reward
+    return Offer(z, reward, value.masked_fill((z == 0).all(1), -math.inf))
 
 
 def beside(x: Tensor, tried: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._model.decision import project
 from .._model.impulses.base import Move
+from .._model.model import Model
 from .._simulation.arrival import echoes_of
-from .q_function import QFunction
 
 _RIDGES = (1e-9, 1e-4)  # on parts that move at the edge, and on others
 _UNEXPLAINED = 0.1  # a share of the difference: more is not one that moves could make up
@@ -32,21 +32,26 @@ class Echo(NamedTuple):
     anchor: Tensor  # a usual state within the corners
 
     @staticmethod
-    def of(q: QFunction, move: Move) -> "Echo":
-        model, (low, high) = q.model, q.region.corners
+    def of(model: Model, k: int, move: Move, low: Tensor, high: Tensor) -> "Echo":
         widths = (high - low).where(high > low, 1)
         strides = model.grain.amax() + widths / 16 * (not move.integer)
         sizes = move.sizes.stride(move.part(widths) / 16 * (not move.integer))
         sizes = sizes * sizes.new_tensor([sign or 1 for sign in move.signs])
-        pushes = move.widen(q.k, model.x0.expand(move.size, -1), sizes.diag())
-        echoes = echoes_of(model, q.k, pushes)
+        pushes = move.widen(k, model.x0.expand(move.size, -1), sizes.diag())
+        echoes = echoes_of(model, k, pushes)
         reached = (torch.stack(echoes) != 0).any(1).any(0)
         strides = strides.where(high - model.x0 >= model.x0 - low, -strides)
-        arrived = echoes_of(model, q.k, (strides * reached).diag(), len(echoes) - 1)[-1]
+        arrived = echoes_of(model, k, (strides * reached).diag(), len(echoes) - 1)[-1]
         of_states = arrived / strides[:, None] / widths
         of_sizes = echoes[-1] / sizes[:, None] / widths
         corners = torch.stack([low.where(reached, -torch.inf), high.where(reached, torch.inf)])
-        return Echo(move, q.k, corners, of_states, of_sizes, model.x0.clamp(*corners))
+        return Echo(move, k, corners, of_states, of_sizes, model.x0.clamp(*corners))
+
+    @property
+    def stands_for(self) -> Tensor:
+        """`(d, size)`: the least sizes that come to the same as a unit of each coordinate."""
+        inverse = torch.linalg.pinv(self.of_sizes.cpu(), rtol=1e-6).to(self.of_sizes)
+        return self.of_states @ inverse
 
     def edge(self, x: Tensor) -> Tensor:
         """Coordinates beyond the region are drawn in together, so that they keep their balance. A

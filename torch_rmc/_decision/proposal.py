@@ -24,14 +24,16 @@ class Heads:
 
     One smooth head would smear the jump from one peak of Q to another.
 
-    With an `origin`, the network gives the size that would reach its target from there. A state
-    that is rare, or beyond its fence, then still goes to the target.
+    If `stands_for` has the sizes that a unit of each coordinate stands for, the network gives those
+    that would reach its target from the `origin`, and the state's distance from there is made up.
+    A state that is rare, or beyond its fence, then still goes to the target.
     """
 
     move: Move
     gates: Tensor
     count: int
-    origin: Tensor | None = None
+    origin: Tensor
+    stands_for: Tensor | None
 
     @property
     def outputs(self) -> int:
@@ -39,9 +41,9 @@ class Heads:
 
     def offsets(self, x: Tensor) -> Tensor:
         """What the network's outputs exceed the sizes and logits by."""
-        if self.origin is None:
+        if self.stands_for is None:
             return x.new_zeros(len(x), self.outputs)
-        return pad(self.move.part(x - self.origin), (0, len(self.gates))).repeat(1, self.count)
+        return pad((x - self.origin) @ self.stands_for, (0, len(self.gates))).repeat(1, self.count)
 
     def read(self, x: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """The sizes and the logits, with a row for each state and head."""
@@ -65,12 +67,12 @@ class Proposal(Maximiser):
     gates: Tensor
     fence: Tensor  # (2, d): a Z-hat that followed its trend beyond could feed a path that strays
     decides: bool = False
-    origin: Tensor | None = None
+    stands_for: Tensor | None = None
 
     @property
     def heads(self) -> Heads:
         count = self.network.layers.outputs // (self.move.size + len(self.gates))
-        return Heads(self.move, self.gates, count, self.origin)
+        return Heads(self.move, self.gates, count, self.q.model.x0, self.stands_for)
 
     def proposed(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.heads.read(x, self.network.outputs(x.clamp(*self.fence)))
@@ -92,11 +94,11 @@ class Proposal(Maximiser):
     def tensors(self) -> Tensors:
         decides = self.gates.new_tensor([self.decides])
         own = {"gates": self.gates, "fence": self.fence, "decides": decides}
-        own |= {} if self.origin is None else {"origin": self.origin}
+        own |= {} if self.stands_for is None else {"stands_for": self.stands_for}
         return nested("network", self.network.tensors()) | own
 
     @classmethod
     def restore(cls, q: QFunction, move: Move, tensors: Tensors) -> "Proposal":
         network = Perceptron.restore(within("network", tensors))
-        decides, origin = bool(tensors["decides"]), tensors.get("origin")
+        decides, origin = bool(tensors["decides"]), tensors.get("stands_for")
         return cls(q, move, network, tensors["gates"], tensors["fence"], decides, origin)

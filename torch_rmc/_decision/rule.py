@@ -47,11 +47,12 @@ MAXIMISERS: tuple[type[Maximiser], ...] = (
 
 
 class Rule(nn.Module):
-    """One step's policy. A call gives the amounts, `(n, parts)`."""
+    """One step's policy. A call gives the amounts, `(n, parts)`. If it is `piloted`, its Q-hat is
+    the pilot's, whatever surrogate the run has."""
 
-    def __init__(self, q: QFunction, maximisers: list[Maximiser]) -> None:
+    def __init__(self, q: QFunction, maximisers: list[Maximiser], piloted: bool = False) -> None:
         super().__init__()
-        self.q, self.maximisers = q, maximisers
+        self.q, self.maximisers, self.piloted = q, maximisers, piloted
 
     def forward(self, x: Tensor) -> Tensor:
         return self.choose(x).z
@@ -64,10 +65,6 @@ class Rule(nn.Module):
     def pieces(self) -> Sequence[tuple["Rule", Tensor | slice]]:
         """The rules of unrelated blocks, each with its coordinates. Most rules are one."""
         return [(self, slice(None))]
-
-    @property
-    def piloted(self) -> bool:
-        return any(isinstance(maximiser, Proposal) for maximiser in self.maximisers)
 
     def _change(self, x: Tensor, amounts: Tensor) -> Tensor:
         return self.q.model.decision.change(self.q.k, x, amounts)
@@ -114,7 +111,8 @@ class Rule(nn.Module):
         """For one move at linear costs, whose maximiser knows nothing beyond the region."""
         first, *others = self.maximisers
         extends = isinstance(first, Proposal | Listing) and first.move.linear and not others
-        return Echo.of(self.q, first.move) if extends else None
+        q = self.q
+        return Echo.of(q.model, q.k, first.move, *q.region.corners) if extends else None
 
     def _chosen(self, x: Tensor) -> Offer:
         offer, acts, wait = self._choice(x)
@@ -220,6 +218,8 @@ class Rule(nn.Module):
         for i, maximiser in enumerate(self.maximisers):
             kind = torch.tensor(maximiser.code, device=q.model.device)
             tensors |= nested(f"move{i}", maximiser.tensors() | {"kind": kind})
+        if self.piloted:
+            tensors["piloted"] = q.model.x0.new_ones(1)
         if q.remembered:
             tensors |= nested("remembered", q.remembered.tensors())
         return tensors | nested("view", q.encoding.tensors())
@@ -234,7 +234,7 @@ class Rule(nn.Module):
         tensors = {name: tensor.to(model.device, copy=True) for name, tensor in tensors.items()}
         if type(surrogate) is MLP and "q.penalty" in tensors:  # "auto" has taken the table
             surrogate = Table()
-        if "move0.gates" in tensors:  # a pilot's, which may only show the way to another surrogate
+        if piloted := "piloted" in tensors:
             surrogate = MLP()
         fitted, region = surrogate.restore(within("q", tensors)), Region.restore(tensors["region"])
         encoding = Encoding.restore(model, k, within("view", tensors), features_of(surrogate))
@@ -246,7 +246,7 @@ class Rule(nn.Module):
         for i, move in enumerate(model.moves):
             stored = within(f"move{i}", tensors)
             maximisers.append(by_code[int(stored.pop("kind"))].restore(q, move, stored))
-        return Rule(q, maximisers)
+        return Rule(q, maximisers, piloted)
 
 
 def rule_at(rules: list[Rule], k: int) -> Rule:

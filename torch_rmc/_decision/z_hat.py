@@ -12,7 +12,7 @@ from .._model.model import chunk_rows
 from .._model.rows import Rows, in_chunks, may_branch
 from .._surrogates.base import Tensors, nested, within
 from .._surrogates.network import Perceptron
-from .argmax import Offer, argmax
+from .argmax import Offer, argmax, valued
 from .maximisers import Maximiser
 from .probes import Probes
 from .q_function import QFunction
@@ -85,7 +85,7 @@ class ZHat(Maximiser):
             z, value = map(rows.into, (z, value), found)
         step = torch.where(far[:, None], probes.gaps / 2, z.abs() / 5)
         z = probes.polish(z, value, step, [-1, 1], 3, 1 / 2)[0]
-        return offer.or_better(argmax(self.q, self.move, x, z[:, None]))
+        return offer.or_better(valued(self.q, self.move, x, self.move.snapped(self.q.k, x, z)))
 
     def _whole(self, moves: list[Tensor]) -> list[Tensor]:
         """Where sizes have gaps, those on both sides of the network's answer are tried. So is a

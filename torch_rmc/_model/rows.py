@@ -34,7 +34,8 @@ class Rows:
     """The entries of a mask, `(n,)` or `(n, c)`, that are true. False if there are none."""
 
     def __init__(self, mask: Tensor) -> None:
-        self.shape, flat = mask.shape, mask.flatten()
+        self.shape = mask.shape
+        flat = self._flat(mask)
         self.gapped = flat if _padded.get() else None
         if self.gapped is None:
             self.index = flat.nonzero()[:, 0]
@@ -46,7 +47,7 @@ class Rows:
         return self.gapped is not None or len(self.index) > 0
 
     def of(self, whole: Tensor) -> Tensor:
-        return whole.flatten(0, len(self.shape) - 1).index_select(0, self.index)
+        return self._flat(whole).index_select(0, self.index)
 
     def of_states(self, x: Tensor) -> Tensor:
         """For a mask `(n, c)`, the row of `x` that each entry belongs to."""
@@ -54,7 +55,12 @@ class Rows:
 
     def into(self, whole: Tensor, part: Tensor) -> Tensor:
         """A copy of `whole`, with `part` in these rows."""
-        flat = whole.flatten(0, len(self.shape) - 1)
-        if self.gapped is not None:
-            return part.where(self.gapped.view(-1, *[1] * (part.ndim - 1)), flat).reshape_as(whole)
-        return flat.index_copy(0, self.index, part).reshape(whole.shape)
+        if self.gapped is None:
+            flat = self._flat(whole).index_copy(0, self.index, part)
+        else:
+            flat = part.where(self.gapped[:, *[None] * (part.ndim - 1)], self._flat(whole))
+        return flat if len(self.shape) == 1 else flat.reshape_as(whole)
+
+    def _flat(self, whole: Tensor) -> Tensor:
+        """An idle operation would count as much as any other in an exported rule."""
+        return whole if len(self.shape) == 1 else whole.flatten(0, len(self.shape) - 1)

@@ -77,7 +77,8 @@ def _swept(
     """With the rules of a backward sweep."""
     settings, schedule = recipe.settings, recipe.schedule
     sampler.begin(state)
-    backward = Backward(recipe, state.plan, recipe.sweep.budget(state.plan), sampler)
+    kept = state.latest.rules if state.latest and state.plan.keeps_z_hat else []
+    backward = Backward(recipe, state.plan, recipe.sweep.budget(state.plan), sampler, kept)
     while len(state.records) < state.plan.length:
         rule, record = settings.agreed(*backward.step(schedule.position(state), state.records))
         rules, records = schedule.joined(rule, state.rules), [*state.records, record]

@@ -11,7 +11,7 @@ from .evaluation.evaluator import Evaluator, Verdict
 from .evaluation.nearby import LARGER
 from .memory import require_space
 from .recipe import Recipe
-from .state import Iterate, Plan, State, StepRecord
+from .state import Iterate, Plan, State
 from .sweep.sample import Sampler
 
 _MOST_RETRIES = 2
@@ -22,8 +22,6 @@ _WORTH_ANOTHER = 1e-3  # a challenger's gain, as a share of the sums at stake
 _GROSS = 0.01  # likewise
 _MISLED, _CLEAR = 0.03, 3.5  # the error of V-hat at the start, likewise and in standard errors
 _FAIR_EFFORT = 0.05  # with less a pilot fails for want of rounds, and sweeps would take far longer
-_WORTH_REFINING = 0.01  # the rms of the missed detail, as a share of the targets' spread
-_CLEAR_OF_NOISE = 0.25  # its share of the whole loss, as a table of misses would follow the noise
 _RUNAWAY = 100  # the growth of both the region and the reward that shows there is no bound
 
 
@@ -31,9 +29,13 @@ def reopened(recipe: Recipe, evaluator: Evaluator, state: State, sampler: Sample
     """A run that is due to end goes on if a sweep or more effort promises a gain."""
     if not state.plan.finished or recipe.settings.placement.fixed:
         return state
-    if state.plan.piloted and recipe.needs_a_sweep:
-        return State(_swept(state, sampler), latest=state.best)
     further = _retried(recipe, evaluator, state, sampler)
+    if state.plan.piloted and recipe.needs_a_sweep and not (further and further.piloted):
+        assert state.best is not None
+        # Where the pilot has missed nothing, a search would only climb the errors of Q-hat.
+        keeps = recipe.settings.z_hat and not _failed(state.best)
+        plan = further or replace(_swept(state, sampler), keeps_z_hat=keeps)
+        return State(plan, latest=state.best)
     return replace(state, plan=replace(further, finished=False)) if further else state
 
 
@@ -114,14 +116,6 @@ def _after_a_sweep(
     if plan.retries < _MOST_RETRIES:
         return beaten or misled or improving, replace(plan, retries=plan.retries + 1)
     return improving and plan.index < _MOST_IMPROVING, replace(plan)
-
-
-def too_coarse(records: list[StepRecord]) -> bool:
-    """Steps count by the variance of their targets, as those of a flat one are mere noise."""
-    variance = sum(record.spread**2 for record in records)
-    missed = sum(record.spread**2 * record.missed_detail for record in records)
-    loss = sum(record.spread**2 * record.q_loss for record in records)
-    return missed > max(_WORTH_REFINING**2 * variance, _CLEAR_OF_NOISE * loss)
 
 
 def require_bounded(plan: Plan, sides: Tensor, rule: Rule) -> None:

@@ -203,13 +203,14 @@ class Stationary(Schedule):
         return Plan(preview=self.previews, length=min(self.model.steps, _FIRST_ITERATIONS))
 
     def may_end(self, plan: Plan) -> bool:
-        return plan.damping > 0 and plan.damped_sweeps + 1 >= len(self.settling.dampings)
+        last = plan.keeps_z_hat or plan.damped_sweeps + 1 >= len(self.settling.dampings)
+        return plan.damping > 0 and last
 
     def steps_after(self, plan: Plan) -> int:
         longest, dampings = self.settling.longest_sweep, len(self.settling.dampings)
         length = min(self.model.steps, longest, _LONGEST_DAMPED_SWEEP)
         if plan.damping:
-            return length * max(0, dampings - 1 - plan.damped_sweeps)
+            return length * (0 if self.may_end(plan) else dampings - 1 - plan.damped_sweeps)
         previews = max(0, 2 - plan.index) * plan.preview
         full = max(
             plan.preview, self.settling.least_full_sweeps - plan.full_sweeps - (not plan.preview)
@@ -270,7 +271,7 @@ class Stationary(Schedule):
             calm = progress.ready and change < 3 * tolerance and plan.index >= 3
             plan.preview = not calm and left > 2 * plan.length and plan.index < MOST_PREVIEWS
             return
-        spent, dampings = left < 2 * plan.length, self.settling.dampings
+        spent, dampings = left < 2 * plan.length or old.keeps_z_hat, self.settling.dampings
         still = (
             plan.settled and self._at_floor(state, change) and (progress.ready or not self.previews)
         )

@@ -60,6 +60,7 @@ class Plan:
 
     # Of the pilot
     guide: float | None = None  # its value, once sweeps follow it
+    keeps_z_hat: bool = False  # whether those sweeps fit Q-hat alone, and move by its Z-hat
     strayed: bool = False  # whether the last one left the timing of its open-loop plan
 
     # Of simulated sweeps

@@ -148,7 +148,6 @@ class Move(ABC):
     linear = False  # whether its reward is so in the size, but for fixed costs
     shares = False  # whether it has parts that compete, for a limit or a stock
     overlaps = False  # whether a coordinate is changed by more than its own size
-    draws = False  # whether a part takes what it moves from a stock
     bundles: Sequence[Tensor] = ()  # masks of the parts that have several columns
     rivalry: Tensor | None = None  # (size, size): ones for the parts that draw on one stock
     sizes = Sizes()

@@ -111,7 +111,7 @@ class ControlledMove(Move):
         self.widths = [impulse.size, control.size]
         self.sizes = side_by_side([impulse.sizes.unit, None], self.widths, x0)
         self.spills = impulse.spills or impulse.ruled or control.varies
-        self.overlaps, self.draws, self.labels = impulse.overlaps, impulse.draws, impulse.labels
+        self.overlaps, self.labels = impulse.overlaps, impulse.labels
         self.bundles = [pad(columns, (0, control.size)) for columns in impulse.bundles]
         self.linear, self.conditional, self.shares = impulse.linear, True, impulse.shares
 

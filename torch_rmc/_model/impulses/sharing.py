@@ -37,7 +37,6 @@ class SharingMove(PartsMove):
         self.overlaps = self.has_effects or bool((self.part(touching) > 1).any())
         self.shares = self.overlaps or bool(self.limit or (touching > 1).any())
         self.rounds = 1 + min(self._longest_chain() + self.has_effects, _LONGEST_CHAIN)
-        self.draws = bool(self.takes.any())
         rivalry = (self.sources[:, None] == self.sources) * self.takes * self.takes[:, None]
         self.rivalry = rivalry if (rivalry.sum(0) > 1).any() else None
         self._alone = ~x0.new_ones(self.size).diag().bool()

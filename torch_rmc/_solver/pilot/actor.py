@@ -149,9 +149,9 @@ class Actor:
         maximisers: list[Maximiser] = []
         for heads, end in zip(self.heads, ends, strict=True):
             network = self.z_hat.at(k, slice(end - heads.outputs, end))
-            own = heads.gates, self.z_hat.fence, not self.waits, heads.origin
+            own = heads.gates, self.z_hat.fence, not self.waits, heads.stands_for
             maximisers.append(Proposal(q, heads.move, network, *own))
-        return Rule(q, maximisers)
+        return Rule(q, maximisers, piloted=True)
 
 
 def allowed(steps: Steps, heads: Heads, x: Tensor, wanted: Tensor, opened: Tensor) -> Tensor:

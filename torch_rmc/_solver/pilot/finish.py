@@ -62,4 +62,4 @@ def _pinned(rule: Rule, x: Tensor, sizes: Tensor) -> Rule:
     sizes = sizes.where(sizes != 0, wanted.where(gated, idle))
     aims = torch.cat([sizes, logits.clamp(min=_CLEAR).where(opened, logits.clamp(max=-_CLEAR))])
     network = proposal.network.shifted(aims - torch.cat([wanted, logits]))
-    return Rule(rule.q, [replace(proposal, network=network)])
+    return Rule(rule.q, [replace(proposal, network=network)], piloted=True)

@@ -27,7 +27,9 @@ _HOTTEST, _RANGE = 0.15, 16  # of all the rewards and costs along the best plan
 _PERIODIC, _LONGEST_CYCLE = 0.15, 12  # the share of the tries that are regular lots
 _CULLS = 8  # in each, the worse chains give way to copies of the better
 _USUAL_CELLS, _USUAL_STEPS = 24, 6  # fewer cells need fewer rounds, and more steps take longer
-_SHORTFALL = (2 * math.pi) ** -0.5  # the mean of a standard normal's positive part
+# The mean of a standard normal's positive part is 0.4. Acting early saves only about 70% of what
+# that costs, as a real order must carry a safety stock, and a plan's need not.
+_SHORTFALL = 0.28
 
 Ticking = Callable[[int], Callable[[float], object]]  # is told the ticks, and then each value
 
@@ -134,8 +136,8 @@ def _annealed(
 
 
 def _adverse(model: Model, sizes: Tensor) -> Tensor:
-    """Noise, `(steps, noise_dim)`, whose sums are a random walk's mean shortfall, each the way that
-    hurts these `sizes` more."""
+    """Noise, `(steps, noise_dim)`, whose sums grow like a random walk's shortfall, each the way
+    that hurts these `sizes` more."""
     sums = _SHORTFALL * torch.arange(model.steps + 1, device=model.device).to(sizes).sqrt()
     shocks, ways = sums.diff()[:, None], sizes.new_ones(model.noise_dim).diag()
     tried = shocks[:, None] * torch.cat([ways, -ways])

@@ -1,11 +1,13 @@
 """What the pilot knows before it learns: where the fees are, and how large a move should be."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._decision.proposal import Heads
 from ..._model.calls import unchecked
 from ..._model.decision import paid, project
 from ..._model.impulses.base import Move
@@ -15,7 +17,11 @@ from ..._simulation.probe import Trial
 from ..._simulation.simple import SimpleRules
 
 _PATHS, _STEPS, _TRIED = 8, 24, 6
-_RUNGS, _REFINEMENTS, _FACTORS = 10, 6, (0.25, 0.5, 1.4, 2, 4)
+_RUNGS, _REFINEMENTS = 10, 6
+_SHARES, _PERIODS = (
+    (0, -0.75, -0.5, 0.4, 1, 3),
+    (0, -2, -0.5, 0.5, 2),
+)  # of a size, and of a steady one
 _LEAST_SHARE = 1 / 8  # a part that starts idle would give the parts that feed it no gradient
 
 
@@ -82,26 +88,47 @@ def steady_sizes(simple: SimpleRules, move: Move, times: Sequence[int]) -> Tenso
         return guess
     # Parts that pass goods on move alike, whatever each coordinate's own scale.
     guesses = torch.stack([guess, signs * guess.abs().amax()])
-    earned, moved = _earned(
-        simple, move, times, (_rungs(guess)[:, None, None] * guesses).flatten(0, 1)
-    )
+    earn = partial(_earned, simple, move, times)
+    earned, moved = earn((_rungs(guess)[:, None, None] * guesses).flatten(0, 1))
     earned = earned.mean(1)
     ties = earned >= earned.max() - 1e-9 * earned.max().abs()
     best = int(ties.byte().argmax())
     # A column with no scale may need the first guess's top rung, which so proves nothing.
     if best < 2 or (best >= len(ties) - 2 and ties[-1]):  # the gain comes later, or from a rule
         return guess * _LEAST_SHARE
-    sizes, factors = moved[best], guess.new_tensor([1, *_FACTORS])
+    sizes = moved[best]
     least = _LEAST_SHARE * sizes.where(sizes != 0, guess).abs()
-    alone = signs.new_ones(move.size).diag().bool()
-    for _ in range(_REFINEMENTS):  # each column alone, and then all at once
-        tried = (sizes * factors[:, None, None].where(alone, 1)).flatten(0, 1)
-        earned = _earned(simple, move, times, tried)[0].mean(1).view(-1, move.size)
-        changes = factors[earned.argmax(0)]
-        tried = torch.stack([tried[earned.argmax()], sizes * changes, sizes * changes.sqrt()])
-        earned, moved = _earned(simple, move, times, tried)
+    for _ in range(_REFINEMENTS):
+        earned, moved = earn(_neighbours(earn, sizes, sizes.new_tensor(_SHARES)[:, None] * sizes))
         sizes = signs * moved[earned.mean(1).argmax()].abs().maximum(least)
     return sizes
+
+
+def opening_sizes(
+    simple: SimpleRules, heads: Heads, times: Sequence[int], steady: Tensor
+) -> Tensor:
+    """About the best sizes at `x0`, if every period makes up the distance to the same targets. They
+    are many `steady` ones for an empty pipeline, and below zero for a full store."""
+    if heads.stands_for is None or not steady.any():
+        return steady
+    earn = partial(_earned, simple, heads.move, times, heads=heads)
+    periods = _rungs(steady)[_RUNGS:, None].sqrt()
+    tried = torch.cat([periods, -periods]) * steady
+    for _ in range(_REFINEMENTS):
+        best = tried[earn(tried)[0].mean(1).argmax()]
+        tried = _neighbours(earn, best, steady.new_tensor(_PERIODS)[:, None] * steady)
+    return tried[earn(tried)[0].mean(1).argmax()]
+
+
+def _neighbours(
+    earn: Callable[[Tensor], tuple[Tensor, Tensor]], sizes: Tensor, changes: Tensor
+) -> Tensor:
+    """Each column tries its `changes` alone, of which the first is none. That gives three rows: the
+    best such try, every column's best at once, and half of that."""
+    tried = (sizes + changes.diag_embed()).flatten(0, 1)
+    earned = earn(tried)[0].mean(1).view_as(changes)
+    (change,) = changes.gather(0, earned.argmax(0, keepdim=True))
+    return torch.stack([tried[earned.argmax()], sizes + change, sizes + change / 2])
 
 
 def telling_sizes(simple: SimpleRules, move: Move, times: Sequence[int]) -> Tensor:
@@ -126,16 +153,22 @@ def _rungs(like: Tensor) -> Tensor:
 
 
 def _earned(
-    simple: SimpleRules, move: Move, times: Sequence[int], tried: Tensor, once: bool = False
+    simple: SimpleRules,
+    move: Move,
+    times: Sequence[int],
+    tried: Tensor,
+    once: bool = False,
+    heads: Heads | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """By each row of sizes on each path, if it moves so in every period or just `once`. And the
-    most that its limits let it move."""
+    """By each row of sizes on each path, if it moves so in every period or just `once`. With
+    `heads` they are the sizes at `x0`. And the most that its limits let it move."""
     model, generator = simple.model, stream(simple.model.device, "steady sizes")
     wanted = (move.sizes.stride(tried.abs()) * tried.sign()).repeat_interleave(_PATHS, 0)
     most, turns = torch.zeros_like(wanted), iter([1] + [not once] * _STEPS)
 
     def decide(k: int, x: Tensor) -> Action:
-        sizes = project(move, k, x, wanted * next(turns))
+        short = heads.offsets(x)[:, : move.size] if heads else 0
+        sizes = project(move, k, x, (wanted - short) * next(turns))
         torch.maximum(most, sizes.abs(), out=most)
         return Action(move.widen(k, x, sizes), paid(move, k, x, sizes), None)
 

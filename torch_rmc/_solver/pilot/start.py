@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._decision.beyond import Echo
 from ..._decision.proposal import Heads
 from ..._decision.rule import Rule, rule_at
 from ..._model.impulses.base import Move
@@ -17,7 +18,7 @@ from ..._surrogates.mlp import MLP
 from ..._surrogates.timed import TimedNetwork, clock_for
 from ..settings import Settings
 from .actor import Actor
-from .opening import Fees, fees_of, steady_sizes, telling_sizes
+from .opening import Fees, fees_of, opening_sizes, steady_sizes, telling_sizes
 from .settings import Tuning
 from .steps import Steps
 
@@ -40,6 +41,7 @@ def first_actor(
     model, simple = settings.model, trial.simple
     mlp = settings.surrogate if isinstance(settings.surrogate, MLP) else MLP()
     heads, fees, steady, denied, sizes = [], [], [], [], torch.zeros_like(model.x0)
+    seen = torch.cat([trial.before, trial.after]).flatten(0, 1).aminmax(dim=0)
     for move in model.moves:
         steady.append(steady_sizes(simple, move, steps.times))
         usual = steady[-1].abs() + telling_sizes(simple, move, steps.times)
@@ -50,10 +52,10 @@ def first_actor(
         substitutes = _substitutes(move, trial, tried)
         planned = noise_share < tuning.most_noise
         count = 1 if planned else _head_count(len(fees[-1].gates), steady[-1], substitutes)
-        # Fees and linear costs lead to a target, unless that turns on the stocks drawn from too.
+        # Fees and linear costs lead to a target.
         lumpy = fees[-1].whole or len(fees[-1].gates)
-        targeted = (move.linear or lumpy) and not move.draws
-        heads.append(Heads(move, fees[-1].gates, count, model.x0 if targeted else None))
+        stands_for = Echo.of(model, 0, move, *seen).stands_for if move.linear or lumpy else None
+        heads.append(Heads(move, fees[-1].gates, count, model.x0, stands_for))
         denied.append(_denied(heads[-1], substitutes))
     clock = clock_for(1 if steps.stationary else model.steps, model.x0)
     shape = mlp.width or tuning.width, mlp.depth or tuning.depth, 0, mlp.activation == "tanh"
@@ -64,9 +66,10 @@ def first_actor(
     )
     z_hat.spread = sizes.where(sizes > 0, simple.scale / 4)
     z_hat.unit = z_units(heads, z_hat.spread)
+    opening = [opening_sizes(simple, h, steps.times, s) for h, s in zip(heads, steady, strict=True)]
     biases = [
-        torch.cat([2**head * bold, 0 * own.of_gates])
-        for each, bold, own in zip(heads, steady, fees, strict=True)
+        torch.cat([first + (2**head - 1) * lot, 0 * own.of_gates])
+        for each, first, lot, own in zip(heads, opening, steady, fees, strict=True)
         for head in range(each.count)
     ]
     z_hat.matrices[-1].data[-1] = torch.cat(biases) / z_hat.unit

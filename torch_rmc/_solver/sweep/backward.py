@@ -11,9 +11,10 @@ from torch import Tensor
 from ..._decision.first_order import FirstOrder, find_targets
 from ..._decision.inputs import Encoding
 from ..._decision.maximisers import DirectSearch, FixedTarget, Maximiser
+from ..._decision.proposal import Proposal
 from ..._decision.q_function import QFunction
 from ..._decision.region import Region
-from ..._decision.rule import Rule, needs_search
+from ..._decision.rule import Rule, needs_search, rule_at
 from ..._decision.search import FOR_A_PREVIEW
 from ..._decision.switch import Switch, switches
 from ..._decision.z_hat_training import ZHatReport, learn_z_hat
@@ -38,12 +39,13 @@ _PESSIMISM, _PESSIMISM_BEYOND = 0.5, 4  # see `Remembered`
 
 @dataclass(frozen=True)
 class Backward:
-    """The steps of one sweep."""
+    """The steps of one sweep. Any `kept` rules have the pilot's Z-hat, in place of a search."""
 
     recipe: Recipe
     plan: Plan
     budget: Budget
     sampler: Sampler
+    kept: list[Rule]
 
     @property
     def rough(self) -> bool:
@@ -185,6 +187,10 @@ class Backward:
         generator: torch.Generator,
     ) -> tuple[Maximiser, ZHatReport]:
         settings = self.recipe.settings
+        if self.kept:
+            proposal = rule_at(self.kept, q.k).maximisers[q.model.moves.index(move)]
+            assert isinstance(proposal, Proposal)
+            return replace(proposal, q=q), ZHatReport()
         if given := self.sampler.maximiser(q, move):
             return given, ZHatReport()
         if switches(q, move):

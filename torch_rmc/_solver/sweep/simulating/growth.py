@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 
 from ...._decision.rule import Rule, rule_at
-from ...planning import require_bounded, too_coarse
+from ...planning import require_bounded
 from ...recipe import Recipe
 from ...schedules import MOST_PREVIEWS, Progress
-from ...state import Findings, Iterate, Plan, State
+from ...state import Findings, Iterate, Plan, State, StepRecord
 from .coverage import survey
 from .merging import merged_sides
 from .rollouts import Rollouts
@@ -18,6 +18,8 @@ _EAGER_PREVIEWS = 4  # these also widen the region for impulses that do not pay 
 _HELD_EDGE, _HELD_OUTSIDE = 0.02, 0.03  # the shares below which a region holds its policy
 _MERGED_REACH = 1.25  # widths: one holds any two impulses in one, but only at its very edge
 _SIMILAR = 0.3
+_WORTH_REFINING = 0.01  # the rms of the missed detail, as a share of the targets' spread
+_CLEAR_OF_NOISE = 0.25  # its share of the whole loss, as a table of misses would follow the noise
 
 
 def first_plan(recipe: Recipe) -> Plan:
@@ -78,7 +80,7 @@ def next_plan(
         and _nothing_new(recipe, state, rollouts, plan)
     ):
         plan.preview, plan.finished, plan.full_sweeps = False, True, 1
-    if recipe.sweep.may_refine(old) and too_coarse(state.records):
+    if recipe.sweep.may_refine(old) and _too_coarse(state.records):
         plan.fine, plan.preview, plan.finished, plan.full_sweeps = True, True, False, 0
     findings = Findings(coverage.outside, coverage.edge_by_coordinate, plan.change, plan.settled)
     plan, latest.findings = recipe.settings.processes.agree((plan, findings))
@@ -86,6 +88,14 @@ def next_plan(
     if ended and coverage.edge_by_coordinate >= _HELD_EDGE / recipe.model.dim:
         require_bounded(plan, coverage.pressed, state.rules[0])
     return plan
+
+
+def _too_coarse(records: list[StepRecord]) -> bool:
+    """Steps count by the variance of their targets, as those of a flat one are mere noise."""
+    variance = sum(record.spread**2 for record in records)
+    missed = sum(record.spread**2 * record.missed_detail for record in records)
+    loss = sum(record.spread**2 * record.q_loss for record in records)
+    return missed > max(_WORTH_REFINING**2 * variance, _CLEAR_OF_NOISE * loss)
 
 
 def _alike(recipe: Recipe, rules: list[Rule]) -> bool:
