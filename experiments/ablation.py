@@ -29,6 +29,7 @@ from torch_rmc._decision.proposal import Heads
 from torch_rmc._model.rare_search import no_rare_events
 from torch_rmc._model.rows import Rows, padded
 from torch_rmc._solver.pilot.settings import Phase, Tuning
+from torch_rmc._solver.sweep.backward import Backward
 
 
 def on_a_grid(problem, *axes):
@@ -179,6 +180,7 @@ CASES = {
     "changing fees": lambda: generated(30011),
     "twelve items": ROWS["replenishment"][2],
     "own network, lead time": lambda: others.long_lead(3, 8),
+    "own network, chain": lambda: chains.serial(6),
     "own network, trading": lambda: others.trading(3, 10),
     "slow growth": lambda: on_a_grid(
         problems.investment(volatility=0.003, steps=25), np.geomspace(0.5, 2e3, 2001)
@@ -201,13 +203,12 @@ PILOTED_CASES = [
     *("lead time", "trading", "accounts, 5", "treasury", "chain", "known chain"),
     *("long chain", "blind lead time", "whole units", "chain with lots", "steady chain"),
     *("urgent chain", "noisy chain", "stationary chain", "twelve items"),
-    *("own network, lead time", "own network, trading", "own noise"),
+    *("own network, lead time", "own network, chain", "own network, trading", "own noise"),
 ]
 EFFORTS |= dict.fromkeys(PILOTED_CASES, 0.3)
-LONGEST, LONGER = (
-    90,
-    {"changing fees": 300, "products": 240, "own noise": 240, "hedge": 240, "swept lead time": 240},
-)  # seconds
+LONGEST = 90  # seconds
+LONGER = dict.fromkeys(["products", "own noise", "hedge", "swept lead time", "twelve items"], 240)
+LONGER["changing fees"] = 300
 NO_PILOT = {"_solver.recipe.Recipe.piloted": False}
 
 
@@ -244,12 +245,21 @@ def module(inputs):
 
 
 ONE_WAY = {"_solver.recipe.Recipe.piloted": True, "_solver.planning._after_a_pilot": then_a_sweep}
+ONLY_A_PILOT = ONE_WAY | {"_solver.planning._after_a_pilot": lambda *given: (False, given[-1])}
 # Each has the cases that try it, and the options or the replacements that switch it off.
 MECHANISMS = {
     "The pilot": (["lead time", "trading"], NO_PILOT),
     "The pilot's targets": (
         ["accounts, 5", "twelve items", "long chain"],
         {"_solver.pilot.start.Heads": lambda *given: Heads(*given[:-1], None)},
+    ),
+    "The pilot's first targets": (
+        ["stationary chain", "lead time"],
+        {"_solver.pilot.start.opening_sizes": lambda simple, heads, times, steady: steady},
+    ),
+    "The pilot's Z-hat in a sweep": (
+        ["own network, chain", "own network, trading"],
+        {"_solver.loop.Backward": lambda *given: Backward(*given[:-1], [])},
     ),
     "A pilot before a sweep": (["own network, lead time", "own network, trading"], NO_PILOT),
     "No sweep after a sound pilot": (["accounts, 5", "trading", "chain"], ONE_WAY),
@@ -272,6 +282,7 @@ MECHANISMS = {
         ["long chain", "stationary chain"],
         {"_solver.pilot.q_labels._say": torch.ones_like},
     ),
+    "The pilot's early discount": (["twelve items", "stationary chain"], tuned(myopia=0)),
     "The pilot's slowing": (["accounts, 5", "chain"], tuned(fall=0)),
     "The pilot's heads": (["treasury", "noisy chain"], {"_solver.pilot.start._HEADS": 1}),
     "The pilot's differences": (
@@ -377,6 +388,10 @@ MECHANISMS = {
         SPARSE_CASES,
         {"_solver.sweep.summing.workload.Workload.pays": nothing},
     ),
+    "Sums in place of a whole pilot": (
+        SPARSE_CASES,
+        {"effort": 1} | ONLY_A_PILOT,
+    ),
     "Remembered targets": (
         SPARSE_CASES,
         {"_decision.remembered.Remembered.__call__": lambda self, y, fitted: fitted(y)},
@@ -445,19 +460,20 @@ def case_of(name):
 
 def outcome(name, change):
     surrogate = rmc.MLP(branches=8) if name.startswith("own network") else "mlp"
-    change = {"surrogate": surrogate} | change | (NO_PILOT if name in SWEPT_CASES else {})
+    usual = {"surrogate": surrogate, "effort": EFFORTS.get(name, 1)}
+    change = usual | change | (NO_PILOT if name in SWEPT_CASES else {})
     if name != "own noise":  # so that no sweep hides a pilot's loss
         change |= {"_solver.planning._FAIR_EFFORT": 1}
     options = {key: value for key, value in change.items() if "." not in key}
     case, seeds = case_of(name), SEEDS.get(name, [0])
-    effort = EFFORTS.get(name, 1)
+    seeds = seeds if options["effort"] == usual["effort"] else seeds[:1]
     with ExitStack() as patches:
         for target in change.keys() - options.keys():
             inside = "torch_rmc." * target.startswith("_")
             patches.enter_context(patch(inside + target, change[target]))
         signal.setitimer(signal.ITIMER_PROF, longest := LONGER.get(name, LONGEST))
         try:
-            runs = [measure(case, effort=effort, seed=seed, **options)[:2] for seed in seeds]
+            runs = [measure(case, seed=seed, **options)[:2] for seed in seeds]
         except rmc.ModelError as error:
             return type(error).__name__
         except Stopped:

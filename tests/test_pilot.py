@@ -20,6 +20,7 @@ from torch_rmc._solver.pilot.opening import steady_sizes
 from torch_rmc._solver.pilot.programme import programmed
 from torch_rmc._solver.pilot.training import Pilot
 from torch_rmc._solver.pilot.z_labels import z_labels
+from torch_rmc._surrogates.soap import Soap
 
 TRADING = others.trading(assets=2, steps=5)
 unwarned = pytest.mark.filterwarnings("error::torch_rmc.SolverWarning")
@@ -340,6 +341,15 @@ def test_a_network_of_ones_own_moves_by_the_pilots_z_hat(tmp_path):
 def test_empty_pipelines_are_filled_after_few_rounds():
     case = chains.long_chain(20)
     assert case.regret(rmc.solve(case.problem, effort=0.02)) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
+def test_sweeps_take_over_where_the_pilots_moments_overflow(monkeypatch):
+    usual = Soap.moments
+    monkeypatch.setattr(Soap, "moments", lambda soap: [each * 1e30 * 1e30 for each in usual(soap)])
+    case = others.long_lead(1, 3)
+    assert case.regret(rmc.solve(case.problem, effort=0.04)) < 0.01
 
 
 def test_a_model_that_refuses_the_probe_is_left_to_sweeps(monkeypatch):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._runtime.errors import DivergedError
 from .._runtime.tensors import on_host
 
 _MOMENTUM, _MEMORY = 0.9, 0.98
@@ -63,6 +64,8 @@ def _first_state(matrix: Tensor) -> dict[str, Tensor]:
 
 
 def principal_axes(moments: Tensor) -> Tensor:
+    if not moments.isfinite().all():  # as squares, they overflow before the weights do
+        raise DivergedError
     scaled = moments.double() / (moments.diagonal().sum().double() + 1e-30)
     scaled.diagonal().add_(1e-9)
     return torch.linalg.eigh(scaled)[1]
