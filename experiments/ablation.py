@@ -429,12 +429,13 @@ seed 0. [The method](method.md) describes each mechanism. The cases are small.
 {}
 
 At `effort=0.3` the pilot is erratic on chains with fees, and no second pilot is allowed there.
-Where a sweep follows a pilot, the better policy of the two is kept. With a short pilot in place of
+Where a sweep follows a pilot unasked, the better policy is kept. With a short pilot in place of
 previews, `capacity` over its whole horizon loses 0.36%, with a warning. Without gradient labels,
 `max_call` on 50 assets loses 0.17% and takes half as long again.
 
 The second pilot, at the default effort and seed 930, guards against the rare split of a planned
-order, which can cost 13%. No case here strays, so a test forces one to.
+order. The plan's timing helps no first pilot here, but the second is held by it. "A whole pilot"
+has the default effort and one seed.
 
 Borrowed moves buy time and memory alone. Polishing and merging each help one family, which misses
 its targets without them. Z-hat's nearest example helps known demand alone, and the pessimism

@@ -352,6 +352,15 @@ def test_sweeps_take_over_where_the_pilots_moments_overflow(monkeypatch):
     assert case.regret(rmc.solve(case.problem, effort=0.04)) < 0.01
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_rmc.SolverWarning")  # the effort is low
+def test_targets_are_found_without_selling_what_is_not_there():
+    growth = rmc.Transition(lambda t, x, e: x + (1 + x.sqrt()) * (0.2 * e).exp(), 4)
+    sale = rmc.LinearImpulse("down", 1, -1, bounds=(0, None))
+    problem = rmc.Problem(growth, [sale], [0] * 4, 31, 31, 0.1, lambda t, x: -0.02 * (x * x).sum(1))
+    assert rmc.solve(problem, effort=0.002).diagnostics.passes == 1  # no sweep took over
+
+
 def test_a_model_that_refuses_the_probe_is_left_to_sweeps(monkeypatch):
     def refused(*given):
         raise rmc.ModelError("no such state")

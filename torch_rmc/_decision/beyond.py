@@ -38,12 +38,13 @@ class Echo(NamedTuple):
         sizes = move.sizes.stride(move.part(widths) / 16 * (not move.integer))
         sizes = sizes * sizes.new_tensor([sign or 1 for sign in move.signs])
         pushes = move.widen(k, model.x0.expand(move.size, -1), sizes.diag())
-        echoes = echoes_of(model, k, pushes)
-        reached = (torch.stack(echoes) != 0).any(1).any(0)
+        # The model is tried on the side that has room: a sale may not be possible at `x0`.
         strides = strides.where(high - model.x0 >= model.x0 - low, -strides)
+        echoes = echoes_of(model, k, strides * (pushes != 0))
+        reached = (torch.stack(echoes) != 0).any(1).any(0)
         arrived = echoes_of(model, k, (strides * reached).diag(), len(echoes) - 1)[-1]
         of_states = arrived / strides[:, None] / widths
-        of_sizes = echoes[-1] / sizes[:, None] / widths
+        of_sizes = pushes / sizes[:, None] @ of_states
         corners = torch.stack([low.where(reached, -torch.inf), high.where(reached, torch.inf)])
         return Echo(move, k, corners, of_states, of_sizes, model.x0.clamp(*corners))
 

@@ -100,5 +100,5 @@ class Proposal(Maximiser):
     @classmethod
     def restore(cls, q: QFunction, move: Move, tensors: Tensors) -> "Proposal":
         network = Perceptron.restore(within("network", tensors))
-        decides, origin = bool(tensors["decides"]), tensors.get("stands_for")
-        return cls(q, move, network, tensors["gates"], tensors["fence"], decides, origin)
+        decides, stands_for = bool(tensors["decides"]), tensors.get("stands_for")
+        return cls(q, move, network, tensors["gates"], tensors["fence"], decides, stands_for)
