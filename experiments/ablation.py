@@ -195,7 +195,7 @@ CASES = {
 }
 SPARSE_CASES = ["one machine", "warehouse", "tandem"]
 SWEPT_CASES = ["kinked stocks", "changing fees", "four items", "harvesting, 4", "repricing, 4"]
-SWEPT_CASES += ["swept lead time"]
+SWEPT_CASES += ["swept lead time", "assembly"]
 SEEDS = dict.fromkeys([*SPARSE_CASES, "hedge", "lot sizes", "known demand", "products"], range(3))
 SEEDS["straying chain"] = [930]
 EFFORTS = dict.fromkeys(SPARSE_CASES, 0.05)
@@ -418,8 +418,8 @@ From `experiments/ablation.py`: regret and CPU seconds on one thread, with `surr
 seed 0. [The method](method.md) describes each mechanism. The cases are small.
 
 - The pilot's rows are at `effort=0.3`, as are those with an own network or with own noise,
-  which no seed repeats. Kinked stocks, changing fees, four items, `harvesting`, `repricing`
-  and the swept lead time are solved with the pilot switched off.
+  which no seed repeats. Kinked stocks, changing fees, four items, `harvesting`, `repricing`,
+  assembly and the swept lead time are solved with the pilot switched off.
 - One machine, warehouse and tandem are at `effort=0.05`, so that they have more states than
   sites. They give the mean of three seeds, as do lot sizes, known demand, products and the hedge.
 - `put`, `switching`, `max_call` and `harvesting` are simulated, which leaves up to 0.03% of
@@ -438,8 +438,8 @@ order. The plan's timing helps no first pilot here, but the second is held by it
 has the default effort and one seed.
 
 Borrowed moves buy time and memory alone. Polishing and merging each help one family, which misses
-its targets without them. Z-hat's nearest example helps known demand alone, and the pessimism
-penalty no case here, but stored policies decide by them.
+its targets without them. Z-hat's nearest example helps known demand alone, but stored policies
+decide by it.
 """
 
 
