@@ -81,6 +81,7 @@ POLICIES = {
     "absorbing": (problems.dividends(d=1, horizon=2, steps=2), LITTLE),
     "misses": (problems.lot_sizing(demands=[5, 3], order_costs=[4, 4]), LITTLE),
     "remembered": (two_suppliers(), LITTLE),
+    "straying": (problems.depot(steps=3), LITTLE | {"surrogate": rmc.MLP(features=squares)}),
     "table": (two_suppliers(), {"surrogate": "table"}),
     "stationary_table": (
         problems.inventory(mean_demand=2, fixed_cost=5, steps=20),

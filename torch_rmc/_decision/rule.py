@@ -48,11 +48,18 @@ MAXIMISERS: tuple[type[Maximiser], ...] = (
 
 class Rule(nn.Module):
     """One step's policy. A call gives the amounts, `(n, parts)`. If it is `piloted`, its Q-hat is
-    the pilot's, whatever surrogate the run has."""
+    the pilot's, whatever surrogate the run has. If it is `unechoed`, Q-hat decides beyond the
+    region too."""
 
-    def __init__(self, q: QFunction, maximisers: list[Maximiser], piloted: bool = False) -> None:
+    def __init__(
+        self,
+        q: QFunction,
+        maximisers: list[Maximiser],
+        piloted: bool = False,
+        unechoed: bool = False,
+    ) -> None:
         super().__init__()
-        self.q, self.maximisers, self.piloted = q, maximisers, piloted
+        self.q, self.maximisers, self.piloted, self.unechoed = q, maximisers, piloted, unechoed
 
     def forward(self, x: Tensor) -> Tensor:
         return self.choose(x).z
@@ -111,8 +118,9 @@ class Rule(nn.Module):
         """For one move at linear costs, whose maximiser knows nothing beyond the region."""
         first, *others = self.maximisers
         extends = isinstance(first, Proposal | Listing) and first.move.linear and not others
-        q = self.q
-        return Echo.of(q.model, q.k, first.move, *q.region.corners) if extends else None
+        if self.unechoed or not extends:
+            return None
+        return Echo.of(self.q.model, self.q.k, first.move, *self.q.region.corners)
 
     def _chosen(self, x: Tensor) -> Offer:
         offer, acts, wait = self._choice(x)
@@ -218,8 +226,8 @@ class Rule(nn.Module):
         for i, maximiser in enumerate(self.maximisers):
             kind = torch.tensor(maximiser.code, device=q.model.device)
             tensors |= nested(f"move{i}", maximiser.tensors() | {"kind": kind})
-        if self.piloted:
-            tensors["piloted"] = q.model.x0.new_ones(1)
+        flags = {"piloted": self.piloted, "unechoed": self.unechoed}
+        tensors |= {name: q.model.x0.new_ones(1) for name, holds in flags.items() if holds}
         if q.remembered:
             tensors |= nested("remembered", q.remembered.tensors())
         return tensors | nested("view", q.encoding.tensors())
@@ -246,7 +254,7 @@ class Rule(nn.Module):
         for i, move in enumerate(model.moves):
             stored = within(f"move{i}", tensors)
             maximisers.append(by_code[int(stored.pop("kind"))].restore(q, move, stored))
-        return Rule(q, maximisers, piloted)
+        return Rule(q, maximisers, piloted, "unechoed" in tensors)
 
 
 def rule_at(rules: list[Rule], k: int) -> Rule:

@@ -19,7 +19,7 @@ def migrated(
     if version < 2 and kind == "checkpoint":
         header, tensors = _with_iterates(header, tensors)
     if version < 4:
-        tensors = _with_examples(header, _with_proposals(header, tensors))
+        tensors = _unechoed(_with_examples(header, _with_proposals(header, tensors)))
         header, tensors = (
             _with_a_pilot(header, tensors) if kind == "checkpoint" else (header, tensors)
         )
@@ -74,6 +74,13 @@ def _with_examples(header: dict[str, Any], tensors: Tensors) -> Tensors:
             tensors |= {f"{stem}sites": level.new_zeros(1, dim), f"{stem}values": level.view(1)}
             tensors |= {f"{stem}widths": level.new_ones(dim), f"{stem}penalty": 0 * level}
     return tensors
+
+
+def _unechoed(tensors: Tensors) -> Tensors:
+    """A network's own paths could leave its region, and overruling it there can earn less."""
+    stems = (name.removesuffix("region") for name in tensors if name.endswith(".region"))
+    networks = (stem for stem in stems if f"{stem}q.penalty" not in tensors)
+    return tensors | {f"{stem}unechoed": torch.ones(1) for stem in networks}
 
 
 def _with_a_pilot(header: dict[str, Any], tensors: Tensors) -> tuple[dict[str, Any], Tensors]:
