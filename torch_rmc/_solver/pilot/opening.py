@@ -18,10 +18,8 @@ from ..._simulation.simple import SimpleRules
 
 _PATHS, _STEPS, _TRIED = 8, 24, 6
 _RUNGS, _REFINEMENTS = 10, 6
-_SHARES, _PERIODS = (
-    (0, -0.75, -0.5, 0.4, 1, 3),
-    (0, -2, -0.5, 0.5, 2),
-)  # of a size, and of a steady one
+_SHARES = (0, -0.75, -0.5, 0.4, 1, 3)  # changes to a steady size, as shares of it
+_PERIODS = (0, -2, -0.5, 0.5, 2)  # changes to an opening size, in steady ones
 _LEAST_SHARE = 1 / 8  # a part that starts idle would give the parts that feed it no gradient
 
 
